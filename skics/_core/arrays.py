@@ -1,0 +1,54 @@
+"""Array types, constants and memory bounds that the whole package shares."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+# An array, a list, or a column or frame of pandas, polars or Arrow.
+Data: TypeAlias = Any
+
+EPS = float(np.finfo(np.float64).eps)
+# Temporary arrays of about this many numbers stay in the processor's cache.
+CACHE_SIZE = 2**17
+
+
+def spans(total: int, step: int) -> Iterator[slice]:
+    """Cut ``range(total)`` into slices of at most `step`, but at least one."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def block_rows(width: int) -> int:
+    """Return how many rows of this width to handle at a time."""
+    # A power of two would map the columns of a block to the same cache lines.
+    return min(max(CACHE_SIZE // (3 * width), 1000), 10_000) // 200 * 200
+
+
+def memory_limit() -> float:
+    """Return the bytes that one computation may claim: half of the machine's memory."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        return 8 * 2**30
+
+
+def check_memory(n_numbers: float, what: str, remedy: str) -> None:
+    """Refuse work whose arrays could not fit, before any of them is allocated."""
+    needed, limit = 8 * n_numbers, memory_limit()
+    if needed > limit:
+        raise ValueError(
+            f"{what} would need about {needed / 2**30:,.0f} GiB of memory, above the limit of "
+            f"{limit / 2**30:,.1f} GiB (half of this machine's). {remedy}"
+        )
+
+
+def running_sum(values: Array) -> Array:
+    """Return cumulative sums whose rounding error does not grow with their number."""
+    # Parts on a common binary grid add up exactly; the remainders are too small to matter.
+    grid = 2.0 ** (np.frexp(np.abs(values).sum())[1] - 51)
+    coarse = np.rint(values / grid) * grid
+    return np.cumsum(coarse) + np.cumsum(values - coarse)

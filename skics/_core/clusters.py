@@ -1,0 +1,84 @@
+"""Cluster membership: sizes, row weights, sums and batches of whole clusters."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skics._core.arrays import Array, spans
+from skics._core.checks import check_option
+
+WEIGHTINGS = ("cluster", "observation", "first")
+
+
+class Piece(NamedTuple):
+    """Rows of several clusters, as a (clusters, rows) table padded with repeats."""
+
+    rows: Array
+    present: Array
+
+
+class Clusters:
+    """A partition of rows, from non-negative codes; unused codes are dropped."""
+
+    def __init__(self, codes: Array) -> None:
+        sizes = np.bincount(codes)
+        if not sizes.all():
+            codes, sizes = (np.cumsum(sizes > 0) - 1)[codes], sizes[sizes > 0]
+        self.codes = codes
+        self.sizes = sizes
+        self.count = len(sizes)
+
+    @cached_property
+    def order(self) -> Array:
+        """Row numbers, cluster after cluster, each cluster in its original order."""
+        return stable_order(self.codes)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each cluster begins in `order`."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    def weights(self, weighting: str = "cluster") -> Array:
+        """Return each row's weight."""
+        check_option("weighting", weighting, WEIGHTINGS)
+        if weighting == "cluster":
+            return (1 / self.sizes)[self.codes]
+        if weighting == "observation":
+            return np.ones(len(self.codes))
+        weights = np.zeros(len(self.codes))
+        weights[self.order[self.starts]] = 1
+        return weights
+
+    def sum(self, values: Array) -> Array:
+        """Add up one value per row within each cluster."""
+        return np.bincount(self.codes, values, self.count)
+
+    def batches(self, max_rows: int) -> Iterator[tuple[Array, list[Piece]]]:
+        """Yield the codes of clusters of like size, and their rows in pieces of `max_rows`.
+
+        Only a cluster larger than `max_rows` comes in more than one piece.
+        """
+        largest_first = stable_order(self.sizes.max() - self.sizes)
+        done = 0
+        while done < self.count:
+            size = self.sizes[largest_first[done]]
+            members = largest_first[done : done + max(max_rows // size, 1)]
+            done += len(members)
+            yield members, [self._piece(members, span) for span in spans(size, max_rows)]
+
+    def _piece(self, members: Array, span: slice) -> Piece:
+        within = np.arange(span.start, span.stop)
+        present = within < self.sizes[members, None]
+        return Piece(self.order[self.starts[members, None] + within * present], present)
+
+
+def stable_order(codes: Array) -> Array:
+    """Return the stable sorting order of non-negative integers below 2**31."""
+    # Sorting values is several times faster than argsort, so pack each position into its value.
+    packed = codes.astype(np.int64) << 32
+    packed |= np.arange(len(codes))
+    packed.sort()
+    packed &= 2**32 - 1
+    return packed

@@ -1,0 +1,92 @@
+"""A checked, numeric X that is read a few rows at a time and never copied whole."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skics._core.arrays import Array, Data, block_rows, spans
+from skics._core.numeric import check_finite, column_name, numeric_column, surely_finite
+from skics._core.tables import column_at, column_labels, columns_of, without_column
+
+DROP_OR_IMPUTE = "Drop those rows, from X, y and groups alike, or impute the values."
+
+
+@dataclass(frozen=True)
+class Features:
+    """A 2-D array, a CSR matrix or a list of columns, perhaps restricted to some rows."""
+
+    source: Any
+    n_rows: int
+    n_columns: int
+    rows: Array | None = None
+
+    def subset(self, rows: Array) -> "Features":
+        """Return a view of some rows."""
+        return replace(self, n_rows=len(rows), rows=rows if self.rows is None else self.rows[rows])
+
+    def read(self, rows: slice | Array, shift: Array, out: Array) -> Array:
+        """Write some rows, minus `shift`, into `out`."""
+        rows = rows if self.rows is None else self.rows[rows]
+        if isinstance(self.source, list):
+            for position, column in enumerate(self.source):
+                np.subtract(column[rows], shift[position], out=out[:, position], dtype=float)
+            return out
+        if sparse.issparse(self.source):
+            values = self.source[rows].toarray()
+        elif isinstance(rows, slice) or not self.source.flags.c_contiguous:
+            values = self.source[rows]
+        else:  # faster than indexing, but it would copy any other layout whole
+            values = self.source.take(rows, axis=0)
+        np.subtract(values.T, shift[:, None], out=out.T, dtype=float)
+        return out
+
+    def dense(self, rows: slice | Array) -> Array:
+        """Return some rows as float64."""
+        out = np.empty((count_rows(rows), self.n_columns), order="F")
+        return self.read(rows, np.zeros(self.n_columns), out)
+
+    def times(self, coef: Array) -> Array:
+        """Return ``X @ coef``."""
+        if self.rows is None and getattr(self.source, "dtype", None) == np.float64:
+            return self.source @ coef
+        blocks = spans(self.n_rows, block_rows(self.n_columns))
+        return np.concatenate([self.dense(rows) @ coef for rows in blocks])
+
+
+def count_rows(rows: slice | Array) -> int:
+    """Return how many rows an index, or a slice from `spans`, selects."""
+    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+
+
+def check_shape(table: Data, skip: int | None) -> tuple[int, int]:
+    """Return the numbers of rows and features, which must be at least one each."""
+    if len(table.shape) != 2 or 0 in table.shape:
+        # For scikit-learn's own wording, which its users know.
+        check_array(np.broadcast_to(0.0, table.shape), input_name="X")
+    if skip is not None and table.shape[1] == 1:
+        raise ValueError("X has no column but groups_column. Add at least one feature.")
+    return table.shape[0], table.shape[1] - (skip is not None)
+
+
+def read_features(table: Data, skip: int | None = None) -> Features:
+    """Check the result of `as_table`, leaving out the column at position `skip`."""
+    shape = check_shape(table, skip)
+    if sparse.issparse(table):
+        matrix = without_column(table, skip)
+        if not surely_finite(numeric_column(matrix.data, "X")):
+            for position in np.unique(table.indices[~np.isfinite(table.data)])[:1].tolist():
+                check_finite(column_at(table, position), column_name("X", position), DROP_OR_IMPUTE)
+        return Features(matrix, *shape)
+    is_real_array = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
+    if is_real_array and skip is None and surely_finite(table):
+        return Features(table, *shape)
+    labels = column_labels(table) or range(table.shape[1])
+    columns = []
+    for position, (label, column) in enumerate(zip(labels, columns_of(table), strict=True)):
+        if position != skip:
+            columns.append(numeric_column(column, column_name("X", label)))
+            check_finite(columns[-1], column_name("X", label), DROP_OR_IMPUTE)
+    return Features(columns, *shape)

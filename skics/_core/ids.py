@@ -1,0 +1,122 @@
+"""Turn users' cluster ids, or the levels of a factor, into integer codes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import warn
+from skics._core.tables import as_array, column_labels, columns_of
+from skics.exceptions import SuspiciousGroupsWarning
+
+MISSING = -1
+
+
+def encode(ids: Data, name: str, missing_remedy: str | None) -> tuple[Array, Any]:
+    """Return each row's position among the sorted distinct ids, and those ids.
+
+    A Categorical keeps its own order. Missing ids raise an error that ends in `missing_remedy`,
+    or get the code `MISSING` if that is None.
+    """
+    codes, distinct = factorize(_one_column(ids, name))
+    if distinct.dtype.kind == "f":
+        _warn_of_floats(np.asarray(distinct), name)
+    elif distinct.dtype.kind == "O":
+        codes, distinct = _screen_objects(codes, distinct, name)
+    missing = codes == MISSING
+    if missing_remedy is not None and missing.any():
+        raise ValueError(
+            f"{name} has {missing.sum()} missing value(s) (None, NaN or blank), "
+            f"the first at position {missing.argmax()}. {missing_remedy}"
+        )
+    return codes, distinct
+
+
+def factorize(values: Data) -> tuple[Array, Any]:
+    """Return codes and the distinct values of one column, sorted where they can be compared."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        used = pd.Categorical(values).remove_unused_categories()
+        return used.codes.astype(np.intp), used.categories
+    if not isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype):
+        values = as_array(values)
+        if values.dtype.kind == "i" and len(values):
+            low, high = int(values.min()), int(values.max())
+            if high - low < 2 * len(values):  # a lookup table is much faster than hashing
+                offsets = np.subtract(values, low, dtype=np.intp)
+                used = np.bincount(offsets) > 0
+                codes = offsets if used.all() else (np.cumsum(used) - 1)[offsets]
+                return codes, np.flatnonzero(used) + low
+        if values.dtype.kind in "UST":
+            values = values.astype(object)
+    try:
+        return pd.factorize(values, sort=True)
+    except TypeError:
+        return pd.factorize(values)
+
+
+def _one_column(ids: Data, name: str) -> Data:
+    if isinstance(ids, pd.MultiIndex):
+        ids = ids.to_frame()
+    if isinstance(ids, pd.Series | pd.Index | pd.Categorical):
+        return ids
+    table = ids if column_labels(ids) is not None else as_array(ids)
+    if len(table.shape) == 0:
+        got = f"the text {ids!r}" if isinstance(ids, str) else repr(ids)
+        raise ValueError(
+            f"{name} must hold one value for each row; got {got}. "
+            f"Pass the column itself, as in {name}=frame['column']."
+        )
+    if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
+        raise ValueError(
+            f"{name} must be one column, as there is one level of clustering; got shape "
+            f"{table.shape}. If the columns form one key, combine them first, as in "
+            "frame.groupby(['site', 'patient']).ngroup()."
+        )
+    return next(columns_of(table))
+
+
+def _warn_of_floats(distinct: Array, name: str) -> None:
+    if name == "by":  # doses such as 0.5 make ordinary levels
+        return
+    fractional = distinct[distinct != np.floor(distinct)]
+    if len(fractional):
+        warn(
+            f"{name} holds fractional numbers, such as {fractional[0]:g}, which look like weights "
+            "or scaled values rather than cluster ids. Pass weights as sample_weight=, and keep "
+            "the ids out of any transformer.",
+            SuspiciousGroupsWarning,
+        )
+    elif (np.abs(distinct) >= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)).any():
+        warn(
+            f"{name} holds floats too large to be exact, so distinct ids may have been merged. "
+            "Keep the ids as integers or text.",
+            SuspiciousGroupsWarning,
+        )
+
+
+def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]:
+    """Treat blank text as missing, and warn of ids that look like slips for one another."""
+    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("floating", "mixed-integer-float"):
+        _warn_of_floats(values[values.map(type) != int].to_numpy(float), name)  # noqa: E721
+        return codes, distinct
+    if kind in ("integer", "boolean", "empty"):
+        return codes, distinct
+    plain = values.astype(str).str.strip().str.casefold()
+    if kind != "string":
+        plain = plain.str.removesuffix(".0")
+    blank = (plain == "").to_numpy()
+    repeated = plain.duplicated().to_numpy() & ~blank
+    if repeated.any():
+        first, second = values[plain == plain[repeated].iloc[0]].iloc[:2]
+        warn(
+            f"{name} has values that differ only in case, outer spaces or type, such as "
+            f"{first!r} and {second!r}. They were kept distinct; tidy them if they mean the same.",
+            SuspiciousGroupsWarning,
+        )
+    if blank.any():
+        renumbered = np.append(np.where(blank, MISSING, np.cumsum(~blank) - 1), MISSING)
+        return renumbered[codes], distinct[~blank]
+    return codes, distinct

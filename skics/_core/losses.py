@@ -1,0 +1,144 @@
+"""What each regression model contributes: a convex loss and its derivatives, row by row."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import chdtr, chdtrc, expit
+
+from skics._core.arrays import Array
+
+# A row is perfectly predicted once its curvature falls below this share of a typical row's.
+_SATURATED = 1e-7
+INVERSE_LINKS = {"identity": np.positive, "logit": expit, "log": np.exp}
+
+
+class RowTerms(NamedTuple):
+    """A loss and its derivatives at n rows.
+
+    A row's estimating function is ``score * x``, followed by `scale_score` if the scale is
+    estimated. Minus its derivative is ``curvature * z z'``, where z is x followed by `scale_column`.
+    """
+
+    value: Array
+    score: Array
+    curvature: Array
+    scale_score: Array | None = None
+    scale_column: Array | None = None
+
+
+class Loss(ABC):
+    """A function of the linear predictor eta, and perhaps of a scale."""
+
+    link: ClassVar[str] = "identity"
+    is_quadratic: ClassVar[bool] = False
+    has_scale: ClassVar[bool] = False
+
+    @abstractmethod
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        """Evaluate the loss at `y` and `eta`, both (n, k); only the score keeps k columns."""
+
+    def first_guess(self, y: Array, weights: Array) -> Array:
+        """Return an eta for each row, whose least-squares fit starts the solver."""
+        return y
+
+    def information(self, y: Array, terms: RowTerms) -> Array:
+        """Return the curvature, but exactly zero for rows that do not pin down the fit."""
+        return terms.curvature
+
+    def for_covariance(self, scale: float) -> "Loss":
+        """Return the loss whose scores and curvature make the sandwich."""
+        return self
+
+
+@dataclass(frozen=True)
+class SquaredLoss(Loss):
+    """Least squares, for one outcome or several."""
+
+    is_quadratic = True
+
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        residual = y - eta
+        return RowTerms(np.einsum("nk,nk->n", residual, residual) / 2, residual, np.ones(len(y)))
+
+
+@dataclass(frozen=True)
+class HuberLoss(Loss):
+    """Huber's proposal 2, which is convex in the coefficients and the scale together."""
+
+    c: float
+    d: float
+    bread: str
+    has_scale = True
+
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        r = (y - eta)[:, 0] / scale
+        psi = np.minimum(np.maximum(r, -self.c), self.c)
+        scale_score = (psi * psi - 1 / self.d) / 2
+        value = scale * (psi * r - scale_score)
+        return RowTerms(value, psi[:, None], (psi == r) / scale, scale_score, psi)
+
+    def for_covariance(self, scale: float) -> Loss:
+        return self if self.bread == "derivative" else _ReweightedHuberLoss(self, scale)
+
+
+@dataclass(frozen=True)
+class _ReweightedHuberLoss(Loss):
+    """The paper's sandwich: a known scale, and the weights psi(r) / r as the curvature."""
+
+    huber: HuberLoss
+    scale: float
+
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        value, score, *_ = self.huber.terms(y, eta, self.scale)
+        c = self.huber.c
+        return RowTerms(value, score, c / np.maximum(np.abs(y - eta)[:, 0], c * self.scale))
+
+
+def normal_consistency(c: float) -> float:
+    """Return 1 / E[min(Z^2, c^2)], the d that makes Huber's scale a normal standard deviation."""
+    return float(1 / (chdtr(3, c * c) + c * c * chdtrc(1, c * c)))
+
+
+@dataclass(frozen=True)
+class LogisticLoss(Loss):
+    """The Bernoulli deviance, for y of 0 and 1."""
+
+    link = "logit"
+
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        # Written in the margin, so that both tails keep their relative accuracy.
+        sign = 2 * y[:, 0] - 1
+        margin = sign * eta[:, 0]
+        tail = np.exp(-np.abs(margin))
+        likelier = 1 / (1 + tail)
+        rarer = tail * likelier
+        miss = np.where(margin > 0, rarer, likelier)
+        value = np.log1p(tail) - np.minimum(margin, 0)
+        return RowTerms(value, (sign * miss)[:, None], rarer * likelier)
+
+    def first_guess(self, y: Array, weights: Array) -> Array:
+        return 4 * y - 2  # one Newton step from zero
+
+    def information(self, y: Array, terms: RowTerms) -> Array:
+        return terms.curvature * (np.abs(terms.score[:, 0]) > _SATURATED)
+
+
+@dataclass(frozen=True)
+class PoissonLoss(Loss):
+    """The Poisson deviance with a log link."""
+
+    link = "log"
+
+    def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
+        mean = np.exp(np.minimum(eta, 300))  # a wild trial step must be refused, not overflow
+        return RowTerms((mean - y * eta)[:, 0], y - mean, mean[:, 0])
+
+    def first_guess(self, y: Array, weights: Array) -> Array:
+        return np.log((y + (weights @ y[:, 0] or 1)) / 2)
+
+    def information(self, y: Array, terms: RowTerms) -> Array:
+        counts = y[:, 0]
+        typical = np.median(counts[counts > 0]) if counts.any() else 1
+        return terms.curvature * ((counts > 0) | (terms.curvature > _SATURATED * typical))

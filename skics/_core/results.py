@@ -1,0 +1,178 @@
+"""The result of a hypothesis test, and the reference distributions behind it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skics._core.checks import check_confidence_level
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def pvalue_of(statistic: Any, df: Any = np.inf, alternative: str = "two-sided") -> Any:
+    """Refer a statistic to Student's t, or to the normal where `df` is infinite."""
+    oriented = {"two-sided": -np.abs(statistic), "less": statistic, "greater": -statistic}
+    value = oriented[alternative]
+    tail = np.where(np.isinf(df), special.ndtr(value), special.stdtr(df, value))
+    return (2 * tail if alternative == "two-sided" else tail)[()]
+
+
+def critical_value(probability: float, df: Any = np.inf) -> Any:
+    """Return a quantile of Student's t, or of the normal where `df` is infinite."""
+    return np.where(np.isinf(df), special.ndtri(probability), special.stdtrit(df, probability))[()]
+
+
+def plain(value: Any) -> Any:
+    """Return a 0-d value as a float, and any other as it is."""
+    return float(value) if np.ndim(value) == 0 else value
+
+
+def describe_fields(title: str, fields: dict[str, Any]) -> str:
+    """Return a result's printed form, without the fields that are None."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, str | int):
+            return repr(value)
+        if isinstance(value, tuple):
+            return f"({', '.join(map(show, value))})"
+        formatter = "{:.4g}".format
+        return np.array2string(
+            np.asarray(value, float), separator=", ", formatter={"all": formatter}
+        )
+
+    shown = (f"{name}={show(value)}" for name, value in fields.items() if value is not None)
+    return f"{title}({', '.join(shown)})"
+
+
+class ConfidenceInterval(NamedTuple):
+    """The limits of a confidence interval."""
+
+    low: Any
+    high: Any
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TestResult:
+    """The outcome of a test. It unpacks as ``statistic, pvalue``, as scipy's results do.
+
+    Attributes
+    ----------
+    statistic : float
+        The test statistic.
+    pvalue : float
+        Its p-value.
+    n_clusters : int
+        The number of clusters used.
+    estimate : float, ndarray or None
+        The quantity that the test is about.
+    standard_error : float, ndarray or None
+        The estimate's cluster-robust standard error.
+    df : float, tuple of two floats, or None
+        Degrees of freedom of the t, chi-square or F reference; None for the normal.
+    alternative : str or None
+        The alternative hypothesis, where the test has a direction.
+    levels : tuple or None
+        The levels that were compared, in order.
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> pups = datasets.load_rat_pups()
+    >>> result = stats.ttest_1samp(pups.target, 6, groups=pups.groups)
+    >>> statistic, pvalue = result
+    >>> low, high = result.confidence_interval(0.9)
+    >>> low < result.estimate < high
+    True
+    """
+
+    __test__ = False  # or pytest would collect it from users' test modules
+
+    statistic: Any
+    pvalue: Any
+    n_clusters: int
+    standard_error: Any = None
+    df: Any = None
+    alternative: str | None = None
+    levels: tuple[Any, ...] | None = None
+    _estimate: Any = None
+    _interval_df: Any = np.inf
+
+    @property
+    def estimate(self) -> Any:
+        """The quantity that the test is about, or None."""
+        return self._estimate
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return the values that the test does not reject; one-sided if the test is.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Between 0 and 1.
+
+        Returns
+        -------
+        low, high : float, or ndarray shaped as `estimate`
+            A named tuple.
+        """
+        level = check_confidence_level(confidence_level)
+        probability = level if self.alternative in ("less", "greater") else (1 + level) / 2
+        critical = critical_value(probability, self._interval_df)
+        low = self._limit(-1, np.inf if self.alternative == "less" else critical)
+        high = self._limit(1, np.inf if self.alternative == "greater" else critical)
+        return ConfidenceInterval(plain(low), plain(high))
+
+    def _limit(self, side: int, critical: Any) -> Any:
+        """Return the lower (-1) or upper (1) value at which the statistic becomes critical."""
+        if self.standard_error is None:
+            raise ValueError("This test estimates nothing, so it has no confidence interval.")
+        return self.estimate + side * critical * self.standard_error
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.statistic, self.pvalue))
+
+    def __repr__(self) -> str:
+        names = ("statistic", "pvalue", "estimate", "standard_error", "df", "levels", "n_clusters")
+        fields = {name: getattr(self, name) for name in names}
+        if self.levels is not None:
+            fields["levels"] = tuple(v if isinstance(v, int) else str(v) for v in self.levels)
+        if self.alternative != "two-sided":
+            fields["alternative"] = self.alternative
+        return describe_fields("TestResult", fields)
+
+
+def joint_test(wald: float, q: int, df: float) -> tuple[float, float, Any]:
+    """Return the statistic, p-value and degrees of freedom for a Wald form in q terms.
+
+    With a covariance on `df` degrees of freedom the form is Hotelling's T^2, a multiple of an F
+    variable; with infinite `df` it is chi-square.
+    """
+    if np.isinf(df):
+        return wald, float(special.chdtrc(q, wald)), q
+    denominator = df - q + 1
+    statistic = wald * denominator / (q * df) if denominator > 0 else np.nan
+    return statistic, float(special.fdtrc(q, denominator, statistic)), (q, denominator)
+
+
+def check_joint_size(q: int, n_clusters: int, argument: str) -> None:
+    """Refuse a joint test whose covariance must be singular."""
+    if q >= n_clusters:
+        raise ValueError(
+            f"{argument} makes a joint test of {q} term(s), but there are only {n_clusters} "
+            "cluster(s). Test fewer terms than there are clusters."
+        )
+
+
+def quadratic_form(difference: Any, covariance: Any) -> float:
+    """Return d' V^-1 d, or NaN if V is not positive definite."""
+    variances = covariance.diagonal()
+    if not (variances > 0).all():
+        return np.nan
+    errors = np.sqrt(variances)
+    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
+    if values[0] < 1e-12 * values[-1]:
+        return np.nan
+    return float((((difference / errors) @ vectors) ** 2 / values).sum())

@@ -1,0 +1,123 @@
+"""One way to read columns and rows from arrays, sparse matrices and any data frame."""
+
+from collections.abc import Hashable, Iterator
+from numbers import Integral
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import listing
+
+
+def column_labels(table: Data) -> list[Hashable] | None:
+    """Return a data frame's column labels, or None for anything else."""
+    if isinstance(table, pd.DataFrame):
+        return table.columns.tolist()
+    if isinstance(table, np.ndarray | list | tuple | pd.Series) or sparse.issparse(table):
+        return None
+    frame = nw.from_native(table, eager_only=True, pass_through=True)
+    return list(frame.columns) if isinstance(frame, nw.DataFrame) else None
+
+
+def as_array(values: Data) -> Array:
+    """Return a numpy array that keeps text as text, large integers exact and gaps as gaps."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    if isinstance(values, np.ndarray):
+        return np.asarray(values)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        is_plain = isinstance(values.dtype, np.dtype) or not pd.isna(values).any()
+        return np.asarray(values if is_plain else values.astype(object))
+    if isinstance(values, list | tuple):
+        return np.array(values, dtype=object)
+    if hasattr(values, "to_pylist") and getattr(values, "null_count", 0):  # Arrow
+        return np.array(values.to_pylist(), dtype=object)
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series) and series.null_count():
+        return np.array(series.to_list(), dtype=object)
+    return np.asarray(values)
+
+
+def as_table(table: Data) -> Data:
+    """Return a data frame as it is, a sparse matrix as CSR, and all else as an array."""
+    if sparse.issparse(table):
+        return table.tocsr()
+    return table if column_labels(table) is not None else as_array(table)
+
+
+def column_at(table: Data, position: int) -> Data:
+    """Return one column of the result of `as_table`, without a copy where possible."""
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, position]
+    if sparse.issparse(table):
+        return table[:, [position]].toarray().ravel()
+    if isinstance(table, np.ndarray):
+        return table[:, position]
+    return nw.from_native(table, eager_only=True)[:, position].to_native()
+
+
+def columns_of(table: Data) -> Iterator[Data]:
+    """Yield each column of a table, or the input itself if it is a single column."""
+    if isinstance(table, pd.DataFrame):
+        yield from (column for _, column in table.items())
+    elif len(table.shape) == 1:
+        yield table
+    else:
+        flat = table.reshape(len(table), -1) if len(table.shape) > 2 else table
+        yield from (column_at(flat, position) for position in range(flat.shape[1]))
+
+
+def take_rows(table: Data, rows: Array) -> Data:
+    """Return some rows, in a container of the same kind."""
+    if isinstance(table, np.ndarray) or sparse.issparse(table):
+        return table[rows]
+    if isinstance(table, pd.DataFrame):
+        return table.take(rows)
+    return nw.from_native(table, eager_only=True)[rows.tolist()].to_native()
+
+
+def without_column(table: Data, position: int | None) -> Data:
+    """Return all columns but one, in a container of the same kind."""
+    if position is None:
+        return table
+    others = [index for index in range(table.shape[1]) if index != position]
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, others]
+    if isinstance(table, np.ndarray) or sparse.issparse(table):
+        return table[:, others]
+    return nw.from_native(table, eager_only=True)[:, others].to_native()
+
+
+def find_groups_column(table: Data, column: object) -> int:
+    """Return the position that `groups_column` stands for."""
+    labels = column_labels(table)
+    if len(table.shape) != 2:
+        raise ValueError(f"groups_column needs a 2-D X; got shape {table.shape}.")
+    width = table.shape[1]
+    if isinstance(column, Integral) and not isinstance(column, bool):
+        if not -width <= int(column) < width:
+            raise ValueError(
+                f"groups_column={column} is out of range: X has {width} columns. "
+                "Pass a position counted from 0, or a column name."
+            )
+        return int(column) % width
+    if not isinstance(column, str):
+        raise ValueError(
+            f"groups_column must be one column's name or position; got {type(column).__name__}. "
+            "To pass the ids themselves, use groups=."
+        )
+    if labels is None:
+        raise ValueError(
+            f"groups_column={column!r} is a name, but X has no column names. Pass a data frame or "
+            "a position. In a Pipeline, call set_output(transform='pandas') on it."
+        )
+    if labels.count(column) != 1:
+        raise ValueError(
+            f"groups_column={column!r} must name exactly one column of X, which has "
+            f"{listing(labels)}. In a ColumnTransformer, pass the ids through and set "
+            "verbose_feature_names_out=False."
+        )
+    return labels.index(column)

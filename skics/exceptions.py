@@ -1,0 +1,52 @@
+"""The warnings and errors that skics emits."""
+
+__all__ = [
+    "DegenerateDataWarning",
+    "FailedDrawsWarning",
+    "FewClustersWarning",
+    "MissingGroupsWarning",
+    "NoCovarianceError",
+    "SeparationWarning",
+    "SuspiciousGroupsWarning",
+]
+
+
+class MissingGroupsWarning(UserWarning):
+    """No cluster ids arrived, so each row was taken as a cluster of its own.
+
+    Examples
+    --------
+    Make it an error, so that no search can run unweighted:
+
+    >>> import warnings
+    >>> from skics.exceptions import MissingGroupsWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", MissingGroupsWarning)
+    """
+
+
+class SuspiciousGroupsWarning(UserWarning):
+    """The cluster ids were used as given, but look mistyped or look like something else."""
+
+
+class FewClustersWarning(UserWarning):
+    """There are too few clusters for the chosen covariance to hold its level."""
+
+
+class DegenerateDataWarning(UserWarning):
+    """The data cannot support some number, which is therefore NaN."""
+
+
+class SeparationWarning(DegenerateDataWarning):
+    """Some outcomes are predicted perfectly, so some coefficients have no finite estimate."""
+
+
+class FailedDrawsWarning(UserWarning):
+    """Some random draws could not be evaluated, and were left out."""
+
+
+class NoCovarianceError(ValueError, AttributeError):
+    """Inference was asked of a model that was fitted without a covariance.
+
+    It is an ``AttributeError`` too, so that ``hasattr(model, "coef_cov_")`` is false.
+    """
