@@ -1,0 +1,23 @@
+"""Estimators and statistics for clustered data with informative cluster size."""
+
+from skics import datasets, exceptions, metrics
+from skics._estimators.huber import ClusterWeightedHuberRegressor
+from skics._estimators.linear import ClusterWeightedLinearRegression
+from skics._estimators.logistic import ClusterWeightedLogisticRegression
+from skics._estimators.poisson import ClusterWeightedPoissonRegressor
+from skics._estimators.resampler import WithinClusterResampler
+from skics._weights import cluster_weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClusterWeightedHuberRegressor",
+    "ClusterWeightedLinearRegression",
+    "ClusterWeightedLogisticRegression",
+    "ClusterWeightedPoissonRegressor",
+    "WithinClusterResampler",
+    "cluster_weights",
+    "datasets",
+    "exceptions",
+    "metrics",
+]

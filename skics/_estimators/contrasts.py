@@ -1,0 +1,70 @@
+"""Read the hypothesis of a Wald test."""
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import listing
+from skics._core.numeric import float_array, float_column
+
+_FILL = "Use finite numbers throughout."
+
+
+def read_contrasts(terms: Data, index: pd.Index) -> Array:
+    """Return the (q, n_params) matrix that term names or contrasts stand for."""
+    if isinstance(terms, str) or (index.nlevels == 2 and _is_pair(terms)):
+        terms = [terms]
+    if not hasattr(terms, "__len__") or len(terms) == 0:
+        raise ValueError(f"terms must hold term names or a contrast matrix; got {terms!r}.")
+    if isinstance(terms, pd.Series) and terms.dtype.kind in "biuf":
+        terms = terms.to_frame().T if not isinstance(terms.index, pd.RangeIndex) else terms
+    if isinstance(terms, pd.DataFrame) and not isinstance(terms.columns, pd.RangeIndex):
+        matrix = float_array(terms, "terms", _FILL) @ _named(list(terms.columns), index)
+    elif not isinstance(terms, pd.DataFrame) and all(
+        isinstance(t, str) or _is_pair(t) for t in terms
+    ):
+        matrix = _named(list(terms), index)
+    else:
+        matrix = np.atleast_2d(float_array(terms, "terms", _FILL))
+    if matrix.shape[1] != len(index):
+        raise ValueError(
+            f"terms has {matrix.shape[1]} column(s), but a contrast needs one for each of the "
+            f"{len(index)} entries of params_: {listing(index)}."
+        )
+    balanced = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(balanced) < len(matrix):
+        raise ValueError("terms holds repeated, zero or linearly dependent contrasts. Drop those.")
+    return matrix
+
+
+def read_null_values(value: Data, q: int) -> Array:
+    """Return one null value, or one for each of q contrasts."""
+    values = float_column([value] if np.ndim(value) == 0 else value, "value", _FILL)
+    if len(values) not in (1, q):
+        raise ValueError(
+            f"value has {len(values)} entries. Pass one, or one for each of {q} term(s)."
+        )
+    return values
+
+
+def _is_pair(term: object) -> bool:
+    return isinstance(term, tuple) and len(term) == 2 and isinstance(term[1], str)
+
+
+def _named(names: list[Data], index: pd.Index) -> Array:
+    entries, terms = index.tolist(), index.get_level_values("term").tolist()
+    n_outcomes = 1 if index.nlevels == 1 else index.get_level_values(0).nunique()
+    positions = []
+    for name in names:
+        found = [
+            at
+            for at, entry in enumerate(terms if isinstance(name, str) else entries)
+            if entry == name
+        ]
+        if len(found) != (n_outcomes if isinstance(name, str) else 1):
+            raise ValueError(
+                f"terms names {name!r}, which must match exactly one of the model's terms: "
+                f"{listing(index, 30)}."
+            )
+        positions += found
+    return np.eye(len(index))[positions]

@@ -1,0 +1,99 @@
+"""Tell the user which terms a fit could not support, and why."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skics._core.arrays import Array
+from skics._core.covariance import unseen_directions
+from skics._core.design import Design
+from skics._core.messages import listing, warn
+from skics._core.solver import Solution
+from skics._core.uncertainty import Uncertainty, leans_on
+from skics.exceptions import DegenerateDataWarning, SeparationWarning
+
+
+def warn_of_aliasing(design: Design, names: list[str]) -> Array:
+    """Name the aliased terms, and return which they are."""
+    aliased = ~design.kept
+    if aliased.any():
+        warn(
+            f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
+            "or a combination of earlier columns, so it gets coefficient 0 and NaN inference. Drop "
+            "them; for dummies, use OneHotEncoder(drop='first').",
+            DegenerateDataWarning,
+        )
+    return aliased
+
+
+def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
+    """Warn of aliasing, separation and the like.
+
+    Return which terms have had their warning, or None if all have.
+    """
+    design, terms = solution.problem.design, np.array(names, dtype=object)
+    explained = warn_of_aliasing(design, names)
+    if solution.point.scale == 0:
+        warn(
+            "The scale is zero: most rows lie exactly on the fitted line, as when y is constant or "
+            "mostly one value. Standard errors are NaN. If that is not intended, use a larger c or "
+            "least squares.",
+            DegenerateDataWarning,
+        )
+        return None
+    if solution.n_unseen:
+        unseen = leans_on(design.parameters(np.eye(design.rank)), unseen_directions(solution))
+        explained = explained | unseen
+        if solution.problem.loss.has_scale:
+            warn(
+                f"The estimates of {listing(terms[unseen])} are not unique, as only outliers bear "
+                "on them; their inference is NaN. Use a larger c, or merge rare levels.",
+                DegenerateDataWarning,
+            )
+        else:
+            warn(
+                f"There is separation along {listing(terms[unseen])}: some outcomes are predicted "
+                "perfectly, as when a level has one class only or no counts. These terms have no "
+                "finite estimate, and NaN inference. Merge such levels or drop the columns.",
+                SeparationWarning,
+            )
+    if not solution.converged:
+        warn(
+            f"The solver did not converge in {solution.n_iter} step(s), so the estimates are "
+            "inexact and their inference is NaN. Raise max_iter.",
+            ConvergenceWarning,
+        )
+        return None
+    return explained
+
+
+def warn_of_errors(
+    uncertainty: Uncertainty, lone: Array, names: list[str], explained: Array
+) -> None:
+    """Give a reason for each NaN standard error that has not been `explained` yet."""
+    if uncertainty.n_clusters == 1:
+        warn(
+            "There is only one cluster, so standard errors are NaN: they come from differences "
+            "between clusters. Check groups.",
+            DegenerateDataWarning,
+        )
+        return
+    terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
+    alone = leans_on(contrasts, lone) & ~explained
+    if alone.any():
+        warn(
+            f"Only one cluster determines {listing(terms[alone])}, as when a column is non-zero in "
+            "one cluster only, so the inference there is NaN. Merge rare levels or drop the columns.",
+            DegenerateDataWarning,
+        )
+    rest = np.isnan(uncertainty.standard_errors(contrasts)).any(axis=1) & ~alone & ~explained
+    if rest.any():
+        cause = "The fit is exact, y is constant, or the estimate is the same in all clusters."
+        if uncertainty.cov_type == "monte_carlo":
+            cause = (
+                "The Monte-Carlo formula is a difference; cov_type='sandwich' cannot go negative."
+            )
+        warn(
+            f"The variance of {listing(terms[rest])} came out zero or negative, so the inference "
+            f"there is NaN. {cause}",
+            DegenerateDataWarning,
+        )

@@ -1,0 +1,100 @@
+"""Cluster-weighted Huber regression."""
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+
+from skics._core.arrays import Array
+from skics._core.checks import check_number, check_option
+from skics._core.features import Features
+from skics._core.losses import HuberLoss, Loss, normal_consistency
+from skics._core.solver import Solution, least_scale
+from skics._estimators.docstrings import shared_docs
+from skics._estimators.model import IterativeModel
+
+
+@shared_docs
+class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimator):
+    """Huber regression in which each cluster counts equally, with cluster-robust errors.
+
+    The coefficients and the scale are estimated together. The fit resists outliers in ``y``, but
+    not in ``X``.
+
+    Parameters
+    ----------
+    c : float, default=1.345
+        Residuals beyond ``c * scale_`` count linearly. Smaller is more robust.
+    d : float, default=None
+        The scale solves ``mean(psi**2) = 1 / d``. None makes it a normal standard deviation for
+        every ``c``. There is no solution unless ``d * c**2 > 1``.
+    bread : {"derivative", "weights"}, default="derivative"
+        The sandwich of both estimating equations, or the paper's approximation, whose intervals
+        are too narrow.
+    {solver_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    intercept_ : float
+        The intercept; zero if none was fitted.
+    scale_ : float
+        The residual scale.
+    outliers_ : ndarray of bool, of shape (n_samples,)
+        Which rows lie more than ``c * scale_`` from the fit.
+    n_iter_ : int
+        The number of Newton steps over all rows.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> from skics import ClusterWeightedHuberRegressor
+    >>> from skics.datasets import load_pbc_visits
+    >>> pbc = load_pbc_visits()
+    >>> model = ClusterWeightedHuberRegressor().fit(pbc.data, pbc.target, pbc.groups)
+    >>> model.coef_.round(2), model.coef_se_.round(2)
+    (array([-0.13, -0.  , -0.52, -0.02]), array([0.14, 0.01, 0.18, 0.02]))
+    """
+
+    def __init__(
+        self,
+        *,
+        c: float = 1.345,
+        d: float | None = None,
+        bread: str = "derivative",
+        max_iter: int = 100,
+        tol: float = 1e-8,
+        fit_intercept: bool = True,
+        weighting: str = "cluster",
+        cov_type: str | None = "CR0",
+        groups_column: str | int | None = None,
+    ) -> None:
+        super().__init__(
+            max_iter=max_iter,
+            tol=tol,
+            fit_intercept=fit_intercept,
+            weighting=weighting,
+            cov_type=cov_type,
+            groups_column=groups_column,
+        )
+        self.c = c
+        self.d = d
+        self.bread = bread
+
+    def _loss(self) -> Loss:
+        check_option("bread", self.bread, ("derivative", "weights"))
+        c = check_number("c", self.c, 0)
+        d = normal_consistency(c) if self.d is None else check_number("d", self.d, 0)
+        if d * c * c <= 1:
+            raise ValueError(
+                f"c={c:g} and d={d:g} leave the scale with no solution, as d * c**2 must exceed 1. "
+                "Use d=None, which suits every c."
+            )
+        return HuberLoss(c, d, self.bread)
+
+    def _describe_solution(self, solution: Solution, features: Features, y: Array) -> None:
+        super()._describe_solution(solution, features, y)
+        self.scale_ = float(solution.point.scale)
+        # An exact fit is exact only up to the scale at which the solver stopped.
+        scale = self.scale_ or 100 * least_scale(solution.problem, solution.point.theta)
+        self.outliers_ = np.abs(y - features.times(self.coef_) - self.intercept_) > self.c * scale

@@ -1,0 +1,137 @@
+"""Read the outcome and the cluster ids that come with X."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import column_or_1d
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_lengths
+from skics._core.clusters import Clusters
+from skics._core.features import DROP_OR_IMPUTE
+from skics._core.ids import encode
+from skics._core.numeric import check_finite, float_array, read_sample_weight
+from skics._core.tables import as_array, column_at
+
+HOW_TO_PASS_GROUPS = (
+    "Pass groups= directly. Inside a Pipeline, a search or cross-validation, groups reaches only "
+    "the splitter unless you call sklearn.set_config(enable_metadata_routing=True); or keep the ids "
+    "in a column of X and name it with groups_column=."
+)
+
+
+class Membership(NamedTuple):
+    """The clusters of the rows that count, which are `rows` (None for all)."""
+
+    clusters: Clusters
+    rows: Array | None
+    sample_weight: Array | None
+    has_ids: bool
+
+    def weights(self, weighting: str) -> Array:
+        """Return the weight of each row that counts."""
+        weights = self.clusters.weights(weighting)
+        return weights if self.sample_weight is None else weights * self.sample_weight
+
+    def all_weights(self, weighting: str, n_rows: int) -> Array:
+        """Return the weight of every row, which is zero for absent ones."""
+        weights = np.zeros(n_rows)
+        weights[slice(None) if self.rows is None else self.rows] = self.weights(weighting)
+        return weights
+
+    def select(self, values: Any) -> Any:
+        """Return the entries of an array, or of `Features`, for the rows that count."""
+        if self.rows is None:
+            return values
+        return values[self.rows] if isinstance(values, np.ndarray) else values.subset(self.rows)
+
+    def first_rows(self) -> "Membership":
+        """Keep only each cluster's first row."""
+        first = self.clusters.order[self.clusters.starts]
+        return Membership(
+            Clusters(np.arange(len(first))),
+            first if self.rows is None else self.rows[first],
+            None if self.sample_weight is None else self.sample_weight[first],
+            self.has_ids,
+        )
+
+
+def read_membership(
+    X: Data, y: Data, groups: Data, sample_weight: Data, position: int | None
+) -> Membership:
+    """Take ids from `groups`, or from the column of the table `X` at `position`, or from nowhere."""
+    check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight)
+    n_rows, name = X.shape[0], "groups"
+    if position is not None:
+        if groups is not None:
+            raise ValueError(
+                "Both groups and groups_column were given, and they might disagree. Use one."
+            )
+        groups, name = column_at(X, position), "groups_column"
+    codes = np.arange(n_rows) if groups is None else read_codes(groups, name)
+    check_lengths(X=n_rows, groups=len(codes))
+    return membership_of(codes, sample_weight, has_ids=groups is not None)
+
+
+def read_codes(groups: Data, name: str = "groups") -> Array:
+    """Return integer codes for ids that must all be there."""
+    return encode(groups, name, "Drop those rows, or give each its cluster's id.")[0]
+
+
+def membership_of(codes: Array, sample_weight: Data, has_ids: bool = True) -> Membership:
+    """Form clusters from the rows whose sample weight is not zero."""
+    weights = read_sample_weight(sample_weight, len(codes))
+    if weights is None or weights.all():
+        return Membership(Clusters(codes), None, weights, has_ids)
+    rows = np.flatnonzero(weights)
+    return Membership(Clusters(codes[rows]), rows, weights[rows], has_ids)
+
+
+def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
+    """Return a numeric outcome: one column, or perhaps several if `several`."""
+    values = float_array(_present(y), "y", DROP_OR_IMPUTE)
+    check_lengths(X=n_rows, y=len(values))
+    return values if several else _one_outcome(values)
+
+
+def read_labels(y: Data, n_rows: int) -> Array:
+    """Return one column of class labels."""
+    labels = as_array(_present(y))
+    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels)
+    check_lengths(X=n_rows, y=len(labels))
+    if labels.dtype == object:
+        check_finite(np.where(pd.isna(labels), np.nan, 0), "y", DROP_OR_IMPUTE)
+        if pd.api.types.infer_dtype(labels) in (
+            "integer",
+            "floating",
+            "boolean",
+            "mixed-integer-float",
+        ):
+            labels = np.array(labels.tolist())
+    check_finite(labels, "y", DROP_OR_IMPUTE)
+    # Distinct labels are enough to tell the kind, and far quicker.
+    kind = type_of_target(pd.unique(labels).repeat(3), input_name="y")
+    if kind not in ("binary", "multiclass"):
+        raise ValueError(
+            f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
+            "Use a regressor for a continuous outcome."
+        )
+    return labels
+
+
+def _present(y: Data) -> Data:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    return y.toarray() if sparse.issparse(y) else y
+
+
+def _one_outcome(values: Array) -> Array:
+    if values.ndim > 1 and values.shape[1:] != (1,):
+        raise ValueError(
+            f"y should be a 1d array, but has shape {values.shape}. This model takes one outcome; "
+            "fit one model for each."
+        )
+    return values if values.ndim == 1 else column_or_1d(values, warn=True)

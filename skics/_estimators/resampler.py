@@ -1,0 +1,280 @@
+"""Within-cluster resampling around any estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import MetaEstimatorMixin, BaseEstimator, clone, is_classifier, is_regressor
+from sklearn.linear_model import LinearRegression
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_count, check_option
+from skics._core.features import read_features
+from skics._core.parallel import check_parallel
+from skics._core.sampler import read_seed
+from skics._core.tables import without_column
+from skics._estimators.averaging import Averager
+from skics._estimators.docstrings import shared_docs
+from skics._estimators.foreign_models import is_linear, needs_finite_numbers
+from skics._estimators.inference import RatioEstimator
+from skics._estimators.inputs import Membership
+from skics._estimators.linear import ClusterWeightedLinearRegression
+from skics._estimators.model import WeightedModel
+
+_COV_TYPES = ("auto", "sandwich", "monte_carlo", "bootstrap", None)
+
+
+def _base_has(method: str) -> Callable[["WithinClusterResampler"], bool]:
+    return lambda resampler: hasattr(resampler.estimator, method)
+
+
+def _has_margins(resampler: "WithinClusterResampler") -> bool:
+    """Averaged margins are offered only where they agree with `predict`."""
+    base = resampler.estimator
+    is_merged = isinstance(base, WeightedModel) or is_linear(base)
+    return hasattr(base, "decision_function") and (is_merged or not hasattr(base, "predict_proba"))
+
+
+@shared_docs
+class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
+    """Fit an estimator to many draws of one row per cluster, and average the fits.
+
+    Linear models (ours and scikit-learn's) are averaged through their coefficients; any other
+    through its predictions or probabilities. The resampler is a classifier if its base is.
+
+    Parameters
+    ----------
+    estimator : regressor or classifier, default=None
+        The base estimator, which may be a Pipeline. None means least squares.
+    n_resamples : int, default=1000
+        The number of draws.
+    cov_type : {"auto", "sandwich", "monte_carlo", "bootstrap"} or None, default="auto"
+        "sandwich" averages each cluster's leave-out influence over the draws. "monte_carlo" is the
+        paper's formula, which can go negative. Both need one of our models or
+        ``LinearRegression``, for which "auto" means "sandwich"; for others it means None.
+        "bootstrap" repeats everything on resampled clusters, for any base with ``coef_``.
+    n_bootstrap : int, default=200
+        The number of bootstrap samples, each of ``n_resamples`` fits.
+    {groups_column}
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the draws, and any ``random_state`` that the base leaves at None.
+    n_jobs : int, default=None
+        The number of joblib workers. It does not change the result.
+    verbose : int, default=0
+        Show a progress bar if above 0.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        The averages, shaped as in the base estimator. Only if it has ``coef_``, like ``params_``.
+    params_mc_error_ : ndarray of shape (n_params,)
+        The Monte-Carlo standard error of ``params_``, which more draws would shrink.
+    n_failed_ : int
+        The number of draws that could not be fitted and were left out.
+    estimators_ : list
+        The fitted draws. Only if the base is not linear.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels. Only for a classifier.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> from skics import WithinClusterResampler
+    >>> from skics.datasets import load_pbc_visits
+    >>> pbc = load_pbc_visits()
+    >>> model = WithinClusterResampler(random_state=0).fit(pbc.data, pbc.target, pbc.groups)
+    >>> model.summary().loc["female", ["estimate", "std_error"]].round(2).tolist()
+    [-0.43, 0.16]
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        n_resamples: int = 1000,
+        cov_type: str | None = "auto",
+        n_bootstrap: int = 200,
+        groups_column: str | int | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.n_resamples = n_resamples
+        self.cov_type = cov_type
+        self.n_bootstrap = n_bootstrap
+        self.groups_column = groups_column
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @shared_docs
+    def predict(self, X: Data) -> Array:
+        """Predict from the average.
+
+        Parameters
+        ----------
+        {new_X}
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            Values, or labels: by mean probability, else by mean margin, else by majority.
+        """
+        models, table = self._models_and_input(X)
+        if not hasattr(self, "classes_") or self._fitted["merged"] is not None:
+            return self._mean(models, "predict", table)
+        if hasattr(models[0], "predict_proba"):
+            support = self.predict_proba(X)
+        elif hasattr(models[0], "decision_function"):
+            margins = self._mean(models, "decision_function", table)
+            support = margins if margins.ndim == 2 else np.outer(margins, [-1, 1])
+        else:
+            support = sum(model.predict(table)[:, None] == self.classes_ for model in models)
+        return self.classes_[np.argmax(support, axis=1)]
+
+    @available_if(_base_has("predict_proba"))
+    @shared_docs
+    def predict_proba(self, X: Data) -> Array:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        {new_X}
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_classes)
+            In the order of ``classes_``.
+        """
+        models, table = self._models_and_input(X)
+        total = np.zeros((table.shape[0], len(self.classes_)))
+        for model in models:
+            total[:, np.searchsorted(self.classes_, model.classes_)] += model.predict_proba(table)
+        return total / len(models)
+
+    @available_if(_has_margins)
+    @shared_docs
+    def decision_function(self, X: Data) -> Array:
+        """Return the base classifier's margins, averaged.
+
+        Parameters
+        ----------
+        {new_X}
+
+        Returns
+        -------
+        margins : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            As in the base classifier.
+        """
+        models, table = self._models_and_input(X)
+        return self._mean(models, "decision_function", table)
+
+    @staticmethod
+    def _mean(models: list[Any], method: str, table: Data) -> Array:
+        outputs = (getattr(model, method)(table) for model in models)
+        return next(outputs) if len(models) == 1 else np.asarray(sum(outputs)) / len(models)
+
+    def _models_and_input(self, X: Data) -> tuple[list[Any], Data]:
+        table, position = self._new_table(X)
+        merged = self._fitted["merged"]
+        if isinstance(merged, WeightedModel):
+            return [merged], table
+        models = self.estimators_ if merged is None else [merged]
+        if needs_finite_numbers(models[0]):
+            read_features(table, position)  # for errors that name the column
+        return models, without_column(table, position)
+
+    def _own_model(self) -> WeightedModel | None:
+        """Return a fresh model of ours that fits what the base estimator fits, if there is one."""
+        base = self.estimator
+        if isinstance(base, WeightedModel):
+            return clone(base)
+        if base is None or (type(base) is LinearRegression and not base.positive):
+            return ClusterWeightedLinearRegression(fit_intercept=base is None or base.fit_intercept)
+        return None
+
+    def _check_parameters(self) -> None:
+        check_option("cov_type", self.cov_type, _COV_TYPES)
+        check_count("n_resamples", self.n_resamples, 1 + (self.cov_type == "monte_carlo"))
+        check_count("n_bootstrap", self.n_bootstrap, 2)
+        check_parallel(self.n_jobs, self.verbose)
+        base, own = self.estimator, self._own_model()
+        if own is not None:
+            own._check_parameters()
+        elif not isinstance(base, BaseEstimator) or not (is_regressor(base) or is_classifier(base)):
+            raise ValueError(
+                f"estimator must be an instance of a scikit-learn regressor or classifier, or None "
+                f"for least squares; got {base!r}."
+            )
+        elif self.cov_type in ("sandwich", "monte_carlo"):
+            raise ValueError(
+                f"cov_type={self.cov_type!r} needs a skics model or LinearRegression as the "
+                f"estimator, not {type(base).__name__}. Use cov_type='bootstrap' or None."
+            )
+        nested = {} if base is None else base.get_params()
+        if any(k.endswith("groups_column") and v is not None for k, v in nested.items()):
+            raise ValueError("Set groups_column on the resampler, not on its base estimator.")
+
+    def _fit(self, table: Data, y: Data, membership: Membership) -> None:
+        own, cov_type = self._own_model(), self.cov_type
+        if cov_type == "auto":
+            cov_type = None if own is None else "sandwich"
+        averager = Averager(
+            table=table,
+            position=self._fitted["ids_position"],
+            membership=membership,
+            names=self._feature_names(),
+            cov_type=cov_type,
+            n_resamples=self.n_resamples,
+            n_bootstrap=self.n_bootstrap,
+            seed=read_seed(self.random_state, "random_state"),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        average = averager.foreign(self.estimator, y) if own is None else averager.own(own, y)
+        self._fitted["merged"] = average.merged
+        self.n_failed_ = average.tally.failures.total()
+        if average.merged is None:
+            self.estimators_ = average.tally.models
+        if average.classes is not None:
+            self.classes_ = average.classes
+        if average.parameters is not None:
+            self.params_mc_error_ = average.mc_errors
+            self._set_parameters(average.parameters)
+            if own is not None:
+                # It predicts from X as we get it, ids and all, so that nothing is copied.
+                own._fitted = {key: self._fitted[key] for key in ("ids_position", "ids_label")}
+                own.n_features_in_ = self.n_features_in_
+                if hasattr(self, "feature_names_in_"):
+                    own.feature_names_in_ = self.feature_names_in_
+                own._set_parameters(average.parameters)
+        self._set_uncertainty(average.uncertainty or self._why_no_covariance())
+
+    def _why_no_covariance(self) -> str:
+        name = type(self.estimator).__name__
+        if not hasattr(self, "coef_"):
+            return f"{name} has no coef_. Use a linear model; in a Pipeline, make the resampler the last step."
+        if self.cov_type is None:
+            return "it was fitted with cov_type=None. Refit with cov_type='auto' or 'bootstrap'."
+        return f"cov_type='auto' has no formula for {name}. Refit with cov_type='bootstrap'."
+
+    def _regression_score(self, y: Array, predicted: Array, weights: Array) -> float:
+        merged = self._fitted["merged"]
+        judge = merged if isinstance(merged, WeightedModel) else super()
+        return judge._regression_score(y, predicted, weights)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        base = get_tags(
+            ClusterWeightedLinearRegression() if self.estimator is None else self.estimator
+        )
+        tags.estimator_type = base.estimator_type
+        tags.regressor_tags, tags.classifier_tags = base.regressor_tags, base.classifier_tags
+        tags.input_tags, tags.target_tags = base.input_tags, base.target_tags
+        tags.target_tags.required = True
+        if tags.classifier_tags is not None:
+            tags.classifier_tags.multi_label = tags.target_tags.multi_output = False
+        return tags

@@ -1,0 +1,91 @@
+"""Cluster-weighted scoring for searches and cross-validation."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from sklearn.metrics import get_scorer
+from sklearn.utils.metadata_routing import UNUSED
+
+from skics._core.arrays import Data
+from skics._core.tables import as_table, find_groups_column
+from skics._estimators.base import GroupsConsumer
+from skics._estimators.inputs import HOW_TO_PASS_GROUPS, read_membership
+
+__all__ = ["cluster_scorer"]
+
+
+def cluster_scorer(
+    scoring: str | Callable[..., float], *, groups_column: str | int | None = None
+) -> Callable[..., float]:
+    """Make a scorer in which each cluster counts equally.
+
+    Parameters
+    ----------
+    scoring : str or callable
+        A scikit-learn scorer, or its name. It must take ``sample_weight``.
+    groups_column : str or int, default=None
+        The name or position of the column of ``X`` that holds the cluster ids. With None, the
+        scorer requests ``groups`` through metadata routing.
+
+    Returns
+    -------
+    scorer : callable
+        ``scorer(estimator, X, y, groups=None, sample_weight=None)``, which raises if it gets no
+        ids. To route ``sample_weight`` to it, call ``set_score_request(sample_weight=True)``.
+
+    Examples
+    --------
+    >>> from skics import ClusterWeightedLinearRegression
+    >>> from skics.datasets import load_pbc_visits
+    >>> from skics.metrics import cluster_scorer
+    >>> pbc = load_pbc_visits()
+    >>> model = ClusterWeightedLinearRegression().fit(pbc.data, pbc.target, pbc.groups)
+    >>> scorer = cluster_scorer("neg_mean_absolute_error")
+    >>> round(scorer(model, pbc.data, pbc.target, groups=pbc.groups), 2)
+    -0.97
+    """
+    if not (isinstance(scoring, str) or callable(scoring)):
+        raise ValueError(f"scoring must be one scorer or its name; got {scoring!r}.")
+    if getattr(scoring, "__module__", "").startswith("sklearn.metrics") and hasattr(
+        scoring, "__name__"
+    ):
+        raise ValueError(
+            "scoring is a metric, not a scorer. Wrap it in sklearn.metrics.make_scorer."
+        )
+    get_scorer(scoring)
+    return _ClusterScorer(scoring, groups_column)
+
+
+class _ClusterScorer(GroupsConsumer):
+    """A scorer; scikit-learn reads its metadata requests from the signature of `score`."""
+
+    __metadata_request__score: ClassVar = {"estimator": UNUSED}
+
+    def __init__(self, scoring: Any, groups_column: str | int | None) -> None:
+        self.scoring = scoring
+        self.groups_column = groups_column
+
+    def score(
+        self, estimator: Any, X: Data, y: Data, groups: Data = None, sample_weight: Data = None
+    ) -> float:
+        table, position = as_table(X), None
+        if self.groups_column is not None:
+            position = find_groups_column(table, self.groups_column)
+        elif groups is None:
+            raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
+        membership = read_membership(table, y, groups, sample_weight, position)
+        weights = membership.all_weights("cluster", table.shape[0])
+        try:
+            return float(get_scorer(self.scoring)(estimator, X, y, sample_weight=weights))
+        except TypeError as error:
+            if "sample_weight" not in str(error):
+                raise
+            raise ValueError(
+                f"scoring={self.scoring!r} does not take sample_weight, so it cannot be "
+                "cluster-weighted. Choose one that does, such as 'neg_mean_absolute_error'."
+            ) from error
+
+    __call__ = score
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return f"cluster_scorer({self.scoring!r}, groups_column={self.groups_column!r})"
