@@ -42,7 +42,7 @@ def cluster_scorer(
     >>> model = ClusterWeightedLinearRegression().fit(pbc.data, pbc.target, pbc.groups)
     >>> scorer = cluster_scorer("neg_mean_absolute_error")
     >>> round(scorer(model, pbc.data, pbc.target, groups=pbc.groups), 2)
-    -0.97
+    -0.98
     """
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one scorer or its name; got {scoring!r}.")

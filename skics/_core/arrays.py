@@ -52,3 +52,8 @@ def running_sum(values: Array) -> Array:
     grid = 2.0 ** (np.frexp(np.abs(values).sum())[1] - 51)
     coarse = np.rint(values / grid) * grid
     return np.cumsum(coarse) + np.cumsum(values - coarse)
+
+
+def triangle_of(rows: Array) -> Array:
+    """Return the R of a QR decomposition, for a matrix or a stack of them."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))

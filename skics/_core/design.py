@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skics._core.arrays import EPS, Array, block_rows, check_memory, spans
+from skics._core.arrays import EPS, Array, block_rows, check_memory, spans, triangle_of
 from skics._core.features import Features, count_rows
 
 # The Gram matrix loses as many digits as its condition number has. Beyond this, use QR.
@@ -168,7 +168,7 @@ class Design:
         width = self.width
         triangle = np.empty((0, width + response.shape[1]))
         for block in self._weighted_blocks(weights, response):
-            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+            triangle = triangle_of(np.vstack([triangle, block]))
         self.kept, directions = _independent_columns(triangle[:, :width], self.norms, self.shift)
         reduced = directions @ triangle
         self.root, self.projection = reduced[:, :width], reduced[:, width:]

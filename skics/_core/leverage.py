@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, triangle_of
 
 # A cluster whose leverage is this close to 1 determines some direction by itself.
 _SINGULAR = 1e-10
@@ -15,7 +15,7 @@ _SMALL = 0.03
 def condense(earlier: Array | None, rows: Array) -> Array:
     """Join (clusters, n, width) stacks, in few rows that have the same cross-products."""
     rows = rows if earlier is None else np.concatenate([earlier, rows], axis=1)
-    return np.linalg.qr(rows, mode="r") if rows.shape[1] > 2 * rows.shape[2] else rows
+    return triangle_of(rows) if rows.shape[1] > 2 * rows.shape[2] else rows
 
 
 def inverse_power(leverage: Array, power: float, columns: Array) -> tuple[Array, Array, Array]:

@@ -114,18 +114,16 @@ class Resampling:
         work = partial(_within_chunk, procedure, self.sampler, self.seed)
         return self._run(work, n_resamples, procedure.batch_size, "Resampling")
 
-    def bootstrap(self, evaluate: Callable[[Sampler, int], Tally], n_bootstrap: int) -> Tally:
-        """Evaluate samples of whole clusters; `evaluate` also gets a seed of its own."""
+    def bootstrap(self, evaluate: Callable[[Sampler, int], Tally], n_bootstrap: int) -> Array:
+        """Tabulate values on samples of whole clusters; `evaluate` also gets a seed of its own."""
         work = partial(_bootstrap_chunk, evaluate, self.sampler, self.seed)
-        return self._run(work, n_bootstrap, 1, "Bootstrap")
-
-    def bootstrap_covariance(
-        self, procedure: Procedure, n_resamples: int, n_bootstrap: int
-    ) -> Array:
-        """Return the covariance of the whole resampling procedure over bootstrap samples."""
-        tally = self.bootstrap(partial(_average, procedure, n_resamples), n_bootstrap)
+        tally = self._run(work, n_bootstrap, 1, "Bootstrap")
         tally.report(n_bootstrap, "bootstrap samples")
-        return between(tally.table())
+        return tally.table()
+
+    def bootstrap_averages(self, procedure: Procedure, n_resamples: int, n_bootstrap: int) -> Array:
+        """Tabulate the average over draws within clusters, on each sample of whole clusters."""
+        return self.bootstrap(partial(_average, procedure, n_resamples), n_bootstrap)
 
     def _run(self, work: Callable[[slice], Tally], total: int, least: int, label: str) -> Tally:
         shown = label if self.verbose else None
@@ -153,12 +151,6 @@ def between(table: Array) -> Array:
     centred = table - table[0]  # exact for a constant column
     centred -= centred.mean(axis=0)
     return centred.T @ centred / (len(table) - 1 or np.nan)
-
-
-def monte_carlo_covariance(tally: Tally) -> Array:
-    """Return the mean of the draws' own covariances, less the covariance between draws."""
-    table = tally.table()
-    return tally.totals["covariance"] / len(table) - between(table)
 
 
 def _within_chunk(procedure: Procedure, sampler: Sampler, seed: int, chunk: slice) -> Tally:

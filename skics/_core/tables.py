@@ -33,7 +33,7 @@ def as_array(values: Data) -> Array:
         return np.asarray(values if is_plain else values.astype(object))
     if isinstance(values, list | tuple):
         return np.array(values, dtype=object)
-    if hasattr(values, "to_pylist") and getattr(values, "null_count", 0):  # Arrow
+    if hasattr(values, "to_pylist") and values.null_count:  # Arrow
         return np.array(values.to_pylist(), dtype=object)
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series) and series.null_count():

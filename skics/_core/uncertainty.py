@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import orth, solve_triangular
+from scipy.linalg import null_space, solve_triangular
 
 from skics._core.arrays import Array
 from skics._core.cr2 import Geometry, hotelling_df, satterthwaite_df
@@ -101,10 +101,18 @@ class Uncertainty:
         return joint_test(wald, len(contrasts), df)
 
 
+def complement(directions: Array) -> Array:
+    """Return orthonormal columns that span all that is orthogonal to (d, rank) directions."""
+    if not len(directions):
+        return np.eye(directions.shape[1])
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    return null_space(directions / np.maximum(lengths, 1e-300), rcond=_LEANS)
+
+
 def leans_on(contrasts: Array, directions: Array) -> Array:
     """Tell which (n, rank) contrasts change along any of (d, rank) directions."""
     if not len(directions):
         return np.zeros(len(contrasts), dtype=bool)
-    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-    span = orth((directions / np.maximum(lengths, 1e-300)).T, rcond=_LEANS)
-    return np.linalg.norm(contrasts @ span, axis=1) > _LEANS * np.linalg.norm(contrasts, axis=1)
+    clear = complement(directions)
+    along = np.linalg.norm(contrasts - contrasts @ clear @ clear.T, axis=1)
+    return along > _LEANS * np.linalg.norm(contrasts, axis=1)

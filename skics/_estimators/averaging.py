@@ -21,9 +21,9 @@ from skics._core.resampling import (
     Procedure,
     Resampling,
     Tally,
+    between,
     check_covariance_size,
     check_table_size,
-    monte_carlo_covariance,
 )
 from skics._core.sampler import Sampler
 from skics._core.solver import Solution
@@ -180,10 +180,10 @@ class Averager:
                 tally.totals["influence"] / (self.n_resamples - tally.failures.total())
             )
         if self.cov_type == "monte_carlo":
-            return monte_carlo_covariance(tally)
+            return tally.totals["covariance"] / len(tally.table()) - between(tally.table())
         if isinstance(procedure, RegressionDraws):
             procedure = replace(procedure, cov_type=None)
-        return resampling.bootstrap_covariance(procedure, self.n_resamples, self.n_bootstrap)
+        return between(resampling.bootstrap_averages(procedure, self.n_resamples, self.n_bootstrap))
 
     def _uncertainty(
         self, shift: Array, basis: Array, covariance: Array, lone: Array, noise: Array

@@ -14,7 +14,7 @@ from skics._core.arrays import Array, Data
 from skics._core.features import Features, check_shape, read_features
 from skics._core.messages import warn
 from skics._core.tables import as_table, column_labels, find_groups_column, without_column
-from skics._estimators.docstrings import shared_docs
+from skics._docstrings import shared_docs
 from skics._estimators.inputs import (
     HOW_TO_PASS_GROUPS,
     Membership,

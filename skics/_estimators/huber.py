@@ -8,7 +8,7 @@ from skics._core.checks import check_number, check_option
 from skics._core.features import Features
 from skics._core.losses import HuberLoss, Loss, normal_consistency
 from skics._core.solver import Solution, least_scale
-from skics._estimators.docstrings import shared_docs
+from skics._docstrings import shared_docs
 from skics._estimators.model import IterativeModel
 
 
@@ -53,7 +53,7 @@ class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimato
     >>> pbc = load_pbc_visits()
     >>> model = ClusterWeightedHuberRegressor().fit(pbc.data, pbc.target, pbc.groups)
     >>> model.coef_.round(2), model.coef_se_.round(2)
-    (array([-0.13, -0.  , -0.52, -0.02]), array([0.14, 0.01, 0.18, 0.02]))
+    (array([-0.11, -0.  , -0.46, -0.02]), array([0.13, 0.01, 0.17, 0.02]))
     """
 
     def __init__(

@@ -14,9 +14,9 @@ from skics._core.messages import warn
 from skics._core.problem import Problem
 from skics._core.results import TestResult, check_joint_size, critical_value, plain, pvalue_of
 from skics._core.uncertainty import Uncertainty
+from skics._docstrings import shared_docs
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
-from skics._estimators.docstrings import shared_docs
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, NoCovarianceError
 
 _FEW_CLUSTERS = 40

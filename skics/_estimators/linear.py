@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 from skics._core.arrays import Array, Data
 from skics._core.losses import Loss, SquaredLoss
 from skics._core.tables import column_labels
-from skics._estimators.docstrings import shared_docs
+from skics._docstrings import shared_docs
 from skics._estimators.inputs import Membership, read_outcome
 from skics._estimators.model import WeightedModel
 

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from skics._core.arrays import Array, Data
 from skics._core.losses import LogisticLoss, Loss
 from skics._core.messages import listing
-from skics._estimators.docstrings import shared_docs
+from skics._docstrings import shared_docs
 from skics._estimators.inference import RatioEstimator
 from skics._estimators.inputs import Membership, read_labels
 from skics._estimators.model import IterativeModel
@@ -50,7 +50,7 @@ class ClusterWeightedLogisticRegression(
     >>> jaundiced = pbc.frame["bili"] > 3
     >>> model = ClusterWeightedLogisticRegression().fit(pbc.data, jaundiced, pbc.groups)
     >>> model.summary(exponentiate=True).loc["female", "estimate"].round(2).item()
-    0.44
+    0.67
     >>> model.predict_proba(pbc.data).shape
     (1945, 2)
     """

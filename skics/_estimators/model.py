@@ -15,8 +15,8 @@ from skics._core.losses import INVERSE_LINKS, Loss
 from skics._core.problem import Problem
 from skics._core.regression_draws import why_unusable
 from skics._core.solver import Solution, solve
+from skics._docstrings import shared_docs
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates
-from skics._estimators.docstrings import shared_docs
 from skics._estimators.inference import InferentialEstimator, Parameters
 from skics._estimators.inputs import Membership, read_outcome
 

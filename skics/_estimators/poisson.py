@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 
 from skics._core.arrays import Array, Data
 from skics._core.losses import Loss, PoissonLoss
-from skics._estimators.docstrings import shared_docs
+from skics._docstrings import shared_docs
 from skics._estimators.inference import RatioEstimator
 from skics._estimators.inputs import Membership, read_outcome
 from skics._estimators.model import IterativeModel

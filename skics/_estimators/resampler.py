@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.base import MetaEstimatorMixin, BaseEstimator, clone, is_classifier, is_regressor
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier, is_regressor
 from sklearn.linear_model import LinearRegression
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
@@ -15,8 +15,8 @@ from skics._core.features import read_features
 from skics._core.parallel import check_parallel
 from skics._core.sampler import read_seed
 from skics._core.tables import without_column
+from skics._docstrings import shared_docs
 from skics._estimators.averaging import Averager
-from skics._estimators.docstrings import shared_docs
 from skics._estimators.foreign_models import is_linear, needs_finite_numbers
 from skics._estimators.inference import RatioEstimator
 from skics._estimators.inputs import Membership
@@ -263,8 +263,9 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
 
     def _regression_score(self, y: Array, predicted: Array, weights: Array) -> float:
         merged = self._fitted["merged"]
-        judge = merged if isinstance(merged, WeightedModel) else super()
-        return judge._regression_score(y, predicted, weights)
+        if isinstance(merged, WeightedModel):
+            return merged._regression_score(y, predicted, weights)
+        return super()._regression_score(y, predicted, weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,4 +1,4 @@
-"""Docstring entries that several estimators share."""
+"""Docstring entries that several public objects share."""
 
 import re
 import textwrap
@@ -53,6 +53,57 @@ X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     "confidence_level": """
 confidence_level : float, default=0.95
     Between 0 and 1.""",
+    "x": """
+x : array-like of shape (n_samples,)
+    The values.""",
+    "x_or_table": """
+x : array-like of shape (n_samples,) or (n_samples, n_columns)
+    The values. Each column of a table is treated by itself.""",
+    "x_and_y": """
+x, y : array-like of shape (n_samples,)
+    Two values for each row.""",
+    "groups": """
+groups : array-like of shape (n_samples,)
+    Each row's cluster id.""",
+    "by": """
+by : array-like of shape (n_samples,)
+    Each row's level, which may vary within clusters or between them. Levels are sorted, but a
+    Categorical keeps its order.""",
+    "nan_policy": """
+nan_policy : {"raise", "omit"}, default="raise"
+    Whether a missing value or id is an error, or drops its row before sizes are counted.""",
+    "summary_options": """
+{groups}
+weighting : {"cluster", "observation", "first"}, default="cluster"
+    Describe a typical member of a typical cluster, a typical row, or clusters' first rows.
+{nan_policy}""",
+    "per_column": """
+value : float, or ndarray or Series of shape (n_columns,)
+    A Series for a pandas DataFrame.""",
+    "alternative": """
+alternative : {"two-sided", "less", "greater"}, default="two-sided"
+    The alternative hypothesis.""",
+    "test_options": """
+{groups}
+{alternative}
+{nan_policy}""",
+    "correlation": """
+result : TestResult
+    As in scipy, ``statistic`` is the correlation itself, as is ``estimate``. The p-value and the
+    interval use Fisher's z, a cluster jackknife error and a t reference.""",
+    "ax": """
+ax : matplotlib Axes, default=None
+    Where to draw; None makes a new figure.""",
+    "rng": """
+rng : int, Generator, RandomState or None, default=None
+    Seeds the draws.""",
+    "draw_options": """
+{rng}
+n_jobs : int, default=None
+    The number of joblib workers. It does not change the result.
+verbose : int, default=0
+    Show a progress bar if above 0.
+{nan_policy}""",
 }
 
 

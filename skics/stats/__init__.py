@@ -1,0 +1,49 @@
+"""Summaries and tests for a typical member of a typical cluster, in the style of scipy.stats."""
+
+from skics._core.results import TestResult
+from skics.stats._compare_means import f_oneway, ttest_ind
+from skics.stats._compare_ranks import kruskal, ranksums
+from skics.stats._correlation import kendalltau, pearsonr, spearmanr
+from skics.stats._describe import describe
+from skics.stats._ecdf import ECDFResult, ecdf
+from skics.stats._hodges_lehmann import hodges_lehmann
+from skics.stats._informative import informative_size_test
+from skics.stats._moments import corrcoef, cov, mean, sem, std, var
+from skics.stats._one_sample import sign_test, ttest_1samp, ttest_rel, wilcoxon
+from skics.stats._quantiles import median, quantile, trim_mean
+from skics.stats._ranks import rankdata, signed_rank
+from skics.stats._resampling import BootstrapResult, bootstrap, resample_test
+
+__all__ = [
+    "BootstrapResult",
+    "ECDFResult",
+    "TestResult",
+    "bootstrap",
+    "corrcoef",
+    "cov",
+    "describe",
+    "ecdf",
+    "f_oneway",
+    "hodges_lehmann",
+    "informative_size_test",
+    "kendalltau",
+    "kruskal",
+    "mean",
+    "median",
+    "pearsonr",
+    "quantile",
+    "rankdata",
+    "ranksums",
+    "resample_test",
+    "sem",
+    "sign_test",
+    "signed_rank",
+    "spearmanr",
+    "std",
+    "trim_mean",
+    "ttest_1samp",
+    "ttest_ind",
+    "ttest_rel",
+    "var",
+    "wilcoxon",
+]

@@ -1,0 +1,112 @@
+"""Evaluate a user's statistic on draws of row-aligned data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_lengths
+from skics._core.clusters import Clusters
+from skics._core.ids import MISSING, encode
+from skics._core.numeric import check_finite
+from skics._core.resampling import DRAW_ERRORS, Tally
+from skics._core.sampler import Sampler
+from skics._core.tables import as_array, as_table, columns_of, take_rows
+from skics.stats._sample import complete_rows, nan_remedy
+
+
+def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Clusters, Sampler]:
+    """Return the complete rows of each array or frame in `data`, and their clusters."""
+    remedy = nan_remedy(nan_policy)
+    if not isinstance(data, tuple | list) or not data or any(map(np.isscalar, data)):
+        raise ValueError("data must be a tuple of row-aligned arrays. For one array, pass (x,).")
+    named = {f"data[{position}]": item for position, item in enumerate(data)}
+    check_indexes(**named, groups=groups)
+    tables = {name: _natural(item) for name, item in named.items()}
+    codes = encode(groups, "groups", remedy)[0]
+    check_lengths(**{name: table.shape[0] for name, table in tables.items()}, groups=len(codes))
+    for name, table in tables.items():
+        for column in map(as_array, columns_of(table)):
+            marks = column if column.dtype.kind == "f" else np.where(pd.isna(column), np.nan, 0)
+            check_finite(marks, name, remedy)
+            codes = np.where(np.isnan(marks), MISSING, codes)
+    sample = complete_rows([], codes, "data")
+    kept = [_natural(take_rows(table, np.flatnonzero(sample.kept))) for table in tables.values()]
+    columns = (column for table in kept for column in columns_of(table))
+    return kept, sample.clusters, Sampler.by_content(sample.clusters, columns)
+
+
+def _natural(item: Data) -> Data:
+    """Return a frame as it is, and anything else as an array that is numeric if it can be."""
+    table = as_table(item)
+    if sparse.issparse(table) or getattr(table, "dtype", None) != np.dtype(object):
+        return table
+    kind = pd.api.types.infer_dtype(table.ravel(), skipna=False)
+    is_numeric = kind in ("integer", "floating", "mixed-integer-float", "boolean")
+    return np.array(table.tolist()) if is_numeric else table
+
+
+def evaluate(function: Callable[..., Any], name: str, rows: list[Data], **keywords: Array) -> Array:
+    """Call a user's function, and require finite numbers of it."""
+    result = function(*rows, **keywords)
+    try:
+        value = np.asarray(result, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must return a number or an array of numbers; got {type(result).__name__}. "
+            "From a test's result, return its .estimate or .statistic."
+        ) from None
+    if not np.isfinite(value).all():
+        raise ValueError(f"{name} returned NaN or infinity")
+    return value
+
+
+@dataclass(frozen=True)
+class StatisticDraws:
+    """Tally a statistic; `example` is one value of it, and "variance" sums its own variances."""
+
+    tables: list[Data]
+    statistic: Callable[..., Any]
+    variance: Callable[..., Any] | None = None
+    batch_size: int = 1
+
+    def __call__(self, rows: Array, seed: int, first: int) -> Tally:
+        tally = Tally()
+        for draw in rows:
+            self._record(tally, draw)
+        return tally
+
+    def on_clusters(self, sampler: Sampler, seed: int) -> Tally:
+        """Evaluate the statistic on whole clusters, passing their ids."""
+        tally, (rows, ids) = Tally(), sampler.all_rows()
+        self._record(tally, rows, groups=ids)
+        return tally
+
+    def _record(self, tally: Tally, rows: Array, **keywords: Array) -> None:
+        drawn = [take_rows(table, rows) for table in self.tables]
+        try:
+            value = evaluate(self.statistic, "statistic", drawn, **keywords)
+            if self.variance is not None:
+                tally.add(
+                    variance=_variances(evaluate(self.variance, "variance", drawn), value.size)
+                )
+        except DRAW_ERRORS as error:
+            tally.fail(error)
+            return
+        tally.rows.append(value.reshape(1, -1))
+        tally.example = value
+
+
+def _variances(given: Array, size: int) -> Array:
+    if given.size == size:
+        return given.ravel()
+    if given.shape == (size, size):
+        return given.diagonal()
+    raise ValueError(
+        f"variance must return one variance for each of the statistic's {size} value(s), or their "
+        f"covariance matrix; got shape {given.shape}"
+    )

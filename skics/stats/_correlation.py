@@ -1,0 +1,198 @@
+"""Marginal correlations, with cluster jackknife errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_option
+from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
+from skics._docstrings import shared_docs
+from skics.stats._concordance import concordance
+from skics.stats._degenerate import undefined, why_untestable
+from skics.stats._jackknife import jackknife_influence
+from skics.stats._moments import centred
+from skics.stats._sample import Sample, read_sample
+from skics.stats._ties import Ties, is_constant
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CorrelationResult(TestResult):
+    """A correlation, tested and bounded on Fisher's z scale."""
+
+    def _limit(self, side: int, critical: Any) -> Any:
+        if np.isnan(self.standard_error):
+            return np.nan
+        z, error = _fisher(self.estimate, self.standard_error)
+        return np.tanh(z + side * critical * error)
+
+
+@shared_docs
+def pearsonr(
+    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+) -> TestResult:
+    """Estimate and test the correlation in a typical member of a typical cluster.
+
+    Parameters
+    ----------
+    {x_and_y}
+    {test_options}
+
+    Returns
+    -------
+    {correlation}
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> visits = datasets.load_pbc_visits().frame
+    >>> round(stats.pearsonr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
+    -0.38
+    """
+    return _test(_pearson, x, y, groups, alternative, nan_policy)
+
+
+@shared_docs
+def spearmanr(
+    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+) -> TestResult:
+    """Estimate and test the weighted correlation of weighted ranks.
+
+    Parameters
+    ----------
+    {x_and_y}
+    {test_options}
+
+    Returns
+    -------
+    {correlation}
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> visits = datasets.load_pbc_visits().frame
+    >>> round(stats.spearmanr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
+    -0.45
+    """
+    return _test(_spearman, x, y, groups, alternative, nan_policy)
+
+
+@shared_docs
+def kendalltau(
+    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+) -> TestResult:
+    """Estimate and test Kendall's tau between members of two different clusters.
+
+    Tied pairs count as zero and nothing is rescaled: this is tau-a, where scipy gives tau-b.
+
+    Parameters
+    ----------
+    {x_and_y}
+    {test_options}
+
+    Returns
+    -------
+    {correlation}
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> visits = datasets.load_pbc_visits().frame
+    >>> round(stats.kendalltau(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
+    -0.31
+    """
+    return _test(_kendall, x, y, groups, alternative, nan_policy)
+
+
+def _test(
+    measure: Callable[[Sample], tuple[float, Array]],
+    x: Data,
+    y: Data,
+    groups: Data,
+    alternative: str,
+    nan_policy: str,
+) -> TestResult:
+    check_option("alternative", alternative, ALTERNATIVES)
+    sample = read_sample(groups, nan_policy, x=x, y=y)
+    reason = why_untestable(sample.clusters, x=sample.x, y=sample.columns[1])
+    estimate, error, df = np.nan, np.nan, sample.clusters.count - 1
+    if not any(map(is_constant, sample.columns)):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            estimate, deleted = measure(sample)
+        estimate = float(np.clip(estimate, -1, 1))
+        error = float(np.linalg.norm(jackknife_influence(deleted)))
+    if reason is None and not np.isfinite(error):
+        reason = "leaving out one cluster leaves too few, or a constant column"
+    if reason is None and (error < 1e-13 or abs(estimate) > 1 - 1e-14):
+        reason = "the correlation is perfect, or the same without any one cluster"
+    error = undefined(reason) if reason else error
+    z, z_error = (np.nan, np.nan) if reason else _fisher(estimate, error)
+    return CorrelationResult(
+        statistic=estimate,
+        pvalue=float(pvalue_of(z / z_error, df, alternative)),
+        n_clusters=sample.clusters.count,
+        standard_error=error,
+        df=df,
+        alternative=alternative,
+        _estimate=estimate,
+        _interval_df=df,
+    )
+
+
+def _fisher(estimate: float, error: float) -> tuple[float, float]:
+    return float(np.arctanh(estimate)), error / (1 - estimate**2)
+
+
+def _pearson(sample: Sample) -> tuple[float, Array]:
+    """Return the correlation, and its value without each cluster."""
+    x, y = (centred(column, sample.weights())[1] for column in sample.columns)
+    return _from_moments(sample, x, y, [0, 0, 0])
+
+
+def _spearman(sample: Sample) -> tuple[float, Array]:
+    """As `_pearson` of ranks, with each cluster's effect on the others' ranks to first order."""
+    weights = sample.weights()
+    by_x, by_y = (Ties.of(column) for column in sample.columns)
+    x, y = by_x.mid_ranks(weights) - 0.5, by_y.mid_ranks(weights) - 0.5
+
+    def through(ranking: Ties, partner: Array) -> Array:
+        # A row lifts the rank of each row above it, and `partner` sums to zero over all rows.
+        effect = -ranking.mid_ranks(weights * partner)
+        return effect - weights @ effect
+
+    effects = [through(by_x, y) + through(by_y, x), 2 * through(by_x, x), 2 * through(by_y, y)]
+    return _from_moments(sample, x, y, effects)
+
+
+def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tuple[float, Array]:
+    clusters, others = sample.clusters, sample.clusters.count - 1
+
+    def cluster_means(values: Array) -> Array:
+        return clusters.sum(values) / clusters.sizes
+
+    whole, deleted = [], []
+    for (a, b), effect in zip([(x, y), (x, x), (y, y)], effects, strict=True):
+        parts = cluster_means(a * b + effect)
+        whole.append(parts.mean())
+        deleted.append(
+            (parts.sum() - parts) / others - cluster_means(a) * cluster_means(b) / others / others
+        )
+    varies = (deleted[1] > 1e-12 * whole[1]) & (deleted[2] > 1e-12 * whole[2])
+    estimates = np.where(varies, deleted[0] / np.sqrt(deleted[1]) / np.sqrt(deleted[2]), np.nan)
+    return whole[0] / np.sqrt(whole[1]) / np.sqrt(whole[2]), estimates
+
+
+def _kendall(sample: Sample) -> tuple[float, Array]:
+    """Return tau, and its value without each cluster."""
+    clusters, m = sample.clusters, sample.clusters.count
+    by_x, by_y = (Ties.of(column) for column in sample.columns)
+    everyone = concordance(by_x.dense(), by_y.dense(), clusters.weights())
+    # Ranked by cluster first, all pairs across clusters are concordant, and so easy to take off.
+    x, y = by_x.within(clusters).dense(), by_y.within(clusters).dense()
+    own = concordance(x, y, np.ones(len(x))) - (len(x) - clusters.sizes[clusters.codes])
+    parts = clusters.sum(everyone - own * clusters.weights()) / clusters.sizes
+    if m < 3:
+        return parts.sum() / 2 if m == 2 else np.nan, np.full(m, np.nan)
+    return parts.sum() / (m * (m - 1)), (parts.sum() - 2 * parts) / ((m - 1) * (m - 2))

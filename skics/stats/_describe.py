@@ -1,0 +1,53 @@
+"""A table of descriptive statistics."""
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Data
+from skics._docstrings import shared_docs
+from skics.stats._moments import mean_of, sem_of, variance_of
+from skics.stats._quantiles import quantile_of
+from skics.stats._sample import Columns
+
+_ROWS = ["count", "n_clusters", "mean", "std", "sem", "min", "25%", "50%", "75%", "max"]
+
+
+@shared_docs
+def describe(
+    X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
+) -> pd.DataFrame:
+    """Tabulate weighted summaries, laid out as in ``DataFrame.describe``.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples,) or (n_samples, n_columns)
+        The values. Each column is treated by itself.
+    {summary_options}
+
+    Returns
+    -------
+    table : DataFrame of shape (10, n_columns)
+        Rows ``count, n_clusters, mean, std, sem, min, 25%, 50%, 75%, max``.
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> pbc = datasets.load_pbc_visits()
+    >>> table = stats.describe(pbc.frame[["bili", "albumin"]], groups=pbc.groups)
+    >>> table.loc["mean", "bili"].round(2).item()
+    4.46
+    """
+    columns = Columns.read(X, groups, nan_policy, "X")
+    summaries = [
+        [
+            len(sample.x),
+            sample.clusters.count,
+            mean_of(sample, weighting),
+            variance_of(sample, weighting) ** 0.5,
+            sem_of(sample, weighting),
+            *quantile_of(sample.x, sample.weights(weighting), np.linspace(0, 1, 5)),
+        ]
+        for sample in columns.each()
+    ]
+    labels = [X.name] if isinstance(X, pd.Series) and X.name is not None else columns.labels
+    return pd.DataFrame(np.transpose(summaries), index=_ROWS, columns=labels)

@@ -1,0 +1,166 @@
+"""The weighted empirical distribution function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skics._core.arrays import Array, Data, running_sum
+from skics._core.checks import check_confidence_level
+from skics._core.clusters import Clusters
+from skics._core.results import ConfidenceInterval, critical_value, plain
+from skics._docstrings import shared_docs
+from skics._plotting import axes
+from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._sample import read_sample
+from skics.stats._ties import Ties
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ECDFResult:
+    """A weighted distribution function, as ``ecdf`` returns it.
+
+    Attributes
+    ----------
+    quantiles : ndarray of shape (n_values,)
+        The distinct values, sorted.
+    probabilities : ndarray of shape (n_values,)
+        The share of weight at or below each.
+    n_clusters : int
+        The number of clusters.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.ecdf([1, 2, 10], groups=["a", "a", "b"]).evaluate(5)
+    0.5
+    """
+
+    quantiles: Array
+    probabilities: Array
+    n_clusters: int
+    _codes: Array  # of the sorted rows, as are the next two
+    _weights: Array
+    _ends: Array
+
+    def evaluate(self, t: Data) -> Any:
+        """Return the share of weight at or below some points.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The points.
+
+        Returns
+        -------
+        probabilities : float or ndarray, shaped as ``t``
+            NaN where ``t`` is NaN.
+        """
+        points = np.asarray(t, dtype=float)
+        shares = np.append(0, self.probabilities)[np.searchsorted(self.quantiles, points, "right")]
+        return plain(np.where(np.isnan(points), np.nan, shares))
+
+    @shared_docs
+    def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return pointwise limits: each probability plus or minus normal CR0 errors, within 0 and 1.
+
+        Parameters
+        ----------
+        {confidence_level}
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_values,)
+            A named tuple, aligned with ``quantiles``.
+        """
+        critical = critical_value((1 + check_confidence_level(confidence_level)) / 2)
+        margin = critical * self._standard_errors()
+        limits = np.clip([self.probabilities - margin, self.probabilities + margin], 0, 1)
+        return ConfidenceInterval(*limits)
+
+    def plot(
+        self, ax: Any = None, *, confidence_level: float | None = 0.95, **line_style: Any
+    ) -> list[Any]:
+        """Draw the function as steps, over its pointwise confidence band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+        confidence_level : float or None, default=0.95
+            The level of the band; None leaves it out.
+        **line_style
+            Passed to ``Axes.step``, such as ``label`` or ``color``.
+
+        Returns
+        -------
+        lines : list of Line2D
+            The steps.
+        """
+        band = None if confidence_level is None else self.confidence_interval(confidence_level)
+        ax, points = axes(ax), self.quantiles
+        pad = 0.03 * (np.ptp(points) or 1)
+        x = np.concatenate([[points[0] - pad], points, [points[-1] + pad]])
+        lines = ax.step(x, self.evaluate(x), where="post", **line_style)
+        if band is not None:
+            color = lines[0].get_color()
+            ax.fill_between(points, *band, step="post", color=color, alpha=0.2, linewidth=0)
+        ax.set_ylabel("Share at or below")
+        return list(lines)
+
+    def _standard_errors(self) -> Array:
+        """Sweep over the rows, each of which changes one cluster's part of the variance."""
+        if self.n_clusters < 2:
+            return np.full(len(self.quantiles), undefined(ONE_CLUSTER, "The interval"))
+        clusters, weights, share = Clusters(self._codes), self._weights, self.probabilities
+        before = np.empty(len(weights))
+        before[clusters.order] = np.arange(len(weights)) - np.repeat(
+            clusters.starts, clusters.sizes
+        )
+        totals = clusters.sum(weights)
+        # The variance is sum_i (s_i - F totals_i)^2, with s_i the weight of cluster i so far.
+        squares = running_sum((2 * before + 1) * weights**2)[self._ends]
+        products = running_sum(weights * totals[clusters.codes])[self._ends]
+        variance = squares - 2 * share * products + share**2 * (totals @ totals)
+        return np.sqrt(np.maximum(variance, 0)) * (share < 1)
+
+    def __repr__(self) -> str:
+        return f"ECDFResult({len(self.quantiles)} distinct values, n_clusters={self.n_clusters})"
+
+
+@shared_docs
+def ecdf(
+    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
+) -> ECDFResult:
+    """Return the weighted empirical distribution function.
+
+    Parameters
+    ----------
+    {x}
+    {summary_options}
+
+    Returns
+    -------
+    result : ECDFResult
+        With ``quantiles``, ``probabilities``, ``evaluate``, ``confidence_interval`` and ``plot``.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.ecdf([1, 2, 10], groups=["a", "a", "b"]).probabilities
+    array([0.25, 0.5 , 1.  ])
+    """
+    sample = read_sample(groups, nan_policy, x=x)
+    weights = sample.weights(weighting)
+    rows = np.flatnonzero(weights)
+    ties = Ties.exact(sample.x[rows])
+    rows = rows[ties.order]
+    cumulative = running_sum(weights[rows])[ties.ends]
+    return ECDFResult(
+        sample.x[rows[ties.ends]],
+        cumulative / cumulative[-1],
+        sample.clusters.count,
+        sample.clusters.codes[rows],
+        weights[rows],
+        ties.ends,
+    )

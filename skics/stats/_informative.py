@@ -1,0 +1,76 @@
+"""A test of whether cluster size is informative."""
+
+import numpy as np
+
+from skics._core.arrays import CACHE_SIZE, Data, spans
+from skics._core.checks import check_count
+from skics._core.results import TestResult
+from skics._core.sampler import Sampler, generator, read_seed
+from skics._docstrings import shared_docs
+from skics.stats._degenerate import undefined, why_untestable
+from skics.stats._sample import read_sample
+from skics.stats._ties import Ties
+
+
+@shared_docs
+def informative_size_test(
+    x: Data, n_resamples: int = 999, rng: Data = None, *, groups: Data, nan_policy: str = "raise"
+) -> TestResult:
+    """Test that a typical row has the same distribution as a typical cluster's typical member.
+
+    The statistic is the largest gap between the two distribution functions, and is calibrated by
+    giving each cluster a random sign. The test sees only the kind of informativeness that changes
+    a weighted answer, and a large p-value is no proof that there is none.
+
+    Parameters
+    ----------
+    {x}
+    n_resamples : int, default=999
+        The number of random signings. The p-value is at least ``1 / (1 + n_resamples)``.
+    {rng}
+    {groups}
+    {nan_policy}
+
+    Returns
+    -------
+    result : TestResult
+        The p-value is 1 if all clusters have the same size.
+
+    See Also
+    --------
+    skics.diagnostics.weighting_test : The same question, given covariates.
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> pbc = datasets.load_pbc_visits()
+    >>> stats.informative_size_test(pbc.target, groups=pbc.groups, rng=0).pvalue
+    0.001
+    """
+    check_count("n_resamples", n_resamples, 1)
+    stream, sample = generator(read_seed(rng, "rng")), read_sample(groups, nan_policy, x=x)
+    clusters, ties = sample.clusters, Ties.of(sample.x)
+    m, n = clusters.count, len(sample.x)
+    if reason := why_untestable(clusters, x=sample.x):
+        return TestResult(statistic=undefined(reason), pvalue=np.nan, n_clusters=m)
+
+    # Signs go to clusters by their content, so that row order and ids do not move the p-value.
+    arranged = Sampler.by_content(clusters, [sample.x]).codes
+    codes = np.argsort(arranged)[clusters.codes[ties.order]]
+    sizes, ends = clusters.sizes[arranged], ties.ends
+    excess = (n - m * sizes) / (m * n)
+    steps = (excess / sizes)[codes]
+    weighted_cdf = np.cumsum(1 / (m * sizes)[codes])[ends]
+    statistic = float(np.abs(np.cumsum(steps)[ends]).max())
+
+    n_as_large = 0
+    for batch in spans(n_resamples, CACHE_SIZE // n):
+        signs = np.where(stream.random((batch.stop - batch.start, m)) < 0.5, -1.0, 1.0)
+        gaps = signs.take(codes, axis=1)
+        gaps *= steps
+        gaps = np.cumsum(gaps, axis=1, out=gaps).take(ends, axis=1)
+        gaps -= np.outer(signs @ excess, weighted_cdf)
+        n_as_large += int((np.abs(gaps).max(axis=1) >= statistic * (1 - 1e-9) - 1e-15).sum())
+    return TestResult(
+        statistic=statistic, pvalue=(1 + n_as_large) / (1 + n_resamples), n_clusters=m
+    )

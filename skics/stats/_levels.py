@@ -1,0 +1,33 @@
+"""Tables of clusters by levels, for comparisons."""
+
+import numpy as np
+
+from skics._core.arrays import Array, Data, check_memory
+from skics._core.messages import listing
+from skics._core.results import check_joint_size
+from skics.stats._sample import Sample, read_sample
+
+
+def read_levels(x: Data, by: Data, groups: Data, nan_policy: str, instead: str | None) -> Sample:
+    """Read a sample of two levels or more; exactly two if another function serves `instead`."""
+    if by is None:
+        raise ValueError("by must hold each row's level; got None.")
+    sample = read_sample(groups, nan_policy, by, x=x)
+    k, m = len(sample.labels), sample.clusters.count
+    if k < 2 or (instead and k > 2):
+        remedy = f"Use {instead} for more." if k > 2 else "Check that by is the right column."
+        raise ValueError(
+            f"by must have {'exactly' if instead else 'at least'} two levels, but has {k}: "
+            f"{listing(sample.labels)}. {remedy}"
+        )
+    if m > 1:
+        check_joint_size(k - 1, m, "by")
+    check_memory(6.0 * m * k, f"A table of {m:,} clusters by {k:,} levels", "Merge levels of by.")
+    return sample
+
+
+def by_level(sample: Sample, values: Array | None = None) -> Array:
+    """Return the (clusters, levels) sums of one value per row, or the counts of rows."""
+    shape = (sample.clusters.count, len(sample.labels))
+    cells = sample.clusters.codes * shape[1] + sample.levels
+    return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)

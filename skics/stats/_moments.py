@@ -1,0 +1,205 @@
+"""Weighted means, variances and covariances."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.resampling import check_covariance_size
+from skics._docstrings import shared_docs
+from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._sample import Columns, Sample, complete_rows
+from skics.stats._ties import is_constant
+
+
+def centred(x: Array, weights: Array) -> tuple[float, Array]:
+    """Return the weighted mean and the deviations from it, accurate far from zero too."""
+    rough = weights @ x
+    deviations = x - rough
+    rest = weights @ deviations
+    return float(rough + rest), deviations - rest
+
+
+def mean_of(sample: Sample, weighting: str) -> float:
+    """Return the weighted mean of one column."""
+    return centred(sample.x, sample.weights(weighting))[0]
+
+
+def variance_of(sample: Sample, weighting: str) -> float:
+    """Return the weighted variance of one column."""
+    weights = sample.weights(weighting)
+    return float(weights @ centred(sample.x, weights)[1] ** 2)
+
+
+def sem_of(sample: Sample, weighting: str) -> float:
+    """Return the CR0 standard error of one column's mean."""
+    weights = sample.weights(weighting)
+    if sample.clusters.count < 2:
+        return undefined(ONE_CLUSTER, "The standard error")
+    return float(np.linalg.norm(sample.clusters.sum(weights * centred(sample.x, weights)[1])))
+
+
+@shared_docs
+def mean(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+    """Return the weighted mean: by default, the mean of the clusters' means.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.mean([1, 2, 3, 10], groups=["a", "a", "a", "b"])
+    6.0
+    """
+    return Columns.read(x, groups, nan_policy).apply(lambda sample: mean_of(sample, weighting))
+
+
+@shared_docs
+def var(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+    """Return the weighted variance about the weighted mean, with no small-sample factor.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.var([1, 3, 10], groups=["a", "a", "b"])
+    16.5
+    """
+    return Columns.read(x, groups, nan_policy).apply(lambda sample: variance_of(sample, weighting))
+
+
+@shared_docs
+def std(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+    """Return the square root of ``var``.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.std([2, 2, 10], groups=["a", "a", "b"])
+    4.0
+    """
+    return var(x, groups=groups, weighting=weighting, nan_policy=nan_policy) ** 0.5
+
+
+@shared_docs
+def sem(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+    """Return the cluster-robust (CR0) standard error of ``mean``.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> round(stats.sem([1, 3, 10], groups=["a", "a", "b"]), 3)
+    2.828
+    """
+    return Columns.read(x, groups, nan_policy).apply(lambda sample: sem_of(sample, weighting))
+
+
+@shared_docs
+def cov(X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+    """Return the weighted covariance of columns, about their weighted means.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_columns)
+        Variables are columns, unlike in ``numpy.cov``. Only complete rows can be used.
+    {summary_options}
+
+    Returns
+    -------
+    covariance : ndarray or DataFrame of shape (n_columns, n_columns)
+        A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.cov([[1, 0], [3, 0], [10, 2]], groups=["a", "a", "b"])
+    array([[16.5,  4. ],
+           [ 4. ,  1. ]])
+    """
+    columns = Columns.read(X, groups, nan_policy, "X")
+    return _square(columns, _covariance(columns, weighting)[0])
+
+
+@shared_docs
+def corrcoef(
+    X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
+) -> Any:
+    """Return ``cov`` scaled to correlations.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_columns)
+        Variables are columns, unlike in ``numpy.corrcoef``. Only complete rows can be used.
+    {summary_options}
+
+    Returns
+    -------
+    correlation : ndarray or DataFrame of shape (n_columns, n_columns)
+        A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.corrcoef([[1, 0], [3, 0], [10, 2]], groups=["a", "a", "b"]).round(3)
+    array([[1.   , 0.985],
+           [0.985, 1.   ]])
+    """
+    columns = Columns.read(X, groups, nan_policy, "X")
+    covariance, constant = _covariance(columns, weighting)
+    spread = np.sqrt(covariance.diagonal())
+    if constant.any():
+        label = (columns.labels or range(len(spread)))[constant.argmax()]
+        spread[constant] = undefined(f"column {label!r} of X is constant", "A correlation")
+    correlation = np.clip(covariance / spread / spread[:, None], -1, 1)
+    np.fill_diagonal(correlation, spread / spread)
+    return _square(columns, correlation)
+
+
+def _covariance(columns: Columns, weighting: str) -> tuple[Array, Array]:
+    """Return the covariance, and which columns are constant."""
+    table = columns.values.reshape(len(columns.values), -1)
+    check_covariance_size(table.shape[1])
+    sample = complete_rows(list(table.T), columns.codes, "X")
+    weights = sample.weights(weighting)
+    scaled = np.array([centred(column, weights)[1] for column in sample.columns]) * np.sqrt(weights)
+    return scaled @ scaled.T, np.array([is_constant(c[weights > 0]) for c in sample.columns])
+
+
+def _square(columns: Columns, matrix: Array) -> Any:
+    if columns.frame is not None:
+        return pd.DataFrame(matrix, index=columns.frame.columns, columns=columns.frame.columns)
+    return matrix if columns.values.ndim == 2 else float(matrix[0, 0])

@@ -1,0 +1,147 @@
+"""The weighted quantile function, and summaries made from it."""
+
+from typing import Any
+
+import numpy as np
+
+from skics._core.arrays import EPS, Array, Data, running_sum
+from skics._core.checks import check_number, check_option
+from skics._core.numeric import float_column
+from skics._docstrings import shared_docs
+from skics.stats._moments import centred
+from skics.stats._sample import Columns, Sample
+
+_METHODS = ("inverted_cdf", "averaged_inverted_cdf")
+
+
+def distribution(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the sorted values that have any weight, and the share of weight up to each."""
+    x, weights = x[weights > 0], weights[weights > 0]
+    order = np.argsort(x)
+    cumulative = running_sum(weights[order])
+    return x[order], cumulative / cumulative[-1]
+
+
+def quantile_of(x: Array, weights: Array, q: Any, method: str = "inverted_cdf") -> Any:
+    """Return the least values at which the distribution function reaches `q`."""
+    values, shares = distribution(x, weights)
+    # The shares are right to a few roundings, so this margin finds exact boundaries and no more.
+    lower = values[np.searchsorted(shares, q * (1 - 4 * EPS))]
+    if method == "inverted_cdf":
+        return lower
+    beyond = np.searchsorted(shares, q * (1 + 4 * EPS), side="right")
+    return lower / 2 + values[np.minimum(beyond, len(values) - 1)] / 2
+
+
+@shared_docs
+def quantile(
+    x: Data,
+    q: Data,
+    method: str = "inverted_cdf",
+    *,
+    groups: Data,
+    weighting: str = "cluster",
+    nan_policy: str = "raise",
+) -> Any:
+    """Return the least value at which the weighted distribution function reaches ``q``.
+
+    Parameters
+    ----------
+    {x_or_table}
+    q : float or array-like of shape (n_quantiles,)
+        Probabilities from 0 to 1.
+    method : {"inverted_cdf", "averaged_inverted_cdf"}, default="inverted_cdf"
+        Where the function equals ``q`` over a whole gap, take the gap's lower end or its middle.
+    {summary_options}
+
+    Returns
+    -------
+    value : float or ndarray of shape ([n_quantiles,] [n_columns])
+        A Series or DataFrame for a pandas DataFrame.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.quantile([1, 2, 3, 10], [0.25, 0.75], groups=["a", "a", "a", "b"])
+    array([ 2., 10.])
+    """
+    check_option("method", method, _METHODS)
+    levels = float_column([q] if np.ndim(q) == 0 else q, "q", "Use probabilities.")
+    if ((levels < 0) | (levels > 1)).any():
+        raise ValueError(f"q must lie between 0 and 1; got {q!r}. For a quartile, pass 0.25.")
+    wanted = levels[0] if np.ndim(q) == 0 else levels
+    return Columns.read(x, groups, nan_policy).apply(
+        lambda sample: quantile_of(sample.x, sample.weights(weighting), wanted, method), levels
+    )
+
+
+@shared_docs
+def median(
+    x: Data,
+    method: str = "inverted_cdf",
+    *,
+    groups: Data,
+    weighting: str = "cluster",
+    nan_policy: str = "raise",
+) -> Any:
+    """Return the weighted median.
+
+    Parameters
+    ----------
+    {x_or_table}
+    method : {"inverted_cdf", "averaged_inverted_cdf"}, default="inverted_cdf"
+        As in ``quantile``. The second agrees with ``numpy.median`` for single-row clusters.
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.median([1, 2, 3, 10], groups=["a", "a", "a", "b"])
+    3.0
+    """
+    return quantile(x, 0.5, method, groups=groups, weighting=weighting, nan_policy=nan_policy)
+
+
+@shared_docs
+def trim_mean(
+    x: Data,
+    proportiontocut: float,
+    *,
+    groups: Data,
+    weighting: str = "cluster",
+    nan_policy: str = "raise",
+) -> Any:
+    """Return the mean of the weighted quantile function between two cuts.
+
+    A value that straddles a cut counts in part, where scipy rounds to whole rows.
+
+    Parameters
+    ----------
+    {x_or_table}
+    proportiontocut : float
+        The share of weight to cut from each end, from 0 to below 0.5.
+    {summary_options}
+
+    Returns
+    -------
+    {per_column}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.trim_mean([0, 2, 4, 100], 0.25, groups=["a", "a", "b", "b"])
+    3.0
+    """
+    cut = check_number("proportiontocut", proportiontocut, 0, 0.5, with_low=True)
+
+    def trimmed(sample: Sample) -> float:
+        values, shares = distribution(sample.x, sample.weights(weighting))
+        inside = np.diff(np.clip(shares, cut, 1 - cut), prepend=cut)
+        inside[inside < 4 * EPS * inside.sum() + EPS] = 0  # a sliver of a gross outlier would show
+        return centred(values[inside > 0], inside[inside > 0] / inside.sum())[0]
+
+    return Columns.read(x, groups, nan_policy).apply(trimmed)

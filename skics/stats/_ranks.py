@@ -1,0 +1,79 @@
+"""Weighted ranks and signed ranks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._docstrings import shared_docs
+from skics.stats._sample import Columns, Sample
+from skics.stats._ties import Ties, signed_ties
+
+
+@shared_docs
+def rankdata(
+    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
+) -> Any:
+    """Return each value's weighted mid-rank, on a scale from 0 to 1.
+
+    It is the share of weight below the value, plus half the share tied with it. Values that differ
+    by rounding error alone are tied.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    ranks : ndarray or DataFrame, shaped as ``x``
+        NaN for omitted rows.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.rankdata([1, 2, 10], groups=["a", "a", "b"])
+    array([0.125, 0.375, 0.75 ])
+    """
+    return _per_row(x, groups, nan_policy, lambda s: Ties.of(s.x).mid_ranks(s.weights(weighting)))
+
+
+@shared_docs
+def signed_rank(
+    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
+) -> Any:
+    """Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
+
+    Parameters
+    ----------
+    {x_or_table}
+    {summary_options}
+
+    Returns
+    -------
+    ranks : ndarray or DataFrame, shaped as ``x``
+        NaN for omitted rows.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.signed_rank([1, -2, 10], groups=["a", "a", "b"])
+    array([ 0.125, -0.375,  0.75 ])
+    """
+
+    def signed(sample: Sample) -> Array:
+        sign, ties = signed_ties(sample.x, 0.0)
+        return sign * ties.mid_ranks(sample.weights(weighting))
+
+    return _per_row(x, groups, nan_policy, signed)
+
+
+def _per_row(x: Data, groups: Data, nan_policy: str, rank: Callable[[Sample], Array]) -> Any:
+    def in_place(sample: Sample) -> Array:
+        result = np.full(len(sample.kept), np.nan)
+        result[sample.kept] = rank(sample)
+        return result
+
+    columns = Columns.read(x, groups, nan_policy)
+    return columns.apply(in_place, None if columns.frame is None else columns.frame.index)
