@@ -1,6 +1,6 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
-from skics import datasets, exceptions, metrics
+from skics import datasets, diagnostics, exceptions, metrics, stats
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
@@ -18,6 +18,8 @@ __all__ = [
     "WithinClusterResampler",
     "cluster_weights",
     "datasets",
+    "diagnostics",
     "exceptions",
     "metrics",
+    "stats",
 ]

@@ -1,0 +1,169 @@
+"""A forest plot of coefficients across fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skics._core.messages import listing
+from skics._docstrings import shared_docs
+from skics._estimators.foreign_models import final_step
+from skics._estimators.inference import InferentialEstimator, RatioEstimator
+from skics._plotting import axes
+
+
+class CoefficientDisplay:
+    """Estimates and confidence intervals of several fits, term by term.
+
+    Make one with ``from_estimators``.
+
+    Parameters
+    ----------
+    summaries : dict of str to DataFrame
+        Each fit's table, with columns ``estimate``, ``ci_low`` and ``ci_high``.
+    xlabel : str, default="Estimate"
+        The label of the horizontal axis.
+    ratios : bool, default=False
+        Whether the estimates are ratios, to draw on a log axis about 1.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    errorbars_ : dict of str to ErrorbarContainer
+        Each fit's points and intervals.
+
+    Examples
+    --------
+    >>> from skics import ClusterWeightedLinearRegression, datasets, diagnostics
+    >>> pbc = datasets.load_pbc_visits()
+    >>> fits = {
+    ...     w: ClusterWeightedLinearRegression(weighting=w).fit(pbc.data, pbc.target, pbc.groups)
+    ...     for w in ["cluster", "observation"]
+    ... }
+    >>> list(diagnostics.CoefficientDisplay.from_estimators(fits).errorbars_)
+    ['cluster', 'observation']
+    """
+
+    def __init__(
+        self,
+        summaries: Mapping[str, pd.DataFrame],
+        *,
+        xlabel: str = "Estimate",
+        ratios: bool = False,
+    ) -> None:
+        self.summaries = summaries
+        self.xlabel = xlabel
+        self.ratios = ratios
+
+    @classmethod
+    @shared_docs
+    def from_estimators(
+        cls,
+        estimators: Mapping[str, Any],
+        *,
+        terms: Sequence[str] | None = None,
+        confidence_level: float = 0.95,
+        exponentiate: bool = False,
+        ax: Any = None,
+    ) -> Self:
+        """Plot fitted models' coefficients.
+
+        Parameters
+        ----------
+        estimators : dict of str to fitted estimator
+            Our estimators, or Pipelines that end in one, by the names to show.
+        terms : list of str, default=None
+            The terms to show, in order. None shows all.
+        {confidence_level}
+        exponentiate : bool, default=False
+            Show odds ratios or rate ratios.
+        {ax}
+
+        Returns
+        -------
+        display : CoefficientDisplay
+            The drawn display.
+        """
+        if not isinstance(estimators, Mapping) or not estimators:
+            raise ValueError("estimators must be a dict of names to fitted models, and not empty.")
+        summaries = {
+            name: _summary(name, model, confidence_level, exponentiate)
+            for name, model in estimators.items()
+        }
+        if terms is not None:
+            wanted = [terms] if isinstance(terms, str) else list(terms)
+            known = _all_terms(summaries)
+            if not wanted or not set(wanted) <= set(known):
+                raise ValueError(
+                    f"terms must be among {listing(known, 30)}; got {listing(wanted)}."
+                )
+            summaries = {name: table.reindex(wanted) for name, table in summaries.items()}
+        label = (
+            f"{'Ratio' if exponentiate else 'Estimate'}, with {100 * confidence_level:g}% interval"
+        )
+        return cls(summaries, xlabel=label, ratios=exponentiate).plot(ax)
+
+    @shared_docs
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        {ax}
+
+        Returns
+        -------
+        display : CoefficientDisplay
+            This object.
+        """
+        terms, n_fits = _all_terms(self.summaries), len(self.summaries)
+        ax = axes(ax, (6.4, min(1.5 + len(terms) * (0.2 + 0.13 * n_fits), 20)))
+        ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
+        self.errorbars_ = {}
+        for number, (name, table) in enumerate(self.summaries.items()):
+            estimate, low, high = (
+                table.reindex(terms)[["estimate", "ci_low", "ci_high"]].to_numpy().T
+            )
+            self.errorbars_[name] = ax.errorbar(
+                estimate,
+                np.arange(len(terms)) + 0.7 * (number - (n_fits - 1) / 2) / n_fits,
+                xerr=[estimate - low, high - estimate],
+                fmt="osD^v"[number % 5],
+                markersize=4,
+                label=name,
+            )
+        if self.ratios:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+        ax.set_yticks(range(len(terms)), terms)
+        ax.set(xlabel=self.xlabel, ylim=(len(terms) - 0.5, -0.5))
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=min(n_fits, 3),
+            frameon=False,
+            fontsize="small",
+        )
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def _summary(name: str, estimator: Any, level: float, exponentiate: bool) -> pd.DataFrame:
+    model = final_step(estimator)[1]
+    if not isinstance(model, RatioEstimator if exponentiate else InferentialEstimator):
+        kind = "logistic or Poisson model" if exponentiate else "estimator"
+        raise ValueError(f"estimators[{name!r}] must be a fitted skics {kind}; got {model!r}.")
+    table = (
+        model.summary(level, exponentiate=True)
+        if isinstance(model, RatioEstimator) and exponentiate
+        else model.summary(level)
+    )
+    if table.index.nlevels > 1:
+        table.index = [f"{outcome}: {term}" for outcome, term in table.index]
+    return table
+
+
+def _all_terms(summaries: Mapping[str, pd.DataFrame]) -> list[str]:
+    return list(dict.fromkeys(term for table in summaries.values() for term in table.index))

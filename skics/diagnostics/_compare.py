@@ -1,0 +1,129 @@
+"""Five ways to fit one linear model, side by side."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.features import DROP_OR_IMPUTE
+from skics._core.messages import warn
+from skics._core.numeric import float_column
+from skics._core.sampler import read_seed
+from skics._core.solver import Solution
+from skics._docstrings import shared_docs
+from skics._estimators.huber import ClusterWeightedHuberRegressor
+from skics._estimators.linear import ClusterWeightedLinearRegression
+from skics._estimators.resampler import WithinClusterResampler
+from skics.exceptions import DegenerateDataWarning
+
+
+@shared_docs
+def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None) -> pd.DataFrame:
+    """Fit a linear model in the five ways that the paper compares.
+
+    They are ``resampling`` (within clusters), ``pooled`` (least squares with errors that ignore
+    clusters), ``weighted`` (least squares), ``mixed`` (a random intercept, by REML) and ``huber``
+    (weighted). Ours have their default settings. Without statsmodels, ``mixed`` is left out with a
+    warning.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The features.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    {groups}
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the resampling.
+
+    Returns
+    -------
+    table : DataFrame of shape (n_features + 1, 10)
+        A row for each term, and the columns ``estimate`` and ``std_error`` under each method.
+
+    Examples
+    --------
+    >>> from skics import datasets, diagnostics
+    >>> pbc = datasets.load_pbc_visits()
+    >>> table = diagnostics.compare_methods(pbc.data, pbc.target, groups=pbc.groups, random_state=0)
+    >>> table["weighted"].columns.tolist()
+    ['estimate', 'std_error']
+    """
+    if groups is None:
+        raise ValueError("groups is required. Pass the cluster ids.")
+    float_column(y, "y", DROP_OR_IMPUTE)
+    pooled = ClusterWeightedLinearRegression(weighting="observation", cov_type=None)
+    solution, clusters = pooled._fit_whole(X, y, groups, None)
+    weighted = ClusterWeightedLinearRegression().fit(X, y, groups)
+    huber = ClusterWeightedHuberRegressor().fit(X, y, groups)
+    results = {}
+    resampler = WithinClusterResampler(random_state=read_seed(random_state, "random_state"))
+    try:
+        resampler.fit(X, y, groups)
+        results["resampling"] = resampler.params_, resampler._standard_errors()
+    except ValueError as error:
+        results["resampling"] = _failed("resampling", error, solution)
+    results["pooled"] = pooled.params_, _naive_errors(solution)
+    results["weighted"] = weighted.params_, weighted._standard_errors()
+    if (mixed := _mixed_model(solution, clusters.codes)) is not None:
+        results["mixed"] = mixed
+    results["huber"] = huber.params_, huber._standard_errors()
+    weighted._for_inference()
+    columns = pd.MultiIndex.from_product(
+        [results, ["estimate", "std_error"]], names=["method", None]
+    )
+    return pd.DataFrame(np.vstack(list(results.values())).T, index=pooled._index(), columns=columns)
+
+
+def _failed(method: str, cause: object, solution: Solution) -> tuple[Array, Array]:
+    warn(f"The {method} column is NaN. {cause}", DegenerateDataWarning)
+    blank = np.full(solution.problem.design.width, np.nan)
+    return blank, blank
+
+
+def _errors(solution: Solution, covariance: Array) -> Array:
+    """Return the parameters' standard errors, from a covariance of theta."""
+    design = solution.problem.design
+    terms = design.parameters(np.eye(design.rank))
+    return np.sqrt(np.where(design.kept, ((terms @ covariance) * terms).sum(axis=1), np.nan))
+
+
+def _residual(solution: Solution) -> Array:
+    return (solution.problem.y - solution.problem.eta(solution.point.theta))[:, 0]
+
+
+def _naive_errors(solution: Solution) -> Array:
+    rank, residual = len(solution.point.theta), _residual(solution)
+    return _errors(solution, np.eye(rank) * np.mean(residual**2) / (len(residual) - rank or np.nan))
+
+
+def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None:
+    try:
+        from statsmodels.regression.mixed_linear_model import MixedLM
+    except ImportError:
+        warn(
+            "The mixed model is left out, as it needs statsmodels. Install it with "
+            "`pip install statsmodels`, or the `mixed` extra.",
+            UserWarning,
+        )
+        return None
+    problem, residual = solution.problem, _residual(solution)
+    unit, rank = residual.std(), problem.design.rank
+    if unit <= problem.rounding(solution.point.theta)[0] or not codes.any():
+        return _failed("mixed", "The fit is exact, or there is one cluster.", solution)
+    # Standardised residuals on orthonormal columns are the same model, in units that suit the optimiser.
+    model = MixedLM(residual / unit, problem.design.orthonormal(slice(0, len(codes))), codes)
+    try:
+        with warnings.catch_warnings():
+            # It warns at each retry and of a zero variance; only a failure in the end matters.
+            warnings.simplefilter("ignore")
+            fit = model.fit(reml=True, method=["bfgs", "powell"])
+    except np.linalg.LinAlgError as error:
+        return _failed("mixed", f"statsmodels could not fit it: {error}.", solution)
+    if not fit.converged:
+        return _failed("mixed", "statsmodels did not converge.", solution)
+    theta = solution.point.theta + unit * np.asarray(fit.fe_params)[:, None]
+    covariance = unit**2 * np.asarray(fit.cov_params())[:rank, :rank]
+    return problem.parameters(theta)[0], _errors(solution, covariance)

@@ -1,0 +1,223 @@
+"""A plot of the outcome, or of residuals, against cluster size."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.utils.validation import check_is_fitted
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_lengths
+from skics._core.clusters import Clusters
+from skics._core.features import DROP_OR_IMPUTE
+from skics._core.numeric import float_column
+from skics._core.results import critical_value
+from skics._core.tables import as_table, column_at
+from skics._docstrings import shared_docs
+from skics._estimators.base import ClusteredEstimator
+from skics._estimators.inputs import read_labels
+from skics._plotting import axes
+from skics.stats._sample import read_sample
+
+# Beyond this many clusters points would hide one another, so their density is shaded instead.
+_MOST_POINTS = 3000
+
+
+class ClusterSizeDisplay:
+    """Each cluster's mean against its size, with a trend and the two overall means.
+
+    A sloping trend, and a gap between the means, show that size is informative. Make one with
+    ``from_data`` or ``from_estimator``.
+
+    Parameters
+    ----------
+    sizes : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    means : ndarray of shape (n_clusters,)
+        The mean of each cluster.
+    ylabel : str, default="Cluster mean"
+        The label of the vertical axis.
+
+    Attributes
+    ----------
+    cluster_mean, observation_mean : float
+        The mean over clusters, and the mean over rows.
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    points_, trend_ : matplotlib artists
+        The clusters, and the means in bins of size with 95% intervals.
+
+    Examples
+    --------
+    >>> from skics import datasets, diagnostics
+    >>> pbc = datasets.load_pbc_visits()
+    >>> display = diagnostics.ClusterSizeDisplay.from_data(pbc.frame["bili"], groups=pbc.groups)
+    >>> round(display.cluster_mean, 2), round(display.observation_mean, 2)
+    (4.46, 3.67)
+    """
+
+    def __init__(self, sizes: Array, means: Array, *, ylabel: str = "Cluster mean") -> None:
+        self.sizes = np.asarray(sizes)
+        self.means = np.asarray(means)
+        self.ylabel = ylabel
+        self.cluster_mean = float(self.means.mean())
+        self.observation_mean = float(np.average(self.means, weights=self.sizes))
+
+    @classmethod
+    @shared_docs
+    def from_data(cls, y: Data, *, groups: Data, ax: Any = None, nan_policy: str = "raise") -> Self:
+        """Plot an outcome against cluster size.
+
+        Parameters
+        ----------
+        y : array-like of shape (n_samples,)
+            The outcome.
+        {groups}
+        {ax}
+        {nan_policy}
+
+        Returns
+        -------
+        display : ClusterSizeDisplay
+            The drawn display.
+        """
+        name = getattr(y, "name", None)
+        label = f"Cluster mean of {name}" if isinstance(name, str) and name else "Cluster mean"
+        return cls._of(y, groups, nan_policy, label).plot(ax)
+
+    @classmethod
+    @shared_docs
+    def from_estimator(
+        cls, estimator: Any, X: Data, y: Data, *, groups: Data = None, ax: Any = None
+    ) -> Self:
+        """Plot a fitted model's residuals against cluster size.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or binary classifier
+            For a classifier, a residual is the 0/1 outcome less its probability.
+        {new_X}
+        y : array-like of shape (n_samples,)
+            The outcome.
+        groups : array-like of shape (n_samples,)
+            Each row's cluster id. Required, unless the estimator has a ``groups_column``.
+        {ax}
+
+        Returns
+        -------
+        display : ClusterSizeDisplay
+            The drawn display.
+        """
+        check_is_fitted(estimator)
+        check_indexes(X=X, y=y, groups=groups)
+        if groups is None and isinstance(estimator, ClusteredEstimator):
+            table = as_table(X)
+            position = estimator._ids_position(table)
+            groups = None if position is None else column_at(table, position)
+        return cls._of(
+            _residuals(estimator, X, y), groups, "raise", "Cluster mean of residuals"
+        ).plot(ax)
+
+    @classmethod
+    def _of(cls, values: Data, groups: Data, nan_policy: str, ylabel: str) -> Self:
+        sample = read_sample(groups, nan_policy, y=values)
+        sizes = sample.clusters.sizes
+        return cls(sizes, sample.clusters.sum(sample.x) / sizes, ylabel=ylabel)
+
+    @shared_docs
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        {ax}
+
+        Returns
+        -------
+        display : ClusterSizeDisplay
+            This object.
+        """
+        ax = axes(ax)
+        is_log = self.sizes.max() > 20 * np.median(self.sizes)
+        if is_log:
+            ax.set_xscale("log")
+        else:
+            ax.xaxis.get_major_locator().set_params(integer=True)
+        if len(self.sizes) <= _MOST_POINTS:
+            opacity = float(np.clip(8 / np.sqrt(len(self.sizes)), 0.15, 0.8))
+            self.points_ = ax.scatter(
+                self.sizes, self.means, s=18, c="0.45", alpha=opacity, linewidths=0, label="Cluster"
+            )
+        else:
+            self.points_ = self._shade(ax, is_log)
+        self.trend_ = ax.errorbar(
+            *self._trend(),
+            color="black",
+            marker="o",
+            markersize=4,
+            label="Trend, with 95% intervals",
+        )
+        ax.axhline(
+            self.cluster_mean, color="C0", label=f"Mean over clusters: {self.cluster_mean:.3g}"
+        )
+        ax.axhline(
+            self.observation_mean,
+            color="C1",
+            linestyle="--",
+            label=f"Mean over rows: {self.observation_mean:.3g}",
+        )
+        ax.set(xlabel="Cluster size", ylabel=self.ylabel)
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
+        )
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    def _trend(self) -> tuple[Array, Array, Array]:
+        """Return the mean size, the mean and its margin in bins of about equally many clusters."""
+        n_bins = int(np.clip(np.sqrt(len(self.sizes)) / 1.5, 1, 20))
+        ordered = np.sort(self.sizes)
+        middles = (
+            np.searchsorted(ordered, self.sizes) + np.searchsorted(ordered, self.sizes, "right")
+        ) / 2
+        bins = Clusters((middles * n_bins / len(ordered)).astype(np.intp))
+        means = bins.sum(self.means) / bins.sizes
+        df = np.where(bins.sizes > 2, bins.sizes - 1, np.nan)
+        errors = np.sqrt(bins.sum((self.means - means[bins.codes]) ** 2) / df / bins.sizes)
+        return bins.sum(self.sizes) / bins.sizes, means, critical_value(0.975, df) * errors
+
+    def _shade(self, ax: Any, is_log: bool) -> Any:
+        spacing = np.geomspace if is_log else np.linspace
+        low, high = self.sizes.min(), self.sizes.max() + 1
+        steps = (
+            spacing(low, high, 61)
+            if is_log
+            else np.arange(low, high + (step := -((low - high) // 60)), step)
+        )
+        # A few wild clusters must not flatten the picture; they are counted in the outer rows.
+        means = np.clip(self.means, *np.quantile(self.means, [0.0005, 0.9995]))
+        counts, x, y = np.histogram2d(self.sizes, means, [np.unique(np.round(steps)) - 0.5, 60])
+        mesh = ax.pcolormesh(
+            x,
+            y,
+            np.ma.masked_equal(counts.T, 0),
+            cmap="Greys",
+            norm="log",
+            alpha=0.55,
+            rasterized=True,
+        )
+        ax.figure.colorbar(mesh, ax=ax, label="Clusters")
+        return mesh
+
+
+def _residuals(estimator: Any, X: Data, y: Data) -> Array:
+    if not is_classifier(estimator):
+        observed, fitted = float_column(y, "y", DROP_OR_IMPUTE), np.ravel(estimator.predict(X))
+        check_lengths(X=len(fitted), y=len(observed))
+        return observed - fitted
+    if len(estimator.classes_) != 2 or not hasattr(estimator, "predict_proba"):
+        raise ValueError(
+            "estimator must be a regressor, or a binary classifier with predict_proba."
+        )
+    fitted = estimator.predict_proba(X)[:, 1]
+    return (read_labels(y, len(fitted)) == estimator.classes_[1]) - fitted

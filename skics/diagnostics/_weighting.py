@@ -1,0 +1,169 @@
+"""A test of whether the weighting changes a model's coefficients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skics._core.arrays import Array, Data
+from skics._core.clusters import Clusters
+from skics._core.covariance import has_sandwich, unseen_directions
+from skics._core.influence import all_influences, cross_product, times
+from skics._core.messages import listing, warn
+from skics._core.results import TestResult, check_joint_size, joint_test
+from skics._core.solver import Solution
+from skics._core.uncertainty import complement, leans_on
+from skics._docstrings import shared_docs
+from skics._estimators.inference import wald_table
+from skics._estimators.model import WeightedModel
+from skics.exceptions import DegenerateDataWarning
+
+# A difference whose variance is below this share of the estimate's own is zero by construction.
+_NO_DIFFERENCE = 1e-12
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class WeightingTestResult(TestResult):
+    """The outcome of ``weighting_test``: a ``TestResult`` with a table of the terms.
+
+    Attributes
+    ----------
+    terms : DataFrame of shape (n_params, 9)
+        Each term's ``cluster`` and ``observation`` estimates; then, for their difference, the
+        columns of a ``summary``.
+
+    Examples
+    --------
+    >>> from skics import ClusterWeightedLinearRegression, datasets, diagnostics
+    >>> pbc = datasets.load_pbc_visits()
+    >>> model = ClusterWeightedLinearRegression()
+    >>> diagnostics.weighting_test(model, pbc.data, pbc.target, groups=pbc.groups).terms.shape
+    (5, 9)
+    """
+
+    terms: pd.DataFrame
+
+    def __repr__(self) -> str:
+        joint = TestResult(
+            statistic=self.statistic, pvalue=self.pvalue, n_clusters=self.n_clusters, df=self.df
+        )
+        shown = self.terms[["cluster", "observation", "estimate", "std_error", "pvalue"]]
+        table = shown.rename(columns={"estimate": "difference"})
+        return f"{joint!r}\n{table.to_string(float_format='{:.4g}'.format)}"
+
+
+@shared_docs
+def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> WeightingTestResult:
+    """Test that weighting by cluster and by observation estimate the same coefficients.
+
+    This asks whether size is informative given the covariates. It sees only the kind that changes
+    this model's answer, and a large p-value is no proof that there is none.
+
+    Parameters
+    ----------
+    estimator : a cluster-weighted linear, Huber, logistic or Poisson model
+        It is cloned; its ``weighting`` and ``cov_type`` are ignored.
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The features.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        The outcome.
+    groups : array-like of shape (n_samples,)
+        Each row's cluster id. Required, unless the estimator has a ``groups_column``.
+
+    Returns
+    -------
+    result : WeightingTestResult
+        An F test from the difference of the two fits' CR3 influences; the p-value is 1 if all
+        clusters have one size. The estimate is the cluster-weighted ``params_`` minus the
+        observation-weighted, and ``terms`` tests each.
+
+    Examples
+    --------
+    >>> from skics import ClusterWeightedLinearRegression, datasets, diagnostics
+    >>> pbc = datasets.load_pbc_visits()
+    >>> model = ClusterWeightedLinearRegression()
+    >>> diagnostics.weighting_test(model, pbc.data, pbc.target, groups=pbc.groups).pvalue < 0.001
+    True
+    """
+    if not isinstance(estimator, WeightedModel):
+        raise ValueError(
+            f"estimator must be one of the four ClusterWeighted models; got {estimator!r}. For a "
+            "Pipeline, pass its last step and the transformed X."
+        )
+    if groups is None and estimator.groups_column is None:
+        raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
+    models = [
+        clone(estimator).set_params(weighting=w, cov_type=None) for w in ("cluster", "observation")
+    ]
+    (first, clusters), (second, _) = (model._fit_whole(X, y, groups, None) for model in models)
+    difference, m = models[0].params_ - models[1].params_, clusters.count
+
+    errors, (statistic, pvalue, df) = _compare(first, second, clusters)
+    table = wald_table(
+        difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, models[0]._index()
+    )
+    table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
+    table.insert(0, "cluster", models[0].params_)
+    table.insert(1, "observation", models[1].params_)
+    unsound = np.isnan(errors) & np.tile(first.problem.design.kept, first.point.theta.shape[1])
+    if unsound.any():
+        warn(
+            f"The differences in {listing(table.index[unsound])} are NaN, and left out of the joint "
+            "test: one cluster alone determines them, or a fit is exact or has no unique solution.",
+            DegenerateDataWarning,
+        )
+    return WeightingTestResult(
+        statistic=statistic,
+        pvalue=pvalue,
+        n_clusters=m,
+        df=df,
+        standard_error=errors,
+        terms=table,
+        _estimate=table["estimate"].to_numpy(copy=True),
+        _interval_df=m - 1,
+    )
+
+
+def _compare(
+    first: Solution, second: Solution, clusters: Clusters
+) -> tuple[Array, tuple[float, float, Any]]:
+    """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
+    design, (rank, k), m = first.problem.design, first.point.theta.shape, clusters.count
+    nothing = np.full(k * design.width, np.nan), (np.nan, np.nan, None)
+    if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
+        return nothing
+    convert = (design.root @ second.problem.design.basis).T
+    ours, theirs = (all_influences(solution, clusters, True) for solution in (first, second))
+    blind = np.vstack(
+        [
+            unseen_directions(first),
+            ours.lone,
+            unseen_directions(second) @ convert,
+            theirs.lone @ convert,
+        ]
+    )
+    own = np.sqrt((ours.values**2).sum(axis=(0, 2)))
+    seen = complement(blind)
+    if not seen.size or (own <= first.problem.rounding(first.point.theta)).any():
+        return nothing
+    # Each outcome is measured in units of its own uncertainty, so that one threshold serves all.
+    influence = (ours.values - times(theirs.values, convert)) / own[:, None]
+    difference = (first.point.theta.T - second.point.theta.T @ convert) / own[:, None]
+
+    terms = design.parameters(np.eye(rank))
+    variances = np.einsum(
+        "ta,kab,tb->kt", terms, influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1), terms
+    )
+    variances[variances < _NO_DIFFERENCE * (terms**2).sum(axis=1)] = 0
+    variances[:, leans_on(terms, blind) | ~design.kept] = np.nan
+    errors = (np.sqrt(variances) * own[:, None]).ravel()
+
+    values, vectors = np.linalg.eigh(cross_product(times(influence, seen)))
+    differs = values > _NO_DIFFERENCE
+    if not differs.any():
+        return errors, (0.0, 1.0, (0, m))
+    check_joint_size(max(int(differs.sum()), k * seen.shape[1]), m, "X")
+    wald = (((difference @ seen).ravel() @ vectors[:, differs]) ** 2 / values[differs]).sum()
+    return errors, joint_test(float(wald), int(differs.sum()), m - 1)
