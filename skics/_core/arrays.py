@@ -24,8 +24,7 @@ def spans(total: int, step: int) -> Iterator[slice]:
 
 def block_rows(width: int) -> int:
     """Return how many rows of this width to handle at a time."""
-    # A power of two would map the columns of a block to the same cache lines.
-    return min(max(CACHE_SIZE // (3 * width), 1000), 10_000) // 200 * 200
+    return min(max(2 * CACHE_SIZE // width, 1000), 20_000)
 
 
 def memory_limit() -> float:

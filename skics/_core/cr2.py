@@ -90,7 +90,7 @@ def _condensed_batches(
 ) -> Iterator[tuple[Array, Array, Array]]:
     problem, theta = solution.problem, solution.point.theta
     rank = len(theta)
-    for _, pieces in clusters.batches(block_rows(problem.design.width)):
+    for _, pieces in clusters.batches(block_rows(problem.design.width) // 4):
         joined = None
         for rows, present in pieces:
             x = problem.design.orthonormal(rows.ravel()).reshape(*rows.shape, rank)

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from skics._core.arrays import EPS, Array, block_rows, check_memory, spans, triangle_of
-from skics._core.features import Features, count_rows
+from skics._core.block import Block
+from skics._core.clusters import Clusters
+from skics._core.features import Features
 
 # The Gram matrix loses as many digits as its condition number has. Beyond this, use QR.
 _GRAM_CONDITION = 1e5
@@ -25,9 +27,13 @@ def probe_rows(n_rows: int) -> Array:
     return np.arange(0, n_rows, n_rows // 32 + 1)
 
 
-def middle(values: Array) -> Array:
-    """Return a middle value of each column: unlike a mean, it centres a constant to exact zeros."""
-    return np.sort(values, axis=0)[len(values) // 2]
+def centre_of(probe: Array) -> Array:
+    """Return what to subtract from each column: a middle value, or zero if that is near enough.
+
+    Unlike a mean, a middle value ignores outliers and turns a constant into exact zeros.
+    """
+    low, middle, high = np.sort(probe, axis=0)[np.array([1, 2, 3]) * len(probe) // 4]
+    return np.where(np.abs(middle) <= 2 * (high - low), 0.0, middle)
 
 
 class Design:
@@ -64,7 +70,7 @@ class Design:
         if shift is None:
             shift = np.zeros(self.width)
             if intercept:
-                shift[1:] = middle(features.dense(probe_rows(features.n_rows)))
+                shift[1:] = centre_of(features.dense(probe_rows(features.n_rows)))
         self.shift = shift
         self._blocks_are_centred_only = self._factor_gram(weights, response)
         if not self._blocks_are_centred_only:
@@ -82,17 +88,31 @@ class Design:
         """Yield the slices of one pass over the rows."""
         return spans(self.features.n_rows, block_rows(self.width))
 
-    def block(self, rows: slice | Array, spare: int = 0) -> Array:
-        """Return rows that `pending` makes orthonormal, and `spare` unset columns after them."""
+    def block(self, rows: slice | Array) -> Block:
+        """Return some rows, of columns that `pending` makes orthonormal."""
         if self._blocks_are_centred_only:
-            return self._centred(rows, spare)
-        block = np.empty((count_rows(rows), self.rank + spare), order="F")
-        block[:, : self.rank] = self.orthonormal(rows)
-        return block
+            return self._centred(rows)
+        return Block(self.orthonormal(rows), 0)
 
     def orthonormal(self, rows: slice | Array) -> Array:
         """Return some rows of the orthonormal columns."""
-        return self._centred(rows) @ self.basis
+        return self._centred(rows).times(self.basis)
+
+    @property
+    def has_cluster_sums(self) -> bool:
+        """Whether `cluster_sums` may be used."""
+        # Centring after the sum loses as many digits as the shift exceeds the spread.
+        return self.features.is_contiguous and bool((np.abs(self.shift) <= 1e3 * self.norms).all())
+
+    def cluster_sums(self, values: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
+        """Yield spans of clusters and their sums of orthonormal rows times `values`."""
+        sums, totals = self.features.cluster_sums(values, clusters), clusters.sum(values)
+        of_ones = self.intercept * (self.basis[0] - self.shift @ self.basis)
+        for span in spans(clusters.count, block_rows(self.width) // 4):
+            yield (
+                span,
+                sums[span] @ self.basis[int(self.intercept) :] + totals[span, None] * of_ones,
+            )
 
     def parameters(self, theta: Array) -> Array:
         """Map (rank, ...) theta to (width, ...) parameters."""
@@ -125,27 +145,17 @@ class Design:
         other._blocks_are_centred_only = False
         return other, n_seen
 
-    def _centred(self, rows: slice | Array, spare: int = 0) -> Array:
-        block = np.empty((count_rows(rows), self.width + spare), order="F")
-        first = int(self.intercept)
-        block[:, :first] = 1
-        self.features.read(rows, self.shift[first:], block[:, first : self.width])
-        return block
-
-    def _weighted_blocks(self, weights: Array, response: Array) -> Iterator[Array]:
-        for rows in self.spans():
-            block = self._centred(rows, response.shape[1])
-            block[:, self.width :] = response[rows]
-            block *= np.sqrt(weights[rows])[:, None]
-            yield block
+    def _centred(self, rows: slice | Array) -> Block:
+        ones = int(self.intercept)
+        return Block(self.features.dense(rows, self.shift[ones:]), ones)
 
     def _factor_gram(self, weights: Array, response: Array) -> bool:
         """Factor the Gram matrix, and tell whether that was accurate enough."""
         width = self.width
         gram = np.zeros((width + response.shape[1],) * 2)
         with np.errstate(over="ignore", invalid="ignore"):
-            for block in self._weighted_blocks(weights, response):
-                gram += block.T @ block
+            for rows in self.spans():
+                gram += self._centred(rows).gram(weights[rows], response[rows])
         if not np.isfinite(gram).all():
             raise ValueError("X or y holds numbers too large to square. Use larger units.")
         self.norms = np.sqrt(gram.diagonal()[:width])
@@ -167,7 +177,8 @@ class Design:
         """Factor by QR, block after block, and drop columns that earlier ones explain."""
         width = self.width
         triangle = np.empty((0, width + response.shape[1]))
-        for block in self._weighted_blocks(weights, response):
+        for rows in self.spans():
+            block = self._centred(rows).joined(response[rows]) * np.sqrt(weights[rows])[:, None]
             triangle = triangle_of(np.vstack([triangle, block]))
         self.kept, directions = _independent_columns(triangle[:, :width], self.norms, self.shift)
         reduced = directions @ triangle

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skics._core.arrays import Array, Data, block_rows, spans
+from skics._core.clusters import Clusters
 from skics._core.numeric import check_finite, column_name, numeric_column, surely_finite
 from skics._core.tables import column_at, column_labels, columns_of, without_column
 
@@ -27,26 +28,41 @@ class Features:
         """Return a view of some rows."""
         return replace(self, n_rows=len(rows), rows=rows if self.rows is None else self.rows[rows])
 
-    def read(self, rows: slice | Array, shift: Array, out: Array) -> Array:
-        """Write some rows, minus `shift`, into `out`."""
+    def dense(self, rows: slice | Array, shift: Array | None = None) -> Array:
+        """Return some rows as float64, minus `shift`. The result may be a view of the source."""
         rows = rows if self.rows is None else self.rows[rows]
         if isinstance(self.source, list):
-            for position, column in enumerate(self.source):
-                np.subtract(column[rows], shift[position], out=out[:, position], dtype=float)
-            return out
-        if sparse.issparse(self.source):
+            values = np.array([column[rows] for column in self.source], dtype=float).T
+        elif sparse.issparse(self.source):
             values = self.source[rows].toarray()
         elif isinstance(rows, slice) or not self.source.flags.c_contiguous:
             values = self.source[rows]
         else:  # faster than indexing, but it would copy any other layout whole
             values = self.source.take(rows, axis=0)
-        np.subtract(values.T, shift[:, None], out=out.T, dtype=float)
-        return out
+        values = values.astype(float, copy=False)
+        return values - shift if shift is not None and shift.any() else values
 
-    def dense(self, rows: slice | Array) -> Array:
-        """Return some rows as float64."""
-        out = np.empty((count_rows(rows), self.n_columns), order="F")
-        return self.read(rows, np.zeros(self.n_columns), out)
+    @property
+    def is_contiguous(self) -> bool:
+        """Whether the source can be read whole, by rows or by columns, without a copy."""
+        if self.rows is not None or sparse.issparse(self.source):
+            return False
+        return self._is_by_columns or (
+            self.source.flags.c_contiguous and self.source.dtype == float
+        )
+
+    @property
+    def _is_by_columns(self) -> bool:
+        return isinstance(self.source, list) or self.source.flags.f_contiguous
+
+    def cluster_sums(self, values: Array, clusters: Clusters) -> Array:
+        """Return each cluster's sum of rows times `values`, if `is_contiguous`."""
+        source = self.source
+        if self._is_by_columns:
+            columns = source if isinstance(source, list) else source.T
+            return np.array([clusters.sum(column * values) for column in columns]).T
+        layout = (values, clusters.codes, np.arange(self.n_rows + 1))
+        return sparse.csc_array(layout, shape=(clusters.count, self.n_rows)) @ source
 
     def times(self, coef: Array) -> Array:
         """Return ``X @ coef``."""
@@ -54,11 +70,6 @@ class Features:
             return self.source @ coef
         blocks = spans(self.n_rows, block_rows(self.n_columns))
         return np.concatenate([self.dense(rows) @ coef for rows in blocks])
-
-
-def count_rows(rows: slice | Array) -> int:
-    """Return how many rows an index, or a slice from `spans`, selects."""
-    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
 
 
 def check_shape(table: Data, skip: int | None) -> tuple[int, int]:

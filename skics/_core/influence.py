@@ -9,6 +9,7 @@ import numpy as np
 from skics._core.arrays import Array, block_rows
 from skics._core.clusters import Clusters
 from skics._core.leverage import condense, inverse_power, transposed
+from skics._core.problem import Point, Problem
 from skics._core.solver import Solution
 
 
@@ -36,22 +37,27 @@ def influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Itera
     rank = problem.design.rank
     half = _inverse_root(curvature, np.arange(rank - solution.n_unseen, rank))
     to_standard, to_theta = problem.pending() @ half, half[:rank].T
+    # Reading X in its own order is twice as fast as gathering each cluster's rows. It holds all
+    # clusters' sums at once, which is only worth the memory if there are several rows to each.
+    is_compact = len(problem.y) >= 4 * clusters.count and problem.y.shape[1] == 1
+    if not leave_out and is_compact and problem.design.has_cluster_sums:
+        for members, scores in _scores_in_order(problem, point, clusters):
+            yield Influences(members, (scores @ (half @ to_theta))[:, None], np.empty((0, rank)))
+        return
 
-    for members, pieces in clusters.batches(2 * block_rows(problem.design.width)):
+    for members, pieces in clusters.batches(block_rows(problem.design.width) // 3):
         scores, roots = np.zeros(()), None
         for rows, present in pieces:
             block, terms = problem.rows_at(rows.ravel(), point)
-            weights = problem.weights[rows] * present
-            weighted = terms.score.reshape(*rows.shape, -1) * weights[:, :, None]
-            part = transposed(weighted) @ block.reshape(*rows.shape, -1)
-            if terms.scale_score is not None:
-                part[:, 0, -1] = np.einsum(
-                    "mn,mn->m", weights, terms.scale_score.reshape(rows.shape)
-                )
+            z, weights = block.joined(terms.scale_column), (problem.weights[rows] * present).ravel()
+            weighted = (terms.score * weights[:, None]).reshape(*rows.shape, -1)
+            part = transposed(weighted) @ z.reshape(*rows.shape, -1)
+            if loss.has_scale:
+                part[:, 0, -1] = (weights * terms.scale_score[:, 0]).reshape(rows.shape).sum(axis=1)
             scores = scores + part
             if leave_out:
-                block *= np.sqrt(weights.ravel() * terms.curvature)[:, None]
-                roots = condense(roots, (block @ to_standard).reshape(*rows.shape, -1))
+                z *= np.sqrt(weights * terms.curvature)[:, None]
+                roots = condense(roots, (z @ to_standard).reshape(*rows.shape, -1))
         if roots is None:
             yield Influences(members, times(scores, to_standard @ to_theta), np.empty((0, rank)))
             continue
@@ -82,6 +88,25 @@ def cross_product(values: Array) -> Array:
 def times(stack: Array, matrix: Array) -> Array:
     """Multiply each matrix of a stack by one matrix, in a single BLAS call."""
     return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def _scores_in_order(
+    problem: Problem, point: Point, clusters: Clusters
+) -> Iterator[tuple[Array, Array]]:
+    """Yield some clusters' codes, and their scores s_i for theta and any scale."""
+    weighted = np.empty((1 + problem.loss.has_scale, len(problem.y)))
+    for rows in problem.design.spans():
+        terms, weights = problem.rows_at(rows, point)[1], problem.weights[rows]
+        weighted[:1, rows], weighted[1:, rows] = (
+            terms.score.T * weights,
+            terms.scale_score.T * weights,
+        )
+    of_scale = [clusters.sum(values) for values in weighted[1:]]
+    for span, sums in problem.design.cluster_sums(weighted[0], clusters):
+        yield (
+            np.arange(span.start, span.stop),
+            np.column_stack([sums, *(s[span] for s in of_scale)]),
+        )
 
 
 def _inverse_root(curvature: Array, unseen: Array) -> Array:

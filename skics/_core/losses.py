@@ -17,15 +17,20 @@ INVERSE_LINKS = {"identity": np.positive, "logit": expit, "log": np.exp}
 class RowTerms(NamedTuple):
     """A loss and its derivatives at n rows.
 
-    A row's estimating function is ``score * x``, followed by `scale_score` if the scale is
-    estimated. Minus its derivative is ``curvature * z z'``, where z is x followed by `scale_column`.
+    A row's estimating function is ``score * x`` followed by `scale_score`. Minus its derivative is
+    ``curvature * z z'``, where z is x followed by `scale_column`. The last two are (n, 1) if the
+    scale is estimated, and otherwise (n, 0).
     """
 
     value: Array
     score: Array
     curvature: Array
-    scale_score: Array | None = None
-    scale_column: Array | None = None
+    scale_score: Array
+    scale_column: Array
+
+    @classmethod
+    def without_scale(cls, value: Array, score: Array, curvature: Array) -> "RowTerms":
+        return cls(value, score, curvature, score[:, :0], score[:, :0])
 
 
 class Loss(ABC):
@@ -60,7 +65,9 @@ class SquaredLoss(Loss):
 
     def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
         residual = y - eta
-        return RowTerms(np.einsum("nk,nk->n", residual, residual) / 2, residual, np.ones(len(y)))
+        return RowTerms.without_scale(
+            np.einsum("nk,nk->n", residual, residual) / 2, residual, np.ones(len(y))
+        )
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ class HuberLoss(Loss):
         psi = np.minimum(np.maximum(r, -self.c), self.c)
         scale_score = (psi * psi - 1 / self.d) / 2
         value = scale * (psi * r - scale_score)
-        return RowTerms(value, psi[:, None], (psi == r) / scale, scale_score, psi)
+        return RowTerms(value, psi[:, None], (psi == r) / scale, scale_score[:, None], psi[:, None])
 
     def for_covariance(self, scale: float) -> Loss:
         return self if self.bread == "derivative" else _ReweightedHuberLoss(self, scale)
@@ -93,7 +100,9 @@ class _ReweightedHuberLoss(Loss):
     def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
         value, score, *_ = self.huber.terms(y, eta, self.scale)
         c = self.huber.c
-        return RowTerms(value, score, c / np.maximum(np.abs(y - eta)[:, 0], c * self.scale))
+        return RowTerms.without_scale(
+            value, score, c / np.maximum(np.abs(y - eta)[:, 0], c * self.scale)
+        )
 
 
 def normal_consistency(c: float) -> float:
@@ -116,7 +125,7 @@ class LogisticLoss(Loss):
         rarer = tail * likelier
         miss = np.where(margin > 0, rarer, likelier)
         value = np.log1p(tail) - np.minimum(margin, 0)
-        return RowTerms(value, (sign * miss)[:, None], rarer * likelier)
+        return RowTerms.without_scale(value, (sign * miss)[:, None], rarer * likelier)
 
     def first_guess(self, y: Array, weights: Array) -> Array:
         return 4 * y - 2  # one Newton step from zero
@@ -133,7 +142,7 @@ class PoissonLoss(Loss):
 
     def terms(self, y: Array, eta: Array, scale: float) -> RowTerms:
         mean = np.exp(np.minimum(eta, 300))  # a wild trial step must be refused, not overflow
-        return RowTerms((mean - y * eta)[:, 0], y - mean, mean[:, 0])
+        return RowTerms.without_scale((mean - y * eta)[:, 0], y - mean, mean[:, 0])
 
     def first_guess(self, y: Array, weights: Array) -> Array:
         return np.log((y + (weights @ y[:, 0] or 1)) / 2)

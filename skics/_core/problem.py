@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skics._core.arrays import EPS, Array
-from skics._core.design import Design, middle, probe_rows
+from skics._core.block import Block
+from skics._core.design import Design, centre_of, probe_rows
 from skics._core.features import Features
 from skics._core.losses import Loss, RowTerms
 
@@ -24,6 +25,7 @@ class Totals(NamedTuple):
     value: float
     score: Array
     curvature: Array
+    is_curvature_fresh: bool
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,12 @@ class Problem:
     def build(
         cls, features: Features, y: Array, weights: Array, loss: Loss, intercept: bool
     ) -> "Problem":
-        """Centre the data and factor the design, in one pass."""
-        weights = weights / weights.sum()
+        """Centre the data and factor the design, in one pass. `weights` is rescaled in place."""
+        weights /= weights.sum()
         y_shift = np.zeros(y.shape[1])
         if intercept and loss.link == "identity":
-            y_shift = middle(y[probe_rows(len(y))])
-            y = y - y_shift
+            y_shift = centre_of(y[probe_rows(len(y))])
+            y = y - y_shift if y_shift.any() else y
         design = Design(features, weights, intercept, loss.first_guess(y, weights))
         if design.rank == 0:
             raise ValueError("Every column of X is zero. Set fit_intercept=True, or add a feature.")
@@ -70,7 +72,7 @@ class Problem:
         return parameters
 
     def pending(self) -> Array:
-        """Return the matrix that makes the blocks of `rows_at` orthonormal."""
+        """Return the matrix that maps theta and the scale to the columns of a block and the scale's."""
         pending = self.design.pending
         if not self.loss.has_scale:
             return pending
@@ -78,37 +80,32 @@ class Problem:
         extended[:-1, :-1], extended[-1, -1] = pending, 1
         return extended
 
-    def rows_at(self, rows: slice | Array, point: Point) -> tuple[Array, RowTerms]:
-        """Return a block of the design, with the scale's column if any, and the loss there."""
-        block = self.design.block(rows, int(self.loss.has_scale))
-        coef = self.design.pending @ point.theta
-        terms = self.loss.terms(self.y[rows], block[:, : len(coef)] @ coef, point.scale)
-        if terms.scale_column is not None:
-            block[:, -1] = terms.scale_column
-        return block, terms
+    def rows_at(self, rows: slice | Array, point: Point) -> tuple[Block, RowTerms]:
+        """Return a block of the design, and the loss there."""
+        block = self.design.block(rows)
+        eta = block.times(self.design.pending @ point.theta)
+        return block, self.loss.terms(self.y[rows], eta, point.scale)
 
     def totals(self, point: Point, curvature: Array | None = None) -> Totals:
-        """Sum over all rows, for one outcome. A given `curvature` is passed on, not computed."""
+        """Sum over all rows, for one outcome. Passing a known `curvature` saves half the work."""
         pending = self.pending()
         value, score, gram = 0.0, np.zeros(len(pending)), np.zeros((len(pending),) * 2)
         for rows in self.design.spans():
             block, terms = self.rows_at(rows, point)
             weights = self.weights[rows]
             value += weights @ terms.value
-            part = (weights * terms.score[:, 0]) @ block
-            if terms.scale_score is not None:
-                part[-1] = weights @ terms.scale_score
-            score += part
+            moment = block.moment(weights * terms.score[:, 0])
+            score += np.concatenate([moment, weights @ terms.scale_score])
             if curvature is None:
-                block *= np.sqrt(weights * terms.curvature)[:, None]
-                gram += block.T @ block
-        curvature = pending.T @ gram @ pending if curvature is None else curvature
-        return Totals(float(value), score @ pending, curvature)
+                gram += block.gram(weights * terms.curvature, terms.scale_column)
+        if curvature is None:
+            return Totals(float(value), score @ pending, pending.T @ gram @ pending, True)
+        return Totals(float(value), score @ pending, curvature, False)
 
     def eta(self, theta: Array) -> Array:
         """Return the (n, k) linear predictor."""
         coef = self.design.pending @ theta
-        return np.concatenate([self.design.block(rows) @ coef for rows in self.design.spans()])
+        return np.concatenate([self.design.block(rows).times(coef) for rows in self.design.spans()])
 
     def rounding(self, theta: Array) -> Array:
         """Bound the rounding error in a typical residual, for each outcome."""

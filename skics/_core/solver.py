@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skics._core.arrays import EPS, Array
-from skics._core.design import middle, probe_rows
+from skics._core.design import probe_rows
 from skics._core.problem import Point, Problem, Totals
 
 # Curvature below this share of the largest is lost in rounding, or soon will be.
@@ -13,7 +13,7 @@ _FLAT = 1e-10
 # Below this share, the rows are asked whether the direction is determined at all.
 _SUSPECT = 1e-6
 # Large problems start from the solution for about this many of their rows.
-_PILOT_ROWS = 30_000
+_PILOT_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def solve(problem: Problem, max_iter: int, tol: float) -> Solution:
     design = problem.design
     if problem.loss.is_quadratic:
         return Solution(problem, Point(design.projection), np.eye(design.rank))
-    solution = _newton(problem, _start(problem, max_iter, tol), 0, max_iter, tol)
+    solution = _from_the_start(problem, max_iter, tol)
     while solution.is_flat:
         # Either the rows that still matter leave a direction free, as under separation, or the
         # coordinates suit them badly, as when an outlier in X is predicted perfectly.
@@ -58,15 +58,15 @@ def solve(problem: Problem, max_iter: int, tol: float) -> Solution:
     return solution
 
 
-def _start(problem: Problem, max_iter: int, tol: float) -> Point:
+def _from_the_start(problem: Problem, max_iter: int, tol: float) -> Solution:
     theta = problem.design.projection
     stride = len(problem.y) // _PILOT_ROWS
     if stride >= 4:
-        pilot = problem.subset(np.arange(0, len(problem.y), stride))
-        solution = _newton(pilot, _with_scale(pilot, theta), 0, min(max_iter, 15), max(tol, 1e-3))
-        if solution.converged and not solution.is_flat and solution.point.scale > 0:
-            return solution.point
-    return _with_scale(problem, theta)
+        part = problem.subset(np.arange(0, len(problem.y), stride))
+        pilot = _newton(part, _with_scale(part, theta), 0, min(max_iter, 15), max(tol, 1e-2))
+        if pilot.converged and not pilot.is_flat and pilot.point.scale > 0:
+            return _newton(problem, pilot.point, 0, max_iter, tol, pilot.curvature)
+    return _newton(problem, _with_scale(problem, theta), 0, max_iter, tol)
 
 
 def _with_scale(problem: Problem, theta: Array) -> Point:
@@ -76,24 +76,32 @@ def _with_scale(problem: Problem, theta: Array) -> Point:
     return Point(theta, 1.25 * float(problem.weights @ np.abs(residual)))
 
 
-def _newton(problem: Problem, point: Point, n_done: int, max_iter: int, tol: float) -> Solution:
-    """Take Newton steps inside a trust region. Steps are measured in units of the scale."""
+def _newton(
+    problem: Problem,
+    point: Point,
+    n_iter: int,
+    max_iter: int,
+    tol: float,
+    pilot_curvature: Array | None = None,
+) -> Solution:
+    """Take Newton steps inside a trust region. Steps are measured in units of the scale.
+
+    After a pilot, the problem is large and nearly solved, so curvatures are used twice.
+    """
     rank, has_scale = problem.design.rank, problem.loss.has_scale
-    here, radius, reference, n_iter, converged = None, 10.0, 0.0, n_done, False
+    here, radius, reference, converged = None, 10.0, 0.0, False
     while not converged and n_iter < max_iter:
         n_iter += 1
-        rounding = float(problem.rounding(point.theta)[0])
         if has_scale and point.scale <= least_scale(problem, point.theta):
             return Solution(problem, point._replace(scale=0.0), np.eye(rank + 1), n_iter)
-        here = here or problem.totals(point)
+        here = here or problem.totals(point, pilot_curvature)
         values, vectors = np.linalg.eigh(here.curvature * point.scale)
         score = here.score @ vectors
         reference = reference or max(values[-1], np.abs(score).max(), 1e-300)
         floor = _FLAT * max(values[-1], 1e-4 * reference)
         score[(values < floor) & (np.abs(score) < floor)] = 0
         values = np.maximum(values, 1e-3 * floor)
-        enough = max(tol, rounding / point.scale / 16)
-        converged = bool(np.linalg.norm(score / values) <= enough)
+        enough = max(tol, float(problem.rounding(point.theta)[0]) / point.scale / 16)
         while True:
             step = vectors @ _within(radius, score, values)
             length = float(np.linalg.norm(step))
@@ -104,10 +112,13 @@ def _newton(problem: Problem, point: Point, n_done: int, max_iter: int, tol: flo
                 point.theta + point.scale * step[:rank, None],
                 point.scale * (1 + step[-1] * has_scale),
             )
-            if converged or length <= enough:  # the latter: rounding hides any further progress
-                converged = True
+            # Either Newton's own step is this short, or rounding hides any further progress.
+            if length <= enough:
+                converged = here.is_curvature_fresh
+                here = here if converged else problem.totals(trial)
                 break
-            there = problem.totals(trial)
+            reuse = pilot_curvature is not None and here.is_curvature_fresh and length < 1e-2
+            there = problem.totals(trial, here.curvature if reuse else None)
             if _is_lower(there, here, step):
                 here, radius = there, max(radius, 2 * length)
                 break
@@ -124,7 +135,7 @@ def least_scale(problem: Problem, theta: Array) -> float:
     # The second bound serves where the fitted line itself is zero.
     sizes = np.abs(problem.y[probe_rows(len(problem.y))])
     sizes = sizes if sizes.any() else np.abs(problem.y)
-    typical = float(middle(sizes[sizes > 0])) if sizes.any() else 0.0
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
     return max(float(problem.rounding(theta)[0]), 16 * EPS * typical)
 
 

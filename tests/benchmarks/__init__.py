@@ -1,0 +1,1 @@
+"""Time skics beside its peers: ``python -m tests.benchmarks``."""

@@ -1,0 +1,63 @@
+"""Clocks, memory meters and the rows of the report."""
+
+import time
+import tracemalloc
+
+import numpy as np
+
+
+def race(contenders, rounds=5):
+    """Return each contender's best time and its answer; they take turns, to share any noise."""
+    times, answers = dict.fromkeys(contenders, np.inf), {}
+    for _ in range(rounds):
+        for name, run in contenders.items():
+            time.sleep(0.15)  # lets the previous contender's threads stop spinning
+            spent = 0.0
+            while spent < 0.1:
+                start = time.perf_counter()
+                answers[name] = run()
+                took = time.perf_counter() - start
+                times[name], spent = min(times[name], took), spent + took
+    return times, answers
+
+
+def peak_memory(run):
+    """Return the most bytes that a call holds at once, beyond what existed before."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def agree(ours, theirs, tolerance):
+    """Stop the run unless two answers agree, relative to the largest entry."""
+    ours, theirs = np.ravel(ours), np.ravel(theirs)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
+
+
+def row(work, ours, against, figure, met=None, target=""):
+    """Print one row of a Markdown table."""
+    verdict = "" if met is None else f"{target}: {'met' if met else 'MISSED'}"
+    print(f"| {work} | {ours} | {against} | {figure} | {verdict} |", flush=True)
+
+
+def seconds(value):
+    return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
+
+
+def faster(work, times, peer, least=None):
+    """Report how many times faster we are than a peer."""
+    ratio = times[peer] / times["skics"]
+    met = None if least is None else ratio >= least
+    against = f"{peer}, {seconds(times[peer])}"
+    row(work, seconds(times["skics"]), against, f"{ratio:.1f}x faster", met, f"{least}x")
+
+
+def slower(work, times, peer, most=None, ours="skics"):
+    """Report our time as a multiple of another."""
+    ratio = times[ours] / times[peer]
+    met = None if most is None else ratio <= most
+    against = f"{peer}, {seconds(times[peer])}"
+    row(work, seconds(times[ours]), against, f"{ratio:.2f}x its time", met, f"at most {most}x")
