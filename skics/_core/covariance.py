@@ -23,7 +23,7 @@ def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Unc
     problem, theta = solution.problem, solution.point.theta
     m, n, rank = clusters.count, len(problem.y), len(theta)
     covariance, geometry, lone = np.zeros((theta.size,) * 2), None, [np.empty((0, rank))]
-    noise = problem.rounding(theta) / np.sqrt(m)
+    noise = problem.resolution(theta) / np.sqrt(m)
     if has_sandwich(solution, clusters):
         if cov_type == "CR2":
             covariance, geometry = cr2_covariance(solution, clusters)

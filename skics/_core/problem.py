@@ -108,8 +108,10 @@ class Problem:
         return np.concatenate([self.design.block(rows).times(coef) for rows in self.design.spans()])
 
     def rounding(self, theta: Array) -> Array:
-        """Bound the rounding error in a typical residual, for each outcome."""
-        size = self.design.norms @ np.abs(self.design.basis @ theta) + (
-            self.loss.link != "identity"
-        )
-        return EPS * (64 * size + 2 * np.abs(self.y_shift))
+        """Bound the rounding error of computing a typical residual, for each outcome."""
+        size = self.design.norms @ np.abs(self.design.basis @ theta)
+        return 64 * EPS * (size + (self.loss.link != "identity"))
+
+    def resolution(self, theta: Array) -> Array:
+        """Return the size of residuals that mean nothing: `rounding`, and that of storing y."""
+        return self.rounding(theta) + 2 * EPS * np.abs(self.y_shift)

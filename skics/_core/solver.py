@@ -100,6 +100,7 @@ def _newton(
         reference = reference or max(values[-1], np.abs(score).max(), 1e-300)
         floor = _FLAT * max(values[-1], 1e-4 * reference)
         score[(values < floor) & (np.abs(score) < floor)] = 0
+        score[np.abs(score) < 16 * EPS * values[-1]] = 0
         values = np.maximum(values, 1e-3 * floor)
         enough = max(tol, float(problem.rounding(point.theta)[0]) / point.scale / 16)
         while True:
@@ -131,12 +132,13 @@ def _newton(
 
 
 def least_scale(problem: Problem, theta: Array) -> float:
-    """Return the scale below which residuals are rounding errors."""
-    # The second bound serves where the fitted line itself is zero.
+    """Return the scale that counts as zero. Much below it, rounding would stall the steps."""
+    # The typical y serves where the fitted line itself is zero.
     sizes = np.abs(problem.y[probe_rows(len(problem.y))])
     sizes = sizes if sizes.any() else np.abs(problem.y)
-    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
-    return max(float(problem.rounding(theta)[0]), 16 * EPS * typical)
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+    stalling = 1e-11 * max(np.linalg.norm(theta), typical) + 256 * problem.rounding(theta)[0]
+    return float(stalling + problem.resolution(theta)[0])
 
 
 def _within(radius: float, score: Array, values: Array) -> Array:

@@ -89,7 +89,7 @@ class Averager:
             covariance = np.zeros((theta.size,) * 2)
             if m > design.rank:  # or else every draw is fitted exactly
                 covariance = self._covariance(resampling, draws, tally)
-            noise = problem.rounding(theta) / np.sqrt(m)
+            noise = problem.resolution(theta) / np.sqrt(m)
             uncertainty = self._uncertainty(
                 design.shift, design.basis, covariance, self._lone(problem), noise
             )

@@ -96,5 +96,5 @@ class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimato
         super()._describe_solution(solution, features, y)
         self.scale_ = float(solution.point.scale)
         # An exact fit is exact only up to the scale at which the solver stopped.
-        scale = self.scale_ or 100 * least_scale(solution.problem, solution.point.theta)
+        scale = self.scale_ or 10 * least_scale(solution.problem, solution.point.theta)
         self.outliers_ = np.abs(y - features.times(self.coef_) - self.intercept_) > self.c * scale

@@ -111,7 +111,7 @@ def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None
         return None
     problem, residual = solution.problem, _residual(solution)
     unit, rank = residual.std(), problem.design.rank
-    if unit <= problem.rounding(solution.point.theta)[0] or not codes.any():
+    if unit <= problem.resolution(solution.point.theta)[0] or not codes.any():
         return _failed("mixed", "The fit is exact, or there is one cluster.", solution)
     # Standardised residuals on orthonormal columns are the same model, in units that suit the optimiser.
     model = MixedLM(residual / unit, problem.design.orthonormal(slice(0, len(codes))), codes)

@@ -146,7 +146,7 @@ def _compare(
     )
     own = np.sqrt((ours.values**2).sum(axis=(0, 2)))
     seen = complement(blind)
-    if not seen.size or (own <= first.problem.rounding(first.point.theta)).any():
+    if not seen.size or (own <= first.problem.resolution(first.point.theta)).any():
         return nothing
     # Each outcome is measured in units of its own uncertainty, so that one threshold serves all.
     influence = (ours.values - times(theirs.values, convert)) / own[:, None]
