@@ -35,76 +35,82 @@ class Solution:
 
 def solve(problem: Problem, max_iter: int, tol: float) -> Solution:
     """Minimise the loss, and find any directions in which it has no single minimum."""
-    design = problem.design
     if problem.loss.is_quadratic:
-        return Solution(problem, Point(design.projection), np.eye(design.rank))
+        return _first_guess(problem)
     solution = _from_the_start(problem, max_iter, tol)
     while solution.is_flat:
-        # Either the rows that still matter leave a direction free, as under separation, or the
-        # coordinates suit them badly, as when an outlier in X is predicted perfectly.
-        problem, point = solution.problem, solution.point
-        terms = problem.loss.terms(problem.y, problem.eta(point.theta), point.scale)
-        information = problem.loss.information(problem.y, terms)
-        design, n_seen = problem.design.reweighted(problem.weights * information)
-        point = point._replace(theta=design.root @ (problem.design.basis @ point.theta))
-        problem = replace(problem, design=design)
-        if n_seen < design.rank or solution.n_iter >= max_iter:
-            curvature = problem.totals(point).curvature
-            n_unseen = design.rank - n_seen
-            return Solution(
-                problem, point, curvature, solution.n_iter, solution.converged, False, n_unseen
-            )
-        solution = _newton(problem, point, solution.n_iter, max_iter, tol)
+        solution = _reorient(solution)
+        if solution.n_unseen < problem.design.rank and solution.n_iter < max_iter:
+            # These coordinates shrink steps that move rows of little weight, so `tol` is too lax.
+            solution = _newton(solution, max_iter, tol=0)
     return solution
 
 
+def _reorient(solution: Solution) -> Solution:
+    """Change to coordinates that suit the rows that still bear on the fit.
+
+    Either those rows leave some directions free, as under separation, or the old coordinates hid
+    their curvature, as when an outlier in X is predicted perfectly.
+    """
+    problem, point = solution.problem, solution.point
+    terms = problem.loss.terms(problem.y, problem.eta(point.theta), point.scale)
+    information = problem.loss.information(problem.y, terms)
+    design, n_seen = problem.design.reweighted(problem.weights * information)
+    point = point._replace(theta=design.root @ (problem.design.basis @ point.theta))
+    problem = replace(problem, design=design)
+    curvature = problem.totals(point).curvature
+    return Solution(
+        problem, point, curvature, solution.n_iter, n_seen == 0, False, design.rank - n_seen
+    )
+
+
 def _from_the_start(problem: Problem, max_iter: int, tol: float) -> Solution:
-    theta = problem.design.projection
     stride = len(problem.y) // _PILOT_ROWS
     if stride >= 4:
         part = problem.subset(np.arange(0, len(problem.y), stride))
-        pilot = _newton(part, _with_scale(part, theta), 0, min(max_iter, 15), max(tol, 1e-2))
+        pilot = _newton(_first_guess(part), min(max_iter, 15), max(tol, 1e-2))
         if pilot.converged and not pilot.is_flat and pilot.point.scale > 0:
-            return _newton(problem, pilot.point, 0, max_iter, tol, pilot.curvature)
-    return _newton(problem, _with_scale(problem, theta), 0, max_iter, tol)
+            return _newton(replace(pilot, problem=problem, n_iter=0), max_iter, tol, thrifty=True)
+    return _newton(_first_guess(problem), max_iter, tol)
 
 
-def _with_scale(problem: Problem, theta: Array) -> Point:
-    if not problem.loss.has_scale:
-        return Point(theta)
-    residual = (problem.y - problem.eta(theta))[:, 0]
-    return Point(theta, 1.25 * float(problem.weights @ np.abs(residual)))
+def _first_guess(problem: Problem) -> Solution:
+    point = Point(problem.design.projection)
+    if problem.loss.has_scale:
+        residual = (problem.y - problem.eta(point.theta))[:, 0]
+        point = point._replace(scale=1.25 * float(problem.weights @ np.abs(residual)))
+    return Solution(problem, point, np.eye(len(point.theta)))
 
 
-def _newton(
-    problem: Problem,
-    point: Point,
-    n_iter: int,
-    max_iter: int,
-    tol: float,
-    pilot_curvature: Array | None = None,
-) -> Solution:
-    """Take Newton steps inside a trust region. Steps are measured in units of the scale.
+def _newton(start: Solution, max_iter: int, tol: float, thrifty: bool = False) -> Solution:
+    """Take Newton steps inside a trust region, measured in units of the scale.
 
-    After a pilot, the problem is large and nearly solved, so curvatures are used twice.
+    `thrifty` is for a large problem that is nearly solved: it starts from the given curvature,
+    and uses later ones twice.
     """
+    problem, point, n_iter = start.problem, start.point, start.n_iter
     rank, has_scale = problem.design.rank, problem.loss.has_scale
+    n_seen = rank - start.n_unseen
+    free = np.r_[:n_seen, rank : rank + has_scale]
     here, radius, reference, converged = None, 10.0, 0.0, False
     while not converged and n_iter < max_iter:
         n_iter += 1
         if has_scale and point.scale <= least_scale(problem, point.theta):
-            return Solution(problem, point._replace(scale=0.0), np.eye(rank + 1), n_iter)
-        here = here or problem.totals(point, pilot_curvature)
-        values, vectors = np.linalg.eigh(here.curvature * point.scale)
-        score = here.score @ vectors
+            return Solution(problem, point._replace(scale=0.0), start.curvature, n_iter)
+        here = here or problem.totals(point, start.curvature if thrifty else None)
+        values, vectors = np.linalg.eigh(here.curvature[free][:, free] * point.scale)
+        score = here.score[free] @ vectors
         reference = reference or max(values[-1], np.abs(score).max(), 1e-300)
         floor = _FLAT * max(values[-1], 1e-4 * reference)
-        score[(values < floor) & (np.abs(score) < floor)] = 0
-        score[np.abs(score) < 16 * EPS * values[-1]] = 0
+        # A loss with linear parts is often flat on the way; a smooth one only in `_reorient`'s cases.
+        if values[0] < floor and not has_scale and n_iter > start.n_iter + 1:
+            break
+        score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0
         values = np.maximum(values, 1e-3 * floor)
         enough = max(tol, float(problem.rounding(point.theta)[0]) / point.scale / 16)
         while True:
-            step = vectors @ _within(radius, score, values)
+            step = np.zeros(len(here.score))
+            step[free] = vectors @ _within(radius, score, values)
             length = float(np.linalg.norm(step))
             if has_scale and step[-1] < -0.9:
                 radius = 0.8 * length
@@ -118,7 +124,7 @@ def _newton(
                 converged = here.is_curvature_fresh
                 here = here if converged else problem.totals(trial)
                 break
-            reuse = pilot_curvature is not None and here.is_curvature_fresh and length < 1e-2
+            reuse = thrifty and here.is_curvature_fresh and length < 1e-2
             there = problem.totals(trial, here.curvature if reuse else None)
             if _is_lower(there, here, step):
                 here, radius = there, max(radius, 2 * length)
@@ -126,9 +132,9 @@ def _newton(
             radius = length / 4
         point = trial
     assert here is not None
-    values = np.linalg.eigvalsh(here.curvature[:rank, :rank] * point.scale)
+    values = np.linalg.eigvalsh(here.curvature[:n_seen, :n_seen] * point.scale)
     is_flat = bool(values[0] < _SUSPECT * max(values[-1], 1e-2 * reference))
-    return Solution(problem, point, here.curvature, n_iter, converged, is_flat)
+    return Solution(problem, point, here.curvature, n_iter, converged, is_flat, start.n_unseen)
 
 
 def least_scale(problem: Problem, theta: Array) -> float:

@@ -15,7 +15,7 @@ from skics._core.design import Design, probe_rows
 from skics._core.features import Features, read_features
 from skics._core.influence import cross_product
 from skics._core.losses import SquaredLoss
-from skics._core.problem import Point, Problem
+from skics._core.problem import Problem
 from skics._core.regression_draws import RegressionDraws
 from skics._core.resampling import (
     Procedure,
@@ -26,7 +26,7 @@ from skics._core.resampling import (
     check_table_size,
 )
 from skics._core.sampler import Sampler
-from skics._core.solver import Solution
+from skics._core.solver import solve
 from skics._core.tables import as_array, column_labels, columns_of, take_rows, without_column
 from skics._core.uncertainty import Uncertainty
 from skics._estimators import foreign_models
@@ -78,7 +78,8 @@ class Averager:
         aliased = warn_of_aliasing(design, self._terms(design.intercept))
         resampling = self._resampling(y)
         weights, limits = self.membership.sample_weight, model._solver_limits()
-        per_draw = None if self.cov_type == "bootstrap" else self.cov_type
+        has_residuals = m > design.rank
+        per_draw = self.cov_type if has_residuals and self.cov_type != "bootstrap" else None
         draws = RegressionDraws(problem, weights, per_draw, m, *limits)
         tally = self._draw(resampling, draws)
         thetas = tally.table().reshape(-1, k, design.rank)
@@ -87,7 +88,7 @@ class Averager:
         uncertainty = None
         if self.cov_type is not None:
             covariance = np.zeros((theta.size,) * 2)
-            if m > design.rank:  # or else every draw is fitted exactly
+            if has_residuals:
                 covariance = self._covariance(resampling, draws, tally)
             noise = problem.resolution(theta) / np.sqrt(m)
             uncertainty = self._uncertainty(
@@ -194,9 +195,7 @@ class Averager:
 
     def _lone(self, problem: Problem) -> Array:
         """Return the directions that one cluster determines, which the design alone decides."""
-        design = problem.design
-        least_squares = replace(problem, loss=SquaredLoss())
-        solution = Solution(least_squares, Point(design.projection), np.eye(design.rank))
+        solution = solve(replace(problem, loss=SquaredLoss()), max_iter=1, tol=0)
         return lone_directions(solution, self.membership.clusters)
 
     def _foreign_draws(

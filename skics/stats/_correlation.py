@@ -123,9 +123,9 @@ def _test(
             estimate, deleted = measure(sample)
         estimate = float(np.clip(estimate, -1, 1))
         error = float(np.linalg.norm(jackknife_influence(deleted)))
-    if reason is None and not np.isfinite(error):
+    if reason is None and (df < 2 or any(_hangs_on_one(c, sample) for c in sample.columns)):
         reason = "leaving out one cluster leaves too few, or a constant column"
-    if reason is None and (error < 1e-13 or abs(estimate) > 1 - 1e-14):
+    if reason is None and (not error > 1e-13 or abs(estimate) > 1 - 1e-14):
         reason = "the correlation is perfect, or the same without any one cluster"
     error = undefined(reason) if reason else error
     z, z_error = (np.nan, np.nan) if reason else _fisher(estimate, error)
@@ -138,6 +138,14 @@ def _test(
         alternative=alternative,
         _estimate=estimate,
         _interval_df=df,
+    )
+
+
+def _hangs_on_one(column: Array, sample: Sample) -> bool:
+    """Tell whether a column is constant outside one cluster, which must then hold an extreme."""
+    codes = sample.clusters.codes
+    return any(
+        is_constant(column[codes != codes[row]]) for row in (column.argmin(), column.argmax())
     )
 
 
@@ -179,9 +187,8 @@ def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tup
         deleted.append(
             (parts.sum() - parts) / others - cluster_means(a) * cluster_means(b) / others / others
         )
-    varies = (deleted[1] > 1e-12 * whole[1]) & (deleted[2] > 1e-12 * whole[2])
-    estimates = np.where(varies, deleted[0] / np.sqrt(deleted[1]) / np.sqrt(deleted[2]), np.nan)
-    return whole[0] / np.sqrt(whole[1]) / np.sqrt(whole[2]), estimates
+    estimate, estimates = (xy / np.sqrt(xx) / np.sqrt(yy) for xy, xx, yy in (whole, deleted))
+    return estimate, estimates
 
 
 def _kendall(sample: Sample) -> tuple[float, Array]:
