@@ -16,11 +16,9 @@ from sklearn.linear_model import HuberRegressor, LinearRegression
 import skics
 from skics import stats
 from tests.benchmarks import peers, workloads
-from tests.benchmarks.measure import agree, faster, peak_memory, race, row, seconds, slower
+from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
+from tests.helpers import Huber, Linear, Logistic, peak_memory
 
-Linear = skics.ClusterWeightedLinearRegression
-Huber = skics.ClusterWeightedHuberRegressor
-Logistic = skics.ClusterWeightedLogisticRegression
 large = cache(workloads.large)
 
 

@@ -1,7 +1,6 @@
 """Clocks, memory meters and the rows of the report."""
 
 import time
-import tracemalloc
 
 import numpy as np
 
@@ -19,16 +18,6 @@ def race(contenders, rounds=5):
                 took = time.perf_counter() - start
                 times[name], spent = min(times[name], took), spent + took
     return times, answers
-
-
-def peak_memory(run):
-    """Return the most bytes that a call holds at once, beyond what existed before."""
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def agree(ours, theirs, tolerance):

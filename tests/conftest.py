@@ -1,0 +1,24 @@
+import pytest
+import sklearn
+from hypothesis import settings
+
+from skics.datasets import load_pbc_visits, load_rat_pups
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def pbc():
+    return load_pbc_visits()
+
+
+@pytest.fixture
+def pups():
+    return load_rat_pups()
+
+
+@pytest.fixture
+def routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        yield

@@ -1,0 +1,104 @@
+"""Memory is linear in the rows, and X is never copied whole."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.linear_model import Ridge
+
+from skics import stats
+from tests.helpers import ESTIMATORS, Linear, Resampler, close, each_estimator, peak_memory
+
+LAYOUTS = {
+    "one giant": np.arange(51).repeat([100_000] + [5] * 50),
+    "pairs": np.arange(100_000).repeat(2),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("kind", "cov_type"),
+    [("linear", "CR0"), ("linear", "CR2"), ("resampler", "sandwich")]
+    + [(kind, "CR3") for kind in ("linear", "huber", "logistic", "poisson")],
+)
+def test_extreme_cluster_sizes(layout, kind, cov_type):
+    groups, rng = LAYOUTS[layout], np.random.default_rng(0)
+    X, y = rng.normal(size=(len(groups), 5)), rng.integers(2, size=len(groups))
+    model = ESTIMATORS[kind](cov_type=cov_type)
+    assert peak_memory(lambda: model.fit(X, y, groups).summary()) < 150e6
+    assert np.isfinite(model.predict_interval(X)).all()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_statistics_with_extreme_cluster_sizes(layout):
+    groups, rng = LAYOUTS[layout], np.random.default_rng(0)
+    x, y = rng.normal(size=(2, len(groups)))
+
+    def everything():
+        stats.hodges_lehmann(x, groups=groups)
+        stats.ecdf(x, groups=groups).confidence_interval()
+        stats.wilcoxon(x, method="datta_satten", groups=groups)
+        stats.ranksums(x, by=y > 0, method="datta_satten", groups=groups)
+        stats.ttest_ind(x, by=y > 0, groups=groups)
+        stats.kendalltau(x, y, groups=groups)
+        stats.spearmanr(x, y, groups=groups)
+        stats.informative_size_test(x, 99, groups=groups)
+
+    assert peak_memory(everything) < 400 * len(groups)
+
+
+@each_estimator
+@pytest.mark.parametrize("form", ["mapped", "frame", "ids inside", "sparse", "zero weights"])
+def test_x_is_not_copied_whole(kind, form, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100_000, 60)) * (rng.random((100_000, 60)) < 0.05)
+    size, y, groups = X.nbytes, rng.integers(2, size=len(X)), rng.integers(2000, size=len(X))
+    model, weights = ESTIMATORS[kind](), None
+    if form == "mapped":
+        np.save(tmp_path / "X.npy", X)
+        X = np.load(tmp_path / "X.npy", mmap_mode="r")
+    elif form == "frame":
+        X = pd.DataFrame(X)
+    elif form == "ids inside":
+        X, groups = np.column_stack([groups, X]), None
+        model.set_params(groups_column=0)
+    elif form == "sparse":
+        X = sparse.csr_array(X)
+    else:
+        weights = np.arange(len(y)) % 7
+    assert peak_memory(lambda: model.fit(X, y, groups, sample_weight=weights).predict(X)) < size / 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(make() for make in ESTIMATORS.values()),
+        Resampler(Ridge(), cov_type="bootstrap"),
+        Resampler(Ridge(), n_resamples=10**7),
+    ],
+)
+def test_a_hopeless_covariance_is_refused_before_it_is_allocated(model):
+    X, y = sparse.eye(100, 200_000, format="csr"), np.arange(100) % 2
+
+    def refused():
+        with pytest.raises(ValueError, match=r"above the limit of [\d.,]+ GiB"):
+            model.fit(X, y, np.arange(100) // 2)
+
+    assert peak_memory(refused) < 50e6
+
+
+def test_a_hopeless_table_of_draws_is_refused():
+    X, y, groups = np.eye(6)[:, :2], np.arange(6.0), np.arange(6)
+    with pytest.raises(ValueError, match="Lower n_resamples"):
+        Resampler(n_resamples=10**13).fit(X, y, groups)
+    with pytest.raises(ValueError, match="Lower n_resamples"):
+        stats.bootstrap((y,), stats.mean, groups=groups, n_resamples=10**13)
+    with pytest.raises(ValueError, match="Lower n_resamples"):
+        stats.resample_test((y,), np.mean, groups=groups, n_resamples=10**13)
+
+
+def test_memory_ignores_the_size_of_ids():
+    X, y = np.arange(9.0)[:, None] ** 2, np.arange(9.0)
+    model = Linear()
+    assert peak_memory(lambda: model.fit(X, y, [1, 10**18, 10**18 + 1] * 3)) < 1e6
+    close(model.cluster_sizes_, [3, 3, 3])

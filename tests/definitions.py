@@ -1,0 +1,71 @@
+"""Slow versions of the formulas, written straight from their definitions."""
+
+from fractions import Fraction
+
+import numpy as np
+from scipy.linalg import pinvh
+
+
+def size_weights(groups):
+    return 1 / (groups[:, None] == groups).sum(axis=1)
+
+
+def with_ones(X):
+    return np.column_stack([np.ones(len(X)), X])
+
+
+def least_squares(Z, y, weights):
+    root = np.sqrt(weights)
+    return np.linalg.lstsq(Z * root[:, None], (y.T * root).T, rcond=None)[0]
+
+
+def inverse_root(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.where(values > 1e-11, np.abs(values) + 1e-300, np.inf) ** -0.5) @ vectors.T
+
+
+def dense_cr2(Z, y, groups, weights):
+    """Return the CR2 covariance, and a function from a contrast to its degrees of freedom."""
+    pull = pinvh(Z.T @ (Z * weights[:, None])) @ Z.T * weights
+    R = np.eye(len(Z)) - Z @ pull
+    maps = []
+    for cluster in np.unique(groups):
+        rows = groups == cluster
+        maps.append(pull[:, rows] @ inverse_root(R[rows] @ R[rows].T) @ R[rows])
+    influences = np.array([(one @ y).T.ravel() for one in maps])
+
+    def df(contrast):
+        v = np.array([contrast @ one for one in maps])
+        return np.trace(v @ v.T) ** 2 / ((v @ v.T) ** 2).sum()
+
+    return influences.T @ influences, df
+
+
+def exact_quantile(values, weights, q):
+    """Return the least value with a share of at least q, and the least with more."""
+    total, running, lower = sum(weights), Fraction(0), None
+    for value, weight in sorted(zip(values, weights, strict=True)):
+        running += weight
+        if lower is None and running >= q * total:
+            lower = value
+        if running > q * total:
+            return lower, value
+    return lower, max(values)
+
+
+def exact_weights(groups):
+    return [Fraction(1, int((groups == cluster).sum())) for cluster in groups]
+
+
+def mid_ranks(x, weights):
+    return ((x < x[:, None]) + (x == x[:, None]) / 2) @ weights / weights.sum()
+
+
+def cluster_sums(values, groups):
+    return np.array([values[groups == cluster].sum(axis=0) for cluster in np.unique(groups)])
+
+
+def jackknife_error(estimate, groups):
+    """Return the delete-one-cluster standard error of a function of the rows to keep."""
+    deleted = np.array([estimate(groups != cluster) for cluster in np.unique(groups)])
+    return np.sqrt((len(deleted) - 1) * deleted.var(axis=0))

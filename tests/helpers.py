@@ -1,0 +1,67 @@
+"""Data and estimators that many tests use."""
+
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import strategies as st
+
+import skics
+
+Linear = skics.ClusterWeightedLinearRegression
+Huber = skics.ClusterWeightedHuberRegressor
+Logistic = skics.ClusterWeightedLogisticRegression
+Poisson = skics.ClusterWeightedPoissonRegressor
+Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0)
+
+MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
+ESTIMATORS = MODELS | {"resampler": Resampler}
+COV_TYPES = ["CR0", "CR1", "CR1S", "CR2", "CR3"]
+COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES if c != "CR2" or k == "linear"]
+COMBINATIONS += [("resampler", "sandwich")]
+
+each_model = pytest.mark.parametrize("kind", MODELS)
+each_estimator = pytest.mark.parametrize("kind", ESTIMATORS)
+each_covariance = pytest.mark.parametrize(("kind", "cov_type"), COMBINATIONS)
+close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-10, equal_nan=False)
+
+
+def make(kind="linear", n_clusters=60, seed=0, largest=9):
+    """Return X with columns a, b, c (which is constant in clusters), y to suit `kind`, and ids."""
+    rng = np.random.default_rng(seed)
+    groups = rng.permutation(np.arange(n_clusters).repeat(rng.integers(1, largest + 1, n_clusters)))
+    X = pd.DataFrame(rng.normal(size=(len(groups), 2)), columns=["a", "b"])
+    X["c"] = rng.normal(size=n_clusters)[groups]
+    y = X.to_numpy() @ [0.5, -0.3, 0.2] + rng.normal(size=n_clusters)[groups] / 2
+    if kind == "logistic":
+        return X, (y + rng.logistic(size=len(y)) > 0).astype(int), groups
+    if kind == "poisson":
+        return X, rng.poisson(np.exp(y + 1)), groups
+    return X, y + rng.standard_t(5, len(y)), groups
+
+
+def same_fit(one, other, **tolerances):
+    close(one.params_, other.params_, **tolerances)
+    close(one.params_cov_, other.params_cov_, **tolerances)
+    assert one.n_clusters_ == other.n_clusters_
+
+
+def peak_memory(run):
+    """Return the most bytes that a call holds at once, beyond what existed before."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@st.composite
+def tied_samples(draw, min_clusters=2):
+    """Draw small whole numbers, so that ties and exact boundaries abound, and their ids."""
+    sizes = draw(st.lists(st.integers(1, 7), min_size=min_clusters, max_size=min_clusters + 8))
+    x = draw(st.lists(st.integers(-6, 6), min_size=sum(sizes), max_size=sum(sizes)))
+    groups = draw(st.permutations(np.arange(len(sizes)).repeat(sizes).tolist()))
+    return np.array(x, dtype=float), np.array(groups)

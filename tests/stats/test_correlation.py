@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import assume, given
+
+from skics import stats
+from skics.exceptions import DegenerateDataWarning
+from tests.definitions import jackknife_error, size_weights
+from tests.helpers import close, make, tied_samples
+
+each_measure = pytest.mark.parametrize(
+    "measure", [stats.pearsonr, stats.spearmanr, stats.kendalltau]
+)
+X, Y, GROUPS = make()
+
+
+@each_measure
+def test_singletons_match_scipy(measure):
+    expected = getattr(scipy.stats, measure.__name__)(X["a"], Y).statistic
+    result = measure(X["a"], Y, groups=X.index)
+    close([result.statistic, result.estimate], expected)
+
+
+@given(tied_samples(min_clusters=3))
+@pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
+def test_kendall_equals_the_listed_pairs(sample):
+    x, groups = sample
+    y, w, m = np.roll(x, 1) // 2, size_weights(groups), groups.max() + 1
+    assume(np.ptp(y) > 0)
+    signs = np.sign(x - x[:, None]) * np.sign(y - y[:, None]) * (groups != groups[:, None])
+    close(stats.kendalltau(x, y, groups=groups).estimate, w @ signs @ w / (m * (m - 1)))
+
+
+@each_measure
+@pytest.mark.parametrize(
+    "pair", [("albumin", "bili"), ("stage", "edema"), ("ascites", "female"), ("edema", "ascites")]
+)
+def test_errors_match_a_brute_force_jackknife(measure, pair, pbc):
+    visits = pbc.frame.dropna(subset=list(pair))
+    x, y, groups = (visits[name].to_numpy() for name in (*pair, "id"))
+    expected = jackknife_error(
+        lambda rows: measure(x[rows], y[rows], groups=groups[rows]).estimate, groups
+    )
+    # Only Spearman's is an approximation.
+    close(
+        measure(x, y, groups=groups).standard_error,
+        expected,
+        rtol=0.05 if measure is stats.spearmanr else 1e-7,
+    )
+
+
+@each_measure
+def test_interval_agrees_with_the_test_and_ignores_units(measure):
+    result = measure(X["c"], Y, groups=GROUPS)
+    close(np.abs(result.confidence_interval(1 - result.pvalue)).min(), 0)
+    assert measure(X["c"], Y, groups=GROUPS, alternative="greater").confidence_interval().high == 1
+    x = (X["c"] * 1000).round()
+    close(list(measure(x + 1e12, Y * 1e-8, groups=GROUPS)), list(measure(x, Y, groups=GROUPS)))
+
+
+@each_measure
+def test_nothing_to_go_on(measure):
+    for x, groups, reason in [
+        (Y * 0 + 0.1, GROUPS, "x is constant"),
+        (X["a"], GROUPS * 0, "one cluster"),
+        (Y, GROUPS, "perfect"),
+    ]:
+        with pytest.warns(DegenerateDataWarning, match=reason):
+            result = measure(x, Y, groups=groups)
+        assert np.isnan([result.pvalue, *result.confidence_interval()]).all()
+
+
+@each_measure
+def test_a_column_that_varies_in_one_cluster_only(measure):
+    with pytest.warns(DegenerateDataWarning, match="constant column"):
+        assert np.isnan(measure(GROUPS == 0, Y, groups=GROUPS).pvalue)
