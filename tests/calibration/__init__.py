@@ -1,0 +1,1 @@
+"""Simulate the coverage of every interval and test: ``python -m tests.calibration``."""

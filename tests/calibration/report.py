@@ -1,0 +1,97 @@
+"""Turn the counts into the manual's tables and picture."""
+
+import re
+
+import numpy as np
+from matplotlib import pyplot
+
+PICTURED = {
+    "pooled least squares": "Pooled least squares",
+    "resampled linear, monte_carlo": "Resampler, the paper's variance",
+    "huber, the paper's bread": "Huber, the paper's bread",
+    "linear, CR0": "Least squares, CR0",
+    "linear, CR2": "Least squares, CR2",
+    "huber, CR0": "Huber, CR0",
+    "huber, CR3": "Huber, CR3",
+    "logistic, CR0": "Logistic, CR0",
+    "logistic, CR3": "Logistic, CR3",
+    "poisson, CR0": "Poisson, CR0",
+    "poisson, CR3": "Poisson, CR3",
+    "resampled linear, sandwich": "Resampler, sandwich",
+}
+
+
+def with_coverage(counts):
+    """Add the percentage covered, among the runs that gave an answer."""
+    return counts.assign(coverage=100 * counts["covered"] / (counts["runs"] - counts["undefined"]))
+
+
+def table(cells, columns, flip=False):
+    """Return a Markdown table of the lowest and highest percentage of each method's cells."""
+    lines = [["Method", *columns], ["---"] * (1 + len(columns))]
+    for method, own in cells.groupby("method"):
+        lines.append([method])
+        for chosen in columns.values():
+            part = own.query(chosen)
+            percent = 100 - part["coverage"] if flip else part["coverage"]
+            text = " to ".join(
+                dict.fromkeys(f"{value:.1f}" for value in (percent.min(), percent.max()))
+            )
+            undefined = 100 * (part["undefined"] / part["runs"]).max()
+            lines[-1].append(
+                text + (f" ({undefined:.0f}% NaN)" if undefined >= 1 else "") if len(part) else ""
+            )
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def tables(counts):
+    """Return the manual's tables, by name."""
+    cells = with_coverage(counts)
+    is_model = cells["target"].str.contains("intercept|slope|joint")
+    is_joint = cells["target"] == "joint test"
+    square = {f"{m} clusters": f"n_clusters == {m}" for m in (15, 50, 300)}
+    hundred = {
+        "100": "n_clusters == 100 and mechanism == 'latent'",
+        "100, size tied to spread": "mechanism == 'spread'",
+    }
+    usual = cells["method"].str.contains("linear|CR0|CR3")
+    return {
+        "coverage": table(cells[is_model & ~is_joint], square),
+        "joint": table(cells[is_joint & usual], square, flip=True),
+        "tests": table(cells[~is_model], square | hundred, flip=True),
+    }
+
+
+def rewrite(page, counts):
+    """Replace each table that stands between a pair of markers in a page."""
+    text = page.read_text()
+    for name, content in tables(counts).items():
+        pattern = f"(<!-- {name} -->\n).*?(<!-- end -->)"
+        text = re.sub(pattern, f"\\1\n{content}\n\n\\2", text, count=1, flags=re.DOTALL)
+    page.write_text(text)
+
+
+def draw(path, counts):
+    cells = with_coverage(counts).query("target != 'joint test'")
+    figure, axes = pyplot.subplots(1, 3, figsize=(9, 4.6), sharey=True, layout="constrained")
+    for ax, n_clusters in zip(axes, (15, 50, 300), strict=True):
+        ax.axvspan(93.5, 96.5, color="0.88")
+        for row, method in enumerate(PICTURED):
+            values = cells.loc[
+                (cells["method"] == method) & (cells["n_clusters"] == n_clusters), "coverage"
+            ]
+            color = "C1" if row < 3 else "C0"
+            ax.plot(
+                values[values >= 75],
+                np.full((values >= 75).sum(), row),
+                "o",
+                color=color,
+                alpha=0.5,
+                markersize=4,
+            )
+            if values.min() < 75:
+                ax.plot(75, row, "<", color=color)
+        ax.set(title=f"{n_clusters} clusters", xlim=(74, 100), xlabel="Coverage, %")
+    axes[0].set_yticks(range(len(PICTURED)), PICTURED.values())
+    axes[0].invert_yaxis()
+    figure.savefig(path, dpi=100)
