@@ -29,13 +29,12 @@ class Block(NamedTuple):
         return np.concatenate([[values.sum()], sums]) if self.ones else sums
 
     def gram(self, weights: Array, extra: Array) -> Array:
-        """Return the weighted cross-products of these columns and (n, e) `extra` ones after them."""
+        """Return the weighted cross-products of these columns, followed by `extra` ones."""
         x, first = self.x, self.ones
         last = first + x.shape[1]
         gram = np.empty((last + extra.shape[1],) * 2)
-        scaled = np.einsum(
-            "np,n->np", x, np.sqrt(weights)
-        )  # quicker than broadcasting over short rows
+        # einsum is quicker than broadcasting over short rows.
+        scaled = np.einsum("np,n->np", x, np.sqrt(weights))
         gram[first:last, first:last] = scaled.T @ scaled
         thin = np.empty((first + extra.shape[1], len(x)))
         thin[:first], thin[first:] = weights, weights * extra.T

@@ -63,7 +63,7 @@ def lone_directions(solution: Solution, clusters: Clusters) -> Array:
 
 
 def _may_have_lone_directions(solution: Solution, covariance: Array, noise: Array) -> bool:
-    """Spare most fits the search: all scores vanish in a lone direction, so the sandwich is singular."""
+    """Spare most fits the search: a lone direction has no scores, so the sandwich is singular."""
     rank = len(solution.point.theta)
     if solution.problem.loss.is_quadratic:
         covariance = covariance[:rank, :rank]

@@ -72,7 +72,7 @@ class Problem:
         return parameters
 
     def pending(self) -> Array:
-        """Return the matrix that maps theta and the scale to the columns of a block and the scale's."""
+        """Return the design's `pending`, extended to the scale if there is one."""
         pending = self.design.pending
         if not self.loss.has_scale:
             return pending

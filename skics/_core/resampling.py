@@ -70,7 +70,8 @@ class Tally:
         if not self.failures:
             return None
         cause = self.failures.most_common(1)[0][0].rstrip(".")
-        return f"{self.failures.total()} of {total} {what} failed, most often because of this: {cause}."
+        count = self.failures.total()
+        return f"{count} of {total} {what} failed, most often because of this: {cause}."
 
     def report(self, total: int, what: str) -> None:
         """Raise if over half of the draws failed, and otherwise warn once of each trouble."""

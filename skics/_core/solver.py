@@ -102,7 +102,7 @@ def _newton(start: Solution, max_iter: int, tol: float, thrifty: bool = False) -
         score = here.score[free] @ vectors
         reference = reference or max(values[-1], np.abs(score).max(), 1e-300)
         floor = _FLAT * max(values[-1], 1e-4 * reference)
-        # A loss with linear parts is often flat on the way; a smooth one only in `_reorient`'s cases.
+        # A loss with linear parts is often flat on the way. A smooth one needs `_reorient`.
         if values[0] < floor and not has_scale and n_iter > start.n_iter + 1:
             break
         score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0

@@ -82,7 +82,7 @@ def warn_of_errors(
     if alone.any():
         warn(
             f"Only one cluster determines {listing(terms[alone])}, as when a column is non-zero in "
-            "one cluster only, so the inference there is NaN. Merge rare levels or drop the columns.",
+            "one cluster only, so the inference there is NaN. Merge rare levels or drop columns.",
             DegenerateDataWarning,
         )
     rest = np.isnan(uncertainty.standard_errors(contrasts)).any(axis=1) & ~alone & ~explained

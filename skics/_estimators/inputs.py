@@ -17,9 +17,9 @@ from skics._core.numeric import check_finite, float_array, read_sample_weight
 from skics._core.tables import as_array, column_at
 
 HOW_TO_PASS_GROUPS = (
-    "Pass groups= directly. Inside a Pipeline, a search or cross-validation, groups reaches only "
-    "the splitter unless you call sklearn.set_config(enable_metadata_routing=True); or keep the ids "
-    "in a column of X and name it with groups_column=."
+    "Pass groups= directly. In a search or cross-validation, groups reaches only the splitter "
+    "unless you call sklearn.set_config(enable_metadata_routing=True). Or keep the ids in a column "
+    "of X, and name it with groups_column=."
 )
 
 
@@ -62,7 +62,7 @@ class Membership(NamedTuple):
 def read_membership(
     X: Data, y: Data, groups: Data, sample_weight: Data, position: int | None
 ) -> Membership:
-    """Take ids from `groups`, or from the column of the table `X` at `position`, or from nowhere."""
+    """Take ids from `groups`, or from column `position` of the table `X`, or from nowhere."""
     check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight)
     n_rows, name = X.shape[0], "groups"
     if position is not None:

@@ -22,7 +22,7 @@ from skics._estimators.inputs import Membership, read_outcome
 
 
 class WeightedModel(InferentialEstimator):
-    """A loss, minimised with cluster weights. A subclass gives `_loss`, and may read `y` its way."""
+    """A loss, minimised with cluster weights. A subclass need only give `_loss`."""
 
     def __init__(
         self,

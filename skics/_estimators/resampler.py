@@ -256,7 +256,9 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
     def _why_no_covariance(self) -> str:
         name = type(self.estimator).__name__
         if not hasattr(self, "coef_"):
-            return f"{name} has no coef_. Use a linear model; in a Pipeline, make the resampler the last step."
+            return (
+                f"{name} has no coef_. Use a linear model, with any Pipeline around the resampler."
+            )
         if self.cov_type is None:
             return "it was fitted with cov_type=None. Refit with cov_type='auto' or 'bootstrap'."
         return f"cov_type='auto' has no formula for {name}. Refit with cov_type='bootstrap'."

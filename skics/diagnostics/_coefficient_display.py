@@ -135,8 +135,7 @@ class CoefficientDisplay:
                 label=name,
             )
         if self.ratios:
-            ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
+            _use_ratio_scale(ax)
         ax.set_yticks(range(len(terms)), terms)
         ax.set(xlabel=self.xlabel, ylim=(len(terms) - 0.5, -0.5))
         ax.legend(
@@ -163,6 +162,16 @@ def _summary(name: str, estimator: Any, level: float, exponentiate: bool) -> pd.
     if table.index.nlevels > 1:
         table.index = [f"{outcome}: {term}" for outcome, term in table.index]
     return table
+
+
+def _use_ratio_scale(ax: Any) -> None:
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 1000:  # whole powers of ten would be too few
+        steps = [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] if high / low < 5 else [1, 2, 5]
+        ax.xaxis.get_major_locator().set_params(subs=steps)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
 
 
 def _all_terms(summaries: Mapping[str, pd.DataFrame]) -> list[str]:

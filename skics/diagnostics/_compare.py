@@ -113,7 +113,7 @@ def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None
     unit, rank = residual.std(), problem.design.rank
     if unit <= problem.resolution(solution.point.theta)[0] or not codes.any():
         return _failed("mixed", "The fit is exact, or there is one cluster.", solution)
-    # Standardised residuals on orthonormal columns are the same model, in units that suit the optimiser.
+    # Standardised residuals on orthonormal columns: the same model, kinder to the optimiser.
     model = MixedLM(residual / unit, problem.design.orthonormal(slice(0, len(codes))), codes)
     try:
         with warnings.catch_warnings():

@@ -110,7 +110,7 @@ def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> 
     unsound = np.isnan(errors) & np.tile(first.problem.design.kept, first.point.theta.shape[1])
     if unsound.any():
         warn(
-            f"The differences in {listing(table.index[unsound])} are NaN, and left out of the joint "
+            f"The differences in {listing(table.index[unsound])} are NaN, and not in the joint "
             "test: one cluster alone determines them, or a fit is exact or has no unique solution.",
             DegenerateDataWarning,
         )

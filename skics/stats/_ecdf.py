@@ -62,7 +62,7 @@ class ECDFResult:
 
     @shared_docs
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
-        """Return pointwise limits: each probability plus or minus normal CR0 errors, within 0 and 1.
+        """Return pointwise normal limits from CR0 standard errors, clipped to 0 and 1.
 
         Parameters
         ----------

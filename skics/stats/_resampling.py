@@ -95,7 +95,7 @@ def resample_test(
     verbose: int = 0,
     nan_policy: str = "raise",
 ) -> TestResult:
-    """Average a statistic for independent rows over draws of one row per cluster; test it against 0.
+    """Average any statistic over draws of one row per cluster, and test it against zero.
 
     Parameters
     ----------

@@ -68,7 +68,7 @@ class Scenario:
 
 
 def _size_tied_to_spread(rng, n_clusters, informative):
-    """30% of clusters have 12 rows and, if `informative`, four times the spread; the rest have 2."""
+    """30% of clusters have 12 rows and, if `informative`, four times the spread; others 2 rows."""
     is_large = rng.random(n_clusters) < 0.3
     groups = np.arange(n_clusters).repeat(np.where(is_large, 12, 2))
     is_wide = is_large if informative else rng.permutation(is_large)
@@ -88,7 +88,7 @@ def _huber_centre(values, c=1.345):
 
 
 MECHANISMS, NOISES = ("latent", "size", "outcome"), ("normal", "heavy", "skewed")
-# A Latin square: each number of clusters meets every mechanism and noise, and each pair occurs once.
+# A Latin square: each number of clusters meets every mechanism and noise; each pair occurs once.
 SQUARE = [
     Scenario(n_clusters, MECHANISMS[column], NOISES[(row + column) % 3])
     for row, n_clusters in enumerate((15, 50, 300))

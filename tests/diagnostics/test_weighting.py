@@ -49,7 +49,7 @@ def test_equal_sizes(kind):
 
 
 def test_the_rank_counts_only_terms_that_can_differ():
-    X, y, _ = make()
+    _, y, _ = make()
     groups = np.concatenate([np.arange(100) // 4, 100 + np.sqrt(np.arange(150) * 4).astype(int)])
     result = weighting_test(Linear(), (groups >= 100)[:, None], y[:250], groups=groups)
     assert result.df[0] == 1
