@@ -12,21 +12,11 @@ __all__ = [
 
 
 class MissingGroupsWarning(UserWarning):
-    """No cluster ids arrived, so each row was taken as a cluster of its own.
-
-    Examples
-    --------
-    Make it an error, so that no search can run unweighted:
-
-    >>> import warnings
-    >>> from skics.exceptions import MissingGroupsWarning
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", MissingGroupsWarning)
-    """
+    """No cluster ids arrived, so each row was taken as a cluster of its own."""
 
 
 class SuspiciousGroupsWarning(UserWarning):
-    """The cluster ids were used as given, but look mistyped or look like something else."""
+    """The cluster ids or weights were used as given, but look like a mistake."""
 
 
 class FewClustersWarning(UserWarning):

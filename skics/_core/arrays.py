@@ -45,6 +45,11 @@ def check_memory(n_numbers: float, what: str, remedy: str) -> None:
         )
 
 
+def check_covariance_size(n_values: int, remedy: str) -> None:
+    """Refuse a covariance that, with its working copies, could not fit in memory."""
+    check_memory(8.0 * n_values**2, f"A covariance of {n_values:,} values", remedy)
+
+
 def running_sum(values: Array) -> Array:
     """Return cumulative sums whose rounding error does not grow with their number."""
     # Parts on a common binary grid add up exactly; the remainders are too small to matter.

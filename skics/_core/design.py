@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skics._core.arrays import EPS, Array, block_rows, check_memory, spans, triangle_of
+from skics._core.arrays import EPS, Array, block_rows, check_covariance_size, spans, triangle_of
 from skics._core.block import Block
 from skics._core.clusters import Clusters
 from skics._core.features import Features
@@ -62,10 +62,9 @@ class Design:
         self.intercept = intercept
         self.width = features.n_columns + intercept
         response = np.empty((features.n_rows, 0)) if response is None else response
-        check_memory(
-            8.0 * (self.width * max(response.shape[1], 1)) ** 2,
-            f"Solving for {self.width * max(response.shape[1], 1):,} parameters",
-            "Use fewer columns in X, or a penalised model with skics.cluster_weights.",
+        check_covariance_size(
+            self.width + response.shape[1],
+            "Use fewer columns, or a penalised model with skics.cluster_weights.",
         )
         if shift is None:
             shift = np.zeros(self.width)

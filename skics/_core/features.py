@@ -74,9 +74,13 @@ class Features:
 
 def check_shape(table: Data, skip: int | None) -> tuple[int, int]:
     """Return the numbers of rows and features, which must be at least one each."""
-    if len(table.shape) != 2 or 0 in table.shape:
-        # For scikit-learn's own wording, which its users know.
-        check_array(np.broadcast_to(0.0, table.shape), input_name="X")
+    if len(table.shape) != 2:
+        raise ValueError(
+            f"Expected a 2D array for X, but got shape {table.shape}. Reshape your data: for one "
+            "feature, pass frame[['name']] or array.reshape(-1, 1)."
+        )
+    if 0 in table.shape:  # scikit-learn's checks expect its own wording
+        check_array(np.empty(table.shape), input_name="X")
     if skip is not None and table.shape[1] == 1:
         raise ValueError("X has no column but groups_column. Add at least one feature.")
     return table.shape[0], table.shape[1] - (skip is not None)

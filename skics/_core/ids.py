@@ -1,5 +1,6 @@
 """Turn users' cluster ids, or the levels of a factor, into integer codes."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,20 @@ from skics.exceptions import SuspiciousGroupsWarning
 MISSING = -1
 
 
-def encode(ids: Data, name: str, missing_remedy: str | None) -> tuple[Array, Any]:
+def encode(
+    ids: Data, name: str, missing_remedy: str | None, *, are_levels: bool = False
+) -> tuple[Array, Any]:
     """Return each row's position among the sorted distinct ids, and those ids.
 
     A Categorical keeps its own order. Missing ids raise an error that ends in `missing_remedy`,
     or get the code `MISSING` if that is None.
     """
-    codes, distinct = factorize(_one_column(ids, name))
-    if distinct.dtype.kind == "f":
-        _warn_of_floats(np.asarray(distinct), name)
-    elif distinct.dtype.kind == "O":
+    codes, distinct = factorize(
+        _one_column(ids, name, "factor" if are_levels else "level of clustering")
+    )
+    if not are_levels:  # doses such as 0.5 make ordinary levels
+        _warn_of_floats(distinct, name)
+    if distinct.dtype.kind == "O":
         codes, distinct = _screen_objects(codes, distinct, name)
     missing = codes == MISSING
     if missing_remedy is not None and missing.any():
@@ -55,7 +60,7 @@ def factorize(values: Data) -> tuple[Array, Any]:
         return pd.factorize(values)
 
 
-def _one_column(ids: Data, name: str) -> Data:
+def _one_column(ids: Data, name: str, role: str) -> Data:
     if isinstance(ids, pd.MultiIndex):
         ids = ids.to_frame()
     if isinstance(ids, pd.Series | pd.Index | pd.Categorical):
@@ -69,16 +74,19 @@ def _one_column(ids: Data, name: str) -> Data:
         )
     if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
         raise ValueError(
-            f"{name} must be one column, as there is one level of clustering; got shape "
+            f"{name} must be one column, as there is one {role}; got shape "
             f"{table.shape}. If the columns form one key, combine them first, as in "
             "frame.groupby(['site', 'patient']).ngroup()."
         )
     return next(columns_of(table))
 
 
-def _warn_of_floats(distinct: Array, name: str) -> None:
-    if name == "by":  # doses such as 0.5 make ordinary levels
+def _warn_of_floats(distinct: Any, name: str) -> None:
+    if pd.api.types.infer_dtype(distinct) not in ("floating", "mixed-integer-float"):
         return
+    if distinct.dtype.kind == "O":
+        distinct = [value for value in distinct if not isinstance(value, Integral)]
+    distinct = np.asarray(distinct)
     fractional = distinct[distinct != np.floor(distinct)]
     if len(fractional):
         warn(
@@ -99,10 +107,7 @@ def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]
     """Treat blank text as missing, and warn of ids that look like slips for one another."""
     values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
     kind = pd.api.types.infer_dtype(values)
-    if kind in ("floating", "mixed-integer-float"):
-        _warn_of_floats(values[values.map(type) != int].to_numpy(float), name)  # noqa: E721
-        return codes, distinct
-    if kind in ("integer", "boolean", "empty"):
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "empty"):
         return codes, distinct
     plain = values.astype(str).str.strip().str.casefold()
     if kind != "string":

@@ -37,12 +37,13 @@ def influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Itera
     rank = problem.design.rank
     half = _inverse_root(curvature, np.arange(rank - solution.n_unseen, rank))
     to_standard, to_theta = problem.pending() @ half, half[:rank].T
+    inverse, no_directions = half @ to_theta, np.empty((0, rank))
     # Reading X in its own order is twice as fast as gathering each cluster's rows. It holds all
     # clusters' sums at once, which is only worth the memory if there are several rows to each.
     is_compact = len(problem.y) >= 4 * clusters.count and problem.y.shape[1] == 1
     if not leave_out and is_compact and problem.design.has_cluster_sums:
         for members, scores in _scores_in_order(problem, point, clusters):
-            yield Influences(members, (scores @ (half @ to_theta))[:, None], np.empty((0, rank)))
+            yield Influences(members, (scores @ inverse)[:, None], no_directions)
         return
 
     for members, pieces in clusters.batches(block_rows(problem.design.width) // 3):
@@ -59,7 +60,7 @@ def influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Itera
                 z *= np.sqrt(weights * terms.curvature)[:, None]
                 roots = condense(roots, (z @ to_standard).reshape(*rows.shape, -1))
         if roots is None:
-            yield Influences(members, times(scores, to_standard @ to_theta), np.empty((0, rank)))
+            yield Influences(members, times(times(scores, to_standard), to_theta), no_directions)
             continue
         # In these coordinates A = I and A_i = K'K, so (A - A_i)^-1 = I + K' (I - K K')^-1 K.
         scores = times(scores, to_standard)

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, check_memory
 from skics._core.checks import check_lengths
 from skics._core.tables import as_array, as_table, column_labels, columns_of
 
 _ENCODE = (
-    "Encode categories with OneHotEncoder(drop='first') or pandas.get_dummies(drop_first=True), "
-    "and parse numbers with pandas.to_numeric (or decimal=',' in read_csv)."
+    "Leave it out; or parse it with pandas.to_numeric (or decimal=',' in read_csv); or encode it: "
+    "features with pandas.get_dummies(drop_first=True) or OneHotEncoder(drop='first'), and ordered "
+    "grades with .cat.codes."
 )
 
 
@@ -72,7 +73,9 @@ def check_finite(values: Array, name: str, nan_remedy: str | None) -> None:
 def float_array(values: Data, argument: str, nan_remedy: str | None) -> Array:
     """Return one column, or a table of them, as checked float64."""
     table = as_table(values)
-    table = table.toarray() if sparse.issparse(table) else table
+    if sparse.issparse(table):
+        check_memory(2.0 * np.prod(table.shape), f"A dense {argument}", "Pass fewer columns.")
+        table = table.toarray()
     if len(table.shape) not in (1, 2) or 0 in table.shape[1:]:
         raise ValueError(
             f"{argument} must be a column of numbers or a table of them; got shape {table.shape}."

@@ -58,30 +58,25 @@ class Tally:
             self.totals[name] = self.totals.get(name, 0) + value
 
     def fail(self, error: Exception) -> None:
-        """Count a draw that raised."""
+        """Count a draw that raised, unless the fault lies in an argument and not in the rows."""
+        if isinstance(error, TypeError):  # scikit-learn's error for a bad parameter is both kinds
+            raise error
         self.failures[f"{type(error).__name__}: {error}"] += 1
 
     def table(self) -> Array:
         """Return the (successful draws, d) values."""
         return np.concatenate(self.rows)
 
-    def failure(self, total: int, what: str) -> str | None:
-        """Say how many draws failed, and why."""
-        if not self.failures:
-            return None
-        cause = self.failures.most_common(1)[0][0].rstrip(".")
-        count = self.failures.total()
-        return f"{count} of {total} {what} failed, most often because of this: {cause}."
-
     def report(self, total: int, what: str) -> None:
         """Raise if over half of the draws failed, and otherwise warn once of each trouble."""
-        failure = self.failure(total, what)
-        if 2 * self.failures.total() > total:
-            raise ValueError(
-                f"{failure} With over half missing, the rest would mislead. Merge rare levels, "
-                "use fewer terms, or use a method that weights all the rows."
-            )
-        if failure:
+        if n_failed := self.failures.total():
+            cause = self.failures.most_common(1)[0][0].rstrip(".")
+            failure = f"{n_failed} of {total} {what} failed, most often because of this: {cause}."
+            if 2 * n_failed > total:
+                raise ValueError(
+                    f"{failure} With over half missing, the rest would mislead. Merge rare levels, "
+                    "use fewer terms, or use a method that weights all the rows."
+                )
             warn(f"{failure} They were left out, which can bias the result.", FailedDrawsWarning)
         commonest = {category: text for (category, text), _ in self.notices.most_common()[::-1]}
         for category, text in commonest.items():
@@ -137,13 +132,6 @@ def check_table_size(n_draws: int, n_values: int, argument: str) -> None:
         3.0 * n_draws * n_values,
         f"A table of {n_draws:,} draws by {n_values:,} values",
         f"Lower {argument}, or estimate fewer values.",
-    )
-
-
-def check_covariance_size(n_values: int) -> None:
-    """Refuse a covariance that could not fit in memory."""
-    check_memory(
-        8.0 * n_values**2, f"A covariance of {n_values:,} values", "Estimate fewer, or skip it."
     )
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.utils import get_tags
 
-from skics._core.arrays import EPS, Array, Data
+from skics._core.arrays import EPS, Array, Data, check_covariance_size
 from skics._core.covariance import lone_directions
 from skics._core.design import Design, probe_rows
 from skics._core.features import Features, read_features
@@ -22,7 +22,6 @@ from skics._core.resampling import (
     Resampling,
     Tally,
     between,
-    check_covariance_size,
     check_table_size,
 )
 from skics._core.sampler import Sampler
@@ -157,7 +156,7 @@ class Averager:
     def _check_sizes(self, n_parameters: int) -> None:
         check_table_size(self.n_resamples, n_parameters, "n_resamples")
         if self.cov_type is not None:
-            check_covariance_size(n_parameters)
+            check_covariance_size(n_parameters, "Use fewer columns, or cov_type=None.")
         if self.cov_type == "bootstrap":
             check_table_size(self.n_bootstrap, n_parameters, "n_bootstrap")
 

@@ -174,7 +174,8 @@ class ClusteredEstimator(GroupsConsumer, ABC):
         return table, position
 
     def _new_features(self, X: Data) -> Features:
-        return read_features(*self._new_table(X))
+        # The resampler hands its averaged model features that it has checked already.
+        return X if isinstance(X, Features) else read_features(*self._new_table(X))
 
     def _feature_names(self) -> list[str]:
         if hasattr(self, "feature_names_in_"):

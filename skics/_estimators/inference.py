@@ -269,7 +269,7 @@ class RatioEstimator(InferentialEstimator):
         check_flag("exponentiate", exponentiate)
         table = super().summary(confidence_level)
         if exponentiate:
-            if self._fitted["link"] == "identity":
+            if self._fitted["link"] not in ("logit", "log"):
                 raise ValueError(
                     "exponentiate=True needs a logistic or Poisson model. Leave it out."
                 )

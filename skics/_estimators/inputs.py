@@ -13,8 +13,10 @@ from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.features import DROP_OR_IMPUTE
 from skics._core.ids import encode
+from skics._core.messages import warn
 from skics._core.numeric import check_finite, float_array, read_sample_weight
 from skics._core.tables import as_array, column_at
+from skics.exceptions import SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
     "Pass groups= directly. In a search or cross-validation, groups reaches only the splitter "
@@ -34,7 +36,17 @@ class Membership(NamedTuple):
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
         weights = self.clusters.weights(weighting)
-        return weights if self.sample_weight is None else weights * self.sample_weight
+        if self.sample_weight is None:
+            return weights
+        if weighting == "cluster" and np.ptp(weights) > 0:
+            ratio = self.sample_weight / weights
+            if np.ptp(ratio) <= 1e-9 * ratio[0]:
+                warn(
+                    "sample_weight is one over the cluster size, which skics applies by itself, so "
+                    "rows now weigh one over its square. Leave sample_weight out.",
+                    SuspiciousGroupsWarning,
+                )
+        return weights * self.sample_weight
 
     def all_weights(self, weighting: str, n_rows: int) -> Array:
         """Return the weight of every row, which is zero for absent ones."""

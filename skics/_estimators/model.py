@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.checks import check_count, check_flag, check_number, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.covariance import COV_TYPES, sandwich
@@ -93,6 +93,10 @@ class WeightedModel(InferentialEstimator):
         if self.weighting == "first":
             membership = membership.first_rows()
         y, outcomes = self._read_y(y, features.n_rows, membership)
+        if self.cov_type is not None and y.ndim == 2:
+            check_covariance_size(
+                y.shape[1] * (features.n_columns + 1), "Use fewer outcomes, or cov_type=None."
+            )
         solution = solve(
             self._pose(features, y, membership, self.weighting), *self._solver_limits()
         )

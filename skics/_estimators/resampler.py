@@ -70,7 +70,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
     coef_, intercept_ : ndarray
         The averages, shaped as in the base estimator. Only if it has ``coef_``, like ``params_``.
     params_mc_error_ : ndarray of shape (n_params,)
-        The Monte-Carlo standard error of ``params_``, which more draws would shrink.
+        The Monte-Carlo standard error of ``params_``, which more draws would shrink. NaN for one.
     n_failed_ : int
         The number of draws that could not be fitted and were left out.
     estimators_ : list
@@ -150,10 +150,9 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
             In the order of ``classes_``.
         """
         models, table = self._models_and_input(X)
-        total = np.zeros((table.shape[0], len(self.classes_)))
-        for model in models:
-            total[:, np.searchsorted(self.classes_, model.classes_)] += model.predict_proba(table)
-        return total / len(models)
+        # A draw may have lacked some classes, so each model's columns are put in their places.
+        parts = (m.predict_proba(table) @ (m.classes_[:, None] == self.classes_) for m in models)
+        return np.asarray(sum(parts)) / len(models)
 
     @available_if(_has_margins)
     @shared_docs
@@ -181,7 +180,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         table, position = self._new_table(X)
         merged = self._fitted["merged"]
         if isinstance(merged, WeightedModel):
-            return [merged], table
+            return [merged], read_features(table, position)
         models = self.estimators_ if merged is None else [merged]
         if needs_finite_numbers(models[0]):
             read_features(table, position)  # for errors that name the column
@@ -245,11 +244,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
             self.params_mc_error_ = average.mc_errors
             self._set_parameters(average.parameters)
             if own is not None:
-                # It predicts from X as we get it, ids and all, so that nothing is copied.
-                own._fitted = {key: self._fitted[key] for key in ("ids_position", "ids_label")}
-                own.n_features_in_ = self.n_features_in_
-                if hasattr(self, "feature_names_in_"):
-                    own.feature_names_in_ = self.feature_names_in_
+                own._fitted, own.n_features_in_ = {}, self.n_features_in_
                 own._set_parameters(average.parameters)
         self._set_uncertainty(average.uncertainty or self._why_no_covariance())
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data
-from skics._core.resampling import check_covariance_size
+from skics._core.arrays import Array, Data, check_covariance_size
 from skics._docstrings import shared_docs
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 from skics.stats._sample import Columns, Sample, complete_rows
@@ -192,7 +191,7 @@ def corrcoef(
 def _covariance(columns: Columns, weighting: str) -> tuple[Array, Array]:
     """Return the covariance, and which columns are constant."""
     table = columns.values.reshape(len(columns.values), -1)
-    check_covariance_size(table.shape[1])
+    check_covariance_size(table.shape[1], "Pass fewer columns.")
     sample = complete_rows(list(table.T), columns.codes, "X")
     weights = sample.weights(weighting)
     scaled = np.array([centred(column, weights)[1] for column in sample.columns]) * np.sqrt(weights)

@@ -54,7 +54,7 @@ def read_sample(groups: Data, nan_policy: str, by: Data = None, **columns: Data)
     if by is None:
         check_lengths(**lengths)
         return complete_rows(list(values.values()), codes, " and ".join(columns))
-    levels, labels = encode(by, "by", remedy)
+    levels, labels = encode(by, "by", remedy, are_levels=True)
     check_lengths(**lengths, by=len(levels))
     sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
     levels = levels[sample.kept]

@@ -102,3 +102,11 @@ def test_memory_ignores_the_size_of_ids():
     model = Linear()
     assert peak_memory(lambda: model.fit(X, y, [1, 10**18, 10**18 + 1] * 3)) < 1e6
     close(model.cluster_sizes_, [3, 3, 3])
+
+
+def test_many_outcomes_need_memory_only_for_their_covariance(monkeypatch):
+    monkeypatch.setattr("skics._core.arrays.memory_limit", lambda: 1e7)
+    X, Y = np.split(np.random.default_rng(0).normal(size=(50, 110)), [10], axis=1)
+    with pytest.raises(ValueError, match="cov_type=None"):
+        Linear().fit(X, Y, np.arange(50) // 2)
+    assert Linear(cov_type=None).fit(X, Y, np.arange(50) // 2).coef_.shape == (100, 10)

@@ -254,6 +254,8 @@ def test_what_a_base_cannot_do_is_explained():
     X, y, groups = make()
     with pytest.raises(NoCovarianceError, match=r"Ridge.*bootstrap"):
         _ = Resampler(Ridge()).fit(X, y, groups).coef_cov_
+    with pytest.raises(ValueError, match=r"^The 'alpha' parameter"):
+        Resampler(Ridge(alpha=-1)).fit(X, y, groups)
     bases = [DecisionTreeRegressor(), make_pipeline(StandardScaler(), Ridge())]
     for base, cov_type in itertools.product(bases, ["sandwich", "monte_carlo", "bootstrap"]):
         with pytest.raises(ValueError, match=f"cov_type='{cov_type}' needs"):

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skics import cluster_weights
-from skics.exceptions import DegenerateDataWarning
+from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
 from tests.definitions import least_squares, with_ones
 from tests.helpers import (
     ESTIMATORS,
@@ -278,3 +278,17 @@ def test_outcomes_that_do_not_suit_the_model():
     ]:
         with pytest.raises(ValueError, match=message):
             model.fit(X, outcome, groups)
+
+
+@each_estimator
+def test_size_weights_given_twice_are_noticed(kind):
+    X, y, groups = make(kind)
+    with pytest.warns(SuspiciousGroupsWarning, match="one over its square"):
+        ESTIMATORS[kind]().fit(X, y, groups, sample_weight=3 * cluster_weights(groups))
+
+
+@each_estimator
+def test_a_series_for_x_gets_advice(kind):
+    X, y, groups = make(kind)
+    with pytest.raises(ValueError, match=r"frame\[\['name'\]\]"):
+        ESTIMATORS[kind]().fit(X["a"], y, groups)
