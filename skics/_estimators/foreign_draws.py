@@ -83,7 +83,7 @@ class ForeignDraws:
         return tally
 
     def _keep(self, model: Any, tally: Tally) -> None:
-        parameters = linear_parameters(model)
+        parameters = linear_parameters(model, self.table.shape[1])
         if parameters is not None:
             tally.rows.append(parameters.reshape(1, -1))
         if parameters is not None and is_linear(model):

@@ -62,12 +62,12 @@ def has_intercept(model: Any) -> bool:
     return hasattr(model, "intercept_") and bool(getattr(model, "fit_intercept", True))
 
 
-def linear_parameters(model: Any) -> Array | None:
-    """Return a fitted model's (k, width) intercepts and coefficients, if it has them."""
-    coef = getattr(model, "coef_", None)
-    if coef is None:
+def linear_parameters(model: Any, n_features: int) -> Array | None:
+    """Return a fitted model's (k, width) intercepts and coefficients, if it has them for X."""
+    coef: Any = getattr(model, "coef_", None)
+    if np.shape(coef)[-1:] != (n_features,):
         return None
-    coef = np.atleast_2d(coef.toarray() if hasattr(coef, "toarray") else coef).astype(float)
+    coef = _dense(coef)
     if not has_intercept(model):
         return coef
     return np.column_stack([np.broadcast_to(np.ravel(model.intercept_), len(coef)), coef])
@@ -84,7 +84,7 @@ def with_parameters(model: Any, parameters: Array) -> Any:
 
 def find_link(model: Any, table: Data, numbers: Array) -> str | None:
     """Name the link under which a fitted linear model's means on some rows are its own."""
-    eta = numbers @ np.atleast_2d(model.coef_).T + getattr(model, "intercept_", 0)
+    eta = numbers @ _dense(model.coef_).T + getattr(model, "intercept_", 0)
     if not hasattr(model, "classes_"):
         mean = model.predict(table).reshape(len(eta), -1)
     elif hasattr(model, "predict_proba") and len(model.classes_) == 2:
@@ -96,3 +96,7 @@ def find_link(model: Any, table: Data, numbers: Array) -> str | None:
             k for k, inverse in INVERSE_LINKS.items() if np.allclose(inverse(eta), mean, 1e-4, 0)
         )
         return next(fits, None)
+
+
+def _dense(coef: Any) -> Array:
+    return np.atleast_2d(coef.toarray() if hasattr(coef, "toarray") else coef).astype(float)

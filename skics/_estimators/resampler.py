@@ -16,6 +16,8 @@ from skics._core.parallel import check_parallel
 from skics._core.sampler import read_seed
 from skics._core.tables import without_column
 from skics._docstrings import shared_docs
+from skics._estimators.average_foreign import average_foreign
+from skics._estimators.average_own import average_own
 from skics._estimators.averaging import Averager
 from skics._estimators.foreign_models import is_linear, needs_finite_numbers
 from skics._estimators.inference import RatioEstimator
@@ -221,7 +223,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         own, cov_type = self._own_model(), self.cov_type
         if cov_type == "auto":
             cov_type = None if own is None else "sandwich"
-        averager = Averager(
+        run = Averager(
             table=table,
             position=self._fitted["ids_position"],
             membership=membership,
@@ -233,7 +235,9 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
             n_jobs=self.n_jobs,
             verbose=self.verbose,
         )
-        average = averager.foreign(self.estimator, y) if own is None else averager.own(own, y)
+        average = (
+            average_foreign(run, self.estimator, y) if own is None else average_own(run, own, y)
+        )
         self._fitted["merged"] = average.merged
         self.n_failed_ = average.tally.failures.total()
         if average.merged is None:
