@@ -87,8 +87,6 @@ def _draws(
         table = take_rows(table, run.membership.rows)
     if weights is not None:
         foreign_models.weight_argument(estimator)
-    if sparse.issparse(table) and not get_tags(estimator).input_tags.sparse:
-        raise ValueError(f"X is sparse, but {type(estimator).__name__} needs dense data.")
     design = None
     if features is not None and foreign_models.is_unpenalised(estimator):
         design = Design(features, np.full(len(y), 1 / len(y)), estimator.fit_intercept)

@@ -1,5 +1,8 @@
 """The estimators inside scikit-learn's machinery."""
 
+from functools import partial
+from unittest import SkipTest
+
 import numpy as np
 import polars as pl
 import pytest
@@ -14,7 +17,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, c
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 from skics import WithinClusterResampler, cluster_weights
 from skics.exceptions import MissingGroupsWarning
@@ -23,6 +26,7 @@ from tests.helpers import (
     ESTIMATORS,
     MODELS,
     Linear,
+    Logistic,
     Resampler,
     close,
     each_estimator,
@@ -30,17 +34,27 @@ from tests.helpers import (
     same_fit,
 )
 
+VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
+
 
 # The checks pass no ids, and many of their data sets are degenerate.
 @pytest.mark.filterwarnings("ignore::skics.exceptions.MissingGroupsWarning")
 @pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
-@parametrize_with_checks(
+@pytest.mark.parametrize(
+    "estimator",
     [model() for model in MODELS.values()]
     + [WithinClusterResampler()]
-    + [Resampler(base, n_resamples=2) for base in (Ridge(), DecisionTreeClassifier())]
+    + [Resampler(base, n_resamples=2) for base in (Ridge(), DecisionTreeClassifier())],
 )
-def test_estimator_checks(estimator, check):
-    check(estimator)
+def test_estimator_checks(estimator):
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
+    left = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
+    if isinstance(left.get("check_array_api_input"), SkipTest):  # unless SCIPY_ARRAY_API is set
+        del left["check_array_api_input"]
+    if VERSION < (1, 7) and isinstance(estimator, Logistic):
+        # Until 1.7 these checks turn their two copies of y into different binary outcomes.
+        left = {name: error for name, error in left.items() if "weight_equivalence" not in name}
+    assert left == {}
 
 
 def by_hand(kind, X, y, groups, train, test, **params):
@@ -115,9 +129,13 @@ def test_searches_equal_a_hand_written_loop(kind, route):
 @each_estimator
 def test_default_score_gets_the_routed_ids(kind, routing):
     (X, y, groups), model = make(kind, n_clusters=100), ESTIMATORS[kind]()
-    scores = cross_val_score(
-        Pipeline([("model", model)]), X, y, cv=GroupKFold(3), params={"groups": groups}
-    )
+    run = partial(cross_val_score, X=X, y=y, cv=GroupKFold(3), params={"groups": groups})
+    scores = run(model)
+    if VERSION >= (1, 8):
+        close(run(Pipeline([("model", model)])), scores)
+    else:  # its default scorer routes nothing into a Pipeline
+        with pytest.warns(MissingGroupsWarning, match="score got no cluster ids"):
+            run(Pipeline([("model", model)]))
     for score, (train, test) in zip(scores, GroupKFold(3).split(X, y, groups), strict=True):
         model.fit(X.iloc[train], y[train], groups[train])
         close(score, model.score(X.iloc[test], y[test], groups[test]))
