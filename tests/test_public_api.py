@@ -1,0 +1,89 @@
+"""The public names are pinned. Run this module to record additions to them."""
+
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import skics
+from tests.helpers import ESTIMATORS, make
+
+PINNED = Path(__file__).parent / "data" / "public_api.txt"
+MODULES = [skics, skics.datasets, skics.diagnostics, skics.exceptions, skics.metrics, skics.stats]
+
+
+def public_objects():
+    for module in MODULES:
+        for name in module.__all__:
+            if not inspect.ismodule(item := getattr(module, name)):
+                yield f"{module.__name__}.{name}", item
+
+
+def own_members(kind):
+    for name, member in inspect.getmembers(kind):
+        defined_in = getattr(getattr(member, "fget", member), "__module__", None) or ""
+        if not name.startswith("_") and defined_in.startswith("skics"):
+            yield name, member
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    )
+
+
+def describe():
+    for name, item in public_objects():
+        if dataclasses.is_dataclass(item):  # users get results; they do not build them
+            fields = [field.name for field in dataclasses.fields(item) if field.name[0] != "_"]
+            yield f"{name}: {' '.join(fields)}"
+        elif inspect.isclass(item) and issubclass(item, Exception):
+            yield f"{name}: {' '.join(base.__name__ for base in item.__bases__)}"
+        else:
+            yield f"{name}{signature(item)}"
+        for member_name, member in own_members(item) if inspect.isclass(item) else ():
+            yield f"{name}.{member_name}{signature(member) if callable(member) else ''}"
+    for kind, estimator in ESTIMATORS.items():
+        fitted = estimator().fit(*make(kind))
+        attributes = sorted(name for name in vars(fitted) if name.endswith("_"))
+        yield f"fitted {type(fitted).__name__}: {' '.join(attributes)}"
+
+
+def test_names_and_signatures_are_as_pinned():
+    assert list(describe()) == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize("module", [skics, skics.datasets, skics.diagnostics, skics.stats])
+def test_no_accidental_names(module):
+    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+
+
+def test_docstrings_cover_every_argument_and_have_an_example():
+    for name, item in public_objects():
+        if inspect.isclass(item) and issubclass(item, Exception):
+            continue
+        assert ">>>" in item.__doc__, name
+        parts = (
+            [member for _, member in own_members(item) if callable(member)]
+            if inspect.isclass(item)
+            else []
+        )
+        for part in parts + [item] * (not dataclasses.is_dataclass(item)):
+            entries = [line.split(" : ")[0].strip(" *") for line in part.__doc__.splitlines()]
+            assert set(signature(part).parameters) <= set(", ".join(entries).split(", ")), (
+                name,
+                part,
+            )
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, skics; print({'matplotlib', 'statsmodels', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(describe()) + "\n")
