@@ -1,5 +1,6 @@
 """Within-cluster resampling and the cluster bootstrap, for any procedure."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -123,7 +124,9 @@ class Resampling:
 
     def _run(self, work: Callable[[slice], Tally], total: int, least: int, label: str) -> Tally:
         shown = label if self.verbose else None
-        return Tally.of(run_chunks(work, total, least=least, n_jobs=self.n_jobs, label=shown))
+        # Workers that are threads share the warning filters, and can restore them out of order.
+        with warnings.catch_warnings():
+            return Tally.of(run_chunks(work, total, least=least, n_jobs=self.n_jobs, label=shown))
 
 
 def check_table_size(n_draws: int, n_values: int, argument: str) -> None:

@@ -1,5 +1,7 @@
 """Draws give the same answer wherever they run."""
 
+import warnings
+
 import joblib
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from distributed import Client, LocalCluster
 from sklearn.tree import ExtraTreeRegressor
 
 from skics import stats
+from skics.exceptions import MissingGroupsWarning
 from tests.helpers import Huber, Resampler, make
 
 X, Y, GROUPS = make()
@@ -87,3 +90,12 @@ def test_each_kind_of_random_state_repeats(source):
     )
     assert (first == again).all()
     assert (first != other).all()
+
+
+def test_threads_leave_the_warning_machinery_as_it_was():
+    with warnings.catch_warnings(record=True) as caught, joblib.parallel_config("threading"):
+        warnings.simplefilter("always")
+        for _ in range(5):
+            Resampler(ExtraTreeRegressor(), n_jobs=4).fit(X, Y, GROUPS)
+        Resampler().fit(X, Y)
+    assert [notice.category for notice in caught] == [MissingGroupsWarning]
