@@ -12,7 +12,8 @@ from glum import GeneralizedLinearRegressor
 
 def glum(data, y, family):
     def run():
-        model = GeneralizedLinearRegressor(family=family, alpha=0, solver="irls-ls")
+        solver = "auto" if family == "normal" else "lbfgs"
+        model = GeneralizedLinearRegressor(family=family, alpha=0, solver=solver)
         model.fit(data.X, y, sample_weight=data.weights)
         covariance = model.covariance_matrix(
             data.X, y, sample_weight=data.weights, clusters=data.groups
@@ -45,15 +46,13 @@ def statsmodels(data, logistic=False):
     design = sm.add_constant(data.X)
 
     def run():
+        clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.groups}}
         if logistic:
-            model = sm.GLM(data.binary, design, sm.families.Binomial(), var_weights=data.weights)
+            family = sm.families.Binomial()
+            model = sm.GLM(data.binary, design, family, var_weights=data.weights, hasconst=True)
+            fit = model.fit(method="lbfgs", max_start_irls=0, **clustered)
         else:
-            model = sm.WLS(data.y, design, data.weights, hasconst=True)
-        fit = model.fit(
-            method="newton" if logistic else "qr",
-            cov_type="cluster",
-            cov_kwds={"groups": data.groups},
-        )
+            fit = sm.WLS(data.y, design, data.weights, hasconst=True).fit(**clustered)
         return fit.params, fit.cov_params()
 
     return run
