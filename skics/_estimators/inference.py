@@ -98,7 +98,7 @@ class InferentialEstimator(ClusteredEstimator):
 
     @property
     def coef_cov_(self) -> Array:
-        """Covariance of ``coef_.ravel()``, of shape (coef_.size, coef_.size)."""
+        """Covariance of ``coef_.ravel()``, with ``coef_.size`` rows and columns."""
         covariance = self.params_cov_
         positions = self._split(np.arange(len(covariance)))[1].ravel()
         return covariance[np.ix_(positions, positions)]

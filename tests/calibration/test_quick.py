@@ -20,6 +20,7 @@ def cells_outside(counts, low, high):
 @pytest.mark.parametrize("scenario", HUNDRED, ids=lambda scenario: scenario.mechanism)
 @pytest.mark.parametrize("some", [methods.one_sample, methods.comparisons, methods.informativeness])
 def test_default_tests_hold_their_level(scenario, some):
+    # These runs catch gross faults. The full simulation shows weighting_test a point or so out.
     counts = simulate(scenario, scenario.truth(50_000), some, range(400))
     outside = cells_outside(counts[~counts["method"].str.contains("datta_satten")], 0.93, 0.97)
     assert outside.empty, outside.to_string()

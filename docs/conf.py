@@ -1,0 +1,26 @@
+"""Sphinx settings."""
+
+import skics
+
+project = "skics"
+author = "The skics developers"
+copyright = f"2026, {author}"
+release = skics.__version__
+
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+myst_heading_anchors = 3
+
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+
+def setup(app):
+    """Leave out the request setters, which scikit-learn generates and documents."""
+
+    def skip(app, what, name, obj, would_skip, options):
+        return True if name.startswith("set_") and name.endswith("_request") else None
+
+    app.connect("autodoc-skip-member", skip)
