@@ -28,11 +28,13 @@ def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Unc
         if cov_type == "CR2":
             covariance, geometry = cr2_covariance(solution, clusters)
         else:
+            covariance = np.zeros(())
             for batch in influences(solution, clusters, leave_out=cov_type == "CR3"):
-                covariance += cross_product(batch.values)
+                covariance = covariance + cross_product(batch.values)
                 lone.append(batch.lone)
         if cov_type != "CR3" and _may_have_lone_directions(solution, covariance, noise):
             lone = [lone_directions(solution, clusters)]
+        covariance = covariance[: theta.size, : theta.size].copy()  # without any scale
         if cov_type in ("CR1", "CR1S"):
             covariance *= m / (m - 1)
         if cov_type == "CR1S" and n > rank:
@@ -64,8 +66,6 @@ def lone_directions(solution: Solution, clusters: Clusters) -> Array:
 
 def _may_have_lone_directions(solution: Solution, covariance: Array, noise: Array) -> bool:
     """Spare most fits the search: a lone direction has no scores, so the sandwich is singular."""
-    rank = len(solution.point.theta)
-    if solution.problem.loss.is_quadratic:
-        covariance = covariance[:rank, :rank]
-    values = np.linalg.eigvalsh(covariance)
-    return bool(values[0] <= 1e-7 * values[-1] + 1e6 * noise[0] ** 2)
+    size = len(covariance) // len(noise)  # one outcome's terms, and any scale
+    values = np.linalg.eigvalsh(covariance[:size, :size])
+    return bool(values[0] <= 1e-5 * values[-1] + 1e6 * noise[0] ** 2)

@@ -16,6 +16,7 @@ from skics._core.solver import Solution
 class Influences(NamedTuple):
     """Some clusters' codes, their (m, k, rank) influences, and (d, rank) lone directions.
 
+    In a batch, the influences on an estimated scale follow those on theta.
     A direction of theta is *lone* if one cluster determines it alone.
     """
 
@@ -31,12 +32,13 @@ def influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Itera
     """
     problem, point, curvature = solution.problem, solution.point, solution.curvature
     loss = problem.loss.for_covariance(point.scale)
-    if loss is not problem.loss:
+    # The solver's curvature predates its last tiny step, which would hide a leverage of exactly 1.
+    if loss is not problem.loss or (leave_out and not loss.is_quadratic):
         problem = replace(problem, loss=loss)
         curvature = problem.totals(point).curvature
     rank = problem.design.rank
     half = _inverse_root(curvature, np.arange(rank - solution.n_unseen, rank))
-    to_standard, to_theta = problem.pending() @ half, half[:rank].T
+    to_standard, to_theta = problem.pending() @ half, half.T
     inverse, no_directions = half @ to_theta, np.empty((0, rank))
     # Reading X in its own order is twice as fast as gathering each cluster's rows. It holds all
     # clusters' sums at once, which is only worth the memory if there are several rows to each.
@@ -67,15 +69,15 @@ def influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Itera
         inner, which, null = inverse_power(roots @ transposed(roots), 1, roots @ transposed(scores))
         scores += transposed(inner) @ roots
         lone = np.einsum("dn,dnr->dr", null, roots[which])
-        yield Influences(members, times(scores, to_theta), lone @ to_theta)
+        yield Influences(members, times(scores, to_theta), lone @ to_theta[:, :rank])
 
 
 def all_influences(solution: Solution, clusters: Clusters, leave_out: bool) -> Influences:
-    """Return the influences of all clusters at once, in the order of their codes."""
+    """Return the influences on theta of all clusters at once, in the order of their codes."""
     values = np.empty((clusters.count, *solution.point.theta.T.shape))
     lone = []
     for batch in influences(solution, clusters, leave_out):
-        values[batch.members] = batch.values
+        values[batch.members] = batch.values[:, :, : values.shape[2]]
         lone.append(batch.lone)
     return Influences(np.arange(clusters.count), values, np.vstack(lone))
 

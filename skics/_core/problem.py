@@ -1,6 +1,7 @@
 """A loss on a design: its sums over the rows, at any value of the parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -114,4 +115,15 @@ class Problem:
 
     def resolution(self, theta: Array) -> Array:
         """Return the size of residuals that mean nothing: `rounding`, and that of storing y."""
-        return self.rounding(theta) + 2 * EPS * np.abs(self.y_shift)
+        stored = 2 * np.abs(self.y_shift)
+        if self.loss.link == "identity":
+            stored += 16 * self.typical_y
+        return self.rounding(theta) + EPS * stored
+
+    @cached_property
+    def typical_y(self) -> Array:
+        """For each outcome, the middle size of the values that are not zero."""
+        sizes = np.abs(self.y[probe_rows(len(self.y))])
+        sizes = np.sort(sizes if sizes.any(axis=0).all() else np.abs(self.y), axis=0)
+        middle = (len(sizes) - 1 + (sizes == 0).sum(axis=0)) // 2
+        return sizes[middle, np.arange(len(middle))]

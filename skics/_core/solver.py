@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skics._core.arrays import EPS, Array
-from skics._core.design import probe_rows
 from skics._core.problem import Point, Problem, Totals
 
 # Curvature below this share of the largest is lost in rounding, or soon will be.
@@ -140,10 +139,8 @@ def _newton(start: Solution, max_iter: int, tol: float, thrifty: bool = False) -
 def least_scale(problem: Problem, theta: Array) -> float:
     """Return the scale that counts as zero. Much below it, rounding would stall the steps."""
     # The typical y serves where the fitted line itself is zero.
-    sizes = np.abs(problem.y[probe_rows(len(problem.y))])
-    sizes = sizes if sizes.any() else np.abs(problem.y)
-    typical = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
-    stalling = 1e-11 * max(np.linalg.norm(theta), typical) + 256 * problem.rounding(theta)[0]
+    size = max(np.linalg.norm(theta), problem.typical_y[0])
+    stalling = 1e-11 * size + 256 * problem.rounding(theta)[0]
     return float(stalling + problem.resolution(theta)[0])
 
 

@@ -141,7 +141,7 @@ def trim_mean(
     def trimmed(sample: Sample) -> float:
         values, shares = distribution(sample.x, sample.weights(weighting))
         inside = np.diff(np.clip(shares, cut, 1 - cut), prepend=cut)
-        inside[inside < 4 * EPS * inside.sum() + EPS] = 0  # a sliver of a gross outlier would show
+        inside[inside < min(4 * EPS, inside.max())] = 0  # a sliver of a gross outlier would show
         return centred(values[inside > 0], inside[inside > 0] / inside.sum())[0]
 
     return Columns.read(x, groups, nan_policy).apply(trimmed)

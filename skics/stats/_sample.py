@@ -59,7 +59,7 @@ def read_sample(groups: Data, nan_policy: str, by: Data = None, **columns: Data)
     sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
     levels = levels[sample.kept]
     used = np.bincount(levels, minlength=len(labels)) > 0
-    names = tuple(labels[used].tolist())
+    names = tuple(pd.Index(labels)[used].tolist())
     return Sample(sample.columns, sample.clusters, sample.kept, Clusters(levels).codes, names)
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SeparationWarning
@@ -165,3 +167,27 @@ def test_max_iter(kind):
         model = MODELS[kind](max_iter=1).fit(*make(kind))
     assert model.n_iter_ == 1
     assert len(undefined_terms(model)) == 4
+
+
+@each_weighted
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10_000), tol=st.sampled_from([1e-8, 1e-4]))
+def test_a_lone_column_is_found_whatever_its_values(kind, cov_type, seed, tol):
+    X, y, groups = make(kind, seed=seed)
+    X["rare"] = (groups == np.bincount(groups).argmax()) * np.random.default_rng(seed).normal(
+        size=len(y)
+    )
+    model = MODELS[kind](cov_type=cov_type, **({} if kind == "linear" else {"tol": tol}))
+    with pytest.warns(DegenerateDataWarning, match="'rare'"):
+        assert undefined_terms(model.fit(X, y, groups)) == ["rare"]
+
+
+@pytest.mark.parametrize("cov_type", ["CR0", "CR2", "CR3"])
+def test_an_outcome_centred_in_each_cluster_says_nothing_of_cluster_level_terms(cov_type):
+    X, _, groups = make()
+    y = X["a"] - X["a"].groupby(groups).transform("mean")
+    with pytest.warns(DegenerateDataWarning, match="zero or negative"):
+        assert undefined_terms(Linear(cov_type=cov_type).fit(X[["c"]], y, groups)) == [
+            "intercept",
+            "c",
+        ]
