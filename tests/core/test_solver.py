@@ -28,7 +28,7 @@ def test_huber_solves_both_equations_whatever_the_outliers(seed, c, size):
     ("kind", "ours", "theirs"),
     [
         ("huber", Huber(c=1.35, d=1), HuberRegressor(alpha=0, tol=1e-9)),
-        ("logistic", Logistic(), LogisticRegression(C=1e12, tol=1e-10)),
+        ("logistic", Logistic(), LogisticRegression(tol=1e-10)),
         ("poisson", Poisson(), PoissonRegressor(alpha=0, tol=1e-10)),
     ],
 )
@@ -37,7 +37,9 @@ def test_agrees_with_scikit_learn(kind, ours, theirs, fit_intercept):
     X, y, groups = make(kind)
     weights = cluster_weights(groups)
     ours.set_params(fit_intercept=fit_intercept).fit(X, y, groups)
-    theirs.set_params(fit_intercept=fit_intercept).fit(X, y, sample_weight=weights)
+    # Large weights drown the logistic penalty, whose argument differs between versions.
+    scaled = weights * (1e9 if kind == "logistic" else 1)
+    theirs.set_params(fit_intercept=fit_intercept).fit(X, y, sample_weight=scaled)
     for name in ("coef_", "intercept_"):
         assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
         close(getattr(ours, name), getattr(theirs, name), atol=1e-4)
