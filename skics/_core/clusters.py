@@ -55,6 +55,10 @@ class Clusters:
         """Add up one value per row within each cluster."""
         return np.bincount(self.codes, values, self.count)
 
+    def mean(self, values: Array) -> Array:
+        """Average one value per row within each cluster."""
+        return self.sum(values) / self.sizes
+
     def batches(self, max_rows: int) -> Iterator[tuple[Array, list[Piece]]]:
         """Yield the codes of clusters of like size, and their rows in pieces of `max_rows`.
 

@@ -119,6 +119,10 @@ class Design:
         coef[0] -= self.shift @ coef
         return coef
 
+    def terms(self) -> Array:
+        """Return the (width, rank) contrasts of theta that the parameters are."""
+        return self.parameters(np.eye(self.rank))
+
     def subset(self, rows: Array) -> "Design":
         """Return some rows in the same coordinates."""
         part = copy.copy(self)

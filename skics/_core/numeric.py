@@ -70,6 +70,22 @@ def check_finite(values: Array, name: str, nan_remedy: str | None) -> None:
             )
 
 
+def check_present(values: Array, name: str, nan_remedy: str | None) -> Array:
+    """Apply `check_finite` to a column of any dtype, and return which entries are missing."""
+    marks = values if values.dtype.kind == "f" else np.where(pd.isna(values), np.nan, 0)
+    check_finite(marks, name, nan_remedy)
+    return np.isnan(marks)
+
+
+def narrowed(values: Array) -> Array:
+    """Give an object array of numbers or booleans their own dtype; leave any other as it is."""
+    if values.dtype != object:
+        return values
+    kind = pd.api.types.infer_dtype(values.ravel(), skipna=False)
+    is_numeric = kind in ("integer", "floating", "mixed-integer-float", "boolean")
+    return np.array(values.tolist()) if is_numeric else values
+
+
 def float_array(values: Data, argument: str, nan_remedy: str | None) -> Array:
     """Return one column, or a table of them, as checked float64."""
     table = as_table(values)

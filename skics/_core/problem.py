@@ -108,6 +108,10 @@ class Problem:
         coef = self.design.pending @ theta
         return np.concatenate([self.design.block(rows).times(coef) for rows in self.design.spans()])
 
+    def residuals(self, theta: Array) -> Array:
+        """Return the (n, k) residuals of a model with the identity link."""
+        return self.y - self.eta(theta)
+
     def rounding(self, theta: Array) -> Array:
         """Bound the rounding error of computing a typical residual, for each outcome."""
         size = self.design.norms @ np.abs(self.design.basis @ theta)

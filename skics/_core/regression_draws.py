@@ -107,7 +107,7 @@ class RegressionDraws:
         if self.cov_type is None:
             return
         if self.cov_type == "monte_carlo" and problem.loss.is_quadratic:
-            residual = (problem.y - problem.eta(theta)) * np.sqrt(problem.weights)[:, None]
+            residual = problem.residuals(theta) * np.sqrt(problem.weights)[:, None]
             tally.add(covariance=_classical(residual[None], (to_whole.T @ to_whole)[None]))
             return
         is_sandwich = self.cov_type == "sandwich"

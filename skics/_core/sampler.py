@@ -53,8 +53,8 @@ class Sampler:
         rows = by_rank[stable_order(clusters.codes[by_rank])]
         starts, sizes = clusters.starts, clusters.sizes
         lowest, highest = ranks[rows[starts]], ranks[rows[starts + sizes - 1]]
-        squares = clusters.sum(ranks.astype(float) ** 2) / sizes
-        codes = np.lexsort((sizes, squares, clusters.sum(ranks) / sizes, highest, lowest))
+        squares = clusters.mean(ranks.astype(float) ** 2)
+        codes = np.lexsort((sizes, squares, clusters.mean(ranks), highest, lowest))
         return cls(rows, starts[codes], sizes[codes], codes)
 
     def draw(self, seed: int, draws: slice) -> Array:

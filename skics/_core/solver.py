@@ -76,7 +76,7 @@ def _from_the_start(problem: Problem, max_iter: int, tol: float) -> Solution:
 def _first_guess(problem: Problem) -> Solution:
     point = Point(problem.design.projection)
     if problem.loss.has_scale:
-        residual = (problem.y - problem.eta(point.theta))[:, 0]
+        residual = problem.residuals(point.theta)[:, 0]
         point = point._replace(scale=1.25 * float(problem.weights @ np.abs(residual)))
     return Solution(problem, point, np.eye(len(point.theta)))
 

@@ -47,7 +47,7 @@ def average_own(run: Averager, model: WeightedModel, y: Data) -> Average:
             noise,
         )
         warn_of_errors(uncertainty, uncertainty.blind, run.terms(design.intercept), aliased)
-    mc_errors = mc_errors_of((thetas - theta.T) @ design.parameters(np.eye(design.rank)).T)
+    mc_errors = mc_errors_of((thetas - theta.T) @ design.terms().T)
     parameters = Parameters.of(problem, theta, outcomes)
     return Average(
         tally, getattr(model, "classes_", None), model, parameters, mc_errors, uncertainty

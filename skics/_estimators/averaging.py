@@ -12,7 +12,6 @@ from skics._core.covariance import lone_directions
 from skics._core.influence import cross_product
 from skics._core.losses import SquaredLoss
 from skics._core.problem import Problem
-from skics._core.regression_draws import RegressionDraws
 from skics._core.resampling import (
     Procedure,
     Resampling,
@@ -84,9 +83,8 @@ class Averager:
                 tally.totals["influence"] / (self.n_resamples - tally.failures.total())
             )
         if self.cov_type == "monte_carlo":
-            return tally.totals["covariance"] / len(tally.table()) - between(tally.table())
-        if isinstance(procedure, RegressionDraws):
-            procedure = replace(procedure, cov_type=None)
+            table = tally.table()
+            return tally.totals["covariance"] / len(table) - between(table)
         return between(resampling.bootstrap_averages(procedure, self.n_resamples, self.n_bootstrap))
 
     def uncertainty(

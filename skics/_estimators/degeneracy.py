@@ -41,7 +41,7 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
         )
         return None
     if solution.n_unseen:
-        unseen = leans_on(design.parameters(np.eye(design.rank)), unseen_directions(solution))
+        unseen = leans_on(design.terms(), unseen_directions(solution))
         explained = explained | unseen
         if solution.problem.loss.has_scale:
             warn(

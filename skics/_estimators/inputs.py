@@ -14,7 +14,7 @@ from skics._core.clusters import Clusters
 from skics._core.features import DROP_OR_IMPUTE
 from skics._core.ids import encode
 from skics._core.messages import warn
-from skics._core.numeric import check_finite, float_array, read_sample_weight
+from skics._core.numeric import check_present, float_array, narrowed, read_sample_weight
 from skics._core.tables import as_array, column_at
 from skics.exceptions import SuspiciousGroupsWarning
 
@@ -85,21 +85,16 @@ def read_membership(
         groups, name = column_at(X, position), "groups_column"
     codes = np.arange(n_rows) if groups is None else read_codes(groups, name)
     check_lengths(X=n_rows, groups=len(codes))
-    return membership_of(codes, sample_weight, has_ids=groups is not None)
+    weights, has_ids = read_sample_weight(sample_weight, n_rows), groups is not None
+    if weights is None or weights.all():
+        return Membership(Clusters(codes), None, weights, has_ids)
+    rows = np.flatnonzero(weights)
+    return Membership(Clusters(codes[rows]), rows, weights[rows], has_ids)
 
 
 def read_codes(groups: Data, name: str = "groups") -> Array:
     """Return integer codes for ids that must all be there."""
     return encode(groups, name, "Drop those rows, or give each its cluster's id.")[0]
-
-
-def membership_of(codes: Array, sample_weight: Data, has_ids: bool = True) -> Membership:
-    """Form clusters from the rows whose sample weight is not zero."""
-    weights = read_sample_weight(sample_weight, len(codes))
-    if weights is None or weights.all():
-        return Membership(Clusters(codes), None, weights, has_ids)
-    rows = np.flatnonzero(weights)
-    return Membership(Clusters(codes[rows]), rows, weights[rows], has_ids)
 
 
 def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
@@ -114,16 +109,8 @@ def read_labels(y: Data, n_rows: int) -> Array:
     labels = as_array(_present(y))
     labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels)
     check_lengths(X=n_rows, y=len(labels))
-    if labels.dtype == object:
-        check_finite(np.where(pd.isna(labels), np.nan, 0), "y", DROP_OR_IMPUTE)
-        if pd.api.types.infer_dtype(labels) in (
-            "integer",
-            "floating",
-            "boolean",
-            "mixed-integer-float",
-        ):
-            labels = np.array(labels.tolist())
-    check_finite(labels, "y", DROP_OR_IMPUTE)
+    labels = narrowed(labels)
+    check_present(labels, "y", DROP_OR_IMPUTE)
     # Distinct labels are enough to tell the kind, and far quicker.
     kind = type_of_target(pd.unique(labels).repeat(3), input_name="y")
     if kind not in ("binary", "multiclass"):

@@ -1,6 +1,5 @@
 """Within-cluster resampling around any estimator."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,8 +27,8 @@ from skics._estimators.model import WeightedModel
 _COV_TYPES = ("auto", "sandwich", "monte_carlo", "bootstrap", None)
 
 
-def _base_has(method: str) -> Callable[["WithinClusterResampler"], bool]:
-    return lambda resampler: hasattr(resampler.estimator, method)
+def _has_probabilities(resampler: "WithinClusterResampler") -> bool:
+    return hasattr(resampler.estimator, "predict_proba")
 
 
 def _has_margins(resampler: "WithinClusterResampler") -> bool:
@@ -129,15 +128,16 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         if not hasattr(self, "classes_") or self._fitted["merged"] is not None:
             return self._mean(models, "predict", table)
         if hasattr(models[0], "predict_proba"):
-            support = self.predict_proba(X)
+            support = self._mean_probabilities(models, table)
         elif hasattr(models[0], "decision_function"):
             margins = self._mean(models, "decision_function", table)
             support = margins if margins.ndim == 2 else np.outer(margins, [-1, 1])
         else:
-            support = sum(model.predict(table)[:, None] == self.classes_ for model in models)
+            votes = (model.predict(table)[:, None] == self.classes_ for model in models)
+            support = np.asarray(sum(votes))
         return self.classes_[np.argmax(support, axis=1)]
 
-    @available_if(_base_has("predict_proba"))
+    @available_if(_has_probabilities)
     @shared_docs
     def predict_proba(self, X: Data) -> Array:
         """Return the probability of each class.
@@ -151,10 +151,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         probabilities : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        models, table = self._models_and_input(X)
-        # A draw may have lacked some classes, so each model's columns are put in their places.
-        parts = (m.predict_proba(table) @ (m.classes_[:, None] == self.classes_) for m in models)
-        return np.asarray(sum(parts)) / len(models)
+        return self._mean_probabilities(*self._models_and_input(X))
 
     @available_if(_has_margins)
     @shared_docs
@@ -172,6 +169,11 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         """
         models, table = self._models_and_input(X)
         return self._mean(models, "decision_function", table)
+
+    def _mean_probabilities(self, models: list[Any], table: Data) -> Array:
+        # A draw may have lacked some classes, so each model's columns are put in their places.
+        parts = (m.predict_proba(table) @ (m.classes_[:, None] == self.classes_) for m in models)
+        return np.asarray(sum(parts)) / len(models)
 
     @staticmethod
     def _mean(models: list[Any], method: str, table: Data) -> Array:

@@ -86,12 +86,12 @@ def _failed(method: str, cause: object, solution: Solution) -> tuple[Array, Arra
 def _errors(solution: Solution, covariance: Array) -> Array:
     """Return the parameters' standard errors, from a covariance of theta."""
     design = solution.problem.design
-    terms = design.parameters(np.eye(design.rank))
+    terms = design.terms()
     return np.sqrt(np.where(design.kept, ((terms @ covariance) * terms).sum(axis=1), np.nan))
 
 
 def _residual(solution: Solution) -> Array:
-    return (solution.problem.y - solution.problem.eta(solution.point.theta))[:, 0]
+    return solution.problem.residuals(solution.point.theta)[:, 0]
 
 
 def _naive_errors(solution: Solution) -> Array:

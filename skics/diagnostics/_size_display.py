@@ -121,8 +121,7 @@ class ClusterSizeDisplay:
     @classmethod
     def _of(cls, values: Data, groups: Data, nan_policy: str, ylabel: str) -> Self:
         sample = read_sample(groups, nan_policy, y=values)
-        sizes = sample.clusters.sizes
-        return cls(sizes, sample.clusters.sum(sample.x) / sizes, ylabel=ylabel)
+        return cls(sample.clusters.sizes, sample.clusters.mean(sample.x), ylabel=ylabel)
 
     @shared_docs
     def plot(self, ax: Any = None) -> Self:
@@ -181,10 +180,10 @@ class ClusterSizeDisplay:
             np.searchsorted(ordered, self.sizes) + np.searchsorted(ordered, self.sizes, "right")
         ) / 2
         bins = Clusters((middles * n_bins / len(ordered)).astype(np.intp))
-        means = bins.sum(self.means) / bins.sizes
+        means = bins.mean(self.means)
         df = np.where(bins.sizes > 2, bins.sizes - 1, np.nan)
         errors = np.sqrt(bins.sum((self.means - means[bins.codes]) ** 2) / df / bins.sizes)
-        return bins.sum(self.sizes) / bins.sizes, means, critical_value(0.975, df) * errors
+        return bins.mean(self.sizes), means, critical_value(0.975, df) * errors
 
     def _shade(self, ax: Any, is_log: bool) -> Any:
         spacing = np.geomspace if is_log else np.linspace

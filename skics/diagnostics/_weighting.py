@@ -130,7 +130,7 @@ def _compare(
     first: Solution, second: Solution, clusters: Clusters
 ) -> tuple[Array, tuple[float, float, Any]]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
-    design, (rank, k), m = first.problem.design, first.point.theta.shape, clusters.count
+    design, k, m = first.problem.design, first.point.theta.shape[1], clusters.count
     nothing = np.full(k * design.width, np.nan), (np.nan, np.nan, None)
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
@@ -152,7 +152,7 @@ def _compare(
     influence = (ours.values - times(theirs.values, convert)) / own[:, None]
     difference = (first.point.theta.T - second.point.theta.T @ convert) / own[:, None]
 
-    terms = design.parameters(np.eye(rank))
+    terms = design.terms()
     variances = np.einsum(
         "ta,kab,tb->kt", terms, influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1), terms
     )

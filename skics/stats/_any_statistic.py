@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.ids import MISSING, encode
-from skics._core.numeric import check_finite
+from skics._core.numeric import check_present, narrowed
 from skics._core.resampling import DRAW_ERRORS, Tally
 from skics._core.sampler import Sampler
 from skics._core.tables import as_array, as_table, columns_of, take_rows
@@ -31,9 +29,7 @@ def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Cl
     check_lengths(**{name: table.shape[0] for name, table in tables.items()}, groups=len(codes))
     for name, table in tables.items():
         for column in map(as_array, columns_of(table)):
-            marks = column if column.dtype.kind == "f" else np.where(pd.isna(column), np.nan, 0)
-            check_finite(marks, name, remedy)
-            codes = np.where(np.isnan(marks), MISSING, codes)
+            codes = np.where(check_present(column, name, remedy), MISSING, codes)
     sample = complete_rows([], codes, "data")
     kept = [_natural(take_rows(table, np.flatnonzero(sample.kept))) for table in tables.values()]
     columns = (column for table in kept for column in columns_of(table))
@@ -43,11 +39,7 @@ def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Cl
 def _natural(item: Data) -> Data:
     """Return a frame as it is, and anything else as an array that is numeric if it can be."""
     table = as_table(item)
-    if sparse.issparse(table) or getattr(table, "dtype", None) != np.dtype(object):
-        return table
-    kind = pd.api.types.infer_dtype(table.ravel(), skipna=False)
-    is_numeric = kind in ("integer", "floating", "mixed-integer-float", "boolean")
-    return np.array(table.tolist()) if is_numeric else table
+    return narrowed(table) if isinstance(table, np.ndarray) else table
 
 
 def evaluate(function: Callable[..., Any], name: str, rows: list[Data], **keywords: Array) -> Array:

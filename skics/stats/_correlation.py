@@ -176,16 +176,12 @@ def _spearman(sample: Sample) -> tuple[float, Array]:
 
 def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tuple[float, Array]:
     clusters, others = sample.clusters, sample.clusters.count - 1
-
-    def cluster_means(values: Array) -> Array:
-        return clusters.sum(values) / clusters.sizes
-
     whole, deleted = [], []
     for (a, b), effect in zip([(x, y), (x, x), (y, y)], effects, strict=True):
-        parts = cluster_means(a * b + effect)
+        parts = clusters.mean(a * b + effect)
         whole.append(parts.mean())
         deleted.append(
-            (parts.sum() - parts) / others - cluster_means(a) * cluster_means(b) / others / others
+            (parts.sum() - parts) / others - clusters.mean(a) * clusters.mean(b) / others / others
         )
     estimate, estimates = (xy / np.sqrt(xx) / np.sqrt(yy) for xy, xx, yy in (whole, deleted))
     return estimate, estimates
@@ -199,7 +195,7 @@ def _kendall(sample: Sample) -> tuple[float, Array]:
     # Ranked by cluster first, all pairs across clusters are concordant, and so easy to take off.
     x, y = by_x.within(clusters).dense(), by_y.within(clusters).dense()
     own = concordance(x, y, np.ones(len(x))) - (len(x) - clusters.sizes[clusters.codes])
-    parts = clusters.sum(everyone - own * clusters.weights()) / clusters.sizes
+    parts = clusters.mean(everyone - own * clusters.weights())
     if m < 3:
         return parts.sum() / 2 if m == 2 else np.nan, np.full(m, np.nan)
     return parts.sum() / (m * (m - 1)), (parts.sum() - 2 * parts) / ((m - 1) * (m - 2))

@@ -161,7 +161,7 @@ def _mean_test(
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
     estimate, deviations = centred(x, clusters.weights() / clusters.count)
-    scores = clusters.sum(deviations) / clusters.sizes
+    scores = clusters.mean(deviations)
     error, unit = float(np.linalg.norm(scores)) / clusters.count, np.abs(deviations).max()
     if reason is None and np.isnan(standardised(scores / unit)):
         reason = NO_SPREAD

@@ -27,7 +27,7 @@ def standardised(scores: Array, total: float | None = None) -> float:
 def centre_statistic(x: Array, clusters: Clusters, center: float, method: str) -> float:
     """Return the z of the sign test, or of either signed-rank test."""
     if method == "sign":
-        return standardised(clusters.sum(signs(x, center)) / clusters.sizes)
+        return standardised(clusters.mean(signs(x, center)))
     (sign, ties), weights, m = signed_ties(x, center), clusters.weights(), clusters.count
     if method == "weighted":
         return standardised(clusters.sum(sign * ties.mid_ranks(weights)) / (m * clusters.sizes))
