@@ -1,6 +1,10 @@
 """Late access to matplotlib, which is optional."""
 
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+_LINE_LENGTH = 32
 
 
 def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
@@ -14,3 +18,36 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
             "Plots need matplotlib. Install it with `pip install matplotlib`, or the `plot` extra."
         ) from error
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def as_text(*texts: Any) -> None:
+    """Keep matplotlib from reading users' names, such as pay_$10k_to_$20k, as mathematics."""
+    for text in texts:
+        text.set_parse_math(False)
+
+
+def name_rows(ax: Any, names: Sequence[object]) -> None:
+    """Label the rows of a forest plot from the top, wrapped to leave the plot its room."""
+    ax.set_yticks(range(len(names)), [wrapped(name) for name in names])
+    as_text(*ax.get_yticklabels())
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def wrapped(name: object) -> str:
+    """Break a long name into lines."""
+    return textwrap.fill(str(name), _LINE_LENGTH, break_on_hyphens=False)
+
+
+def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int) -> None:
+    """Put a legend over the axes. Unlike matplotlib's own, it shows names that start with _."""
+    legend = ax.legend(
+        handles.values(),
+        ["-"] * len(handles),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=n_columns,
+        frameon=False,
+        fontsize="small",
+    )
+    for text, name in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=wrapped(name), parse_math=False)

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,11 +17,13 @@ from skics._core.tables import as_table, column_at
 from skics._docstrings import shared_docs
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.inputs import read_labels
-from skics._plotting import axes
+from skics._plotting import as_text, axes, legend_above
 from skics.stats._sample import read_sample
 
 # Beyond this many clusters points would hide one another, so their density is shaded instead.
 _MOST_POINTS = 3000
+_POINT_AREA = 18
+_LARGEST_AREA = 500
 
 
 class ClusterSizeDisplay:
@@ -81,7 +84,7 @@ class ClusterSizeDisplay:
         display : ClusterSizeDisplay
             The drawn display.
         """
-        name = getattr(y, "name", None)
+        name = None if isinstance(y, pd.DataFrame) else getattr(y, "name", None)
         label = f"Cluster mean of {name}" if isinstance(name, str) and name else "Cluster mean"
         return cls._of(y, groups, nan_policy, label).plot(ax)
 
@@ -137,16 +140,15 @@ class ClusterSizeDisplay:
             This object.
         """
         ax = axes(ax)
-        is_log = self.sizes.max() > 20 * np.median(self.sizes)
+        is_log = self.sizes.max() > 20 * np.median(self.sizes) or ax.get_xscale() == "log"
         if is_log:
             ax.set_xscale("log")
-        else:
-            ax.xaxis.get_major_locator().set_params(integer=True)
+        elif ax.get_xscale() == "linear":
+            from matplotlib.ticker import MaxNLocator
+
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         if len(self.sizes) <= _MOST_POINTS:
-            opacity = float(np.clip(8 / np.sqrt(len(self.sizes)), 0.15, 0.8))
-            self.points_ = ax.scatter(
-                self.sizes, self.means, s=18, c="0.45", alpha=opacity, linewidths=0, label="Cluster"
-            )
+            self.points_ = self._scatter(ax)
         else:
             self.points_ = self._shade(ax, is_log)
         self.trend_ = ax.errorbar(
@@ -165,12 +167,23 @@ class ClusterSizeDisplay:
             linestyle="--",
             label=f"Mean over rows: {self.observation_mean:.3g}",
         )
-        ax.set(xlabel="Cluster size", ylabel=self.ylabel)
-        ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
-        )
+        as_text(ax.set_xlabel("Cluster size"), ax.set_ylabel(self.ylabel))
+        handles, names = ax.get_legend_handles_labels()
+        legend_above(ax, dict(zip(names, handles, strict=True)), 2)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+    def _scatter(self, ax: Any) -> Any:
+        """Draw each cluster. Where several coincide, the point's area shows how many."""
+        places = np.column_stack([self.sizes, self.means.astype(np.float32)])
+        _, first, counts = np.unique(places, axis=0, return_index=True, return_counts=True)
+        areas = np.zeros(len(places))
+        areas[first] = np.maximum(counts * min(_POINT_AREA, _LARGEST_AREA / counts.max()), 6)
+        opacity = float(np.clip(8 / np.sqrt(len(counts)), 0.15, 0.6))
+        label = "Cluster" if counts.max() == 1 else f"Clusters, up to {counts.max()} a point"
+        return ax.scatter(
+            self.sizes, self.means, s=areas, c="0.45", alpha=opacity, linewidths=0, label=label
+        )
 
     def _trend(self) -> tuple[Array, Array, Array]:
         """Return the mean size, the mean and its margin in bins of about equally many clusters."""

@@ -100,7 +100,8 @@ class ECDFResult:
         band = None if confidence_level is None else self.confidence_interval(confidence_level)
         ax, points = axes(ax), self.quantiles
         pad = 0.03 * (np.ptp(points) or 1)
-        x = np.concatenate([[points[0] - pad], points, [points[-1] + pad]])
+        start = points[0] / 1.1 if ax.get_xscale() == "log" and points[0] > 0 else points[0] - pad
+        x = np.concatenate([[start], points, [points[-1] + pad]])
         lines = ax.step(x, self.evaluate(x), where="post", **line_style)
         if band is not None:
             color = lines[0].get_color()

@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from sklearn.linear_model import Ridge
@@ -68,3 +69,31 @@ def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ClusterSizeDisplay.from_data(Y, groups=GROUPS)
+
+
+@pytest.mark.parametrize("scale", ["log", "symlog"])
+def test_axes_that_are_not_linear(scale):
+    def new_axes():
+        return pyplot.subplots(subplot_kw={"xscale": scale})[1]
+
+    ClusterSizeDisplay.from_data(Y, groups=GROUPS, ax=new_axes()).figure_.canvas.draw()
+    fits = {"one": Logistic().fit(X, Y > 0, GROUPS)}
+    CoefficientDisplay.from_estimators(fits, exponentiate=True, ax=new_axes()).figure_.canvas.draw()
+    (line,) = stats.ecdf(np.exp(Y), groups=GROUPS).plot(new_axes())
+    assert scale != "log" or line.get_xdata().min() > 0
+
+
+def test_names_stay_text_and_leave_room():
+    names = ["pay_$10k_to_$20k", "a_long_name_" * 5, "c"]
+    fit = Linear().fit(X.set_axis(names, axis=1), Y, GROUPS)
+    display = CoefficientDisplay.from_estimators({"_$x_$": fit})
+    display.figure_.canvas.draw()
+    assert [t.get_text().replace("\n", "") for t in display.ax_.get_yticklabels()][1:] == names
+    assert [text.get_text() for text in display.ax_.get_legend().get_texts()] == ["_$x_$"]
+    assert display.ax_.get_position().width > 0.55
+    ClusterSizeDisplay.from_data(pd.Series(Y, name=names[0]), groups=GROUPS).figure_.canvas.draw()
+
+
+def test_coinciding_clusters_make_a_larger_point():
+    areas = ClusterSizeDisplay([1, 1, 1, 2], [0, 0, 0, 1]).plot().points_.get_sizes()
+    assert areas[:3].sum() == 3 * areas[3]
