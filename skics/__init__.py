@@ -6,11 +6,13 @@ from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.resampler import WithinClusterResampler
+from skics._estimators.weighted import ClusterWeightedEstimator
 from skics._weights import cluster_weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClusterWeightedEstimator",
     "ClusterWeightedHuberRegressor",
     "ClusterWeightedLinearRegression",
     "ClusterWeightedLogisticRegression",

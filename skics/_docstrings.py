@@ -11,12 +11,14 @@ _ENTRIES = {
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is no
     feature, and ``predict`` takes ``X`` with or without it. Needs no metadata routing.""",
+    "weighting": """
+weighting : {"cluster", "observation", "first"}, default="cluster"
+    Whom the fit describes: a typical member of a typical cluster (each row weighs one over its
+    cluster's size), a typical row, or each cluster's first row.""",
     "common_parameters": """
 fit_intercept : bool, default=True
     Whether to fit an intercept.
-weighting : {"cluster", "observation", "first"}, default="cluster"
-    Whom the fit describes: a typical member of a typical cluster (each row weighs one over its
-    cluster's size), a typical row, or each cluster's first row.
+{weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
     The cluster sandwich covariance; None skips it. With under 40 clusters use "CR2" (least
     squares only) or "CR3".
@@ -30,6 +32,8 @@ tol : float, default=1e-8
     "common_attributes": """
 params_ : ndarray of shape (n_params,)
     The intercept, if fitted, then the coefficients; outcome after outcome.
+{data_attributes}""",
+    "data_attributes": """
 n_clusters_ : int
     The number of clusters.
 cluster_sizes_ : ndarray of shape (n_clusters,)

@@ -9,7 +9,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from skics._core.arrays import Data
 from skics._core.tables import as_table, find_groups_column
 from skics._estimators.base import GroupsConsumer
-from skics._estimators.inputs import HOW_TO_PASS_GROUPS, read_membership
+from skics._estimators.inputs import HOW_TO_PASS_GROUPS, read_membership, warn_if_ids_are_permuted
 
 __all__ = ["cluster_scorer"]
 
@@ -70,6 +70,7 @@ class _ClusterScorer(GroupsConsumer):
     ) -> float:
         table, position = as_table(X), None
         if self.groups_column is not None:
+            warn_if_ids_are_permuted()
             position = find_groups_column(table, self.groups_column)
         elif groups is None:
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
@@ -86,6 +87,10 @@ class _ClusterScorer(GroupsConsumer):
             ) from error
 
     __call__ = score
+
+    def _accept_sample_weight(self) -> bool:
+        # With routing off, a search asks this of each scorer in a dict.
+        return True
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         return f"cluster_scorer({self.scoring!r}, groups_column={self.groups_column!r})"

@@ -2,13 +2,19 @@
 
 import tracemalloc
 from functools import partial
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from hypothesis import strategies as st
+from sklearn.base import is_classifier
+from sklearn.utils.estimator_checks import check_estimator
 
 import skics
+
+VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 
 Linear = skics.ClusterWeightedLinearRegression
 Huber = skics.ClusterWeightedHuberRegressor
@@ -65,3 +71,15 @@ def tied_samples(draw, min_clusters=2):
     x = draw(st.lists(st.integers(-6, 6), min_size=sum(sizes), max_size=sum(sizes)))
     groups = draw(st.permutations(np.arange(len(sizes)).repeat(sizes).tolist()))
     return np.array(x, dtype=float), np.array(groups)
+
+
+def failed_checks(estimator):
+    """Return the errors of scikit-learn's checks, by name."""
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
+    left = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
+    if isinstance(left.get("check_array_api_input"), SkipTest):  # unless SCIPY_ARRAY_API is set
+        del left["check_array_api_input"]
+    if VERSION < (1, 7) and is_classifier(estimator):
+        # Until 1.7 these checks turn their two copies of y into different binary outcomes.
+        left = {name: error for name, error in left.items() if "weight_equivalence" not in name}
+    return left

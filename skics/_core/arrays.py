@@ -1,7 +1,11 @@
 """Array types, constants and memory bounds that the whole package shares."""
 
 import os
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,11 +32,30 @@ def block_rows(width: int) -> int:
 
 
 def memory_limit() -> float:
-    """Return the bytes that one computation may claim: half of the machine's memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+    """Return the bytes that one computation may claim: half of what this process may use."""
+    if sys.platform == "win32":
         return 8 * 2**30
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0) / 2  # "unlimited" is negative
+
+
+@cache
+def _container_limits(root: Path = Path("/")) -> list[int]:
+    """Return the memory limits of this process's Linux control groups, and of their parents."""
+    limits = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            is_version_1, group = "memory" in controllers.split(","), Path(path.lstrip("/"))
+            top = root / "sys/fs/cgroup" / ("memory" if is_version_1 else "")
+            name = "memory.limit_in_bytes" if is_version_1 else "memory.max"
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    limits.append(int((top / folder / name).read_text()))
+    return limits
 
 
 def check_memory(n_numbers: float, what: str, remedy: str) -> None:
@@ -40,8 +63,8 @@ def check_memory(n_numbers: float, what: str, remedy: str) -> None:
     needed, limit = 8 * n_numbers, memory_limit()
     if needed > limit:
         raise ValueError(
-            f"{what} would need about {needed / 2**30:,.0f} GiB of memory, above the limit of "
-            f"{limit / 2**30:,.1f} GiB (half of this machine's). {remedy}"
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, above the limit of "
+            f"{limit / 2**30:,.1f} GiB (half of what this process may use). {remedy}"
         )
 
 

@@ -49,6 +49,7 @@ def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Unc
         blind=np.vstack([unseen_directions(solution), *lone]),
         noise=noise,
         geometry=geometry,
+        aliases=problem.design.aliases(),
     )
     return uncertainty, np.vstack(lone)
 

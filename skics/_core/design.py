@@ -20,6 +20,8 @@ from skics._core.features import Features
 _GRAM_CONDITION = 1e5
 # A column is aliased if earlier ones explain all but this share of its spread.
 _ALIAS_TOLERANCE = 1e-10
+# A new row departs from the relation between aliased columns beyond this share of their spread.
+_RELATION_SLACK = 1e-7
 
 
 def probe_rows(n_rows: int) -> Array:
@@ -123,6 +125,20 @@ class Design:
         """Return the (width, rank) contrasts of theta that the parameters are."""
         return self.parameters(np.eye(self.rank))
 
+    def aliases(self) -> Array:
+        """Return, for each aliased column, the relation that all rows obey, and then its slack.
+
+        The shape is (n_aliased, width + 1), and a relation is a vector of parameters.
+        """
+        relations = self._relations(~self.kept)
+        slack = _RELATION_SLACK * self.norms @ np.abs(relations)
+        relations[0] -= self.shift @ relations
+        return np.column_stack([relations.T, slack])
+
+    def _relations(self, columns: Array) -> Array:
+        """Return the coefficients that take from each of some columns what the kept explain."""
+        return np.eye(self.width)[:, columns] - self.basis @ self.root[:, columns]
+
     def subset(self, rows: Array) -> "Design":
         """Return some rows in the same coordinates."""
         part = copy.copy(self)
@@ -140,7 +156,7 @@ class Design:
         n_seen = other.rank
         lost = np.flatnonzero(self.kept & ~other.kept)
         units = np.eye(self.width)[:, lost]
-        unseen = units - other.basis @ other.root[:, lost]
+        unseen = other._relations(lost)
         lengths = np.linalg.norm(self.root @ unseen, axis=0)
         other.basis = np.hstack([other.basis, unseen / lengths])
         other.root = np.vstack([other.root, (units * lengths).T])

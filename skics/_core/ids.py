@@ -12,6 +12,8 @@ from skics._core.tables import as_array, column_labels, columns_of
 from skics.exceptions import SuspiciousGroupsWarning
 
 MISSING = -1
+_MOST_LEVELS_OF_IDS = 10
+_COMBINE = "To cross factors, combine them first, as in frame.groupby(['a', 'b']).ngroup()."
 
 
 def encode(
@@ -40,7 +42,12 @@ def encode(
 
 def factorize(values: Data) -> tuple[Array, Any]:
     """Return codes and the distinct values of one column, sorted where they can be compared."""
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+    if isinstance(dtype := getattr(values, "dtype", None), pd.ArrowDtype) and hasattr(
+        dtype.pyarrow_dtype,
+        "storage_type",  # pandas cannot hash an extension, such as UUID
+    ):
+        values = np.array(values.tolist(), dtype=object)
+    if isinstance(dtype, pd.CategoricalDtype):
         used = pd.Categorical(values).remove_unused_categories()
         return used.codes.astype(np.intp), used.categories
     if not isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype):
@@ -75,10 +82,28 @@ def _one_column(ids: Data, name: str, role: str) -> Data:
     if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
         raise ValueError(
             f"{name} must be one column, as there is one {role}; got shape "
-            f"{table.shape}. If the columns form one key, combine them first, as in "
-            "frame.groupby(['site', 'patient']).ngroup()."
+            f"{table.shape}. {_COMBINE if role == 'factor' else _which_column(table)}"
         )
     return next(columns_of(table))
+
+
+def _which_column(table: Data) -> str:
+    """Advise on several columns of ids, of which one may hold the others' clusters whole."""
+    labels = column_labels(table) or range(table.shape[1])
+    if 0 < len(labels) <= _MOST_LEVELS_OF_IDS:
+        codes = pd.DataFrame(np.transpose([factorize(column)[0] for column in columns_of(table)]))
+        counts = codes.nunique()
+        outer, inner = counts.argmin(), counts.argmax()
+        if counts[outer] < counts[inner] == len(codes.drop_duplicates()):
+            return (
+                f"Column {labels[inner]!r} is nested in column {labels[outer]!r}, so pass the "
+                f"outer one, {labels[outer]!r}, alone: the inner would make the errors too small."
+            )
+    return (
+        "If one numbers the members of the other, as with teeth within patients, pass the outer "
+        "one alone: anything finer makes the errors too small. Only where independent clusters "
+        "need both to tell them apart, combine them, as in frame.groupby(['a', 'b']).ngroup()."
+    )
 
 
 def _warn_of_floats(distinct: Any, name: str) -> None:

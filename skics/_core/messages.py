@@ -2,18 +2,58 @@
 
 import inspect
 import os
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+Notice = tuple[type[Warning], str]
+# Where our own warnings go while they are being collected. Each thread has its own.
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Emit a warning that points at the first caller outside this package."""
+    if (notices := _collected.get()) is not None:
+        notices.append((category, message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_main_thread() -> bool:
+    """Tell whether the warning filters, which all threads share, are ours to change."""
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Notice]]:
+    """Hold back our warnings in a list; other libraries' too, but only in the main thread."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        if is_main_thread():
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                yield notices
+            notices += [(notice.category, str(notice.message)) for notice in caught]
+        else:
+            yield notices
+    finally:
+        _collected.reset(token)
+
+
+def is_called_from(package: str) -> bool:
+    """Tell whether code of some package is among the callers."""
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").startswith(package):
+        frame = frame.f_back
+    return frame is not None
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import effective_n_jobs
-from sklearn.utils.parallel import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
 from tqdm import tqdm
 
 from skics._core.arrays import spans
@@ -48,7 +48,9 @@ def run_chunks(
         except ValueError:  # a backend that returns all results at once
             parallel = Parallel(n_jobs, batch_size=1)
         tasks = spans(len(chunks), math.ceil(len(chunks) / (_TASKS_PER_WORKER * workers)))
-        batches = parallel(delayed(_run_all)(work, chunks[task]) for task in tasks)
+        # scikit-learn's own Parallel would carry the settings, but resets the warning filters.
+        config = get_config()
+        batches = parallel(delayed(_run_all)(work, chunks[task], config) for task in tasks)
         results = (result for batch in batches for result in batch)
     if label is None:
         yield from results
@@ -59,5 +61,8 @@ def run_chunks(
             yield result
 
 
-def _run_all(work: Callable[[slice], Result], chunks: list[slice]) -> list[Result]:
-    return [work(chunk) for chunk in chunks]
+def _run_all(
+    work: Callable[[slice], Result], chunks: list[slice], config: dict[str, Any]
+) -> list[Result]:
+    with config_context(**config):
+        return [work(chunk) for chunk in chunks]

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
@@ -10,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skics._core.arrays import Array, check_memory, spans
-from skics._core.messages import warn
+from skics._core.messages import Notice, is_main_thread, warn
 from skics._core.parallel import run_chunks
 from skics._core.sampler import Sampler, generator
 from skics.exceptions import FailedDrawsWarning
@@ -27,10 +28,11 @@ class Tally:
     ----------
     rows : (n, d) arrays, with a row for each successful draw.
     totals : named sums over the successful draws.
-    models : every fitted model, where all must be kept.
-    example : the first fitted model, where one is enough.
+    models : every fitted model of another library.
+    example : the first value, to give the shape of all.
     failures : the number of failed draws, by cause.
     notices : the number of warnings, by category and text.
+    unheard_in : the processes whose threads could not collect other libraries' warnings.
     """
 
     rows: list[Array] = field(default_factory=list)
@@ -38,7 +40,8 @@ class Tally:
     models: list[Any] = field(default_factory=list)
     example: Any = None
     failures: Counter[str] = field(default_factory=Counter)
-    notices: Counter[tuple[type[Warning], str]] = field(default_factory=Counter)
+    notices: Counter[Notice] = field(default_factory=Counter)
+    unheard_in: set[int] = field(default_factory=set)
 
     @classmethod
     def of(cls, parts: Iterable["Tally"]) -> "Tally":
@@ -50,6 +53,7 @@ class Tally:
             whole.example = part.example if whole.example is None else whole.example
             whole.failures += part.failures
             whole.notices += part.notices
+            whole.unheard_in |= part.unheard_in
             whole.add(**part.totals)
         return whole
 
@@ -124,8 +128,8 @@ class Resampling:
 
     def _run(self, work: Callable[[slice], Tally], total: int, least: int, label: str) -> Tally:
         shown = label if self.verbose else None
-        # Workers that are threads share the warning filters, and can restore them out of order.
-        with warnings.catch_warnings():
+        # Other libraries change the filters briefly, and threads can restore them out of order.
+        with warnings.catch_warnings() if is_main_thread() else nullcontext():
             return Tally.of(run_chunks(work, total, least=least, n_jobs=self.n_jobs, label=shown))
 
 

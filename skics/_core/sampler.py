@@ -36,6 +36,11 @@ def generator(seed: int, *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
+def shuffled(rows: Array, seed: int, number: int) -> Array:
+    """Return a draw's rows in random order. As drawn they are nearly sorted by their values."""
+    return generator(seed, 2, number).permutation(rows)
+
+
 @dataclass(frozen=True)
 class Sampler:
     """Clusters as runs of `rows`; `codes` gives the cluster that each run is."""

@@ -1,7 +1,9 @@
 """One way to read columns and rows from arrays, sparse matrices and any data frame."""
 
+import sys
 from collections.abc import Hashable, Iterator
 from numbers import Integral
+from typing import Any
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -18,7 +20,7 @@ def column_labels(table: Data) -> list[Hashable] | None:
         return table.columns.tolist()
     if isinstance(table, np.ndarray | list | tuple | pd.Series) or sparse.issparse(table):
         return None
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
+    frame = _wrapped(table)
     return list(frame.columns) if isinstance(frame, nw.DataFrame) else None
 
 
@@ -26,25 +28,68 @@ def as_array(values: Data) -> Array:
     """Return a numpy array that keeps text as text, large integers exact and gaps as gaps."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
-    if isinstance(values, np.ndarray):
-        return np.asarray(values)
+    if isinstance(values, np.ndarray | pd.DataFrame):
+        return _native_order(np.asarray(values))
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         is_plain = isinstance(values.dtype, np.dtype) or not pd.isna(values).any()
-        return np.asarray(values if is_plain else values.astype(object))
+        return _native_order(np.asarray(values if is_plain else values.astype(object)))
     if isinstance(values, list | tuple):
         return np.array(values, dtype=object)
-    if hasattr(values, "to_pylist") and values.null_count:  # Arrow
+    if _is_arrow(values, "Array", "ChunkedArray") and (
+        values.null_count or hasattr(values.type, "storage_type")  # an extension, such as UUID
+    ):
         return np.array(values.to_pylist(), dtype=object)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if isinstance(series, nw.Series) and series.null_count():
-        return np.array(series.to_list(), dtype=object)
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame) and not hasattr(values, "__array__"):
+        raise ValueError(
+            f"A {type(values).__name__} holds a query, not rows. Call .collect() on it first."
+        )
+    if isinstance(wrapped, nw.Series) and wrapped.null_count():
+        return np.array(wrapped.to_list(), dtype=object)
     return np.asarray(values)
+
+
+def _native_order(values: Array) -> Array:
+    """Convert big-endian numbers, as some file formats give them, which pandas cannot handle."""
+    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+
+
+def _is_arrow(values: Data, *kinds: str) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(values, tuple(getattr(arrow, kind) for kind in kinds))
+
+
+def _wrapped(table: Data) -> Any:
+    """Return narwhals' view of a data frame, and anything else as it is."""
+    if _is_arrow(table, "RecordBatch"):
+        table = sys.modules["pyarrow"].Table.from_batches([table])
+    return nw.from_native(table, eager_only=True, pass_through=True)
+
+
+def own_order(column: Data) -> list[Any] | None:
+    """Return the levels of a Categorical or its kin, in the order that they were declared."""
+    if isinstance(column, pd.DataFrame):
+        return own_order(column.iloc[:, 0]) if column.shape[1] == 1 else None
+    if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return column.dtype.categories.tolist()
+    if _is_arrow(column, "Array", "ChunkedArray"):
+        return own_order(column.to_pandas()) if getattr(column.type, "ordered", False) else None
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    is_enum = isinstance(series, nw.Series) and series.dtype == nw.Enum
+    return column.dtype.categories.to_list() if is_enum else None
 
 
 def as_table(table: Data) -> Data:
     """Return a data frame as it is, a sparse matrix as CSR, and all else as an array."""
     if sparse.issparse(table):
         return table.tocsr()
+    if isinstance(table, pd.DataFrame):
+        swapped = {
+            label: dtype.newbyteorder("=")
+            for label, dtype in table.dtypes.items()
+            if isinstance(dtype, np.dtype) and not dtype.isnative
+        }
+        return table.astype(swapped) if swapped else table
     return table if column_labels(table) is not None else as_array(table)
 
 
@@ -56,7 +101,7 @@ def column_at(table: Data, position: int) -> Data:
         return table[:, [position]].toarray().ravel()
     if isinstance(table, np.ndarray):
         return table[:, position]
-    return nw.from_native(table, eager_only=True)[:, position].to_native()
+    return _wrapped(table)[:, position].to_native()
 
 
 def columns_of(table: Data) -> Iterator[Data]:
@@ -76,7 +121,7 @@ def take_rows(table: Data, rows: Array) -> Data:
         return table[rows]
     if isinstance(table, pd.DataFrame):
         return table.take(rows)
-    return nw.from_native(table, eager_only=True)[rows.tolist()].to_native()
+    return _wrapped(table)[rows.tolist()].to_native()
 
 
 def without_column(table: Data, position: int | None) -> Data:
@@ -88,7 +133,7 @@ def without_column(table: Data, position: int | None) -> Data:
         return table.iloc[:, others]
     if isinstance(table, np.ndarray) or sparse.issparse(table):
         return table[:, others]
-    return nw.from_native(table, eager_only=True)[:, others].to_native()
+    return _wrapped(table)[:, others].to_native()
 
 
 def find_groups_column(table: Data, column: object) -> int:

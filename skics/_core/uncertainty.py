@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
 
-from skics._core.arrays import Array
+from skics._core.arrays import EPS, Array
 from skics._core.cr2 import Geometry, hotelling_df, satterthwaite_df
 from skics._core.results import joint_test, quadratic_form
 
@@ -27,6 +27,7 @@ class Uncertainty:
     blind : (d, rank) directions of theta whose variance the data cannot estimate.
     noise : (k,) the standard error that rounding alone would give a unit contrast of theta.
     geometry : for CR2 only.
+    aliases : as from `Design.aliases`.
     """
 
     cov_type: str
@@ -38,6 +39,15 @@ class Uncertainty:
     blind: Array
     noise: Array
     geometry: Geometry | None = None
+    aliases: Array | None = None
+
+    def is_estimable(self, rows: Array) -> Array:
+        """Tell which (n, width) rows obey the relations between the aliased columns."""
+        if self.aliases is None:
+            return np.ones(len(rows), dtype=bool)
+        relations, slack = self.aliases[:, :-1].T, self.aliases[:, -1]
+        rounding = 64 * EPS * np.abs(rows) @ np.abs(relations)
+        return (np.abs(rows @ relations) <= slack + rounding).all(axis=1)
 
     def in_theta(self, contrasts: Array) -> Array:
         """Map (..., width) contrasts of one outcome's parameters to contrasts of theta."""

@@ -45,6 +45,7 @@ def average_own(run: Averager, model: WeightedModel, y: Data) -> Average:
             covariance,
             lone_in_design(problem, run.membership.clusters),
             noise,
+            design.aliases(),
         )
         warn_of_errors(uncertainty, uncertainty.blind, run.terms(design.intercept), aliased)
     mc_errors = mc_errors_of((thetas - theta.T) @ design.terms().T)

@@ -1,6 +1,7 @@
 """What resampling our own models and other estimators have in common."""
 
 import itertools
+import os
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from skics._core.uncertainty import Uncertainty
 from skics._estimators.inference import Parameters
 from skics._estimators.inputs import Membership
 
+_REPEATED_DRAWS = 3
+
 
 class Average(NamedTuple):
     """A finished resampling; `merged` is one model that stands for all draws, if there is one."""
@@ -36,6 +39,7 @@ class Average(NamedTuple):
     parameters: Parameters | None = None
     mc_errors: Array | None = None
     uncertainty: Uncertainty | None = None
+    rule: str | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,11 @@ class Averager:
     def draw(self, resampling: Resampling, procedure: Procedure) -> Tally:
         tally = resampling.within_clusters(procedure, self.n_resamples)
         tally.report(self.n_resamples, "draws")
+        if tally.unheard_in - {os.getpid()}:
+            # Threads of other processes showed their warnings there. Repeat a few draws for ours.
+            n_repeated = min(self.n_resamples, _REPEATED_DRAWS)
+            again = replace(resampling, n_jobs=1, verbose=0).within_clusters(procedure, n_repeated)
+            Tally(notices=again.notices).report(n_repeated, "draws that were checked for warnings")
         return tally
 
     def covariance(self, resampling: Resampling, procedure: Procedure, tally: Tally) -> Array:
@@ -88,11 +97,19 @@ class Averager:
         return between(resampling.bootstrap_averages(procedure, self.n_resamples, self.n_bootstrap))
 
     def uncertainty(
-        self, shift: Array, basis: Array, covariance: Array, lone: Array, noise: Array
+        self,
+        shift: Array,
+        basis: Array,
+        covariance: Array,
+        lone: Array,
+        noise: Array,
+        aliases: Array | None,
     ) -> Uncertainty:
         m = self.membership.clusters.count
         df = np.inf if self.cov_type == "monte_carlo" else m - 1.0
-        return Uncertainty(str(self.cov_type), m, df, shift, basis, covariance, lone, noise)
+        return Uncertainty(
+            str(self.cov_type), m, df, shift, basis, covariance, lone, noise, None, aliases
+        )
 
 
 def lone_in_design(problem: Problem, clusters: Clusters) -> Array:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skics._core.arrays import Array, Data
 from skics._core.features import Features, check_shape, read_features
 from skics._core.messages import warn
-from skics._core.tables import as_table, column_labels, find_groups_column, without_column
+from skics._core.tables import as_table, column_labels, find_groups_column
 from skics._docstrings import shared_docs
 from skics._estimators.inputs import (
     HOW_TO_PASS_GROUPS,
@@ -21,6 +21,8 @@ from skics._estimators.inputs import (
     read_labels,
     read_membership,
     read_outcome,
+    warn_if_ids_are_permuted,
+    warn_if_ids_are_selected,
 )
 from skics.exceptions import MissingGroupsWarning
 
@@ -63,7 +65,9 @@ class ClusteredEstimator(GroupsConsumer, ABC):
     _fitted: dict[str, Any]
 
     @shared_docs
-    def fit(self, X: Data, y: Data, groups: Data = None, *, sample_weight: Data = None) -> Self:
+    def fit(
+        self, X: Data, y: Data = None, groups: Data = None, *, sample_weight: Data = None
+    ) -> Self:
         """Fit the model. If that fails, the estimator stays as it was.
 
         Parameters
@@ -79,7 +83,9 @@ class ClusteredEstimator(GroupsConsumer, ABC):
         return self
 
     @shared_docs
-    def score(self, X: Data, y: Data, groups: Data = None, *, sample_weight: Data = None) -> float:
+    def score(
+        self, X: Data, y: Data = None, groups: Data = None, *, sample_weight: Data = None
+    ) -> float:
         """Score predictions, with rows weighted as in the fit.
 
         Parameters
@@ -91,25 +97,27 @@ class ClusteredEstimator(GroupsConsumer, ABC):
         score : float
             Accuracy for a classifier, D^2 for a Poisson model, and otherwise R^2.
         """
-        check_is_fitted(self)
-        table = as_table(X)
-        predicted = self.predict(table)
-        membership = read_membership(table, y, groups, sample_weight, self._ids_position(table))
-        if self._fitted["has_ids"] and not membership.has_ids:
+        table, position = self._new_table(X)
+        membership = read_membership(table, y, groups, sample_weight, position)
+        weighting = self._fitted["weighting"]
+        # Weights without ids are the way to score through tools that pass nothing else.
+        is_unweighted = not membership.has_ids and sample_weight is None
+        if self._fitted["has_ids"] and is_unweighted and weighting != "observation":
             warn(
                 "score got no cluster ids, though fit did, so all rows count equally. "
                 + HOW_TO_PASS_GROUPS,
                 MissingGroupsWarning,
             )
-        weights = membership.all_weights(self._fitted["weighting"], len(predicted))
+        if position is not None:
+            warn_if_ids_are_permuted()
+        return self._score(X, y, membership.all_weights(weighting, table.shape[0]))
+
+    def _score(self, X: Data, y: Data, weights: Array) -> float:
+        predicted = self.predict(X)
         if is_classifier(self):
             labels = read_labels(y, len(predicted))
             return float(accuracy_score(labels, predicted, sample_weight=weights))
         return self._regression_score(read_outcome(y, len(predicted), True), predicted, weights)
-
-    @abstractmethod
-    def predict(self, X: Data) -> Array:
-        """Predict the outcome of each row."""
 
     @abstractmethod
     def _check_parameters(self) -> None:
@@ -127,6 +135,7 @@ class ClusteredEstimator(GroupsConsumer, ABC):
         table = as_table(X)
         position = None
         if self.groups_column is not None:
+            warn_if_ids_are_selected()
             position = find_groups_column(table, self.groups_column)
         check_shape(table, position)
         membership = read_membership(table, y, groups, sample_weight, position)
@@ -188,8 +197,10 @@ class ClusteredEstimator(GroupsConsumer, ABC):
 
 def _header(table: Data, position: int | None) -> Data:
     """Return something with the features' names and number, without copying the rows."""
-    if position is None:
+    labels = column_labels(table)
+    if labels is None:
+        return table if position is None else np.empty((1, table.shape[1] - 1))
+    if position is None and isinstance(table, pd.DataFrame):
         return table
-    if isinstance(table, np.ndarray) or sparse.issparse(table):
-        return np.empty((1, table.shape[1] - 1))
-    return without_column(table.slice(0, 1) if hasattr(table, "slice") else table.head(1), position)
+    names = [label for at, label in enumerate(labels) if at != position]
+    return pd.DataFrame(np.empty((1, len(names))), columns=pd.Index(names, dtype=object))

@@ -1,5 +1,7 @@
 """Read the hypothesis of a Wald test."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -16,10 +18,15 @@ def read_contrasts(terms: Data, index: pd.Index) -> Array:
         terms = [terms]
     if not hasattr(terms, "__len__") or len(terms) == 0:
         raise ValueError(f"terms must hold term names or a contrast matrix; got {terms!r}.")
+    if isinstance(terms, Mapping):
+        weights = float_column(list(terms.values()), "terms", _FILL)
+        terms = [weights @ _one_each(list(terms), index)]
+    if isinstance(terms, pd.Series) and terms.dtype == object:
+        terms = terms.infer_objects()
     if isinstance(terms, pd.Series) and terms.dtype.kind in "biuf":
         terms = terms.to_frame().T if not isinstance(terms.index, pd.RangeIndex) else terms
     if isinstance(terms, pd.DataFrame) and not isinstance(terms.columns, pd.RangeIndex):
-        matrix = float_array(terms, "terms", _FILL) @ _named(list(terms.columns), index)
+        matrix = float_array(terms, "terms", _FILL) @ _one_each(list(terms.columns), index)
     elif not isinstance(terms, pd.DataFrame) and all(
         isinstance(t, str) or _is_pair(t) for t in terms
     ):
@@ -49,6 +56,16 @@ def read_null_values(value: Data, q: int) -> Array:
 
 def _is_pair(term: object) -> bool:
     return isinstance(term, tuple) and len(term) == 2 and isinstance(term[1], str)
+
+
+def _one_each(names: list[Data], index: pd.Index) -> Array:
+    matrix = _named(names, index)
+    if len(matrix) != len(names):
+        raise ValueError(
+            "Each name in a contrast must stand for one parameter, but terms has one that stands "
+            f"for several. Use those of summary(): {listing(index, 30)}."
+        )
+    return matrix
 
 
 def _named(names: list[Data], index: pd.Index) -> Array:

@@ -1,6 +1,6 @@
 """Fit any scikit-learn estimator to draws of one row per cluster."""
 
-import warnings
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +10,25 @@ from sklearn.base import clone
 
 from skics._core.arrays import Array, Data
 from skics._core.design import Design
+from skics._core.features import Features
 from skics._core.ids import factorize
-from skics._core.regression_draws import RANK_LOST
+from skics._core.losses import LogisticLoss, Loss, PoissonLoss
+from skics._core.messages import collect_warnings, is_main_thread
+from skics._core.problem import Problem
+from skics._core.regression_draws import RANK_LOST, SEPARATED
 from skics._core.resampling import DRAW_ERRORS, Tally
-from skics._core.sampler import generator
+from skics._core.sampler import generator, shuffled
+from skics._core.solver import solve
 from skics._core.tables import columns_of, take_rows
 from skics._estimators.foreign_models import (
-    final_step,
-    is_linear,
+    find_link,
+    has_intercept,
+    is_unpenalised,
     linear_parameters,
-    weight_argument,
+    seed_unseeded,
 )
 from skics._estimators.model import WeightedModel
+from skics._estimators.weighted_calls import final_step, fit_weighted
 from skics.exceptions import MissingGroupsWarning
 
 # A column with up to this many distinct values may be treated as levels by an encoder.
@@ -44,11 +51,11 @@ def level_codes(table: Data) -> list[Array]:
 
 @dataclass(frozen=True)
 class ForeignDraws:
-    """Tally each draw's linear parameters, if any, and keep the models that prediction needs.
+    """Keep each draw's model, and tally its linear parameters if it has any.
 
     Attributes
     ----------
-    design : the whole design, if a draw of lower rank counts as failed.
+    design : the whole design, if no penalty guards against aliasing or separation in a draw.
     levels : codes of columns, if the model must also predict the levels that its draw lacks.
     n_classes : how many classes there are, or 0 for a regressor.
     may_lack_classes : whether a model without coefficients is of use if its draw lacks a class.
@@ -66,50 +73,36 @@ class ForeignDraws:
 
     def __call__(self, rows: Array, seed: int, first: int) -> Tally:
         tally = Tally()
-        # Routing would demand that the base estimator request the weights that we pass it.
-        with (
-            warnings.catch_warnings(record=True) as caught,
-            config_context(enable_metadata_routing=False),
-        ):
-            warnings.simplefilter("always")
-            warnings.simplefilter("ignore", MissingGroupsWarning)  # a draw's rows are independent
+        with config_context(enable_metadata_routing=False), collect_warnings() as notices:
             for number, draw in enumerate(rows, first):
                 try:
-                    self._keep(self._fit(draw, seed, number), tally)
+                    tally.models.append(self._fit(shuffled(draw, seed, number), seed, number))
                 except DRAW_ERRORS as error:
                     tally.fail(error)
-        if not tally.failures:
-            tally.notices.update((notice.category, str(notice.message)) for notice in caught)
+        found = (linear_parameters(model, self.table.shape[1]) for model in tally.models)
+        tally.rows += [values.reshape(1, -1) for values in found if values is not None]
+        if not tally.failures:  # a draw's rows are independent, so it needs no ids
+            tally.notices.update(n for n in notices if n[0] is not MissingGroupsWarning)
+        if not is_main_thread():
+            tally.unheard_in.add(os.getpid())
         return tally
-
-    def _keep(self, model: Any, tally: Tally) -> None:
-        parameters = linear_parameters(model, self.table.shape[1])
-        if parameters is not None:
-            tally.rows.append(parameters.reshape(1, -1))
-        if parameters is not None and is_linear(model):
-            tally.example = model
-        else:
-            tally.models.append(model)
 
     def _fit(self, rows: Array, seed: int, number: int) -> Any:
         lacks_class = self.n_classes > 0 and len(np.unique(self.y[rows])) < self.n_classes
         if lacks_class and not self.may_lack_classes:
             raise ValueError(_CLASS_ABSENT)
-        if self.design is not None:
+        if self.design is not None and is_unpenalised(self.estimator):
             features, weights = self.design.features.subset(rows), np.full(len(rows), 1 / len(rows))
             if Design(features, weights, self.design.intercept).rank < self.design.rank:
                 raise ValueError(RANK_LOST)
-        model, rng = clone(self.estimator), generator(seed, 1, number)
-        unseeded = [
-            name
-            for name, value in model.get_params().items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        ]
-        model.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
-        weighting = {}
-        if self.sample_weight is not None:
-            weighting[weight_argument(model)] = self.sample_weight[rows]
-        model.fit(take_rows(self.table, rows), self.y[rows], **weighting)
+        model, table = clone(self.estimator), take_rows(self.table, rows)
+        seed_unseeded(model, generator(seed, 1, number))
+        if self.sample_weight is None:
+            model.fit(table, self.y[rows])
+        else:
+            fit_weighted(model, table, self.y[rows], self.sample_weight[rows])
+        if self.design is not None and hasattr(model, "coef_"):
+            _check_separation(model, self.design.features.subset(rows), table, self.y[rows])
         if lacks_class and hasattr(model, "coef_"):
             raise ValueError(_CLASS_ABSENT)
         last = final_step(model)[1]
@@ -127,3 +120,22 @@ class ForeignDraws:
             if absent.any():
                 found.append(absent.argmax())
         return np.array(found, dtype=np.intp)
+
+
+def _check_separation(model: Any, features: Features, table: Data, y: Array) -> None:
+    """Ask our own solver whether a logistic or log-linear fit has a finite estimate."""
+    link = find_link(model, table, features.dense(slice(0, len(y))))
+    loss: Loss = LogisticLoss()
+    if link == "log":
+        outcomes, loss = [y], PoissonLoss()
+    elif link == "logit":
+        outcomes = [y == model.classes_[1]]
+    elif hasattr(model, "predict_proba"):
+        outcomes = [y == label for label in model.classes_]
+    else:
+        return
+    for outcome in outcomes:
+        values, weights = outcome.astype(float).reshape(-1, 1), np.ones(len(y))
+        problem = Problem.build(features, values, weights, loss, has_intercept(model))
+        if solve(problem, max_iter=100, tol=1e-8).n_unseen:
+            raise ValueError(SEPARATED)

@@ -1,25 +1,20 @@
 """What can be told of any scikit-learn estimator from the outside."""
 
 import copy
+import itertools
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
 from skics._core.losses import INVERSE_LINKS
+from skics._estimators.weighted_calls import parts_of
 
-
-def final_step(estimator: Any) -> tuple[str, Any]:
-    """Return the prefix of the last step's parameters, and that step; any estimator is its own."""
-    prefix = ""
-    while isinstance(estimator, Pipeline):
-        name, estimator = estimator.steps[-1]
-        prefix += f"{name}__"
-    return prefix, estimator
+# A penalty this weak leaves separated coefficients wherever the solver happens to stop.
+_NO_PENALTY = 1e-6
 
 
 def needs_finite_numbers(estimator: Any) -> bool:
@@ -46,15 +41,24 @@ def is_unpenalised(estimator: Any) -> bool:
     )
 
 
-def weight_argument(estimator: Any) -> str:
-    """Return the name under which `estimator.fit` takes sample weights."""
-    prefix, last = final_step(estimator)
-    if not has_fit_parameter(last, "sample_weight"):
-        raise ValueError(
-            f"sample_weight was given, but {type(last).__name__}.fit does not take it. "
-            "Leave it out, or choose another estimator."
-        )
-    return f"{prefix}sample_weight"
+def is_barely_penalised(estimator: Any) -> bool:
+    """Tell whether a linear model has too little penalty to hold separated coefficients."""
+    given = estimator.get_params(deep=False)
+    penalty = np.max(given.get("alpha", 1 / given.get("C", 1)))
+    return is_unpenalised(estimator) or (is_linear(estimator) and bool(penalty <= _NO_PENALTY))
+
+
+def seed_unseeded(model: Any, rng: np.random.Generator) -> None:
+    """Seed every part of a fresh clone that has no seed, its splitters and candidates included."""
+    unseeded = [
+        name
+        for name, value in model.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    model.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+    for part in parts_of(model):
+        if getattr(part, "random_state", 0) is None and not isinstance(part, FrozenEstimator):
+            part.random_state = int(rng.integers(2**31))
 
 
 def has_intercept(model: Any) -> bool:
@@ -82,9 +86,24 @@ def with_parameters(model: Any, parameters: Array) -> Any:
     return merged
 
 
+def can_merge(models: list[Any], parameters: Array, table: Data) -> bool:
+    """Tell whether one model, given each one's (k, width) parameters, predicts as that one does."""
+    if not is_linear(models[0]):
+        return False
+    offered = [m for m in ("decision_function", "predict_proba") if hasattr(models[0], m)]
+    for model, own in zip(models, parameters, strict=True):
+        merged = with_parameters(models[0], own)
+        for method in offered or ["predict"]:
+            if not _agree(getattr(merged, method)(table), getattr(model, method)(table)):
+                return False
+        if offered and (merged.predict(table) != model.predict(table)).any():
+            return False
+    return True
+
+
 def find_link(model: Any, table: Data, numbers: Array) -> str | None:
     """Name the link under which a fitted linear model's means on some rows are its own."""
-    eta = numbers @ _dense(model.coef_).T + getattr(model, "intercept_", 0)
+    eta = _linear_predictor(model, numbers)
     if not hasattr(model, "classes_"):
         mean = model.predict(table).reshape(len(eta), -1)
     elif hasattr(model, "predict_proba") and len(model.classes_) == 2:
@@ -92,10 +111,30 @@ def find_link(model: Any, table: Data, numbers: Array) -> str | None:
     else:
         return None
     with np.errstate(over="ignore"):
-        fits = (
-            k for k, inverse in INVERSE_LINKS.items() if np.allclose(inverse(eta), mean, 1e-4, 0)
-        )
-        return next(fits, None)
+        return next((k for k, inverse in INVERSE_LINKS.items() if _agree(inverse(eta), mean)), None)
+
+
+def coefficient_labels(model: Any, table: Data, numbers: Array) -> list[Any] | None:
+    """Return what each row of a classifier's `coef_` stands for: a class, or a pair of them."""
+    classes, eta = model.classes_, _linear_predictor(model, numbers)
+    if len(classes) == 2:
+        return None
+    pairs = np.array(list(itertools.combinations(range(len(classes)), 2)))
+    if eta.shape[1] == len(pairs):
+        winners = np.where(eta > 0, pairs[:, 0], pairs[:, 1])
+        votes = (winners[:, :, None] == np.arange(len(classes))).sum(axis=1)
+        if (votes[model.predict(table)[:, None] == classes] == votes.max(axis=1)).all():
+            return [f"{first} vs {second}" for first, second in classes[pairs]]
+    return classes.tolist()
+
+
+def _linear_predictor(model: Any, numbers: Array) -> Array:
+    return numbers @ _dense(model.coef_).T + getattr(model, "intercept_", 0)
+
+
+def _agree(ours: Array, theirs: Array) -> bool:
+    """Compare predictions, which may have been computed in single precision."""
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, 1e-5 * np.ptp(theirs))
 
 
 def _dense(coef: Any) -> Array:

@@ -29,6 +29,7 @@ class Parameters(NamedTuple):
     intercept: bool
     link: str | None
     outcomes: list[Any] | None
+    intercept_shape: tuple[int, ...] | None = None  # where another library's is unusual
 
     @classmethod
     def of(cls, problem: Problem, theta: Array, outcomes: list[Any] | None) -> "Parameters":
@@ -39,7 +40,7 @@ class InferentialEstimator(ClusteredEstimator):
     """An estimator that may have linear parameters, and a covariance for them."""
 
     def _set_parameters(self, parameters: Parameters) -> None:
-        values, intercept, link, outcomes = parameters
+        values, intercept, link, outcomes, self._fitted["intercept_shape"] = parameters
         self._fitted |= {"intercept": intercept, "link": link, "outcomes": outcomes}
         self.params_ = values.ravel()
         self.intercept_, self.coef_ = self._split(self.params_)
@@ -55,11 +56,10 @@ class InferentialEstimator(ClusteredEstimator):
         table = values.reshape(-1, self.n_features_in_ + self._fitted["intercept"]).copy()
         intercept = table[:, 0] if self._fitted["intercept"] else np.zeros(len(table))
         coef = table[:, -self.n_features_in_ :]
-        return (
-            (float(intercept[0]), coef[0])
-            if self._fitted["outcomes"] is None
-            else (intercept, coef)
-        )
+        is_flat, shape = self._fitted["outcomes"] is None, self._fitted.get("intercept_shape")
+        if shape is None:
+            shape = () if is_flat else intercept.shape
+        return plain(np.resize(intercept, shape)), coef[0] if is_flat else coef
 
     def _uncertainty(self) -> Uncertainty:
         check_is_fitted(self)
@@ -155,9 +155,10 @@ class InferentialEstimator(ClusteredEstimator):
 
         Parameters
         ----------
-        terms : str, list of str, or array-like of shape (q, n_params)
-            Names from the index of ``summary``, or a contrast matrix for ``params_``. With several
-            outcomes, a name stands for that term in each, and ``(outcome, name)`` for one.
+        terms : str, list of str, dict, or array-like of shape (q, n_params)
+            Names from the index of ``summary``; one contrast, as in ``{"low": 1, "high": -1}``; or
+            a contrast matrix for ``params_``. With several outcomes, a name stands for that term
+            in each, and ``(outcome, name)`` for one.
         value : float or array-like of shape (q,), default=0
             The values under the null hypothesis.
 
@@ -226,16 +227,18 @@ class InferentialEstimator(ClusteredEstimator):
         features = self._new_features(X)
         intercepts = np.ones((1, int(self._fitted["intercept"])))
         blocks = map(features.dense, spans(features.n_rows, block_rows(features.n_columns)))
-        contrasts = np.vstack(
-            [uncertainty.in_theta(np.hstack([intercepts.repeat(len(b), 0), b])) for b in blocks]
-        )
+        designs = (np.hstack([intercepts.repeat(len(block), 0), block]) for block in blocks)
+        parts = [(uncertainty.in_theta(rows), uncertainty.is_estimable(rows)) for rows in designs]
+        contrasts, estimable = map(np.concatenate, zip(*parts, strict=True))
         errors = uncertainty.standard_errors(contrasts)
         margin = critical_value((1 + level) / 2, uncertainty.degrees_of_freedom(contrasts, errors))
         margin = np.where(contrasts.any(axis=1, keepdims=True), margin * errors, 0)
+        margin[~estimable] = np.nan
         if np.isnan(margin).any():
             warn(
                 f"{np.isnan(margin).any(axis=1).sum()} row(s) of X depend on terms that have no "
-                "standard error, so their limits are NaN. See summary().",
+                "standard error, such as a level absent in training, so their limits are NaN. "
+                "See summary().",
                 DegenerateDataWarning,
             )
         eta = (features.times(self.coef_.T) + self.intercept_).reshape(margin.shape)

@@ -13,9 +13,9 @@ from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.features import DROP_OR_IMPUTE
 from skics._core.ids import encode
-from skics._core.messages import warn
+from skics._core.messages import is_called_from, listing, warn
 from skics._core.numeric import check_present, float_array, narrowed, read_sample_weight
-from skics._core.tables import as_array, column_at
+from skics._core.tables import as_array, column_at, own_order
 from skics.exceptions import SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
@@ -25,13 +25,24 @@ HOW_TO_PASS_GROUPS = (
 )
 
 
+# Sample weights are taken for size weights if, in logs, sizes leave this share of their spread.
+_NEARLY_SIZE_WEIGHTS = 0.5
+
+
 class Membership(NamedTuple):
-    """The clusters of the rows that count, which are `rows` (None for all)."""
+    """The clusters of the rows that count, which are `rows` (None for all).
+
+    `ids` has a code for every row, and is None if no ids were given.
+    """
 
     clusters: Clusters
     rows: Array | None
     sample_weight: Array | None
-    has_ids: bool
+    ids: Array | None
+
+    @property
+    def has_ids(self) -> bool:
+        return self.ids is not None
 
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
@@ -39,11 +50,11 @@ class Membership(NamedTuple):
         if self.sample_weight is None:
             return weights
         if weighting == "cluster" and np.ptp(weights) > 0:
-            ratio = self.sample_weight / weights
-            if np.ptp(ratio) <= 1e-9 * ratio[0]:
+            left = np.log(self.sample_weight / weights).std()
+            if left < _NEARLY_SIZE_WEIGHTS * np.log(weights).std():
                 warn(
-                    "sample_weight is one over the cluster size, which skics applies by itself, so "
-                    "rows now weigh one over its square. Leave sample_weight out.",
+                    "sample_weight is nearly one over the cluster size, which skics applies by "
+                    "itself, so rows now weigh one over its square. Leave sample_weight out.",
                     SuspiciousGroupsWarning,
                 )
         return weights * self.sample_weight
@@ -67,7 +78,7 @@ class Membership(NamedTuple):
             Clusters(np.arange(len(first))),
             first if self.rows is None else self.rows[first],
             None if self.sample_weight is None else self.sample_weight[first],
-            self.has_ids,
+            self.ids,
         )
 
 
@@ -85,11 +96,11 @@ def read_membership(
         groups, name = column_at(X, position), "groups_column"
     codes = np.arange(n_rows) if groups is None else read_codes(groups, name)
     check_lengths(X=n_rows, groups=len(codes))
-    weights, has_ids = read_sample_weight(sample_weight, n_rows), groups is not None
+    weights, ids = read_sample_weight(sample_weight, n_rows), None if groups is None else codes
     if weights is None or weights.all():
-        return Membership(Clusters(codes), None, weights, has_ids)
+        return Membership(Clusters(codes), None, weights, ids)
     rows = np.flatnonzero(weights)
-    return Membership(Clusters(codes[rows]), rows, weights[rows], has_ids)
+    return Membership(Clusters(codes[rows]), rows, weights[rows], ids)
 
 
 def read_codes(groups: Data, name: str = "groups") -> Array:
@@ -119,6 +130,40 @@ def read_labels(y: Data, n_rows: int) -> Array:
             "Use a regressor for a continuous outcome."
         )
     return labels
+
+
+def warn_of_class_order(y: Data, classes: Array) -> None:
+    """Warn where y declares another order than the sorted one, as R would follow it."""
+    declared = [level for level in own_order(y) or [] if level in classes.tolist()]
+    if declared and declared[0] != classes[0]:
+        first, *others = classes.tolist()
+        warn(
+            f"The categories of y are in the order {listing(declared)}, but classes_ is always "
+            f"sorted, so the event is {listing(others)} and the reference is {first!r}. To model "
+            f"another event, pass a comparison such as y == {declared[-1]!r}.",
+            UserWarning,
+        )
+
+
+def warn_if_ids_are_selected() -> None:
+    """Warn under a feature selector, which counts and drops the ids like any other column."""
+    if is_called_from("sklearn.feature_selection"):
+        warn(
+            "groups_column does not work inside a feature selector, which takes the ids for a "
+            "feature, and so drops the wrong columns. Leave the ids out of X, and pass groups= "
+            "with sklearn.set_config(enable_metadata_routing=True).",
+            SuspiciousGroupsWarning,
+        )
+
+
+def warn_if_ids_are_permuted() -> None:
+    """Warn under permutation_importance, which shuffles the ids like any other column."""
+    if is_called_from("sklearn.inspection._permutation"):
+        warn(
+            "permutation_importance shuffles groups_column too, so that column's importance means "
+            "nothing. Leave the ids out of X, and pass sample_weight=cluster_weights(ids).",
+            SuspiciousGroupsWarning,
+        )
 
 
 def _present(y: Data) -> Data:

@@ -13,7 +13,7 @@ from skics._core.losses import LogisticLoss, Loss
 from skics._core.messages import listing
 from skics._docstrings import shared_docs
 from skics._estimators.inference import RatioEstimator
-from skics._estimators.inputs import Membership, read_labels
+from skics._estimators.inputs import Membership, read_labels, warn_of_class_order
 from skics._estimators.model import IterativeModel
 
 
@@ -133,6 +133,7 @@ class ClusterWeightedLogisticRegression(
             raise ValueError(
                 f"y has only one class, {listing(classes)}, in the rows that count. Two are needed."
             )
+        warn_of_class_order(y, classes)
         self.classes_ = classes
         return (labels == classes[1]).astype(float), classes[1:].tolist()
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier, is_regressor
 from sklearn.linear_model import LinearRegression
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
 from skics._core.arrays import Array, Data
@@ -23,6 +23,8 @@ from skics._estimators.inference import RatioEstimator
 from skics._estimators.inputs import Membership
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.model import WeightedModel
+from skics._estimators.voting import choose, probabilities
+from skics._estimators.weighted_calls import adopt_tags
 
 _COV_TYPES = ("auto", "sandwich", "monte_carlo", "bootstrap", None)
 
@@ -75,7 +77,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
     n_failed_ : int
         The number of draws that could not be fitted and were left out.
     estimators_ : list
-        The fitted draws. Only if the base is not linear.
+        The fitted draws. Only if their coefficients could not be merged.
     classes_ : ndarray of shape (n_classes,)
         The sorted labels. Only for a classifier.
     {common_attributes}
@@ -122,20 +124,13 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         Returns
         -------
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
-            Values, or labels: by mean probability, else by mean margin, else by majority.
+            Values; or labels by mean probability, else by mean margin, where that is how the base
+            itself decides, and otherwise by majority.
         """
         models, table = self._models_and_input(X)
         if not hasattr(self, "classes_") or self._fitted["merged"] is not None:
             return self._mean(models, "predict", table)
-        if hasattr(models[0], "predict_proba"):
-            support = self._mean_probabilities(models, table)
-        elif hasattr(models[0], "decision_function"):
-            margins = self._mean(models, "decision_function", table)
-            support = margins if margins.ndim == 2 else np.outer(margins, [-1, 1])
-        else:
-            votes = (model.predict(table)[:, None] == self.classes_ for model in models)
-            support = np.asarray(sum(votes))
-        return self.classes_[np.argmax(support, axis=1)]
+        return choose(models, self._fitted.get("rule"), table, self.classes_)
 
     @available_if(_has_probabilities)
     @shared_docs
@@ -151,7 +146,9 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         probabilities : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        return self._mean_probabilities(*self._models_and_input(X))
+        models, table = self._models_and_input(X)
+        total = sum(probabilities(model, table, self.classes_) for model in models)
+        return np.asarray(total) / len(models)
 
     @available_if(_has_margins)
     @shared_docs
@@ -169,11 +166,6 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         """
         models, table = self._models_and_input(X)
         return self._mean(models, "decision_function", table)
-
-    def _mean_probabilities(self, models: list[Any], table: Data) -> Array:
-        # A draw may have lacked some classes, so each model's columns are put in their places.
-        parts = (m.predict_proba(table) @ (m.classes_[:, None] == self.classes_) for m in models)
-        return np.asarray(sum(parts)) / len(models)
 
     @staticmethod
     def _mean(models: list[Any], method: str, table: Data) -> Array:
@@ -240,7 +232,7 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         average = (
             average_foreign(run, self.estimator, y) if own is None else average_own(run, own, y)
         )
-        self._fitted["merged"] = average.merged
+        self._fitted |= {"merged": average.merged, "rule": average.rule}
         self.n_failed_ = average.tally.failures.total()
         if average.merged is None:
             self.estimators_ = average.tally.models
@@ -271,13 +263,8 @@ class WithinClusterResampler(RatioEstimator, MetaEstimatorMixin, BaseEstimator):
         return super()._regression_score(y, predicted, weights)
 
     def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        base = get_tags(
-            ClusterWeightedLinearRegression() if self.estimator is None else self.estimator
-        )
-        tags.estimator_type = base.estimator_type
-        tags.regressor_tags, tags.classifier_tags = base.regressor_tags, base.classifier_tags
-        tags.input_tags, tags.target_tags = base.input_tags, base.target_tags
+        base = ClusterWeightedLinearRegression() if self.estimator is None else self.estimator
+        tags = adopt_tags(super().__sklearn_tags__(), base)
         tags.target_tags.required = True
         if tags.classifier_tags is not None:
             tags.classifier_tags.multi_label = tags.target_tags.multi_output = False

@@ -8,9 +8,9 @@ import pandas as pd
 
 from skics._core.messages import listing
 from skics._docstrings import shared_docs
-from skics._estimators.foreign_models import final_step
 from skics._estimators.inference import InferentialEstimator, RatioEstimator
-from skics._plotting import axes
+from skics._estimators.weighted_calls import final_step
+from skics._plotting import as_text, axes, legend_above, name_rows, wrapped
 
 
 class CoefficientDisplay:
@@ -119,13 +119,16 @@ class CoefficientDisplay:
             This object.
         """
         terms, n_fits = _all_terms(self.summaries), len(self.summaries)
-        ax = axes(ax, (6.4, min(1.5 + len(terms) * (0.2 + 0.13 * n_fits), 20)))
-        ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
+        n_lines = max(len(wrapped(term).splitlines()) for term in terms)
+        row_height = max(0.2 + 0.13 * n_fits, 0.19 * n_lines)
+        ax = axes(ax, (6.4 if n_lines == 1 else 8, min(1.5 + len(terms) * row_height, 20)))
+        if self.ratios or ax.get_xscale() != "log":
+            ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
         self.errorbars_ = {}
         for number, (name, table) in enumerate(self.summaries.items()):
-            estimate, low, high = (
-                table.reindex(terms)[["estimate", "ci_low", "ci_high"]].to_numpy().T
-            )
+            shown = table.reindex(terms)[["estimate", "ci_low", "ci_high"]]
+            # An estimate with no interval may be arbitrary, and would flatten all the others.
+            estimate, low, high = shown.where(np.isfinite(shown).all(axis=1), axis=0).to_numpy().T
             self.errorbars_[name] = ax.errorbar(
                 estimate,
                 np.arange(len(terms)) + 0.7 * (number - (n_fits - 1) / 2) / n_fits,
@@ -136,15 +139,9 @@ class CoefficientDisplay:
             )
         if self.ratios:
             _use_ratio_scale(ax)
-        ax.set_yticks(range(len(terms)), terms)
-        ax.set(xlabel=self.xlabel, ylim=(len(terms) - 0.5, -0.5))
-        ax.legend(
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=min(n_fits, 3),
-            frameon=False,
-            fontsize="small",
-        )
+        name_rows(ax, terms)
+        as_text(ax.set_xlabel(self.xlabel))
+        legend_above(ax, self.errorbars_, min(n_fits, 3))
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -159,6 +156,8 @@ def _summary(name: str, estimator: Any, level: float, exponentiate: bool) -> pd.
         if isinstance(model, RatioEstimator) and exponentiate
         else model.summary(level)
     )
+    if table.index.has_duplicates:
+        raise ValueError(f"estimators[{name!r}] has two terms of one name. Rename a column of X.")
     if table.index.nlevels > 1:
         table.index = [f"{outcome}: {term}" for outcome, term in table.index]
     return table

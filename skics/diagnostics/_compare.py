@@ -1,6 +1,5 @@
 """Five ways to fit one linear model, side by side."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.features import DROP_OR_IMPUTE
-from skics._core.messages import warn
+from skics._core.messages import collect_warnings, warn
 from skics._core.numeric import float_column
 from skics._core.sampler import read_seed
 from skics._core.solver import Solution
@@ -116,9 +115,8 @@ def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None
     # Standardised residuals on orthonormal columns: the same model, kinder to the optimiser.
     model = MixedLM(residual / unit, problem.design.orthonormal(slice(0, len(codes))), codes)
     try:
-        with warnings.catch_warnings():
-            # It warns at each retry and of a zero variance; only a failure in the end matters.
-            warnings.simplefilter("ignore")
+        # It warns at each retry and of a zero variance; only a failure in the end matters.
+        with collect_warnings():
             fit = model.fit(reml=True, method=["bfgs", "powell"])
     except np.linalg.LinAlgError as error:
         return _failed("mixed", f"statsmodels could not fit it: {error}.", solution)

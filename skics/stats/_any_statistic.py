@@ -1,5 +1,6 @@
 """Evaluate a user's statistic on draws of row-aligned data."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
-from skics._core.ids import MISSING, encode
-from skics._core.numeric import check_present, narrowed
+from skics._core.ids import MISSING, encode, factorize
+from skics._core.messages import collect_warnings, warn
+from skics._core.numeric import check_present, column_name, narrowed
 from skics._core.resampling import DRAW_ERRORS, Tally
-from skics._core.sampler import Sampler
-from skics._core.tables import as_array, as_table, columns_of, take_rows
+from skics._core.sampler import Sampler, shuffled
+from skics._core.tables import as_array, as_table, column_labels, columns_of, take_rows
+from skics.exceptions import SuspiciousGroupsWarning
 from skics.stats._sample import complete_rows, nan_remedy
 
 
@@ -34,6 +37,40 @@ def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Cl
     kept = [_natural(take_rows(table, np.flatnonzero(sample.kept))) for table in tables.values()]
     columns = (column for table in kept for column in columns_of(table))
     return kept, sample.clusters, Sampler.by_content(sample.clusters, columns)
+
+
+def warn_of_ids_in_data(tables: list[Data], clusters: Clusters, groups: Data) -> None:
+    """Warn of a column that holds the ids, under which a cluster drawn twice would merge."""
+    with collect_warnings():  # their faults have been reported already
+        ids = set(encode(groups, "groups", None)[1].tolist())
+    for position, table in enumerate(tables):
+        if len(table.shape) == 1 and clusters.count == len(table):
+            continue  # any distinct values would look like the ids of single rows
+        labels = column_labels(table) or itertools.count()
+        for label, column in zip(labels, columns_of(table), strict=False):
+            if _holds_ids(column, clusters, ids):
+                name = f"data[{position}]"
+                warn(
+                    f"{name if len(table.shape) == 1 else column_name(name, label)} holds the "
+                    "cluster ids. If statistic reads them, as with groups_column, a cluster drawn "
+                    "twice counts once and the error is too small. Drop that column, and use the "
+                    "groups that statistic is given.",
+                    SuspiciousGroupsWarning,
+                )
+                return
+
+
+def _holds_ids(column: Data, clusters: Clusters, ids: set[Any]) -> bool:
+    try:
+        codes, distinct = factorize(column)
+    except TypeError:  # cells such as lists
+        return False
+    of_cluster = codes[clusters.order[clusters.starts]]
+    if len(distinct) != clusters.count or (of_cluster[clusters.codes] != codes).any():
+        return False
+    # A measurement of whole clusters also tells them apart; relabelled ids are not floats.
+    is_label = distinct.dtype.kind != "f" and clusters.count < len(codes)
+    return is_label or set(distinct.tolist()) <= ids
 
 
 def _natural(item: Data) -> Data:
@@ -68,8 +105,8 @@ class StatisticDraws:
 
     def __call__(self, rows: Array, seed: int, first: int) -> Tally:
         tally = Tally()
-        for draw in rows:
-            self._record(tally, draw)
+        for number, draw in enumerate(rows, first):
+            self._record(tally, shuffled(draw, seed, number))
         return tally
 
     def on_clusters(self, sampler: Sampler, seed: int) -> Tally:

@@ -21,7 +21,7 @@ from skics._core.results import (
 from skics._core.sampler import read_seed
 from skics._core.tables import take_rows
 from skics._docstrings import shared_docs
-from skics.stats._any_statistic import StatisticDraws, evaluate, read_data
+from skics.stats._any_statistic import StatisticDraws, evaluate, read_data, warn_of_ids_in_data
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
 
@@ -212,6 +212,7 @@ def bootstrap(
     _check_draws(statistic, n_resamples, n_jobs, verbose)
     tables, clusters, sampler = read_data(data, groups, nan_policy)
     resampling = Resampling(sampler, read_seed(rng, "rng"), n_jobs, verbose)
+    warn_of_ids_in_data(tables, clusters, groups)
     copies = [take_rows(table, np.arange(len(clusters.codes))) for table in tables]
     estimate = evaluate(statistic, "statistic", copies, groups=clusters.codes)
     check_table_size(n_resamples, estimate.size, "n_resamples")

@@ -1,5 +1,7 @@
 """Draws give the same answer wherever they run."""
 
+import sys
+import threading
 import warnings
 
 import joblib
@@ -57,7 +59,7 @@ class CountedMean:
 def test_dask_cluster():
     settings = {
         "n_workers": 2,
-        "threads_per_worker": 1,
+        "threads_per_worker": 2,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
@@ -67,6 +69,8 @@ def test_dask_cluster():
         joblib.parallel_config(backend="dask"),
     ):
         remote = everything(-1)
+        with pytest.warns(UserWarning, match="from the base"):
+            Resampler(Noisy(), n_jobs=-1, n_resamples=4).fit(X, Y, GROUPS)
         stats.bootstrap((Y,), CountedMean(), groups=GROUPS, n_resamples=2000, n_jobs=-1)
     np.testing.assert_array_equal(remote, everything(1))
     assert 0 < CountedMean.sent <= 40
@@ -99,3 +103,26 @@ def test_threads_leave_the_warning_machinery_as_it_was():
             Resampler(ExtraTreeRegressor(), n_jobs=4).fit(X, Y, GROUPS)
         Resampler().fit(X, Y)
     assert [notice.category for notice in caught] == [MissingGroupsWarning]
+
+
+class Noisy(ExtraTreeRegressor):
+    def fit(self, X, y):
+        warnings.warn("from the base", UserWarning, stacklevel=1)
+        return super().fit(X, y)
+
+
+def test_threads_lose_no_warnings_and_set_no_filters(monkeypatch):
+    def from_main_only(original):
+        def guarded(*args, **kwargs):
+            is_ours = (
+                sys._getframe(1).f_globals["__name__"].startswith(("skics", "sklearn.utils.par"))
+            )
+            assert not is_ours or threading.current_thread() is threading.main_thread()
+            return original(*args, **kwargs)
+
+        return guarded
+
+    for name in ("catch_warnings", "simplefilter", "resetwarnings"):
+        monkeypatch.setattr(warnings, name, from_main_only(getattr(warnings, name)))
+    with joblib.parallel_config("threading"), pytest.warns(UserWarning, match="from the base"):
+        Resampler(Noisy(), n_jobs=2).fit(X, Y, GROUPS)

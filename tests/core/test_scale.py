@@ -1,5 +1,7 @@
 """Memory is linear in the rows, and X is never copied whole."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +112,22 @@ def test_many_outcomes_need_memory_only_for_their_covariance(monkeypatch):
     with pytest.raises(ValueError, match="cov_type=None"):
         Linear().fit(X, Y, np.arange(50) // 2)
     assert Linear(cov_type=None).fit(X, Y, np.arange(50) // 2).coef_.shape == (100, 10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Linux's limits")
+def test_the_lower_of_the_limits_on_memory(monkeypatch, tmp_path):
+    from skics._core.arrays import _container_limits, memory_limit
+
+    files = {
+        "proc/self/cgroup": "4:memory:/old\n0::/jobs/mine\n",
+        "sys/fs/cgroup/memory/old/memory.limit_in_bytes": "9000\n",
+        "sys/fs/cgroup/jobs/mine/memory.max": "max\n",
+        "sys/fs/cgroup/jobs/memory.max": "4000\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr("skics._core.arrays._container_limits", lambda: _container_limits(tmp_path))
+    assert memory_limit() == 2000
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (1000, -1))
+    assert memory_limit() == 500

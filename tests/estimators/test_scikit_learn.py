@@ -1,7 +1,6 @@
 """The estimators inside scikit-learn's machinery."""
 
 from functools import partial
-from unittest import SkipTest
 
 import numpy as np
 import polars as pl
@@ -17,7 +16,6 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, c
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.estimator_checks import check_estimator
 
 from skics import WithinClusterResampler, cluster_weights
 from skics.exceptions import MissingGroupsWarning
@@ -25,16 +23,15 @@ from skics.metrics import cluster_scorer
 from tests.helpers import (
     ESTIMATORS,
     MODELS,
+    VERSION,
     Linear,
-    Logistic,
     Resampler,
     close,
     each_estimator,
+    failed_checks,
     make,
     same_fit,
 )
-
-VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 
 
 # The checks pass no ids, and many of their data sets are degenerate.
@@ -47,14 +44,7 @@ VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
     + [Resampler(base, n_resamples=2) for base in (Ridge(), DecisionTreeClassifier())],
 )
 def test_estimator_checks(estimator):
-    results = check_estimator(estimator, on_skip=None, on_fail=None)
-    left = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
-    if isinstance(left.get("check_array_api_input"), SkipTest):  # unless SCIPY_ARRAY_API is set
-        del left["check_array_api_input"]
-    if VERSION < (1, 7) and isinstance(estimator, Logistic):
-        # Until 1.7 these checks turn their two copies of y into different binary outcomes.
-        left = {name: error for name, error in left.items() if "weight_equivalence" not in name}
-    assert left == {}
+    assert failed_checks(estimator) == {}
 
 
 def by_hand(kind, X, y, groups, train, test, **params):

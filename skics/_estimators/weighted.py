@@ -1,0 +1,177 @@
+"""Cluster weights for any estimator that takes sample weights."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_option
+from skics._core.clusters import WEIGHTINGS
+from skics._core.tables import without_column
+from skics._docstrings import shared_docs
+from skics._estimators.base import ClusteredEstimator
+from skics._estimators.inputs import Membership
+from skics._estimators.weighted_calls import (
+    adopt_tags,
+    fit_weighted,
+    part_without_weights,
+    parts_of,
+    score_weighted,
+)
+
+_DELEGATED = """Call the fitted estimator's ``{name}``.
+
+        Parameters
+        ----------
+        {{new_X}}
+
+        Returns
+        -------
+        values : ndarray of shape (n_samples, ...)
+            As from the estimator.
+        """
+
+
+def _base_has(name: str) -> Callable[[Any], bool]:
+    return lambda self: hasattr(getattr(self, "estimator_", self.estimator), name)
+
+
+def _delegated(name: str) -> Any:
+    """Return a method that hands X, without any ids, to the fitted estimator's own."""
+
+    def method(self: "ClusterWeightedEstimator", X: Data) -> Data:
+        features = self._without_ids(X)
+        return getattr(self.estimator_, name)(features)
+
+    method.__name__, method.__doc__ = name, _DELEGATED.format(name=name)
+    return available_if(_base_has(name))(shared_docs(method))
+
+
+def _attribute(name: str) -> Any:
+    return property(lambda self: getattr(self.estimator_, name), doc=f"The estimator's ``{name}``.")
+
+
+@shared_docs
+class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
+    """Fit any estimator once, with ``cluster_weights`` as its sample weights.
+
+    It has those of ``predict``, ``predict_proba``, ``transform`` and their kin that its base has.
+    ``score`` is the base's own, with cluster weights. There are no standard errors.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any that takes ``sample_weight``, or a Pipeline, search or ensemble around such. The weights
+        reach its predictors and scorers, and the ids its splitters, with routing on or off.
+        Transformers get the weights only if they request them.
+    {weighting}
+    {groups_column}
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted clone.
+    {data_attributes}
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from skics import ClusterWeightedEstimator, datasets
+    >>> pbc = datasets.load_pbc_visits()
+    >>> model = ClusterWeightedEstimator(Ridge()).fit(pbc.data, pbc.target, pbc.groups)
+    >>> model.coef_.round(2)
+    array([-0.12, -0.  , -0.41, -0.02])
+    """
+
+    def __init__(
+        self, estimator: Any, *, weighting: str = "cluster", groups_column: str | int | None = None
+    ) -> None:
+        self.estimator = estimator
+        self.weighting = weighting
+        self.groups_column = groups_column
+
+    predict = _delegated("predict")
+    predict_proba = _delegated("predict_proba")
+    predict_log_proba = _delegated("predict_log_proba")
+    decision_function = _delegated("decision_function")
+    score_samples = _delegated("score_samples")
+    transform = _delegated("transform")
+    score = available_if(_base_has("score"))(ClusteredEstimator.score)
+
+    classes_ = _attribute("classes_")
+    coef_ = _attribute("coef_")
+    intercept_ = _attribute("intercept_")
+    feature_importances_ = _attribute("feature_importances_")
+
+    @available_if(_base_has("transform"))
+    def fit_transform(self, X: Data, y: Data = None, **fit_params: Data) -> Data:
+        """Fit, and then transform the same rows.
+
+        Parameters
+        ----------
+        X, y, fit_params
+            As in ``fit``.
+
+        Returns
+        -------
+        transformed : array-like of shape (n_samples, n_outputs)
+            As from the estimator.
+        """
+        return self.fit(X, y, **fit_params).transform(X)
+
+    @available_if(_base_has("inverse_transform"))
+    def inverse_transform(self, X: Data) -> Data:
+        """Undo ``transform``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_outputs)
+            Transformed rows.
+
+        Returns
+        -------
+        features : array-like of shape (n_samples, n_features)
+            As from the estimator.
+        """
+        check_is_fitted(self)
+        return self.estimator_.inverse_transform(X)
+
+    def _check_parameters(self) -> None:
+        check_option("weighting", self.weighting, WEIGHTINGS)
+        if not isinstance(self.estimator, BaseEstimator) or not hasattr(self.estimator, "fit"):
+            raise ValueError(
+                f"estimator must be an instance of an estimator; got {self.estimator!r}."
+            )
+        if any(isinstance(part, ClusteredEstimator) for part in parts_of(self.estimator)):
+            raise ValueError(
+                "estimator is or holds a skics estimator, which weights clusters by itself, so "
+                "they would be weighted twice. Fit it directly, with groups=."
+            )
+        if (part := part_without_weights(self.estimator)) is not None:
+            raise ValueError(
+                f"estimator must take sample_weight, but {type(part).__name__}.fit does not. Use "
+                "WithinClusterResampler, which needs no weights."
+            )
+
+    def _fit(self, table: Data, y: Data, membership: Membership) -> None:
+        weights = membership.all_weights(self.weighting, table.shape[0])
+        features = without_column(table, self._fitted["ids_position"])
+        self._fitted["weighting"] = self.weighting
+        self.estimator_ = clone(self.estimator)
+        fit_weighted(self.estimator_, features, y, weights, membership.ids)
+
+    def _score(self, X: Data, y: Data, weights: Array) -> float:
+        return score_weighted(self.estimator_, self._without_ids(X), y, weights)
+
+    def _without_ids(self, X: Data) -> Data:
+        table, position = self._new_table(X)
+        return X if position is None else without_column(table, position)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = adopt_tags(super().__sklearn_tags__(), self.estimator)
+        tags.transformer_tags = get_tags(self.estimator).transformer_tags
+        return tags

@@ -1,0 +1,147 @@
+"""Get row weights and cluster ids to every part of any estimator that should have them."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import get_scorer
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
+
+from skics._core.arrays import Array, Data
+from skics._estimators.base import GroupsConsumer
+
+# These turn weights into chances of being drawn, so their members need not take any.
+_DRAW_BY_WEIGHT = (BaggingClassifier, BaggingRegressor, AdaBoostRegressor)
+
+
+def final_step(estimator: Any) -> tuple[str, Any]:
+    """Return the prefix of the last step's parameters, and that step; any estimator is its own."""
+    prefix = ""
+    while isinstance(estimator, Pipeline):
+        name, estimator = estimator.steps[-1]
+        prefix += f"{name}__"
+    return prefix, estimator
+
+
+def parts_of(item: Any) -> Iterator[Any]:
+    """Yield an estimator and all that its parameters hold, the candidates of a search included."""
+    yield item
+    if isinstance(item, BaseEstimator) and not isinstance(item, FrozenEstimator):
+        item = item.get_params(deep=False)
+    if isinstance(item, dict | list | tuple):
+        for value in item.values() if isinstance(item, dict) else item:
+            yield from parts_of(value)
+
+
+def part_without_weights(estimator: Any) -> Any:
+    """Return the predictor inside an estimator that cannot take sample weights, if there is one."""
+    last = final_step(estimator)[1]
+    if isinstance(last, _DRAW_BY_WEIGHT):
+        return None
+    for part in (final_step(part)[1] for part in _predictors(last)):
+        arguments = inspect.signature(part.fit).parameters.values()
+        if not any(a.name == "sample_weight" or a.kind is a.VAR_KEYWORD for a in arguments):
+            return part
+    return None
+
+
+def fit_weighted(model: Any, X: Data, y: Data, weights: Array, groups: Data = None) -> None:
+    """Fit a fresh clone, in the same way whether or not the user has turned routing on."""
+    prefix, last = final_step(model)
+    is_routed = _needs_routing(model)
+    with config_context(enable_metadata_routing=is_routed):
+        if is_routed:
+            _request_weights(model)
+            prefix, takes_groups = "", _consumes(model, "groups")
+        else:
+            # A search takes them among its keywords.
+            takes_groups = has_fit_parameter(last, "groups") or _is_search(last)
+        given = {"sample_weight": weights}
+        if takes_groups and groups is not None:
+            given["groups"] = groups
+        model.fit(X, y, **{prefix + name: value for name, value in given.items()})
+
+
+def score_weighted(model: Any, X: Data, y: Data, weights: Array) -> float:
+    """Score a model that `fit_weighted` has fitted."""
+    # Of all scores, only a search's needs routing to be given weights.
+    is_routed = not _has_weighted_score(final_step(model)[1])
+    with config_context(enable_metadata_routing=is_routed):
+        return float(model.score(X, y, sample_weight=weights))
+
+
+def _is_search(estimator: Any) -> bool:
+    return hasattr(estimator, "error_score")
+
+
+def _has_weighted_score(estimator: Any) -> bool:
+    return "sample_weight" in inspect.signature(estimator.score).parameters
+
+
+def _predictors(estimator: Any) -> list[Any]:
+    """Return an estimator, and those inside it that predict."""
+    inner = (part for part in parts_of(estimator) if isinstance(part, BaseEstimator))
+    return [estimator, *(p for p in inner if p is not estimator and hasattr(p, "predict"))]
+
+
+def _consumes(model: Any, name: str) -> bool:
+    return bool(get_routing_for_object(model).consumes("fit", [name]))
+
+
+def _needs_routing(model: Any) -> bool:
+    """Tell whether a plain call would leave out some part: a Pipeline, a scorer or a splitter."""
+    last = final_step(model)[1]
+    try:
+        with config_context(enable_metadata_routing=True):
+            is_requested = _consumes(model, "groups") or _consumes(model, "sample_weight")
+    except NotImplementedError:  # AdaBoost cannot route
+        return False
+    holds_pipeline = any(isinstance(part, Pipeline) for part in parts_of(last))
+    return is_requested or holds_pipeline or not has_fit_parameter(last, "sample_weight")
+
+
+def _request_weights(model: Any) -> None:
+    """Have predictors and scorers request the weights. Transformers keep their own choice."""
+    weighted = _predictors(final_step(model)[1])
+    for part in [p for p in parts_of(model) if isinstance(p, BaseEstimator) and hasattr(p, "fit")]:
+        wants = any(part is other for other in weighted)
+        if has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request"):
+            part.set_fit_request(sample_weight=wants or _consumes(part, "sample_weight"))
+        if wants and has_fit_parameter(part, "groups") and hasattr(part, "set_fit_request"):
+            part.set_fit_request(groups=True)
+        if wants and hasattr(part, "set_score_request") and _has_weighted_score(part):
+            part.set_score_request(sample_weight=True)
+        if wants and getattr(part, "scoring", None) is not None and hasattr(part, "cv"):
+            part.scoring = _weighted_scorer(part.scoring)
+
+
+def _weighted_scorer(scoring: Any) -> Any:
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, dict):
+        return {name: _weighted_scorer(one) for name, one in scoring.items()}
+    if isinstance(scoring, GroupsConsumer):  # a cluster_scorer would weight a second time
+        scoring = scoring.get_params()["scoring"]
+    scorer = get_scorer(scoring)
+    if not hasattr(scorer, "set_score_request"):
+        raise ValueError(
+            f"The estimator's scoring={scoring!r} cannot be given sample weights. Use the name of "
+            "a scorer, or sklearn.metrics.make_scorer."
+        )
+    return scorer.set_score_request(sample_weight=True)
+
+
+def adopt_tags(tags: Tags, estimator: Any) -> Tags:
+    """Give a meta-estimator the kind, the inputs and the targets of the one that it wraps."""
+    base = get_tags(estimator)
+    tags.estimator_type = base.estimator_type
+    tags.regressor_tags, tags.classifier_tags = base.regressor_tags, base.classifier_tags
+    tags.input_tags, tags.target_tags = base.input_tags, base.target_tags
+    return tags
