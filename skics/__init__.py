@@ -7,7 +7,7 @@ from skics._estimators.logistic import ClusterWeightedLogisticRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.resampler import WithinClusterResampler
 from skics._estimators.weighted import ClusterWeightedEstimator
-from skics._weights import cluster_weights
+from skics._inputs.membership import cluster_weights
 
 __version__ = "0.1.0"
 

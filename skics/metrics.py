@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED
 
 from skics._core.arrays import Data
-from skics._core.tables import as_table, find_groups_column
-from skics._estimators.base import GroupsConsumer
-from skics._estimators.inputs import HOW_TO_PASS_GROUPS, read_membership, warn_if_ids_are_permuted
+from skics._estimators.base import leave_groups_to_the_splitter
+from skics._inputs.membership import HOW_TO_PASS_GROUPS, read_membership, warn_if_ids_are_permuted
+from skics._inputs.tables import as_table, find_groups_column
 
 __all__ = ["cluster_scorer"]
 
@@ -56,10 +57,10 @@ def cluster_scorer(
     return _ClusterScorer(scoring, groups_column)
 
 
-class _ClusterScorer(GroupsConsumer):
+class _ClusterScorer(BaseEstimator):
     """A scorer; scikit-learn reads its metadata requests from the signature of `score`."""
 
-    __metadata_request__score: ClassVar = {"estimator": UNUSED}
+    __metadata_request__score: ClassVar = {"estimator": UNUSED, "groups": True}
 
     def __init__(self, scoring: Any, groups_column: str | int | None) -> None:
         self.scoring = scoring
@@ -74,7 +75,7 @@ class _ClusterScorer(GroupsConsumer):
             position = find_groups_column(table, self.groups_column)
         elif groups is None:
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
-        membership = read_membership(table, y, groups, sample_weight, position)
+        membership = read_membership(table, y, position, groups, sample_weight)
         weights = membership.all_weights("cluster", table.shape[0])
         try:
             return float(get_scorer(self.scoring)(estimator, X, y, sample_weight=weights))
@@ -87,6 +88,10 @@ class _ClusterScorer(GroupsConsumer):
             ) from error
 
     __call__ = score
+
+    def get_metadata_routing(self) -> Any:
+        routing = super().get_metadata_routing()
+        return routing if self.groups_column is None else leave_groups_to_the_splitter(routing)
 
     def _accept_sample_weight(self) -> bool:
         # With routing off, a search asks this of each scorer in a dict.

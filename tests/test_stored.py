@@ -4,13 +4,15 @@ Each file in data/ was written once, by running this module, and is never rewrit
 """
 
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 
-from skics import datasets, stats
-from skics._estimators.base import FORMAT_VERSION
+from skics import ClusterWeightedEstimator, datasets, diagnostics, stats
+from skics._estimators.state import FORMAT_VERSION
 from skics.metrics import cluster_scorer
 from tests.helpers import Huber, Linear, Logistic, Poisson, Resampler, close
 
@@ -55,6 +57,18 @@ def answers(item):
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):
         close(answers(item), expected)
+
+
+def test_new_pickles_name_only_public_modules():
+    others = [
+        diagnostics.weighting_test(Linear(), X, Y, **IDS),
+        stats.ttest_1samp(Y, **IDS).confidence_interval(),
+        diagnostics.ClusterSizeDisplay([1], [1]),
+        ClusterWeightedEstimator(Ridge()).fit(X, Y, **IDS),
+    ]
+    stored = pickle.dumps(build() + others)
+    assert re.findall(rb"skics[\w.]*\._|pandas", stored) == []
+    assert list(map(repr, pickle.loads(stored)[:-2])) == list(map(repr, build() + others[:-2]))
 
 
 if __name__ == "__main__":

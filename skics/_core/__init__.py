@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the mathematics and input checks that know no estimator."""
+"""The little that every other part shares."""

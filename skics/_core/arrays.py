@@ -84,3 +84,34 @@ def running_sum(values: Array) -> Array:
 def triangle_of(rows: Array) -> Array:
     """Return the R of a QR decomposition, for a matrix or a stack of them."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def cross_product(values: Array) -> Array:
+    """Return the sum of u_i u_i' for (m, k, rank) influences, outcome after outcome."""
+    flat = values.reshape(len(values), -1)
+    return flat.T @ flat
+
+
+def times(stack: Array, matrix: Array) -> Array:
+    """Multiply each matrix of a stack by one matrix, in a single BLAS call."""
+    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def transposed(stack: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    return stack.swapaxes(-1, -2)
+
+
+def condense(earlier: Array | None, rows: Array) -> Array:
+    """Join (clusters, n, width) stacks, in few rows that have the same cross-products."""
+    rows = rows if earlier is None else np.concatenate([earlier, rows], axis=1)
+    return triangle_of(rows) if rows.shape[1] > 2 * rows.shape[2] else rows
+
+
+def with_identity(matrix: Array, n_more: int) -> Array:
+    """Extend a linear map to further coordinates, which it leaves as they are."""
+    if not n_more:
+        return matrix
+    extended = np.zeros(np.add(matrix.shape, n_more))
+    extended[:-n_more, :-n_more], extended[-n_more:, -n_more:] = matrix, np.eye(n_more)
+    return extended

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from skics._core.arrays import Array
 from skics._core.checks import check_confidence_level
+from skics._core.docstrings import public
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -47,13 +50,27 @@ def describe_fields(title: str, fields: dict[str, Any]) -> str:
     return f"{title}({', '.join(shown)})"
 
 
+@public("skics.stats")
 class ConfidenceInterval(NamedTuple):
-    """The limits of a confidence interval."""
+    """The limits of a confidence interval.
+
+    Parameters
+    ----------
+    low, high : float or ndarray
+        The limits.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.ConfidenceInterval(1, 2).high
+    2
+    """
 
     low: Any
     high: Any
 
 
+@public("skics.stats")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class TestResult:
     """The outcome of a test. It unpacks as ``statistic, pvalue``, as scipy's results do.
@@ -131,6 +148,18 @@ class TestResult:
             raise ValueError("This test estimates nothing, so it has no confidence interval.")
         return self.estimate + side * critical * self.standard_error
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A private subclass, with its own kind of interval, is stored by name and not by path.
+        if type(self).__module__.startswith("skics.") and "._" in type(self).__module__:
+            return TestResult._restore, (type(self).__name__, vars(self))
+        return super().__reduce_ex__(protocol)
+
+    @classmethod
+    def _restore(cls, kind: str, attributes: dict[str, Any]) -> Self:
+        result = object.__new__(next(k for k in cls.__subclasses__() if k.__name__ == kind))
+        vars(result).update(attributes)
+        return result
+
     def __iter__(self) -> Iterator[Any]:
         return iter((self.statistic, self.pvalue))
 
@@ -176,3 +205,36 @@ def quadratic_form(difference: Any, covariance: Any) -> float:
     if values[0] < 1e-12 * values[-1]:
         return np.nan
     return float((((difference / errors) @ vectors) ** 2 / values).sum())
+
+
+def wald_table(
+    estimate: Array, errors: Array, df: Any, level: float, index: pd.Index
+) -> pd.DataFrame:
+    """Return the usual table of estimates, tests against zero and intervals."""
+    margin = critical_value((1 + level) / 2, df) * errors
+    columns = {
+        "estimate": estimate,
+        "std_error": errors,
+        "statistic": estimate / errors,
+        "df": df,
+        "pvalue": pvalue_of(estimate / errors, df),
+        "ci_low": estimate - margin,
+        "ci_high": estimate + margin,
+    }
+    return pd.DataFrame(columns, index=index)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a `wald_table` of logarithms into ratios. The errors and tests stay as they are."""
+    with np.errstate(over="ignore"):
+        return table.assign(**np.exp(table[["estimate", "ci_low", "ci_high"]]))
+
+
+def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:
+    """Return a table as lists, so that a pickle does not depend on the version of pandas."""
+    return table.to_dict("tight")
+
+
+def table_from_plain(stored: dict[str, Any] | pd.DataFrame) -> pd.DataFrame:
+    """Undo `table_to_plain`; format 1 stored the table itself."""
+    return pd.DataFrame.from_dict(stored, "tight") if isinstance(stored, dict) else stored

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.messages import listing
-from skics._core.numeric import float_array, float_column
+from skics._inputs.numeric import float_array, float_column
 
 _FILL = "Use finite numbers throughout."
 

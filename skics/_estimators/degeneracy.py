@@ -4,17 +4,27 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skics._core.arrays import Array
-from skics._core.covariance import unseen_directions
-from skics._core.design import Design
+from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
-from skics._core.solver import Solution
-from skics._core.uncertainty import Uncertainty, leans_on
+from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution
+from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, SeparationWarning
 
+RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
+SEPARATED = "separation: some outcomes in the draw are predicted perfectly"
 
-def warn_of_aliasing(design: Design, names: list[str]) -> Array:
+
+def why_unusable(solution: Solution) -> str | None:
+    """Say why a solution is no estimate for the resampler to average, if it is not."""
+    if len(solution.undetermined):
+        return SEPARATED if solution.objective.is_smooth else RANK_LOST
+    return None if solution.converged else "the solver did not converge within max_iter"
+
+
+def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
     """Name the aliased terms, and return which they are."""
-    aliased = ~design.kept
+    aliased = ~objective.design.kept[objective.columns()]
     if aliased.any():
         warn(
             f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
@@ -30,9 +40,9 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
 
     Return which terms have had their warning, or None if all have.
     """
-    design, terms = solution.problem.design, np.array(names, dtype=object)
-    explained = warn_of_aliasing(design, names)
-    if solution.point.scale == 0:
+    objective, terms = solution.objective, np.array(names, dtype=object)
+    explained = warn_of_aliasing(objective, names)
+    if solution.is_exact:
         warn(
             "The scale is zero: most rows lie exactly on the fitted line, as when y is constant or "
             "mostly one value. Standard errors are NaN. If that is not intended, use a larger c or "
@@ -40,18 +50,18 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
             DegenerateDataWarning,
         )
         return None
-    if solution.n_unseen:
-        unseen = leans_on(design.terms(), unseen_directions(solution))
-        explained = explained | unseen
-        if solution.problem.loss.has_scale:
+    if len(solution.undetermined):
+        loose = depends_on(objective.terms(), solution.undetermined)
+        explained = explained | loose
+        if not objective.is_smooth:
             warn(
-                f"The estimates of {listing(terms[unseen])} are not unique, as only outliers bear "
+                f"The estimates of {listing(terms[loose])} are not unique, as only outliers bear "
                 "on them; their inference is NaN. Use a larger c, or merge rare levels.",
                 DegenerateDataWarning,
             )
         else:
             warn(
-                f"There is separation along {listing(terms[unseen])}: some outcomes are predicted "
+                f"There is separation along {listing(terms[loose])}: some outcomes are predicted "
                 "perfectly, as when a level has one class only or no counts. These terms have no "
                 "finite estimate, and NaN inference. Merge such levels or drop the columns.",
                 SeparationWarning,
@@ -67,7 +77,7 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
 
 
 def warn_of_errors(
-    uncertainty: Uncertainty, lone: Array, names: list[str], explained: Array
+    uncertainty: Uncertainty, single_cluster: Array, names: list[str], explained: Array
 ) -> None:
     """Give a reason for each NaN standard error that has not been `explained` yet."""
     if uncertainty.n_clusters == 1:
@@ -78,7 +88,7 @@ def warn_of_errors(
         )
         return
     terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
-    alone = leans_on(contrasts, lone) & ~explained
+    alone = depends_on(contrasts, single_cluster) & ~explained
     if alone.any():
         warn(
             f"Only one cluster determines {listing(terms[alone])}, as when a column is non-zero in "

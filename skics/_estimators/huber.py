@@ -1,19 +1,26 @@
 """Cluster-weighted Huber regression."""
 
+from typing import cast
+
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 
 from skics._core.arrays import Array
 from skics._core.checks import check_number, check_option
-from skics._core.features import Features
-from skics._core.losses import HuberLoss, Loss, normal_consistency
-from skics._core.solver import Solution, least_scale
-from skics._docstrings import shared_docs
-from skics._estimators.model import IterativeModel
+from skics._core.docstrings import public, shared_docs
+from skics._estimators.model import WeightedModel
+from skics._fitting.huber import Huber, HuberLoss, normal_consistency
+from skics._fitting.losses import Loss
+from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import Outcome
 
 
+@public("skics")
 @shared_docs
-class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimator):
+class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     """Huber regression in which each cluster counts equally, with cluster-robust errors.
 
     The coefficients and the scale are estimated together. The fit resists outliers in ``y``, but
@@ -81,6 +88,17 @@ class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimato
         self.d = d
         self.bread = bread
 
+    score = WeightedModel.score  # not the mixin's, which knows no clusters
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        self._loss()
+
+    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+        return Huber.build(
+            features, outcome.values, weights, self._loss(), bool(self.fit_intercept)
+        )
+
     def _loss(self) -> Loss:
         check_option("bread", self.bread, ("derivative", "weights"))
         c = check_number("c", self.c, 0)
@@ -92,9 +110,11 @@ class ClusterWeightedHuberRegressor(IterativeModel, RegressorMixin, BaseEstimato
             )
         return HuberLoss(c, d, self.bread)
 
-    def _describe_solution(self, solution: Solution, features: Features, y: Array) -> None:
-        super()._describe_solution(solution, features, y)
-        self.scale_ = float(solution.point.scale)
+    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
+        objective = cast(Huber, solution.objective)
+        self.n_iter_ = solution.n_iter
+        self.scale_ = 0.0 if solution.is_exact else objective.unit(solution.theta)
         # An exact fit is exact only up to the scale at which the solver stopped.
-        scale = self.scale_ or 10 * least_scale(solution.problem, solution.point.theta)
-        self.outliers_ = np.abs(y - features.times(self.coef_) - self.intercept_) > self.c * scale
+        scale = self.scale_ or 10 * objective.least_scale(solution.theta)
+        residuals = self._read_y(data).values - self._link.eta(self, data.features)
+        self.outliers_ = np.abs(residuals) > self.c * scale

@@ -1,7 +1,7 @@
 """Standard errors, tables, tests and intervals for any fitted linear model."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,67 +9,71 @@ from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.checks import check_confidence_level, check_flag
-from skics._core.losses import INVERSE_LINKS
+from skics._core.docstrings import shared_docs
 from skics._core.messages import warn
-from skics._core.problem import Problem
-from skics._core.results import TestResult, check_joint_size, critical_value, plain, pvalue_of
-from skics._core.uncertainty import Uncertainty
-from skics._docstrings import shared_docs
+from skics._core.results import (
+    TestResult,
+    check_joint_size,
+    critical_value,
+    exponentiated,
+    plain,
+    wald_table,
+)
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
+from skics._estimators.links import LINKS, Link
+from skics._estimators.state import Layout
+from skics._fitting.objective import Objective
+from skics._inputs.features import read_features
+from skics._inputs.outcomes import Outcome
+from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, NoCovarianceError
 
 _FEW_CLUSTERS = 40
 
 
-class Parameters(NamedTuple):
-    """A (k, width) array of parameters; `outcomes` labels the rows of a 2-D `coef_`."""
-
-    values: Array
-    intercept: bool
-    link: str | None
-    outcomes: list[Any] | None
-    intercept_shape: tuple[int, ...] | None = None  # where another library's is unusual
-
-    @classmethod
-    def of(cls, problem: Problem, theta: Array, outcomes: list[Any] | None) -> "Parameters":
-        return cls(problem.parameters(theta), problem.design.intercept, problem.loss.link, outcomes)
-
-
 class InferentialEstimator(ClusteredEstimator):
     """An estimator that may have linear parameters, and a covariance for them."""
 
-    def _set_parameters(self, parameters: Parameters) -> None:
-        values, intercept, link, outcomes, self._fitted["intercept_shape"] = parameters
-        self._fitted |= {"intercept": intercept, "link": link, "outcomes": outcomes}
-        self.params_ = values.ravel()
-        self.intercept_, self.coef_ = self._split(self.params_)
+    _layout: Layout
+    _uncertainty: Uncertainty | str  # or the reason that there is none
 
-    def _set_uncertainty(self, uncertainty: Uncertainty | str) -> None:
-        """Store the covariance, or the reason that there is none."""
-        self._fitted["uncertainty"] = (
-            uncertainty if isinstance(uncertainty, str) else vars(uncertainty)
-        )
+    def _set_estimate(self, objective: Objective, theta: Array, outcome: Outcome) -> None:
+        if outcome.classes is not None:
+            self.classes_ = outcome.classes
+        layout = Layout(objective.design.intercept, outcome.link, outcome.labels)
+        self._set_parameters(objective.parameters(theta), layout)
+
+    def _set_parameters(self, values: Array, layout: Layout) -> None:
+        self._layout, self.params_ = layout, values.ravel()
+        self.intercept_, self.coef_ = self._split(self.params_)
 
     def _split(self, values: Array) -> tuple[Any, Array]:
         """Split one value per parameter into the shapes of `intercept_` and `coef_`."""
-        table = values.reshape(-1, self.n_features_in_ + self._fitted["intercept"]).copy()
-        intercept = table[:, 0] if self._fitted["intercept"] else np.zeros(len(table))
-        coef = table[:, -self.n_features_in_ :]
-        is_flat, shape = self._fitted["outcomes"] is None, self._fitted.get("intercept_shape")
+        layout = self._layout
+        table = values.reshape(-1, self.n_features_in_ + layout.intercept).copy()
+        intercept = table[:, 0] if layout.intercept else np.zeros(len(table))
+        coef, shape = table[:, int(layout.intercept) :], layout.intercept_shape
         if shape is None:
-            shape = () if is_flat else intercept.shape
-        return plain(np.resize(intercept, shape)), coef[0] if is_flat else coef
+            shape = () if layout.outcomes is None else intercept.shape
+        return plain(np.resize(intercept, shape)), coef[0] if layout.outcomes is None else coef
 
-    def _uncertainty(self) -> Uncertainty:
+    @property
+    def _link(self) -> Link:
+        return LINKS[self._layout.link]
+
+    def _predict(self, method: str, X: Data) -> Array:
+        features = read_features(*self._new_table(X))
+        return getattr(self._link, method)(self, features)
+
+    def _covariance(self) -> Uncertainty:
         check_is_fitted(self)
-        stored = self._fitted["uncertainty"]
-        if isinstance(stored, str):
+        if isinstance(stored := self._uncertainty, str):
             raise NoCovarianceError(f"This {type(self).__name__} has no covariance: {stored}")
-        return Uncertainty(**stored)
+        return stored
 
     def _for_inference(self) -> Uncertainty:
-        uncertainty = self._uncertainty()
+        uncertainty = self._covariance()
         if uncertainty.cov_type == "CR0" and uncertainty.n_clusters < _FEW_CLUSTERS:
             warn(
                 f"With only {uncertainty.n_clusters} clusters, cov_type='CR0' gives intervals that "
@@ -79,22 +83,22 @@ class InferentialEstimator(ClusteredEstimator):
         return uncertainty
 
     def _term_names(self) -> list[str]:
-        return ["intercept"] * self._fitted["intercept"] + self._feature_names()
+        return ["intercept"] * self._layout.intercept + self._feature_names()
 
     def _index(self) -> pd.Index:
-        outcomes = self._fitted["outcomes"] or []
+        outcomes = self._layout.outcomes or []
         if len(outcomes) < 2:
             return pd.Index(self._term_names(), name="term")
         return pd.MultiIndex.from_product([outcomes, self._term_names()], names=["outcome", "term"])
 
     def _standard_errors(self) -> Array:
-        uncertainty = self._uncertainty()
+        uncertainty = self._covariance()
         return uncertainty.standard_errors(uncertainty.terms()).T.ravel()
 
     @property
     def params_cov_(self) -> Array:
         """Covariance of ``params_``, of shape (n_params, n_params)."""
-        return self._uncertainty().parameter_covariance()
+        return self._covariance().parameter_covariance()
 
     @property
     def coef_cov_(self) -> Array:
@@ -114,12 +118,15 @@ class InferentialEstimator(ClusteredEstimator):
         return self._split(self._standard_errors())[0]
 
     @shared_docs
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, confidence_level: float = 0.95, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Tabulate each term's estimate, standard error, test against zero and interval.
 
         Parameters
         ----------
         {confidence_level}
+        {exponentiate}
 
         Returns
         -------
@@ -129,11 +136,18 @@ class InferentialEstimator(ClusteredEstimator):
             several outcomes.
         """
         level = check_confidence_level(confidence_level)
+        check_flag("exponentiate", exponentiate)
         uncertainty = self._for_inference()
+        if exponentiate and (self._layout.link is None or self._link.ratio is None):
+            raise ValueError(
+                "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
+                "Leave it out."
+            )
         terms = uncertainty.terms()
         errors = uncertainty.standard_errors(terms)
         df = uncertainty.degrees_of_freedom(terms, errors)
-        return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
+        table = wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
+        return exponentiated(table) if exponentiate else table
 
     @shared_docs
     def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -169,7 +183,7 @@ class InferentialEstimator(ClusteredEstimator):
             statistic with a pair of ``df`` (for "CR2", the HTZ test). The estimate, standard error
             and interval are those of each contrast by itself.
         """
-        uncertainty = self._uncertainty()
+        uncertainty = self._covariance()
         matrix = read_contrasts(terms, self._index())
         q = len(matrix)
         null = read_null_values(value, q)
@@ -219,13 +233,13 @@ class InferentialEstimator(ClusteredEstimator):
         """
         level = check_confidence_level(confidence_level)
         uncertainty = self._for_inference()
-        if self._fitted["link"] is None:
+        if self._layout.link is None:
             raise ValueError(
                 "predict_interval needs a mean that is the linear predictor, or its exp or "
                 "logistic function; this base estimator's is none of them. Use conf_int."
             )
-        features = self._new_features(X)
-        intercepts = np.ones((1, int(self._fitted["intercept"])))
+        features = read_features(*self._new_table(X))
+        intercepts = np.ones((1, int(self._layout.intercept)))
         blocks = map(features.dense, spans(features.n_rows, block_rows(features.n_columns)))
         designs = (np.hstack([intercepts.repeat(len(block), 0), block]) for block in blocks)
         parts = [(uncertainty.in_theta(rows), uncertainty.is_estimable(rows)) for rows in designs]
@@ -241,59 +255,7 @@ class InferentialEstimator(ClusteredEstimator):
                 "See summary().",
                 DegenerateDataWarning,
             )
-        eta = (features.times(self.coef_.T) + self.intercept_).reshape(margin.shape)
+        eta = self._link.eta(self, features).reshape(margin.shape)
         with np.errstate(over="ignore"):
-            limits = INVERSE_LINKS[self._fitted["link"]](np.dstack([eta - margin, eta + margin]))
+            limits = self._link.inverse(np.dstack([eta - margin, eta + margin]))
         return limits if self.coef_.ndim == 2 and not hasattr(self, "classes_") else limits[:, 0]
-
-
-class RatioEstimator(InferentialEstimator):
-    """An estimator whose coefficients may be log odds ratios or log rate ratios."""
-
-    @shared_docs
-    def summary(
-        self, confidence_level: float = 0.95, *, exponentiate: bool = False
-    ) -> pd.DataFrame:
-        """Tabulate each term's estimate, standard error, test against zero and interval.
-
-        Parameters
-        ----------
-        {confidence_level}
-        exponentiate : bool, default=False
-            Give ``estimate``, ``ci_low`` and ``ci_high`` as odds ratios or rate ratios.
-            ``std_error`` and the test stay on the log scale.
-
-        Returns
-        -------
-        table : DataFrame of shape (n_params, 7)
-            Columns ``estimate, std_error, statistic, df, pvalue, ci_low, ci_high``, indexed by
-            term; ``df`` is infinite for a normal reference.
-        """
-        check_flag("exponentiate", exponentiate)
-        table = super().summary(confidence_level)
-        if exponentiate:
-            if self._fitted["link"] not in ("logit", "log"):
-                raise ValueError(
-                    "exponentiate=True needs a logistic or Poisson model. Leave it out."
-                )
-            ratios = ["estimate", "ci_low", "ci_high"]
-            with np.errstate(over="ignore"):
-                table[ratios] = np.exp(table[ratios])
-        return table
-
-
-def wald_table(
-    estimate: Array, errors: Array, df: Any, level: float, index: pd.Index
-) -> pd.DataFrame:
-    """Return the usual table of estimates, tests against zero and intervals."""
-    margin = critical_value((1 + level) / 2, df) * errors
-    columns = {
-        "estimate": estimate,
-        "std_error": errors,
-        "statistic": estimate / errors,
-        "df": df,
-        "pvalue": pvalue_of(estimate / errors, df),
-        "ci_low": estimate - margin,
-        "ci_high": estimate + margin,
-    }
-    return pd.DataFrame(columns, index=index)

@@ -1,20 +1,24 @@
 """Cluster-weighted least squares."""
 
-from typing import Any
-
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array, Data
-from skics._core.losses import Loss, SquaredLoss
-from skics._core.tables import column_labels
-from skics._docstrings import shared_docs
-from skics._estimators.inputs import Membership, read_outcome
+from skics._core.arrays import Array
+from skics._core.docstrings import public, shared_docs
 from skics._estimators.model import WeightedModel
+from skics._fitting.linear_predictor import LeastSquares
+from skics._fitting.losses import SquaredLoss
+from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import Outcome, read_outcome
+from skics._inputs.tables import column_labels
 
 
+@public("skics")
 @shared_docs
-class ClusterWeightedLinearRegression(WeightedModel, RegressorMixin, BaseEstimator):
+class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
     """Least squares in which each cluster counts equally, with cluster-robust errors.
 
     Parameters
@@ -49,16 +53,37 @@ class ClusterWeightedLinearRegression(WeightedModel, RegressorMixin, BaseEstimat
     array([[0.48, 0.9 ]])
     """
 
-    def _loss(self) -> Loss:
-        return SquaredLoss()
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        weighting: str = "cluster",
+        cov_type: str | None = "CR0",
+        groups_column: str | int | None = None,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.weighting = weighting
+        self.cov_type = cov_type
+        self.groups_column = groups_column
 
-    def _read_y(
-        self, y: Data, n_rows: int, membership: Membership
-    ) -> tuple[Array, list[Any] | None]:
-        values = read_outcome(y, n_rows, several=True)
+    score = WeightedModel.score  # not the mixin's, which knows no clusters
+
+    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+        intercept = bool(self.fit_intercept)
+        return LeastSquares.build(features, outcome.values, weights, SquaredLoss(), intercept)
+
+    def _read_y(self, data: Dataset) -> Outcome:
+        values = read_outcome(data.y, data.n_rows, several=True)
         if values.ndim == 1:
-            return values, None
-        return values, column_labels(y) or [f"y{at}" for at in range(values.shape[1])]
+            return Outcome(values, "identity")
+        labels = column_labels(data.y) or [f"y{at}" for at in range(values.shape[1])]
+        return Outcome(values, "identity", labels)
+
+    def _solver_limits(self) -> tuple[int, float]:
+        return 1, 0.0  # the solution is in closed form
+
+    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
+        """There are no steps to count."""
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

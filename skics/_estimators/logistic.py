@@ -1,26 +1,25 @@
 """Cluster-weighted logistic regression."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
 from skics._core.arrays import Array, Data
-from skics._core.losses import LogisticLoss, Loss
+from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
-from skics._docstrings import shared_docs
-from skics._estimators.inference import RatioEstimator
-from skics._estimators.inputs import Membership, read_labels, warn_of_class_order
-from skics._estimators.model import IterativeModel
+from skics._estimators.model import WeightedModel
+from skics._fitting.linear_predictor import LinearPredictor
+from skics._fitting.losses import LogisticLoss
+from skics._fitting.objective import Objective
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import Outcome, read_labels, warn_of_class_order
 
 
+@public("skics")
 @shared_docs
-class ClusterWeightedLogisticRegression(
-    RatioEstimator, IterativeModel, ClassifierMixin, BaseEstimator
-):
+class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     """Logistic regression in which each cluster counts equally, with cluster-robust errors.
 
     It takes any two labels and models the log odds of ``classes_[1]``. There is no penalty.
@@ -55,6 +54,8 @@ class ClusterWeightedLogisticRegression(
     (1945, 2)
     """
 
+    score = WeightedModel.score  # not the mixin's, which knows no clusters
+
     @shared_docs
     def decision_function(self, X: Data) -> Array:
         """Return the log odds of ``classes_[1]``.
@@ -68,23 +69,7 @@ class ClusterWeightedLogisticRegression(
         log_odds : ndarray of shape (n_samples,)
             The linear predictor.
         """
-        return self._linear_predictor(X)[:, 0]
-
-    @shared_docs
-    def predict(self, X: Data) -> Array:
-        """Return the likelier class of each row.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,)
-            Labels from ``classes_``.
-        """
-        is_second = self.decision_function(X) > 0
-        return self.classes_[is_second.astype(int)]
+        return self._predict("decision_function", X)
 
     @shared_docs
     def predict_proba(self, X: Data) -> Array:
@@ -99,7 +84,7 @@ class ClusterWeightedLogisticRegression(
         probabilities : ndarray of shape (n_samples, 2)
             In the order of ``classes_``.
         """
-        return expit(np.outer(self.decision_function(X), [-1, 1]))
+        return self._predict("predict_proba", X)
 
     @shared_docs
     def predict_log_proba(self, X: Data) -> Array:
@@ -114,16 +99,15 @@ class ClusterWeightedLogisticRegression(
         log_probabilities : ndarray of shape (n_samples, 2)
             In the order of ``classes_``.
         """
-        return log_expit(np.outer(self.decision_function(X), [-1, 1]))
+        return self._predict("predict_log_proba", X)
 
-    def _loss(self) -> Loss:
-        return LogisticLoss()
+    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+        intercept = bool(self.fit_intercept)
+        return LinearPredictor.build(features, outcome.values, weights, LogisticLoss(), intercept)
 
-    def _read_y(
-        self, y: Data, n_rows: int, membership: Membership
-    ) -> tuple[Array, list[Any] | None]:
-        labels = read_labels(y, n_rows)
-        classes = np.sort(pd.unique(membership.select(labels))).astype(labels.dtype)
+    def _read_y(self, data: Dataset) -> Outcome:
+        labels = read_labels(data.y, data.n_rows)
+        classes = np.sort(pd.unique(data.membership.select(labels))).astype(labels.dtype)
         if len(classes) > 2:
             raise ValueError(
                 f"Only binary classification is supported. y has {len(classes)} classes: "
@@ -133,9 +117,8 @@ class ClusterWeightedLogisticRegression(
             raise ValueError(
                 f"y has only one class, {listing(classes)}, in the rows that count. Two are needed."
             )
-        warn_of_class_order(y, classes)
-        self.classes_ = classes
-        return (labels == classes[1]).astype(float), classes[1:].tolist()
+        warn_of_class_order(data.y, classes)
+        return Outcome((labels == classes[1]).astype(float), "logit", classes[1:].tolist(), classes)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

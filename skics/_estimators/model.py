@@ -1,37 +1,56 @@
 """The one `fit` behind all cluster-weighted regression models."""
 
 from abc import abstractmethod
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
+from sklearn.base import clone
 from sklearn.utils import Tags
 
 from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.checks import check_count, check_flag, check_number, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.covariance import COV_TYPES, sandwich
-from skics._core.features import Features, read_features
-from skics._core.losses import INVERSE_LINKS, Loss
-from skics._core.problem import Problem
-from skics._core.regression_draws import why_unusable
-from skics._core.solver import Solution, solve
-from skics._docstrings import shared_docs
-from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates
-from skics._estimators.inference import InferentialEstimator, Parameters
-from skics._estimators.inputs import Membership, read_outcome
+from skics._core.docstrings import shared_docs
+from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
+from skics._estimators.inference import InferentialEstimator
+from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution, solve
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import Outcome, read_outcome
+from skics._sandwich.covariance import COV_TYPES, sandwich
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The inside of a fitted model, for analyses that need more than its table."""
+
+    model: "WeightedModel"
+    data: Dataset
+    solution: Solution
+    index: pd.Index
+
+    @property
+    def clusters(self) -> Clusters:
+        return self.data.membership.clusters
 
 
 class WeightedModel(InferentialEstimator):
-    """A loss, minimised with cluster weights. A subclass need only give `_loss`."""
+    """An objective, minimised with cluster weights."""
 
     def __init__(
         self,
         *,
+        max_iter: int = 100,
+        tol: float = 1e-8,
         fit_intercept: bool = True,
         weighting: str = "cluster",
         cov_type: str | None = "CR0",
         groups_column: str | int | None = None,
     ) -> None:
+        self.max_iter = max_iter
+        self.tol = tol
         self.fit_intercept = fit_intercept
         self.weighting = weighting
         self.cov_type = cov_type
@@ -48,73 +67,64 @@ class WeightedModel(InferentialEstimator):
         Returns
         -------
         y : ndarray of shape (n_samples,), or (n_samples, n_targets) for a 2-D ``y``
-            The fitted mean, or for Huber the fitted centre.
+            The fitted mean; for Huber the fitted centre, and for a classifier the likeliest class.
         """
-        eta = self._linear_predictor(X)
-        return INVERSE_LINKS[self._fitted["link"]](eta)
+        return self._predict("predict", X)
 
     @abstractmethod
-    def _loss(self) -> Loss:
-        """Return the loss to minimise."""
+    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+        """Return what to minimise, from the rows that count."""
+
+    def _read_y(self, data: Dataset) -> Outcome:
+        """Return the outcome of all rows."""
+        return Outcome(read_outcome(data.y, data.n_rows, several=False), "identity")
 
     def _solver_limits(self) -> tuple[int, float]:
-        """Return `max_iter` and `tol`."""
-        return 1, 0.0
+        return self.max_iter, self.tol
 
-    def _read_y(
-        self, y: Data, n_rows: int, membership: Membership
-    ) -> tuple[Array, list[Any] | None]:
-        """Return the outcome as numbers, and labels for the rows of a 2-D `coef_`."""
-        return read_outcome(y, n_rows, several=False), None
-
-    def _describe_solution(self, solution: Solution, features: Features, y: Array) -> None:
+    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
         """Set any fitted attributes that are this model's own."""
+        self.n_iter_ = solution.n_iter
 
     def _check_parameters(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
         check_option("weighting", self.weighting, WEIGHTINGS)
         check_option("cov_type", self.cov_type, (*COV_TYPES, None))
-        if not self._loss().is_quadratic and self.cov_type == "CR2":
+        max_iter, tol = self._solver_limits()
+        check_count("max_iter", max_iter, 1)
+        check_number("tol", tol, 0, with_low=True)
+        if self.cov_type == "CR2" and "max_iter" in vars(self):
             raise ValueError("cov_type='CR2' exists for least squares only. Use cov_type='CR3'.")
 
-    def _pose(
-        self, features: Features, y: Array, membership: Membership, weighting: str
-    ) -> Problem:
-        return Problem.build(
-            membership.select(features),
-            membership.select(y).reshape(len(membership.clusters.codes), -1),
-            membership.weights(weighting),
-            self._loss(),
-            bool(self.fit_intercept),
-        )
+    def _pose(self, data: Dataset, weighting: str) -> tuple[Objective, Outcome]:
+        rows, features = data.membership, data.features
+        outcome = self._read_y(data)
+        counted = outcome._replace(values=rows.select(outcome.values))
+        objective = self._objective(rows.select(features), counted, rows.weights(weighting))
+        if objective.rank == 0:
+            raise ValueError("Every column of X is zero. Set fit_intercept=True, or add a feature.")
+        return objective, outcome
 
-    def _fit(self, table: Data, y: Data, membership: Membership) -> tuple[Solution, Clusters]:
-        features = read_features(table, self._fitted["ids_position"])
+    def _fit(self, data: Dataset) -> tuple[Dataset, Solution]:
         if self.weighting == "first":
-            membership = membership.first_rows()
-        y, outcomes = self._read_y(y, features.n_rows, membership)
-        if self.cov_type is not None and y.ndim == 2:
-            check_covariance_size(
-                y.shape[1] * (features.n_columns + 1), "Use fewer outcomes, or cov_type=None."
-            )
-        solution = solve(
-            self._pose(features, y, membership, self.weighting), *self._solver_limits()
-        )
-        self._fitted |= {"weighting": self.weighting, "defect": why_unusable(solution)}
-        self._set_parameters(Parameters.of(solution.problem, solution.point.theta, outcomes))
-        self._describe_solution(solution, features, y)
+            data = replace(data, membership=data.membership.first_rows())
+        objective, outcome = self._pose(data, self.weighting)
+        solution = solve(objective, *self._solver_limits())
+        self._defect = why_unusable(solution)
+        self._set_estimate(solution.objective, solution.theta, outcome)
+        self._describe_solution(solution, data)
         explained = warn_of_estimates(solution, self._term_names())
         if self.cov_type is None:
-            self._set_uncertainty("it was fitted with cov_type=None. Refit with cov_type='CR0'.")
-        else:
-            uncertainty, lone = sandwich(solution, membership.clusters, self.cov_type)
-            self._set_uncertainty(uncertainty)
-            if explained is not None:
-                warn_of_errors(uncertainty, lone, self._term_names(), explained)
-        return solution, membership.clusters
+            self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
+            return data, solution
+        check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
+        self._uncertainty, alone = sandwich(solution, data.membership.clusters, self.cov_type)
+        if explained is not None:
+            warn_of_errors(self._uncertainty, alone, self._term_names(), explained)
+        return data, solution
 
-    def _linear_predictor(self, X: Data) -> Array:
-        return np.asarray(self._new_features(X).times(self.coef_.T) + self.intercept_)
+    def _score(self, data: Dataset, weights: Array) -> float:
+        return self._link.score(self, data, weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -122,35 +132,8 @@ class WeightedModel(InferentialEstimator):
         return tags
 
 
-class IterativeModel(WeightedModel):
-    """A model that needs Newton steps."""
-
-    def __init__(
-        self,
-        *,
-        max_iter: int = 100,
-        tol: float = 1e-8,
-        fit_intercept: bool = True,
-        weighting: str = "cluster",
-        cov_type: str | None = "CR0",
-        groups_column: str | int | None = None,
-    ) -> None:
-        super().__init__(
-            fit_intercept=fit_intercept,
-            weighting=weighting,
-            cov_type=cov_type,
-            groups_column=groups_column,
-        )
-        self.max_iter = max_iter
-        self.tol = tol
-
-    def _solver_limits(self) -> tuple[int, float]:
-        return self.max_iter, self.tol
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        check_count("max_iter", self.max_iter, 1)
-        check_number("tol", self.tol, 0, with_low=True)
-
-    def _describe_solution(self, solution: Solution, features: Features, y: Array) -> None:
-        self.n_iter_ = solution.n_iter
+def fit_clone(estimator: WeightedModel, X: Data, y: Data, arguments: dict, **params: Any) -> Fit:
+    """Fit a clone that has other `params`, and keep what the fit found on the way."""
+    model = clone(estimator).set_params(**params)
+    data, solution = model._fit_whole(X, y, **arguments)
+    return Fit(model, data, solution, model._index())

@@ -1,24 +1,23 @@
 """Cluster-weighted Poisson regression."""
 
-from typing import Any
-
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import d2_tweedie_score
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array, Data
-from skics._core.losses import Loss, PoissonLoss
-from skics._docstrings import shared_docs
-from skics._estimators.inference import RatioEstimator
-from skics._estimators.inputs import Membership, read_outcome
-from skics._estimators.model import IterativeModel
+from skics._core.arrays import Array
+from skics._core.docstrings import public, shared_docs
+from skics._estimators.model import WeightedModel
+from skics._fitting.linear_predictor import LinearPredictor
+from skics._fitting.losses import PoissonLoss
+from skics._fitting.objective import Objective
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import Outcome, read_outcome
 
 
+@public("skics")
 @shared_docs
-class ClusterWeightedPoissonRegressor(
-    RatioEstimator, IterativeModel, RegressorMixin, BaseEstimator
-):
+class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     """Poisson regression in which each cluster counts equally, with cluster-robust errors.
 
     Only the mean need be log-linear: ``y`` may be overdispersed or fractional. For counts over
@@ -50,26 +49,20 @@ class ClusterWeightedPoissonRegressor(
     0.98
     """
 
-    def _loss(self) -> Loss:
-        return PoissonLoss()
+    score = WeightedModel.score  # not the mixin's, which knows no clusters
 
-    def _read_y(
-        self, y: Data, n_rows: int, membership: Membership
-    ) -> tuple[Array, list[Any] | None]:
-        counts = read_outcome(y, n_rows, several=False)
-        if (membership.select(counts) < 0).any():
+    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+        intercept = bool(self.fit_intercept)
+        return LinearPredictor.build(features, outcome.values, weights, PoissonLoss(), intercept)
+
+    def _read_y(self, data: Dataset) -> Outcome:
+        counts = read_outcome(data.y, data.n_rows, several=False)
+        if (data.membership.select(counts) < 0).any():
             raise ValueError(
                 f"y is negative at position {np.argmax(counts < 0)}, but a Poisson model needs "
                 "counts or rates of zero or more. Check for missing-value codes such as -1."
             )
-        return counts, None
-
-    def _regression_score(self, y: Array, predicted: Array, weights: Array) -> float:
-        counted = weights > 0
-        positive = np.maximum(predicted[counted], np.finfo(float).tiny)
-        return float(
-            d2_tweedie_score(y[counted], positive, sample_weight=weights[counted], power=1)
-        )
+        return Outcome(counts, "log")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -11,10 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS
-from skics._core.tables import without_column
-from skics._docstrings import shared_docs
+from skics._core.docstrings import public, shared_docs
 from skics._estimators.base import ClusteredEstimator
-from skics._estimators.inputs import Membership
 from skics._estimators.weighted_calls import (
     adopt_tags,
     fit_weighted,
@@ -22,6 +20,8 @@ from skics._estimators.weighted_calls import (
     parts_of,
     score_weighted,
 )
+from skics._inputs.dataset import Dataset
+from skics._inputs.tables import without_column
 
 _DELEGATED = """Call the fitted estimator's ``{name}``.
 
@@ -44,7 +44,7 @@ def _delegated(name: str) -> Any:
     """Return a method that hands X, without any ids, to the fitted estimator's own."""
 
     def method(self: "ClusterWeightedEstimator", X: Data) -> Data:
-        features = self._without_ids(X)
+        features = without_column(*self._new_table(X))
         return getattr(self.estimator_, name)(features)
 
     method.__name__, method.__doc__ = name, _DELEGATED.format(name=name)
@@ -55,6 +55,7 @@ def _attribute(name: str) -> Any:
     return property(lambda self: getattr(self.estimator_, name), doc=f"The estimator's ``{name}``.")
 
 
+@public("skics")
 @shared_docs
 class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
     """Fit any estimator once, with ``cluster_weights`` as its sample weights.
@@ -157,19 +158,13 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
                 "WithinClusterResampler, which needs no weights."
             )
 
-    def _fit(self, table: Data, y: Data, membership: Membership) -> None:
-        weights = membership.all_weights(self.weighting, table.shape[0])
-        features = without_column(table, self._fitted["ids_position"])
-        self._fitted["weighting"] = self.weighting
+    def _fit(self, data: Dataset) -> None:
+        weights = data.membership.all_weights(self.weighting, data.n_rows)
         self.estimator_ = clone(self.estimator)
-        fit_weighted(self.estimator_, features, y, weights, membership.ids)
+        fit_weighted(self.estimator_, data.without_ids(), data.y, weights, data.membership.ids)
 
-    def _score(self, X: Data, y: Data, weights: Array) -> float:
-        return score_weighted(self.estimator_, self._without_ids(X), y, weights)
-
-    def _without_ids(self, X: Data) -> Data:
-        table, position = self._new_table(X)
-        return X if position is None else without_column(table, position)
+    def _score(self, data: Dataset, weights: Array) -> float:
+        return score_weighted(self.estimator_, data.without_ids(), data.y, weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = adopt_tags(super().__sklearn_tags__(), self.estimator)

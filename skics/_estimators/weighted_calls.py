@@ -15,7 +15,6 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
-from skics._estimators.base import GroupsConsumer
 
 # These turn weights into chances of being drawn, so their members need not take any.
 _DRAW_BY_WEIGHT = (BaggingClassifier, BaggingRegressor, AdaBoostRegressor)
@@ -127,8 +126,8 @@ def _weighted_scorer(scoring: Any) -> Any:
         scoring = {name: name for name in scoring}
     if isinstance(scoring, dict):
         return {name: _weighted_scorer(one) for name, one in scoring.items()}
-    if isinstance(scoring, GroupsConsumer):  # a cluster_scorer would weight a second time
-        scoring = scoring.get_params()["scoring"]
+    if hasattr(scoring, "groups_column"):  # a cluster_scorer would weight a second time
+        scoring = scoring.scoring
     scorer = get_scorer(scoring)
     if not hasattr(scorer, "set_score_request"):
         raise ValueError(

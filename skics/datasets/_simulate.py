@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 
 from skics._core.arrays import Array
 from skics._core.checks import check_count, check_number, check_option
-from skics._core.sampler import generator, read_seed
+from skics._resampling.sampler import generator, read_seed
 
 _INTERCEPT = 1.0
 _SLOPE = 0.5

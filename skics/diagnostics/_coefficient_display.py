@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
-from skics._docstrings import shared_docs
-from skics._estimators.inference import InferentialEstimator, RatioEstimator
+from skics._core.plotting import as_text, axes, legend_above, name_rows, wrapped
+from skics._estimators.inference import InferentialEstimator
 from skics._estimators.weighted_calls import final_step
-from skics._plotting import as_text, axes, legend_above, name_rows, wrapped
 
 
+@public("skics.diagnostics")
 class CoefficientDisplay:
     """Estimates and confidence intervals of several fits, term by term.
 
@@ -148,14 +149,9 @@ class CoefficientDisplay:
 
 def _summary(name: str, estimator: Any, level: float, exponentiate: bool) -> pd.DataFrame:
     model = final_step(estimator)[1]
-    if not isinstance(model, RatioEstimator if exponentiate else InferentialEstimator):
-        kind = "logistic or Poisson model" if exponentiate else "estimator"
-        raise ValueError(f"estimators[{name!r}] must be a fitted skics {kind}; got {model!r}.")
-    table = (
-        model.summary(level, exponentiate=True)
-        if isinstance(model, RatioEstimator) and exponentiate
-        else model.summary(level)
-    )
+    if not isinstance(model, InferentialEstimator):
+        raise ValueError(f"estimators[{name!r}] must be a fitted skics estimator; got {model!r}.")
+    table = model.summary(level, exponentiate=exponentiate)
     if table.index.has_duplicates:
         raise ValueError(f"estimators[{name!r}] has two terms of one name. Rename a column of X.")
     if table.index.nlevels > 1:

@@ -1,20 +1,23 @@
 """Five ways to fit one linear model, side by side."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
-from skics._core.features import DROP_OR_IMPUTE
+from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, warn
-from skics._core.numeric import float_column
-from skics._core.sampler import read_seed
-from skics._core.solver import Solution
-from skics._docstrings import shared_docs
 from skics._estimators.huber import ClusterWeightedHuberRegressor
+from skics._estimators.inference import InferentialEstimator
 from skics._estimators.linear import ClusterWeightedLinearRegression
+from skics._estimators.model import fit_clone
 from skics._estimators.resampler import WithinClusterResampler
+from skics._fitting.linear_predictor import LeastSquares
+from skics._fitting.solver import Solution
+from skics._inputs.features import DROP_OR_IMPUTE
+from skics._inputs.numeric import float_column
+from skics._resampling.sampler import read_seed
 from skics.exceptions import DegenerateDataWarning
 
 
@@ -53,48 +56,52 @@ def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None)
     if groups is None:
         raise ValueError("groups is required. Pass the cluster ids.")
     float_column(y, "y", DROP_OR_IMPUTE)
-    pooled = ClusterWeightedLinearRegression(weighting="observation", cov_type=None)
-    solution, clusters = pooled._fit_whole(X, y, groups, None)
+    options = {"weighting": "observation", "cov_type": None}
+    pooled = fit_clone(ClusterWeightedLinearRegression(), X, y, {"groups": groups}, **options)
+    solution = pooled.solution
     weighted = ClusterWeightedLinearRegression().fit(X, y, groups)
     huber = ClusterWeightedHuberRegressor().fit(X, y, groups)
     results = {}
     resampler = WithinClusterResampler(random_state=read_seed(random_state, "random_state"))
     try:
         resampler.fit(X, y, groups)
-        results["resampling"] = resampler.params_, resampler._standard_errors()
+        results["resampling"] = _columns(resampler)
     except ValueError as error:
         results["resampling"] = _failed("resampling", error, solution)
-    results["pooled"] = pooled.params_, _naive_errors(solution)
-    results["weighted"] = weighted.params_, weighted._standard_errors()
-    if (mixed := _mixed_model(solution, clusters.codes)) is not None:
+    results["pooled"] = pooled.model.params_, _naive_errors(solution)
+    results["weighted"] = weighted.params_, weighted.summary()["std_error"].to_numpy()
+    if (mixed := _mixed_model(solution, pooled.clusters.codes)) is not None:
         results["mixed"] = mixed
-    results["huber"] = huber.params_, huber._standard_errors()
-    weighted._for_inference()
+    results["huber"] = _columns(huber)
     columns = pd.MultiIndex.from_product(
         [results, ["estimate", "std_error"]], names=["method", None]
     )
-    return pd.DataFrame(np.vstack(list(results.values())).T, index=pooled._index(), columns=columns)
+    return pd.DataFrame(np.vstack(list(results.values())).T, index=pooled.index, columns=columns)
+
+
+def _columns(model: InferentialEstimator) -> tuple[Array, Array]:
+    return model.params_, np.append(model.intercept_se_, model.coef_se_)
 
 
 def _failed(method: str, cause: object, solution: Solution) -> tuple[Array, Array]:
     warn(f"The {method} column is NaN. {cause}", DegenerateDataWarning)
-    blank = np.full(solution.problem.design.width, np.nan)
+    blank = np.full(solution.objective.design.width, np.nan)
     return blank, blank
 
 
 def _errors(solution: Solution, covariance: Array) -> Array:
     """Return the parameters' standard errors, from a covariance of theta."""
-    design = solution.problem.design
+    design = solution.objective.design
     terms = design.terms()
     return np.sqrt(np.where(design.kept, ((terms @ covariance) * terms).sum(axis=1), np.nan))
 
 
 def _residual(solution: Solution) -> Array:
-    return solution.problem.residuals(solution.point.theta)[:, 0]
+    return cast(LeastSquares, solution.objective).residuals(solution.theta)[:, 0]
 
 
 def _naive_errors(solution: Solution) -> Array:
-    rank, residual = len(solution.point.theta), _residual(solution)
+    rank, residual = len(solution.estimate), _residual(solution)
     return _errors(solution, np.eye(rank) * np.mean(residual**2) / (len(residual) - rank or np.nan))
 
 
@@ -108,12 +115,12 @@ def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None
             UserWarning,
         )
         return None
-    problem, residual = solution.problem, _residual(solution)
-    unit, rank = residual.std(), problem.design.rank
-    if unit <= problem.resolution(solution.point.theta)[0] or not codes.any():
+    objective, residual = solution.objective, _residual(solution)
+    unit, rank = residual.std(), objective.design.rank
+    if unit <= objective.resolution(solution.estimate)[0] or not codes.any():
         return _failed("mixed", "The fit is exact, or there is one cluster.", solution)
     # Standardised residuals on orthonormal columns: the same model, kinder to the optimiser.
-    model = MixedLM(residual / unit, problem.design.orthonormal(slice(0, len(codes))), codes)
+    model = MixedLM(residual / unit, objective.design.orthonormal(slice(0, len(codes))), codes)
     try:
         # It warns at each retry and of a zero variance; only a failure in the end matters.
         with collect_warnings():
@@ -122,6 +129,6 @@ def _mixed_model(solution: Solution, codes: Array) -> tuple[Array, Array] | None
         return _failed("mixed", f"statsmodels could not fit it: {error}.", solution)
     if not fit.converged:
         return _failed("mixed", "statsmodels did not converge.", solution)
-    theta = solution.point.theta + unit * np.asarray(fit.fe_params)[:, None]
+    theta = solution.estimate + unit * np.asarray(fit.fe_params)[:, None]
     covariance = unit**2 * np.asarray(fit.cov_params())[:rank, :rank]
-    return problem.parameters(theta)[0], _errors(solution, covariance)
+    return objective.parameters(theta)[0], _errors(solution, covariance)

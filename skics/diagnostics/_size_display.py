@@ -10,15 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
-from skics._core.features import DROP_OR_IMPUTE
-from skics._core.numeric import float_column
+from skics._core.docstrings import public, shared_docs
+from skics._core.plotting import as_text, axes, legend_above
 from skics._core.results import critical_value
-from skics._core.tables import as_table, column_at
-from skics._docstrings import shared_docs
-from skics._estimators.base import ClusteredEstimator
-from skics._estimators.inputs import read_labels
-from skics._plotting import as_text, axes, legend_above
-from skics.stats._sample import read_sample
+from skics._estimators.base import ClusteredEstimator, read_as_fitted
+from skics._inputs.features import DROP_OR_IMPUTE
+from skics._inputs.numeric import float_column
+from skics._inputs.outcomes import read_labels
+from skics._inputs.sample import read_sample
 
 # Beyond this many clusters points would hide one another, so their density is shaded instead.
 _MOST_POINTS = 3000
@@ -26,6 +25,7 @@ _POINT_AREA = 18
 _LARGEST_AREA = 500
 
 
+@public("skics.diagnostics")
 class ClusterSizeDisplay:
     """Each cluster's mean against its size, with a trend and the two overall means.
 
@@ -114,9 +114,7 @@ class ClusterSizeDisplay:
         check_is_fitted(estimator)
         check_indexes(X=X, y=y, groups=groups)
         if groups is None and isinstance(estimator, ClusteredEstimator):
-            table = as_table(X)
-            position = estimator._ids_position(table)
-            groups = None if position is None else column_at(table, position)
+            groups = read_as_fitted(estimator, X, y).membership.ids
         return cls._of(
             _residuals(estimator, X, y), groups, "raise", "Cluster mean of residuals"
         ).plot(ax)

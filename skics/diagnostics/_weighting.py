@@ -5,25 +5,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, cross_product, times
 from skics._core.clusters import Clusters
-from skics._core.covariance import has_sandwich, unseen_directions
-from skics._core.influence import all_influences, cross_product, times
+from skics._core.directions import complement, depends_on
+from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
-from skics._core.results import TestResult, check_joint_size, joint_test
-from skics._core.solver import Solution
-from skics._core.uncertainty import complement, leans_on
-from skics._docstrings import shared_docs
-from skics._estimators.inference import wald_table
-from skics._estimators.model import WeightedModel
+from skics._core.results import (
+    TestResult,
+    check_joint_size,
+    joint_test,
+    table_from_plain,
+    table_to_plain,
+    wald_table,
+)
+from skics._estimators.model import WeightedModel, fit_clone
+from skics._fitting.solver import Solution
+from skics._sandwich.covariance import has_sandwich
+from skics._sandwich.influence import gathered, leave_out_influences
 from skics.exceptions import DegenerateDataWarning
 
 # A difference whose variance is below this share of the estimate's own is zero by construction.
 _NO_DIFFERENCE = 1e-12
 
 
+@public("skics.diagnostics")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class WeightingTestResult(TestResult):
     """The outcome of ``weighting_test``: a ``TestResult`` with a table of the terms.
@@ -44,6 +50,12 @@ class WeightingTestResult(TestResult):
     """
 
     terms: pd.DataFrame
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"terms": table_to_plain(self.terms)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored, terms=table_from_plain(stored["terms"]))
 
     def __repr__(self) -> str:
         joint = TestResult(
@@ -94,20 +106,22 @@ def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> 
         )
     if groups is None and estimator.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
-    models = [
-        clone(estimator).set_params(weighting=w, cov_type=None) for w in ("cluster", "observation")
+    fits = [
+        fit_clone(estimator, X, y, {"groups": groups}, weighting=weighting, cov_type=None)
+        for weighting in ("cluster", "observation")
     ]
-    (first, clusters), (second, _) = (model._fit_whole(X, y, groups, None) for model in models)
-    difference, m = models[0].params_ - models[1].params_, clusters.count
+    (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]
+    difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters
+    m = clusters.count
 
     errors, (statistic, pvalue, df) = _compare(first, second, clusters)
     table = wald_table(
-        difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, models[0]._index()
+        difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, fits[0].index
     )
     table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
     table.insert(0, "cluster", models[0].params_)
     table.insert(1, "observation", models[1].params_)
-    unsound = np.isnan(errors) & np.tile(first.problem.design.kept, first.point.theta.shape[1])
+    unsound = np.isnan(errors) & np.tile(first.objective.design.kept, first.estimate.shape[1])
     if unsound.any():
         warn(
             f"The differences in {listing(table.index[unsound])} are NaN, and not in the joint "
@@ -130,34 +144,28 @@ def _compare(
     first: Solution, second: Solution, clusters: Clusters
 ) -> tuple[Array, tuple[float, float, Any]]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
-    design, k, m = first.problem.design, first.point.theta.shape[1], clusters.count
+    design, k, m = first.objective.design, first.estimate.shape[1], clusters.count
     nothing = np.full(k * design.width, np.nan), (np.nan, np.nan, None)
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
-    convert = (design.root @ second.problem.design.basis).T
-    ours, theirs = (all_influences(solution, clusters, True) for solution in (first, second))
-    blind = np.vstack(
-        [
-            unseen_directions(first),
-            ours.lone,
-            unseen_directions(second) @ convert,
-            theirs.lone @ convert,
-        ]
-    )
+    convert = (design.root @ second.objective.design.basis).T
+    ours, theirs = (gathered(leave_out_influences(one, clusters)) for one in (first, second))
+    of_second = np.vstack([second.undetermined, theirs.single_cluster]) @ convert
+    inestimable = np.vstack([first.undetermined, ours.single_cluster, of_second])
     own = np.sqrt((ours.values**2).sum(axis=(0, 2)))
-    seen = complement(blind)
-    if not seen.size or (own <= first.problem.resolution(first.point.theta)).any():
+    seen = complement(inestimable)
+    if not seen.size or (own <= first.objective.resolution(first.theta)).any():
         return nothing
     # Each outcome is measured in units of its own uncertainty, so that one threshold serves all.
     influence = (ours.values - times(theirs.values, convert)) / own[:, None]
-    difference = (first.point.theta.T - second.point.theta.T @ convert) / own[:, None]
+    difference = (first.estimate.T - second.estimate.T @ convert) / own[:, None]
 
     terms = design.terms()
     variances = np.einsum(
         "ta,kab,tb->kt", terms, influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1), terms
     )
     variances[variances < _NO_DIFFERENCE * (terms**2).sum(axis=1)] = 0
-    variances[:, leans_on(terms, blind) | ~design.kept] = np.nan
+    variances[:, depends_on(terms, inestimable) | ~design.kept] = np.nan
     errors = (np.sqrt(variances) * own[:, None]).ravel()
 
     values, vectors = np.linalg.eigh(cross_product(times(influence, seen)))

@@ -1,6 +1,6 @@
 """Summaries and tests for a typical member of a typical cluster, in the style of scipy.stats."""
 
-from skics._core.results import TestResult
+from skics._core.results import ConfidenceInterval, TestResult
 from skics.stats._compare_means import f_oneway, ttest_ind
 from skics.stats._compare_ranks import kruskal, ranksums
 from skics.stats._correlation import kendalltau, pearsonr, spearmanr
@@ -16,6 +16,7 @@ from skics.stats._resampling import BootstrapResult, bootstrap, resample_test
 
 __all__ = [
     "BootstrapResult",
+    "ConfidenceInterval",
     "ECDFResult",
     "TestResult",
     "bootstrap",

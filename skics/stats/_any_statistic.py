@@ -10,14 +10,14 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
-from skics._core.ids import MISSING, encode, factorize
 from skics._core.messages import collect_warnings, warn
-from skics._core.numeric import check_present, column_name, narrowed
-from skics._core.resampling import DRAW_ERRORS, Tally
-from skics._core.sampler import Sampler, shuffled
-from skics._core.tables import as_array, as_table, column_labels, columns_of, take_rows
+from skics._inputs.ids import MISSING, encode, factorize
+from skics._inputs.numeric import check_present, column_name, narrowed
+from skics._inputs.sample import complete_rows, nan_remedy
+from skics._inputs.tables import as_array, as_table, column_labels, columns_of, take_rows
+from skics._resampling.draws import DRAW_ERRORS, Tally
+from skics._resampling.sampler import Sampler, shuffled
 from skics.exceptions import SuspiciousGroupsWarning
-from skics.stats._sample import complete_rows, nan_remedy
 
 
 def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Clusters, Sampler]:

@@ -4,13 +4,13 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
+from skics._core.docstrings import shared_docs
 from skics._core.results import ALTERNATIVES, TestResult, joint_test, pvalue_of, quadratic_form
-from skics._docstrings import shared_docs
+from skics._inputs.sample import Sample
 from skics.stats._degenerate import NO_SPREAD, undefined, why_incomparable
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level, read_levels
 from skics.stats._moments import centred
-from skics.stats._sample import Sample
 
 
 @shared_docs

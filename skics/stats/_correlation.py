@@ -8,14 +8,14 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
+from skics._core.concordance import concordance
+from skics._core.docstrings import shared_docs
 from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
-from skics._docstrings import shared_docs
-from skics.stats._concordance import concordance
+from skics._core.ties import Ties, is_constant
+from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import undefined, why_untestable
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._moments import centred
-from skics.stats._sample import Sample, read_sample
-from skics.stats._ties import Ties, is_constant
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -5,9 +5,9 @@ import numpy as np
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
+from skics._core.ties import is_constant
+from skics._inputs.sample import Sample
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._sample import Sample
-from skics.stats._ties import is_constant
 
 ONE_CLUSTER = "there is only one cluster, and errors come from differences between clusters"
 NO_SPREAD = "all clusters give the same score, so the variance is zero"
@@ -32,8 +32,8 @@ def why_untestable(
 def why_incomparable(sample: Sample, counts: Array) -> str | None:
     """Say why levels cannot be compared, given the (clusters, levels) counts of rows."""
     reason = why_untestable(sample.clusters, x=sample.x)
-    lone = np.flatnonzero(np.count_nonzero(counts, axis=0) < 2)
-    if reason is None and len(lone):
-        names = listing(sample.labels[level] for level in lone)
+    single = np.flatnonzero(np.count_nonzero(counts, axis=0) < 2)
+    if reason is None and len(single):
+        names = listing(sample.labels[level] for level in single)
         return f"by has a level seen in one cluster only ({names}); merge or drop it"
     return reason

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Data
-from skics._docstrings import shared_docs
+from skics._core.docstrings import shared_docs
+from skics._inputs.sample import Columns
 from skics.stats._moments import mean_of, sem_of, variance_of
 from skics.stats._quantiles import quantile_of
-from skics.stats._sample import Columns
 
 _ROWS = ["count", "n_clusters", "mean", "std", "sem", "min", "25%", "50%", "75%", "max"]
 

@@ -8,14 +8,15 @@ import numpy as np
 from skics._core.arrays import Array, Data, running_sum
 from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
+from skics._core.docstrings import public, shared_docs
+from skics._core.plotting import axes
 from skics._core.results import ConfidenceInterval, critical_value, plain
-from skics._docstrings import shared_docs
-from skics._plotting import axes
+from skics._core.ties import Ties
+from skics._inputs.sample import read_sample
 from skics.stats._degenerate import ONE_CLUSTER, undefined
-from skics.stats._sample import read_sample
-from skics.stats._ties import Ties
 
 
+@public("skics.stats")
 @dataclass(frozen=True, eq=False, repr=False)
 class ECDFResult:
     """A weighted distribution function, as ``ecdf`` returns it.

@@ -6,9 +6,9 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.clusters import Clusters
-from skics._docstrings import shared_docs
+from skics._core.docstrings import shared_docs
+from skics._inputs.sample import Columns
 from skics.stats._degenerate import undefined
-from skics.stats._sample import Columns
 from skics.stats._search import average_neighbours, first_step, partners
 
 

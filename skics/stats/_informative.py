@@ -4,12 +4,12 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Data, spans
 from skics._core.checks import check_count
+from skics._core.docstrings import shared_docs
 from skics._core.results import TestResult
-from skics._core.sampler import Sampler, generator, read_seed
-from skics._docstrings import shared_docs
+from skics._core.ties import Ties
+from skics._inputs.sample import read_sample
+from skics._resampling.sampler import Sampler, generator, read_seed
 from skics.stats._degenerate import undefined, why_untestable
-from skics.stats._sample import read_sample
-from skics.stats._ties import Ties
 
 
 @shared_docs

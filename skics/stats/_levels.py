@@ -5,7 +5,7 @@ import numpy as np
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.messages import listing
 from skics._core.results import check_joint_size
-from skics.stats._sample import Sample, read_sample
+from skics._inputs.sample import Sample, read_sample
 
 
 def read_levels(x: Data, by: Data, groups: Data, nan_policy: str, instead: str | None) -> Sample:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_covariance_size
-from skics._docstrings import shared_docs
+from skics._core.docstrings import shared_docs
+from skics._core.ties import is_constant
+from skics._inputs.sample import Columns, Sample, complete_rows
 from skics.stats._degenerate import ONE_CLUSTER, undefined
-from skics.stats._sample import Columns, Sample, complete_rows
-from skics.stats._ties import is_constant
 
 
 def centred(x: Array, weights: Array) -> tuple[float, Array]:

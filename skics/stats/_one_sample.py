@@ -5,11 +5,11 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
 from skics._core.clusters import Clusters
+from skics._core.docstrings import shared_docs
 from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
-from skics._docstrings import shared_docs
+from skics._inputs.sample import read_sample
 from skics.stats._degenerate import NO_SPREAD, undefined, why_untestable
 from skics.stats._moments import centred
-from skics.stats._sample import read_sample
 from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
 
 RANK_METHODS = ("weighted", "datta_satten")

@@ -6,10 +6,10 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.checks import check_number, check_option
-from skics._core.numeric import float_column
-from skics._docstrings import shared_docs
+from skics._core.docstrings import shared_docs
+from skics._inputs.numeric import float_column
+from skics._inputs.sample import Columns, Sample
 from skics.stats._moments import centred
-from skics.stats._sample import Columns, Sample
 
 _METHODS = ("inverted_cdf", "averaged_inverted_cdf")
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array, Data
-from skics._docstrings import shared_docs
-from skics.stats._sample import Columns, Sample
-from skics.stats._ties import Ties, signed_ties
+from skics._core.docstrings import shared_docs
+from skics._core.ties import Ties, signed_ties
+from skics._inputs.sample import Columns, Sample
 
 
 @shared_docs

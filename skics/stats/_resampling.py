@@ -8,8 +8,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, Data
 from skics._core.checks import check_confidence_level, check_count, check_option
-from skics._core.parallel import check_parallel
-from skics._core.resampling import Resampling, check_table_size
+from skics._core.docstrings import public, shared_docs
 from skics._core.results import (
     ALTERNATIVES,
     ConfidenceInterval,
@@ -18,13 +17,15 @@ from skics._core.results import (
     plain,
     pvalue_of,
 )
-from skics._core.sampler import read_seed
-from skics._core.tables import take_rows
-from skics._docstrings import shared_docs
+from skics._inputs.tables import take_rows
+from skics._resampling.draws import Resampling, check_table_size
+from skics._resampling.parallel import check_parallel
+from skics._resampling.sampler import read_seed
 from skics.stats._any_statistic import StatisticDraws, evaluate, read_data, warn_of_ids_in_data
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
 
+@public("skics.stats")
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult:
     """The outcome of ``bootstrap``.

@@ -9,10 +9,10 @@ import numpy as np
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.results import TestResult
+from skics._core.ties import signed_ties, signs
 from skics.stats._hodges_lehmann import hodges_lehmann_of
 from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, value_neighbours
-from skics.stats._ties import signed_ties, signs
 
 
 def standardised(scores: Array, total: float | None = None) -> float:

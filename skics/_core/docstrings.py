@@ -1,0 +1,139 @@
+"""How public objects present themselves: shared docstring entries, and public module paths."""
+
+import re
+import textwrap
+from collections.abc import Callable
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_ENTRIES = {
+    "groups_column": """
+groups_column : str or int, default=None
+    The name or position of a column of ``X`` that holds the cluster ids. That column is no
+    feature, and ``predict`` takes ``X`` with or without it. Needs no metadata routing.""",
+    "weighting": """
+weighting : {"cluster", "observation", "first"}, default="cluster"
+    Whom the fit describes: a typical member of a typical cluster (each row weighs one over its
+    cluster's size), a typical row, or each cluster's first row.""",
+    "common_parameters": """
+fit_intercept : bool, default=True
+    Whether to fit an intercept.
+{weighting}
+cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
+    The cluster sandwich covariance; None skips it. With under 40 clusters use "CR2" (least
+    squares only) or "CR3".
+{groups_column}""",
+    "solver_parameters": """
+max_iter : int, default=100
+    The most Newton steps to take.
+tol : float, default=1e-8
+    Stop when a step moves the linear predictor by less than this, in root mean square (for
+    Huber, in units of the scale).""",
+    "common_attributes": """
+params_ : ndarray of shape (n_params,)
+    The intercept, if fitted, then the coefficients; outcome after outcome.
+{data_attributes}""",
+    "data_attributes": """
+n_clusters_ : int
+    The number of clusters.
+cluster_sizes_ : ndarray of shape (n_clusters,)
+    Rows in each cluster, in the order of the sorted ids.
+n_features_in_ : int
+    The number of features, not counting ``groups_column``.
+feature_names_in_ : ndarray of shape (n_features,)
+    Their names, if ``X`` had names that are all strings.""",
+    "data": """
+X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+    The features, and the ids too if ``groups_column`` is set.
+y : array-like of shape (n_samples,)
+    The outcome. Least squares also takes (n_samples, n_targets).
+groups : array-like of shape (n_samples,), default=None
+    Each row's cluster id. Without ids, each row is a cluster and a warning says so.
+sample_weight : array-like of shape (n_samples,), default=None
+    Multiplies each row's weight. A row of zero weight counts as absent.""",
+    "new_X": """
+X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+    The features, with or without ``groups_column``.""",
+    "confidence_level": """
+confidence_level : float, default=0.95
+    Between 0 and 1.""",
+    "exponentiate": """
+exponentiate : bool, default=False
+    Give estimates and limits as odds, rate or hazard ratios, in a model that has them. Standard
+    errors and tests stay on the log scale.""",
+    "x": """
+x : array-like of shape (n_samples,)
+    The values.""",
+    "x_or_table": """
+x : array-like of shape (n_samples,) or (n_samples, n_columns)
+    The values. Each column of a table is treated by itself.""",
+    "x_and_y": """
+x, y : array-like of shape (n_samples,)
+    Two values for each row.""",
+    "groups": """
+groups : array-like of shape (n_samples,)
+    Each row's cluster id.""",
+    "by": """
+by : array-like of shape (n_samples,)
+    Each row's level, which may vary within clusters or between them. Levels are sorted, but a
+    Categorical keeps its order.""",
+    "nan_policy": """
+nan_policy : {"raise", "omit"}, default="raise"
+    Whether a missing value or id is an error, or drops its row before sizes are counted.""",
+    "summary_options": """
+{groups}
+weighting : {"cluster", "observation", "first"}, default="cluster"
+    Describe a typical member of a typical cluster, a typical row, or clusters' first rows.
+{nan_policy}""",
+    "per_column": """
+value : float, or ndarray or Series of shape (n_columns,)
+    A Series for a pandas DataFrame.""",
+    "alternative": """
+alternative : {"two-sided", "less", "greater"}, default="two-sided"
+    The alternative hypothesis.""",
+    "test_options": """
+{groups}
+{alternative}
+{nan_policy}""",
+    "correlation": """
+result : TestResult
+    As in scipy, ``statistic`` is the correlation itself, as is ``estimate``. The p-value and the
+    interval use Fisher's z, a cluster jackknife error and a t reference.""",
+    "ax": """
+ax : matplotlib Axes, default=None
+    Where to draw; None makes a new figure.""",
+    "rng": """
+rng : int, Generator, RandomState or None, default=None
+    Seeds the draws.""",
+    "draw_options": """
+{rng}
+n_jobs : int, default=None
+    The number of joblib workers. It does not change the result.
+verbose : int, default=0
+    Show a progress bar if above 0.
+{nan_policy}""",
+}
+
+
+def _expand(text: str) -> str:
+    def entry(match: re.Match[str]) -> str:
+        return textwrap.indent(_expand(_ENTRIES[match[2]].strip()), match[1])
+
+    return re.sub(r"^( *)\{(\w+)\}$", entry, text, flags=re.MULTILINE)
+
+
+def shared_docs(documented: Documented) -> Documented:
+    """Replace each line of a docstring that reads ``{name}`` by the shared entry."""
+    documented.__doc__ = documented.__doc__ and _expand(documented.__doc__)
+    return documented
+
+
+def public(module: str) -> Callable[[Documented], Documented]:
+    """Make a class known by its public module, which is then the one that pickles name."""
+
+    def rename(kind: Documented) -> Documented:
+        kind.__module__ = module
+        return kind
+
+    return rename

@@ -1,0 +1,73 @@
+"""From fitted coefficients to predictions and scores, for our models and their resampled forms."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit
+from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+
+from skics._core.arrays import Array, Data
+from skics._inputs.dataset import Dataset
+from skics._inputs.features import Features
+from skics._inputs.outcomes import read_labels, read_outcome
+
+
+class Link:
+    """The identity link. In each method, `model` has `coef_` and `intercept_`."""
+
+    inverse: Any = np.positive
+    ratio: str | None = None  # what an exponentiated coefficient is
+
+    def eta(self, model: Any, features: Features) -> Array:
+        """Return the linear predictor."""
+        return np.asarray(features.times(model.coef_.T) + model.intercept_)
+
+    def predict(self, model: Any, features: Features) -> Array:
+        return self.inverse(self.eta(model, features))
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        return usual_score(model, data.y, self.predict(model, data.features), weights)
+
+
+class Log(Link):
+    """A log-linear mean."""
+
+    inverse = np.exp
+    ratio = "Rate ratio"
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        y, counted = read_outcome(data.y, data.n_rows, several=False), weights > 0
+        mean = np.maximum(self.predict(model, data.features)[counted], np.finfo(float).tiny)
+        return float(d2_tweedie_score(y[counted], mean, sample_weight=weights[counted], power=1))
+
+
+class Logit(Link):
+    """The log odds of the second class."""
+
+    inverse = expit
+    ratio = "Odds ratio"
+
+    def decision_function(self, model: Any, features: Features) -> Array:
+        return self.eta(model, features)[:, 0]
+
+    def predict(self, model: Any, features: Features) -> Array:
+        return model.classes_[(self.decision_function(model, features) > 0).astype(int)]
+
+    def predict_proba(self, model: Any, features: Features) -> Array:
+        return expit(np.outer(self.decision_function(model, features), [-1, 1]))
+
+    def predict_log_proba(self, model: Any, features: Features) -> Array:
+        return log_expit(np.outer(self.decision_function(model, features), [-1, 1]))
+
+
+LINKS: dict[str | None, Link] = {"identity": Link(), "logit": Logit(), "log": Log()}
+
+
+def usual_score(model: Any, y: Data, predicted: Array, weights: Array) -> float:
+    """Return a classifier's accuracy, or a regressor's R^2."""
+    if is_classifier(model):
+        return float(
+            accuracy_score(read_labels(y, len(predicted)), predicted, sample_weight=weights)
+        )
+    return float(r2_score(read_outcome(y, len(predicted), True), predicted, sample_weight=weights))

@@ -1,0 +1,141 @@
+"""Fit any scikit-learn estimator to draws of one row per cluster."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.base import clone
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import collect_warnings, is_main_thread
+from skics._estimators.degeneracy import RANK_LOST, SEPARATED
+from skics._estimators.model import WeightedModel
+from skics._estimators.resampler.foreign_checks import (
+    find_link,
+    has_intercept,
+    is_unpenalised,
+    linear_parameters,
+    seed_unseeded,
+)
+from skics._estimators.weighted_calls import final_step, fit_weighted
+from skics._fitting.design import Design
+from skics._fitting.linear_predictor import LinearPredictor
+from skics._fitting.losses import LogisticLoss, Loss, PoissonLoss
+from skics._fitting.solver import solve
+from skics._inputs.features import Features
+from skics._inputs.ids import factorize
+from skics._inputs.tables import columns_of, take_rows
+from skics._resampling.draws import DRAW_ERRORS, Tally
+from skics._resampling.sampler import generator, shuffled
+from skics.exceptions import MissingGroupsWarning
+
+# A column with up to this many distinct values may be treated as levels by an encoder.
+_MOST_LEVELS = 100
+_CLASS_ABSENT = "a class is absent from the draw"
+
+
+def level_codes(table: Data) -> list[Array]:
+    """Return the codes of each column that may be categorical."""
+    found = []
+    for column in columns_of(table):
+        try:
+            codes, distinct = factorize(column)
+        except TypeError:
+            continue
+        if len(distinct) <= _MOST_LEVELS or distinct.dtype.kind == "O":
+            found.append(codes + 1)
+    return found
+
+
+@dataclass(frozen=True)
+class ForeignDraws:
+    """Keep each draw's model, and tally its linear parameters if it has any.
+
+    Attributes
+    ----------
+    design : the whole design, if no penalty guards against aliasing or separation in a draw.
+    levels : codes of columns, if the model must also predict the levels that its draw lacks.
+    n_classes : how many classes there are, or 0 for a regressor.
+    may_lack_classes : whether a model without coefficients is of use if its draw lacks a class.
+    """
+
+    estimator: Any
+    table: Data
+    y: Array
+    sample_weight: Array | None
+    design: Design | None
+    levels: list[Array]
+    n_classes: int
+    may_lack_classes: bool
+    batch_size: int = 1
+
+    def __call__(self, rows: Array, seed: int, first: int) -> Tally:
+        tally = Tally()
+        with config_context(enable_metadata_routing=False), collect_warnings() as notices:
+            for number, draw in enumerate(rows, first):
+                try:
+                    tally.models.append(self._fit(shuffled(draw, seed, number), seed, number))
+                except DRAW_ERRORS as error:
+                    tally.fail(error)
+        found = (linear_parameters(model, self.table.shape[1]) for model in tally.models)
+        tally.rows += [values.reshape(1, -1) for values in found if values is not None]
+        if not tally.failures:  # a draw's rows are independent, so it needs no ids
+            tally.notices.update(n for n in notices if n[0] is not MissingGroupsWarning)
+        if not is_main_thread():
+            tally.unheard_in.add(os.getpid())
+        return tally
+
+    def _fit(self, rows: Array, seed: int, number: int) -> Any:
+        lacks_class = self.n_classes > 0 and len(np.unique(self.y[rows])) < self.n_classes
+        if lacks_class and not self.may_lack_classes:
+            raise ValueError(_CLASS_ABSENT)
+        if self.design is not None and is_unpenalised(self.estimator):
+            features, weights = self.design.features.subset(rows), np.full(len(rows), 1 / len(rows))
+            if Design(features, weights, self.design.intercept).rank < self.design.rank:
+                raise ValueError(RANK_LOST)
+        model, table = clone(self.estimator), take_rows(self.table, rows)
+        seed_unseeded(model, generator(seed, 1, number))
+        if self.sample_weight is None:
+            model.fit(table, self.y[rows])
+        else:
+            fit_weighted(model, table, self.y[rows], self.sample_weight[rows])
+        if self.design is not None and hasattr(model, "coef_"):
+            _check_separation(model, self.design.features.subset(rows), table, self.y[rows])
+        if lacks_class and hasattr(model, "coef_"):
+            raise ValueError(_CLASS_ABSENT)
+        last = final_step(model)[1]
+        if isinstance(last, WeightedModel) and last._defect:
+            raise ValueError(last._defect)
+        if len(others := self._rows_of_absent_levels(rows)):
+            model.predict(take_rows(self.table, others))
+        return model
+
+    def _rows_of_absent_levels(self, rows: Array) -> Array:
+        """Return, for each column, one row whose level the draw lacks."""
+        found = []
+        for codes in self.levels:
+            absent = (np.bincount(codes[rows], minlength=codes.max() + 1) == 0)[codes]
+            if absent.any():
+                found.append(absent.argmax())
+        return np.array(found, dtype=np.intp)
+
+
+def _check_separation(model: Any, features: Features, table: Data, y: Array) -> None:
+    """Ask our own solver whether a logistic or log-linear fit has a finite estimate."""
+    link = find_link(model, table, features.dense(slice(0, len(y))))
+    loss: Loss = LogisticLoss()
+    if link == "log":
+        outcomes, loss = [y], PoissonLoss()
+    elif link == "logit":
+        outcomes = [y == model.classes_[1]]
+    elif hasattr(model, "predict_proba"):
+        outcomes = [y == label for label in model.classes_]
+    else:
+        return
+    for outcome in outcomes:
+        values, weights = outcome.astype(float), np.ones(len(y))
+        objective = LinearPredictor.build(features, values, weights, loss, has_intercept(model))
+        if len(solve(objective, max_iter=100, tol=1e-8).undetermined):
+            raise ValueError(SEPARATED)

@@ -1,0 +1,48 @@
+"""Average the draws of one of our own models."""
+
+import numpy as np
+
+from skics._core.arrays import Array
+from skics._estimators.model import WeightedModel
+from skics._estimators.resampler.own_draws import OwnDraws
+from skics._estimators.resampler.plan import Plan
+from skics._fitting.objective import Objective
+from skics._resampling.draws import Tally
+from skics._sandwich.influence import single_cluster_in_design
+from skics._sandwich.uncertainty import Uncertainty
+
+
+def draw_own(
+    plan: Plan, objective: Objective, y: Array, model: WeightedModel
+) -> tuple[Tally, Array]:
+    """Return the tally of the draws, and the covariance of their mean theta."""
+    m, rank = plan.clusters.count, objective.rank
+    if m < rank:
+        raise ValueError(
+            f"groups has {m} cluster(s), so a draw of one row from each cannot fit "
+            f"{rank} terms. Use fewer columns, or a cluster-weighted estimator."
+        )
+    plan.check_sizes(objective.y.shape[1] * len(objective.columns()))
+    resampling, has_covariance = plan.resampling(y), m > rank and plan.cov_type is not None
+    per_draw = plan.cov_type if has_covariance and plan.cov_type != "bootstrap" else None
+    weights = plan.data.membership.sample_weight
+    draws = OwnDraws(objective, weights, per_draw, m, *model._solver_limits())
+    tally = plan.draw(resampling, draws)
+    if not has_covariance:
+        return tally, np.zeros((tally.rows[0].shape[1],) * 2)
+    return tally, plan.covariance(resampling, draws, tally)
+
+
+def own_uncertainty(
+    plan: Plan, objective: Objective, theta: Array, covariance: Array
+) -> Uncertainty:
+    """Return all that inference needs of the mean theta."""
+    shift, basis = objective.coordinates()
+    return plan.uncertainty(
+        shift=shift,
+        basis=basis,
+        covariance=covariance,
+        inestimable=single_cluster_in_design(objective.design, objective.weights, plan.clusters),
+        noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
+        aliases=objective.design.aliases(),
+    )

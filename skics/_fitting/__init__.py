@@ -1,0 +1,1 @@
+"""The design matrix, each model's objective, and the solver."""

@@ -1,0 +1,258 @@
+"""The design matrix in row blocks: centred, rid of aliased columns, and made orthonormal.
+
+Three coordinate systems appear. *Parameters* are what users see. *Coefficients* go with the
+centred columns. *Theta* goes with the orthonormal columns ``centred @ basis``; all solving and all
+covariances use it, so that neither units nor collinearity cost accuracy.
+"""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skics._core.arrays import (
+    EPS,
+    Array,
+    block_rows,
+    check_covariance_size,
+    spans,
+    times,
+    triangle_of,
+)
+from skics._core.clusters import Clusters
+from skics._fitting.block import Block
+from skics._inputs.features import Features
+
+# The Gram matrix loses as many digits as its condition number has. Beyond this, use QR.
+_GRAM_CONDITION = 1e5
+# A column is aliased if earlier ones explain all but this share of its spread.
+_ALIAS_TOLERANCE = 1e-10
+# A new row departs from the relation between aliased columns beyond this share of their spread.
+_RELATION_SLACK = 1e-7
+_ROWS_PER_SUM = 4
+_LARGEST_LATE_SHIFT = 1e3
+
+
+def probe_rows(n_rows: int) -> Array:
+    """Return a few evenly spaced row numbers."""
+    return np.arange(0, n_rows, n_rows // 32 + 1)
+
+
+def centre_of(probe: Array) -> Array:
+    """Return what to subtract from each column: a middle value, or zero if that is near enough.
+
+    Unlike a mean, a middle value ignores outliers and turns a constant into exact zeros.
+    """
+    low, middle, high = np.sort(probe, axis=0)[np.array([1, 2, 3]) * len(probe) // 4]
+    return np.where(np.abs(middle) <= 2 * (high - low), 0.0, middle)
+
+
+class Design:
+    """An intercept and features, orthonormal under row weights that sum to one.
+
+    Attributes
+    ----------
+    shift : (width,) what is taken from each column, zero for the intercept.
+    norms : (width,) each centred column's root mean square.
+    kept : (width,) False for aliased columns.
+    basis : (width, rank) maps theta to coefficients.
+    root : (rank, width) maps coefficients to theta.
+    block_basis : maps theta to the coefficients of the columns that `block` returns.
+    projection : (rank, k) the least-squares theta of `response`.
+    """
+
+    def __init__(
+        self,
+        features: Features,
+        weights: Array,
+        intercept: bool,
+        response: Array | None = None,
+        shift: Array | None = None,
+    ) -> None:
+        self.features = features
+        self.intercept = intercept
+        self.width = features.n_columns + intercept
+        response = np.empty((features.n_rows, 0)) if response is None else response
+        check_covariance_size(
+            self.width + response.shape[1],
+            "Use fewer columns, or a penalised model with skics.cluster_weights.",
+        )
+        if shift is None:
+            shift = np.zeros(self.width)
+            if intercept:
+                shift[1:] = centre_of(features.dense(probe_rows(features.n_rows)))
+        self.shift = shift
+        self._blocks_are_centred_only = self._factor_gram(weights, response)
+        if not self._blocks_are_centred_only:
+            self._factor_rows(weights, response)
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def block_basis(self) -> Array:
+        return self.basis if self._blocks_are_centred_only else np.eye(self.rank)
+
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        """Yield the slices of one pass over the rows, each with its `block`."""
+        return ((rows, self.block(rows)) for rows in self._spans())
+
+    def times(self, theta: Array) -> Array:
+        """Return the orthonormal columns times a (rank, k) theta."""
+        coef = self.block_basis @ theta
+        return np.concatenate([block.times(coef) for _, block in self.blocks()])
+
+    def block(self, rows: slice | Array) -> Block:
+        """Return some rows, of columns that `block_basis` makes orthonormal."""
+        if self._blocks_are_centred_only:
+            return self._centred(rows)
+        return Block(self.orthonormal(rows), 0)
+
+    def orthonormal(self, rows: slice | Array) -> Array:
+        """Return some rows of the orthonormal columns."""
+        return self._centred(rows).times(self.basis)
+
+    def cluster_sums(self, values: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        """Yield some clusters' codes, and their (m, k, rank) sums of rows times (k, n) values."""
+        # Reading X in its own order is twice as fast as gathering each cluster's rows. But it holds
+        # all sums at once, and centring them loses as many digits as the shift exceeds the spread.
+        is_compact = values.shape[1] >= _ROWS_PER_SUM * len(values) * clusters.count
+        is_near_zero = (np.abs(self.shift) <= _LARGEST_LATE_SHIFT * self.norms).all()
+        if is_compact and is_near_zero and self.features.is_contiguous:
+            yield from self._sums_in_order(values, clusters)
+            return
+        for members, pieces in clusters.batches(block_rows(self.width) // 3):
+            sums = np.zeros(())
+            for rows, present in pieces:
+                x = self.block(rows.ravel()).joined(np.empty((rows.size, 0)))
+                sums = sums + (values[:, rows] * present).swapaxes(0, 1) @ x.reshape(
+                    *rows.shape, -1
+                )
+            yield members, times(sums, self.block_basis)
+
+    def _sums_in_order(self, values: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        parts = [(self.features.cluster_sums(row, clusters), clusters.sum(row)) for row in values]
+        of_x = self.basis[int(self.intercept) :]
+        of_ones = self.intercept * (self.basis[0] - self.shift @ self.basis)
+        for span in spans(clusters.count, block_rows(self.width) // 4):
+            sums = [x[span] @ of_x + ones[span, None] * of_ones for x, ones in parts]
+            yield np.arange(span.start, span.stop), np.stack(sums, axis=1)
+
+    def parameters(self, theta: Array) -> Array:
+        """Map (rank, ...) theta to (width, ...) parameters."""
+        coef = self.basis @ theta
+        coef[0] -= self.shift @ coef
+        return coef
+
+    def terms(self) -> Array:
+        """Return the (width, rank) contrasts of theta that the parameters are."""
+        return self.parameters(np.eye(self.rank))
+
+    def aliases(self) -> Array:
+        """Return, for each aliased column, the relation that all rows obey, and then its slack.
+
+        The shape is (n_aliased, width + 1), and a relation is a vector of parameters.
+        """
+        relations = self._relations(~self.kept)
+        slack = _RELATION_SLACK * self.norms @ np.abs(relations)
+        relations[0] -= self.shift @ relations
+        return np.column_stack([relations.T, slack])
+
+    def _relations(self, columns: Array) -> Array:
+        """Return the coefficients that take from each of some columns what the kept explain."""
+        return np.eye(self.width)[:, columns] - self.basis @ self.root[:, columns]
+
+    def subset(self, rows: Array) -> "Design":
+        """Return some rows in the same coordinates."""
+        part = copy.copy(self)
+        part.features = self.features.subset(rows)
+        return part
+
+    def reweighted(self, weights: Array) -> tuple["Design", int]:
+        """Return the same model space, orthonormal under other weights, and its rank under them.
+
+        The directions that those weights leave undetermined come last in the new theta.
+        """
+        other = Design(
+            self.features, weights / (weights.sum() or 1), self.intercept, None, self.shift
+        )
+        n_determined = other.rank
+        lost = np.flatnonzero(self.kept & ~other.kept)
+        units = np.eye(self.width)[:, lost]
+        undetermined = other._relations(lost)
+        lengths = np.linalg.norm(self.root @ undetermined, axis=0)
+        other.basis = np.hstack([other.basis, undetermined / lengths])
+        other.root = np.vstack([other.root, (units * lengths).T])
+        other.kept = self.kept
+        other._blocks_are_centred_only = False
+        return other, n_determined
+
+    def _spans(self) -> Iterator[slice]:
+        return spans(self.features.n_rows, block_rows(self.width))
+
+    def _centred(self, rows: slice | Array) -> Block:
+        ones = int(self.intercept)
+        return Block(self.features.dense(rows, self.shift[ones:]), ones)
+
+    def _factor_gram(self, weights: Array, response: Array) -> bool:
+        """Factor the Gram matrix, and tell whether that was accurate enough."""
+        width = self.width
+        gram = np.zeros((width + response.shape[1],) * 2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for rows in self._spans():
+                gram += self._centred(rows).gram(weights[rows], response[rows])
+        if not np.isfinite(gram).all():
+            raise ValueError("X or y holds numbers too large to square. Use larger units.")
+        self.norms = np.sqrt(gram.diagonal()[:width])
+        if (self.norms <= 1e4 * EPS * np.abs(self.shift)).any():
+            return False
+        scaled = gram[:width, :width] / self.norms / self.norms[:, None]
+        values = np.linalg.eigvalsh(scaled)
+        if values[0] * _GRAM_CONDITION < values[-1]:
+            return False
+        scaled_root = np.linalg.cholesky(scaled).T
+        self.kept = np.ones(width, dtype=bool)
+        self.root = scaled_root * self.norms
+        self.basis = np.linalg.inv(scaled_root) / self.norms[:, None]
+        self.projection = self.basis.T @ gram[:width, width:]
+        # The residuals of an almost exact fit need the accuracy of QR too.
+        return bool(((self.projection**2).sum(0) <= (1 - 1e-8) * gram.diagonal()[width:]).all())
+
+    def _factor_rows(self, weights: Array, response: Array) -> None:
+        """Factor by QR, block after block, and drop columns that earlier ones explain."""
+        width = self.width
+        triangle = np.empty((0, width + response.shape[1]))
+        for rows in self._spans():
+            block = self._centred(rows).joined(response[rows]) * np.sqrt(weights[rows])[:, None]
+            triangle = triangle_of(np.vstack([triangle, block]))
+        self.kept, directions = _independent_columns(triangle[:, :width], self.norms, self.shift)
+        reduced = directions @ triangle
+        self.root, self.projection = reduced[:, :width], reduced[:, width:]
+        self.basis = np.zeros((width, len(reduced)))
+        if len(reduced):
+            self.basis[self.kept] = solve_triangular(self.root[:, self.kept], np.eye(len(reduced)))
+
+
+def _independent_columns(columns: Array, norms: Array, shift: Array) -> tuple[Array, Array]:
+    """Keep each column that adds to those before it; also return their orthonormal span."""
+    most = min(columns.shape)
+    kept = np.zeros(columns.shape[1], dtype=bool)
+    directions, inverse = np.zeros((most, len(columns))), np.zeros((most, most))
+    stored_error = 8 * EPS * (norms + np.abs(shift))
+    rank = 0
+    for position, column in enumerate(columns.T):
+        span = directions[:rank]
+        along = span @ column
+        rest = column - along @ span
+        rest -= (span @ rest) @ span  # the second pass of Gram-Schmidt restores orthogonality
+        length, recipe = np.linalg.norm(rest), inverse[:rank, :rank] @ along
+        # What is left may be no more than the rounding of this column and of its ingredients.
+        rounding = stored_error[position] + np.abs(recipe) @ stored_error[kept]
+        if rank < most and length > _ALIAS_TOLERANCE * norms[position] + rounding:
+            directions[rank] = rest / length
+            inverse[:rank, rank], inverse[rank, rank] = -recipe / length, 1 / length
+            kept[position] = True
+            rank += 1
+    return kept, directions[:rank]

@@ -1,0 +1,150 @@
+"""Objectives that are a loss on one linear predictor for each row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from skics._core.arrays import EPS, Array, with_identity
+from skics._core.clusters import Clusters
+from skics._fitting.block import Block
+from skics._fitting.design import Design, centre_of, probe_rows
+from skics._fitting.losses import Loss, RowTerms
+from skics._fitting.objective import Objective, Totals, Verdict
+from skics._inputs.features import Features
+
+
+@dataclass(frozen=True)
+class LinearPredictor(Objective):
+    """A loss on a design; `y` is (n, outcomes), less `y_shift`."""
+
+    y_shift: Array
+    loss: Loss
+
+    @classmethod
+    def build(
+        cls, features: Features, y: Array, weights: Array, loss: Loss, intercept: bool
+    ) -> Self:
+        """Centre the data and factor the design, in one pass. `weights` is rescaled in place."""
+        weights /= weights.sum()
+        y = y.reshape(len(y), -1)
+        y_shift = np.zeros(y.shape[1])
+        if intercept and loss.is_in_units_of_y:
+            y_shift = centre_of(y[probe_rows(len(y))])
+            y = y - y_shift if y_shift.any() else y
+        design = Design(features, weights, intercept, loss.first_guess(y, weights))
+        return cls(design, y, weights, y_shift, loss)
+
+    def start(self) -> Array:
+        return self.design.projection
+
+    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+        basis = self._block_basis(theta)
+        value, score, gram = 0.0, np.zeros(len(basis)), np.zeros((len(basis),) * 2)
+        for rows, block, terms in self._blocks(theta):
+            weights = self.weights[rows]
+            value += weights @ terms.value
+            moment = block.moment(weights * terms.score[:, 0])
+            score += np.concatenate([moment, weights @ terms.scale_score])
+            if curvature is None:
+                gram += block.gram(weights * terms.curvature, terms.scale_column)
+        if curvature is None:
+            return Totals(float(value), score @ basis, basis.T @ gram @ basis, True)
+        return Totals(float(value), score @ basis, curvature, False)
+
+    def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        scores, of_scale = self._row_scores(theta)
+        of_scale = np.array([clusters.sum(row) for row in of_scale]).reshape(-1, 1, clusters.count)
+        for members, sums in self.design.cluster_sums(scores, clusters):
+            yield members, np.dstack([sums, of_scale.T[members]]) if len(of_scale) else sums
+
+    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        block = self.design.block(rows)
+        terms = self._terms(block, rows, self._block_basis(theta) @ theta)
+        roots = block.joined(terms.scale_column) @ (self._block_basis(theta) @ basis)
+        roots *= np.sqrt(weights * terms.curvature)[:, None]
+        return roots
+
+    def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
+        # Either those rows leave some directions free, as under separation, or the old coordinates
+        # hid their curvature, as when an outlier in X is predicted perfectly.
+        rank = self.rank
+        terms = self.loss.terms(self.y, self.eta(theta), theta[rank:, 0])
+        information = self.weights * self.loss.information(self.y, terms)
+        design, n_determined = self.design.reweighted(information)
+        theta = np.vstack([design.root @ (self.design.basis @ theta[:rank]), theta[rank:]])
+        return replace(self, design=design), theta, np.eye(rank)[n_determined:]
+
+    def parameters(self, theta: Array) -> Array:
+        parameters = self.design.parameters(theta[: self.rank]).T
+        parameters[:, 0] += self.y_shift
+        return parameters
+
+    def eta(self, theta: Array) -> Array:
+        """Return the (n, outcomes) linear predictor."""
+        return self.design.times(theta[: self.rank])
+
+    def residuals(self, theta: Array) -> Array:
+        """Return the (n, outcomes) residuals of a model with the identity link."""
+        return self.y - self.eta(theta)
+
+    def rounding(self, theta: Array) -> Array:
+        size = self.design.norms @ np.abs(self.design.basis @ theta[: self.rank])
+        return 64 * EPS * (size + (not self.loss.is_in_units_of_y))
+
+    def resolution(self, theta: Array) -> Array:
+        stored = 2 * np.abs(self.y_shift)  # y itself was rounded when it was stored
+        if self.loss.is_in_units_of_y:
+            stored += 16 * self.typical_y
+        return self.rounding(theta) + EPS * stored
+
+    @cached_property
+    def typical_y(self) -> Array:
+        """For each outcome, the middle size of the values that are not zero."""
+        sizes = np.abs(self.y[probe_rows(len(self.y))])
+        sizes = np.sort(sizes if sizes.any(axis=0).all() else np.abs(self.y), axis=0)
+        middle = (len(sizes) - 1 + (sizes == 0).sum(axis=0)) // 2
+        return sizes[middle, np.arange(len(middle))]
+
+    def _first_guess(self, y: Array, weights: Array) -> Array:
+        return self.loss.first_guess(y, weights)
+
+    def _block_basis(self, theta: Array) -> Array:
+        """Return the design's `block_basis`, extended to any scale."""
+        return with_identity(self.design.block_basis, len(theta) - self.rank)
+
+    def _terms(self, block: Block, rows: slice | Array, coef: Array) -> RowTerms:
+        return self.loss.terms(
+            self.y[rows], block.times(coef[: block.width]), coef[block.width :, 0]
+        )
+
+    def _blocks(self, theta: Array) -> Iterator[tuple[slice, Block, RowTerms]]:
+        coef = self._block_basis(theta) @ theta
+        for rows, block in self.design.blocks():
+            yield rows, block, self._terms(block, rows, coef)
+
+    def _row_scores(self, theta: Array) -> list[Array]:
+        """Return the rows' weighted scores: (outcomes, n) for eta, and (0 or 1, n) for a scale."""
+        k = theta.shape[1]
+        scores = np.empty((k + len(theta) - self.rank, len(self.y)))
+        for rows, _, terms in self._blocks(theta):
+            scores[:k, rows] = terms.score.T * self.weights[rows]
+            scores[k:, rows] = terms.scale_score.T * self.weights[rows]
+        return np.split(scores, [k])
+
+
+class LeastSquares(LinearPredictor):
+    """On columns that are orthonormal under the weights, the start is the solution."""
+
+    def verdict(self, theta: Array) -> Verdict:
+        return Verdict.SOLVED
+
+    def curvature(self, theta: Array) -> Array:
+        return np.eye(self.rank)
+
+    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        roots = self.design.block(rows).times(self.design.block_basis @ basis)
+        roots *= np.sqrt(weights)[:, None]
+        return roots

@@ -1,0 +1,147 @@
+"""All that the solver and the sandwich ask of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple, Self, cast
+
+import numpy as np
+
+from skics._core.arrays import EPS, Array, block_rows, condense
+from skics._core.clusters import Clusters
+from skics._fitting.design import Design
+
+
+class Totals(NamedTuple):
+    """The weighted loss, minus its gradient, and its Hessian."""
+
+    value: float
+    score: Array
+    curvature: Array
+    is_curvature_fresh: bool
+
+
+class Verdict(Enum):
+    """Why no Newton step is to be taken."""
+
+    SOLVED = auto()
+    EXACT_FIT = auto()
+
+
+@dataclass(frozen=True)
+class Objective(ABC):
+    """A convex function of theta, from rows whose weights sum to one.
+
+    Theta has a column for each outcome. The parameters are linear in its first `rank` rows; any
+    further row is a nuisance, such as Huber's scale.
+    """
+
+    design: Design
+    y: Array
+    weights: Array
+
+    # A loss with linear parts is often flat on the way to its minimum; a smooth one is not.
+    is_smooth: ClassVar[bool] = True
+
+    @abstractmethod
+    def start(self) -> Array:
+        """Return a first theta."""
+
+    @abstractmethod
+    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+        """Sum over all rows. Passing a known `curvature` saves half the work."""
+
+    @abstractmethod
+    def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        """Yield some clusters' codes, and their (m, outcomes, len(theta)) scores s_i."""
+
+    @abstractmethod
+    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        """Return K @ basis, where the rows of K go row after row and K'K is their curvature."""
+
+    @abstractmethod
+    def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
+        """Change to coordinates that suit the rows that still bear on the fit.
+
+        Return the new objective, the new theta, and the (d, rank) directions that are undetermined.
+        """
+
+    def cluster_roots(
+        self, theta: Array, clusters: Clusters, basis: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield some clusters' codes, and K_i @ basis where K_i'K_i is the curvature A_i."""
+        for members, pieces in clusters.batches(block_rows(len(theta)) // 3):
+            roots = None
+            for rows, present in pieces:
+                weights = (self.weights[rows] * present).ravel()
+                part = self.row_roots(theta, rows.ravel(), weights, basis)
+                roots = condense(roots, part.reshape(len(rows), -1, part.shape[-1]))
+            yield members, cast(Array, roots)
+
+    def curvature(self, theta: Array) -> Array:
+        """Return the Hessian alone."""
+        return self.totals(theta).curvature
+
+    def for_covariance(self, theta: Array) -> tuple["Objective", Array]:
+        """Return the objective whose scores and curvature make the sandwich, and its theta."""
+        return self, theta
+
+    def verdict(self, theta: Array) -> Verdict | None:
+        """Say why theta is final, if it is."""
+        return None
+
+    def unit(self, theta: Array) -> float:
+        """Return the length in which steps are measured."""
+        return 1.0
+
+    def allows(self, theta: Array, trial: Array) -> bool:
+        """Tell whether a step from theta stays well inside the domain."""
+        return True
+
+    @property
+    def rank(self) -> int:
+        return self.design.rank
+
+    def lift(self, matrix: Array) -> Array:
+        """Extend a linear map of one predictor's coefficients to a map of theta."""
+        return matrix
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """Return the `shift` and `basis` of `Uncertainty`."""
+        return self.design.shift, self.design.basis
+
+    def columns(self) -> Array:
+        """Return the column of the design that goes with each of an outcome's parameters."""
+        return np.arange(self.design.width)
+
+    def terms(self) -> Array:
+        """Return the contrast of theta that each of an outcome's parameters is."""
+        return self.lift(self.design.terms())
+
+    def parameters(self, theta: Array) -> Array:
+        """Return the (outcomes, parameters) that theta stands for."""
+        return (self.terms() @ theta[: self.rank]).T
+
+    def rounding(self, theta: Array) -> Array:
+        """Bound the rounding error of computing a typical residual, for each outcome."""
+        return 64 * EPS * (1 + np.abs(theta).sum(axis=0))
+
+    def resolution(self, theta: Array) -> Array:
+        """Return the size of residuals that mean nothing, for each outcome."""
+        return self.rounding(theta)
+
+    def subset(self, rows: Array) -> Self:
+        """Return some rows in the same coordinates."""
+        weights = self.weights[rows] / self.weights[rows].sum()
+        return replace(self, design=self.design.subset(rows), y=self.y[rows], weights=weights)
+
+    def refactored(self, rows: Array, weights: Array) -> Self:
+        """Return some rows with the same centring, but orthonormal under their own weights."""
+        y, weights, old = self.y[rows], weights / weights.sum(), self.design
+        guess = self._first_guess(y, weights)
+        design = Design(old.features.subset(rows), weights, old.intercept, guess, old.shift)
+        return replace(self, design=design, y=y, weights=weights)
+
+    def _first_guess(self, y: Array, weights: Array) -> Array | None:
+        return None

@@ -1,0 +1,191 @@
+"""Newton's method in a trust region, for any objective."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skics._core.arrays import EPS, Array, with_identity
+from skics._core.directions import complement
+from skics._fitting.objective import Objective, Totals, Verdict
+
+# Curvature below this share of the largest is lost in rounding, or soon will be.
+_FLAT = 1e-10
+# Below this share, the rows are asked whether the direction is determined at all.
+_SUSPECT = 1e-6
+# Large problems start from a rough solution for about this many of their rows.
+_PILOT_ROWS = 50_000
+_PILOT_STEPS = 15
+_PILOT_TOL = 1e-2
+# After a step this short, the curvature has barely changed.
+_SHORT_STEP = 1e-2
+_FIRST_RADIUS = 10.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped. `objective` may be in other coordinates than the one given.
+
+    `undetermined` holds the (d, rank) directions in which the objective has no single minimum.
+    """
+
+    objective: Objective
+    theta: Array
+    curvature: Array
+    undetermined: Array
+    n_iter: int = 0
+    converged: bool = True
+    is_flat: bool = False
+    is_exact: bool = False
+
+    @property
+    def estimate(self) -> Array:
+        """Theta, without any nuisance."""
+        return self.theta[: self.objective.rank]
+
+    def free_directions(self, size: int) -> Array:
+        """Return orthonormal columns for all that is determined in `size` entries of theta."""
+        return with_identity(complement(self.undetermined), size - self.objective.rank)
+
+
+class _Quadratic(NamedTuple):
+    """The objective near theta, along the eigenvectors of its curvature."""
+
+    directions: Array
+    score: Array
+    curvatures: Array
+    is_flat: bool
+
+
+def solve(objective: Objective, max_iter: int, tol: float) -> Solution:
+    """Minimise the objective, and find any directions in which it has no single minimum."""
+    solution = _from_the_start(objective, max_iter, tol)
+    while solution.is_flat:
+        solution = _reorient(solution)
+        if not solution.converged and solution.n_iter < max_iter:
+            # These coordinates shrink steps that move rows of little weight, so `tol` is too lax.
+            solution = _newton(solution, max_iter, tol=0)
+    return solution
+
+
+def _reorient(solution: Solution) -> Solution:
+    objective, theta, undetermined = solution.objective.reoriented(solution.theta)
+    is_done = len(undetermined) == objective.rank
+    curvature = objective.curvature(theta)
+    return Solution(objective, theta, curvature, undetermined, solution.n_iter, is_done)
+
+
+def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution:
+    stride = len(objective.y) // _PILOT_ROWS
+    if stride >= 4:
+        part = objective.subset(np.arange(0, len(objective.y), stride))
+        pilot = _newton(_start(part), min(max_iter, _PILOT_STEPS), max(tol, _PILOT_TOL))
+        if pilot.converged and not pilot.is_flat and not pilot.is_exact:
+            return _newton(replace(pilot, objective=objective, n_iter=0), max_iter, tol, True)
+    return _newton(_start(objective), max_iter, tol)
+
+
+def _start(objective: Objective) -> Solution:
+    theta = objective.start()
+    return Solution(objective, theta, np.eye(len(theta)), np.empty((0, objective.rank)))
+
+
+def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = False) -> Solution:
+    """Take steps until one is shorter than `tol`, or the objective turns flat.
+
+    `reuse_curvature` is for a large problem that is nearly solved: it starts from the given
+    curvature, and uses later ones twice.
+    """
+    objective, theta, n_iter = start.objective, start.theta, start.n_iter
+    free = start.free_directions(len(theta))
+    here, radius, first_size, converged = None, _FIRST_RADIUS, 0.0, False
+    while not converged and n_iter < max_iter:
+        n_iter += 1
+        if verdict := objective.verdict(theta):
+            return _final(replace(start, theta=theta, n_iter=n_iter, converged=True), verdict)
+        here = here or objective.totals(theta, start.curvature if reuse_curvature else None)
+        quadratic, first_size = _quadratic(here, free, objective.unit(theta), first_size)
+        if quadratic.is_flat and objective.is_smooth and n_iter > start.n_iter + 1:
+            break
+        theta, here, radius, converged = _step(
+            objective, theta, here, quadratic, radius, tol, reuse_curvature
+        )
+    assert here is not None
+    end = Solution(objective, theta, here.curvature, start.undetermined, n_iter, converged)
+    return replace(end, is_flat=_is_suspect(end, first_size))
+
+
+def _final(solution: Solution, verdict: Verdict) -> Solution:
+    return replace(solution, is_exact=verdict is Verdict.EXACT_FIT)
+
+
+def _quadratic(
+    here: Totals, free: Array, unit: float, first_size: float
+) -> tuple[_Quadratic, float]:
+    """Diagonalise the curvature. Also return the size of the first derivatives that were seen."""
+    values, vectors = np.linalg.eigh(free.T @ here.curvature @ free * unit)
+    directions = free @ vectors
+    score = here.score @ directions
+    first_size = first_size or max(values[-1], np.abs(score).max(), 1e-300)
+    # Under complete separation all curvature fades, so it is also compared with the first.
+    floor = _FLAT * max(values[-1], 1e-4 * first_size)
+    score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0
+    curvatures = np.maximum(values, 1e-3 * floor)
+    return _Quadratic(directions, score, curvatures, values[0] < floor), first_size
+
+
+def _step(
+    objective: Objective,
+    theta: Array,
+    here: Totals,
+    quadratic: _Quadratic,
+    radius: float,
+    tol: float,
+    reuse_curvature: bool,
+) -> tuple[Array, Totals, float, bool]:
+    """Shrink the trust region until a step goes down; return theta, totals, radius, converged."""
+    unit = objective.unit(theta)
+    negligible = max(tol, float(objective.rounding(theta)[0]) / unit / 16)
+    while True:
+        step = quadratic.directions @ _within(radius, quadratic.score, quadratic.curvatures)
+        length, trial = float(np.linalg.norm(step)), theta + unit * step[:, None]
+        if not objective.allows(theta, trial):
+            radius = 0.8 * length
+        elif length <= negligible:
+            # Either Newton's own step is this short, or rounding hides any further progress.
+            converged = here.is_curvature_fresh
+            return trial, here if converged else objective.totals(trial), radius, converged
+        else:
+            reuse = reuse_curvature and here.is_curvature_fresh and length < _SHORT_STEP
+            there = objective.totals(trial, here.curvature if reuse else None)
+            if _is_lower(there, here, step):
+                return trial, there, max(radius, 2 * length), False
+            radius = length / 4
+
+
+def _is_suspect(end: Solution, first_size: float) -> bool:
+    """Tell whether the curvature is so uneven that some direction may be undetermined."""
+    rank = end.objective.rank
+    free, unit = end.free_directions(rank), end.objective.unit(end.theta)
+    values = np.linalg.eigvalsh(free.T @ end.curvature[:rank, :rank] @ free * unit)
+    return bool(values[0] < _SUSPECT * max(values[-1], 1e-2 * first_size))
+
+
+def _within(radius: float, score: Array, values: Array) -> Array:
+    """Return the Newton step along eigenvectors, damped until it is no longer than `radius`."""
+    damping = 0.0
+    while (length := np.linalg.norm(step := score / (values + damping))) > 1.05 * radius:
+        # Newton's method on 1 / length, which is nearly linear in the damping.
+        damping += (length / radius - 1) * length**2 / (step**2 / (values + damping)).sum()
+    return step
+
+
+def _is_lower(there: Totals, here: Totals, step: Array) -> bool:
+    # A convex function that still falls at the end of a step fell all along it. The slopes also
+    # decide where one gross outlier leaves the values too coarse to compare.
+    slope = there.score @ step
+    if slope >= 0:
+        return True
+    if abs(there.value - here.value) <= 64 * EPS * abs(here.value):
+        return bool(-slope < 0.5 * (here.score @ step))
+    return there.value < here.value

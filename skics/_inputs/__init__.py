@@ -1,0 +1,1 @@
+"""Users' tables, ids, outcomes and formulas, read into checked arrays."""

@@ -1,0 +1,152 @@
+"""Turn users' cluster ids, or the levels of a factor, into integer codes."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import warn
+from skics._inputs.tables import as_array, column_labels, columns_of
+from skics.exceptions import SuspiciousGroupsWarning
+
+MISSING = -1
+_MOST_LEVELS_OF_IDS = 10
+_COMBINE = "To cross factors, combine them first, as in frame.groupby(['a', 'b']).ngroup()."
+
+
+def encode(
+    ids: Data, name: str, missing_remedy: str | None, *, are_levels: bool = False
+) -> tuple[Array, Any]:
+    """Return each row's position among the sorted distinct ids, and those ids.
+
+    A Categorical keeps its own order. Missing ids raise an error that ends in `missing_remedy`,
+    or get the code `MISSING` if that is None.
+    """
+    codes, distinct = factorize(
+        _one_column(ids, name, "factor" if are_levels else "level of clustering")
+    )
+    if not are_levels:  # doses such as 0.5 make ordinary levels
+        _warn_of_floats(distinct, name)
+    if distinct.dtype.kind == "O":
+        codes, distinct = _screen_objects(codes, distinct, name)
+    missing = codes == MISSING
+    if missing_remedy is not None and missing.any():
+        raise ValueError(
+            f"{name} has {missing.sum()} missing value(s) (None, NaN or blank), "
+            f"the first at position {missing.argmax()}. {missing_remedy}"
+        )
+    return codes, distinct
+
+
+def factorize(values: Data) -> tuple[Array, Any]:
+    """Return codes and the distinct values of one column, sorted where they can be compared."""
+    if isinstance(dtype := getattr(values, "dtype", None), pd.ArrowDtype) and hasattr(
+        dtype.pyarrow_dtype,
+        "storage_type",  # pandas cannot hash an extension, such as UUID
+    ):
+        values = np.array(values.tolist(), dtype=object)
+    if isinstance(dtype, pd.CategoricalDtype):
+        used = pd.Categorical(values).remove_unused_categories()
+        return used.codes.astype(np.intp), used.categories
+    if not isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype):
+        values = as_array(values)
+        if values.dtype.kind == "i" and len(values):
+            low, high = int(values.min()), int(values.max())
+            if high - low < 2 * len(values):  # a lookup table is much faster than hashing
+                offsets = np.subtract(values, low, dtype=np.intp)
+                used = np.bincount(offsets) > 0
+                codes = offsets if used.all() else (np.cumsum(used) - 1)[offsets]
+                return codes, np.flatnonzero(used) + low
+        if values.dtype.kind in "UST":
+            values = values.astype(object)
+    try:
+        return pd.factorize(values, sort=True)
+    except TypeError:
+        return pd.factorize(values)
+
+
+def _one_column(ids: Data, name: str, role: str) -> Data:
+    if isinstance(ids, pd.MultiIndex):
+        ids = ids.to_frame()
+    if isinstance(ids, pd.Series | pd.Index | pd.Categorical):
+        return ids
+    table = ids if column_labels(ids) is not None else as_array(ids)
+    if len(table.shape) == 0:
+        got = f"the text {ids!r}" if isinstance(ids, str) else repr(ids)
+        raise ValueError(
+            f"{name} must hold one value for each row; got {got}. "
+            f"Pass the column itself, as in {name}=frame['column']."
+        )
+    if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
+        raise ValueError(
+            f"{name} must be one column, as there is one {role}; got shape "
+            f"{table.shape}. {_COMBINE if role == 'factor' else _which_column(table)}"
+        )
+    return next(columns_of(table))
+
+
+def _which_column(table: Data) -> str:
+    """Advise on several columns of ids, of which one may hold the others' clusters whole."""
+    labels = column_labels(table) or range(table.shape[1])
+    if 0 < len(labels) <= _MOST_LEVELS_OF_IDS:
+        codes = pd.DataFrame(np.transpose([factorize(column)[0] for column in columns_of(table)]))
+        counts = codes.nunique()
+        outer, inner = counts.argmin(), counts.argmax()
+        if counts[outer] < counts[inner] == len(codes.drop_duplicates()):
+            return (
+                f"Column {labels[inner]!r} is nested in column {labels[outer]!r}, so pass the "
+                f"outer one, {labels[outer]!r}, alone: the inner would make the errors too small."
+            )
+    return (
+        "If one numbers the members of the other, as with teeth within patients, pass the outer "
+        "one alone: anything finer makes the errors too small. Only where independent clusters "
+        "need both to tell them apart, combine them, as in frame.groupby(['a', 'b']).ngroup()."
+    )
+
+
+def _warn_of_floats(distinct: Any, name: str) -> None:
+    if pd.api.types.infer_dtype(distinct) not in ("floating", "mixed-integer-float"):
+        return
+    if distinct.dtype.kind == "O":
+        distinct = [value for value in distinct if not isinstance(value, Integral)]
+    distinct = np.asarray(distinct)
+    fractional = distinct[distinct != np.floor(distinct)]
+    if len(fractional):
+        warn(
+            f"{name} holds fractional numbers, such as {fractional[0]:g}, which look like weights "
+            "or scaled values rather than cluster ids. Pass weights as sample_weight=, and keep "
+            "the ids out of any transformer.",
+            SuspiciousGroupsWarning,
+        )
+    elif (np.abs(distinct) >= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)).any():
+        warn(
+            f"{name} holds floats too large to be exact, so distinct ids may have been merged. "
+            "Keep the ids as integers or text.",
+            SuspiciousGroupsWarning,
+        )
+
+
+def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]:
+    """Treat blank text as missing, and warn of ids that look like slips for one another."""
+    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "empty"):
+        return codes, distinct
+    plain = values.astype(str).str.strip().str.casefold()
+    if kind != "string":
+        plain = plain.str.removesuffix(".0")
+    blank = (plain == "").to_numpy()
+    repeated = plain.duplicated().to_numpy() & ~blank
+    if repeated.any():
+        first, second = values[plain == plain[repeated].iloc[0]].iloc[:2]
+        warn(
+            f"{name} has values that differ only in case, outer spaces or type, such as "
+            f"{first!r} and {second!r}. They were kept distinct; tidy them if they mean the same.",
+            SuspiciousGroupsWarning,
+        )
+    if blank.any():
+        renumbered = np.append(np.where(blank, MISSING, np.cumsum(~blank) - 1), MISSING)
+        return renumbered[codes], distinct[~blank]
+    return codes, distinct

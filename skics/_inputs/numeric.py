@@ -1,0 +1,137 @@
+"""Conversion of users' columns to numbers, with errors that name the column."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skics._core.arrays import Array, Data, check_memory
+from skics._core.checks import check_lengths
+from skics._inputs.tables import as_array, as_table, column_labels, columns_of
+
+_ENCODE = (
+    "Leave it out; or parse it with pandas.to_numeric (or decimal=',' in read_csv); or encode it: "
+    "features with pandas.get_dummies(drop_first=True) or OneHotEncoder(drop='first'), and ordered "
+    "grades with .cat.codes."
+)
+
+
+def column_name(argument: str, label: object) -> str:
+    """Return how messages refer to one column of an argument."""
+    return f"Column {label!r} of {argument}"
+
+
+def numeric_column(column: Data, name: str) -> Array:
+    """Return a column of any real dtype, copied only if it has to be; gaps become NaN."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        raise ValueError(f"{name} is categorical, not numeric. {_ENCODE}")
+    if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf":
+        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    values = as_array(column)
+    if values.dtype.kind in "biuf":
+        return values
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind.startswith(("date", "time", "period")):
+        raise ValueError(
+            f"{name} holds dates or times, not numbers. Convert them, say to days since the start."
+        )
+    if kind in ("string", "bytes", "mixed", "mixed-integer"):
+        text = next((value for value in values.tolist() if isinstance(value, str | bytes)), None)
+        if text is not None:
+            raise ValueError(f"{name} holds text, such as {text!r}, not numbers. {_ENCODE}")
+    try:
+        return np.where(pd.isna(values), np.nan, values).astype(float)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must hold numbers: {error}") from None
+
+
+def surely_finite(values: Array) -> bool:
+    """Tell in one pass, with no temporary array, that there is no NaN or infinity."""
+    if values.dtype.kind != "f":
+        return True
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum(dtype=float)))
+
+
+def check_finite(values: Array, name: str, nan_remedy: str | None) -> None:
+    """Refuse infinity in a column, and NaN too unless `nan_remedy` is None."""
+    if surely_finite(values):
+        return
+    for found, what, remedy in (
+        (np.isinf(values), "infinity", "Correct or drop those rows."),
+        (np.isnan(values), "NaN (a missing value)", nan_remedy),
+    ):
+        if remedy is not None and found.any():
+            raise ValueError(
+                f"{name} contains {what} in {found.sum()} row(s), "
+                f"first at position {found.argmax()}. {remedy}"
+            )
+
+
+def check_present(values: Array, name: str, nan_remedy: str | None) -> Array:
+    """Apply `check_finite` to a column of any dtype, and return which entries are missing."""
+    marks = values if values.dtype.kind == "f" else np.where(pd.isna(values), np.nan, 0)
+    check_finite(marks, name, nan_remedy)
+    return np.isnan(marks)
+
+
+def narrowed(values: Array) -> Array:
+    """Give an object array of numbers or booleans their own dtype; leave any other as it is."""
+    if values.dtype != object:
+        return values
+    kind = pd.api.types.infer_dtype(values.ravel(), skipna=False)
+    is_numeric = kind in ("integer", "floating", "mixed-integer-float", "boolean")
+    return np.array(values.tolist()) if is_numeric else values
+
+
+def float_array(values: Data, argument: str, nan_remedy: str | None) -> Array:
+    """Return one column, or a table of them, as checked float64."""
+    table = as_table(values)
+    if sparse.issparse(table):
+        check_memory(2.0 * np.prod(table.shape), f"A dense {argument}", "Pass fewer columns.")
+        table = table.toarray()
+    if len(table.shape) not in (1, 2) or 0 in table.shape[1:]:
+        raise ValueError(
+            f"{argument} must be a column of numbers or a table of them; got shape {table.shape}."
+        )
+    if len(table.shape) == 1:
+        column = numeric_column(values if isinstance(values, pd.Series) else table, argument)
+        check_finite(column, argument, nan_remedy)
+        return column.astype(float, copy=False)
+    labels = column_labels(table) or range(table.shape[1])
+    result = np.empty(table.shape, order="F")
+    for position, (label, column) in enumerate(zip(labels, columns_of(table), strict=True)):
+        name = column_name(argument, label)
+        result[:, position] = numeric_column(column, name)
+        check_finite(result[:, position], name, nan_remedy)
+    return result
+
+
+def float_column(values: Data, argument: str, nan_remedy: str | None) -> Array:
+    """Return exactly one column as checked float64."""
+    result = float_array(values, argument, nan_remedy)
+    if result.ndim == 2 and result.shape[1] != 1:
+        raise ValueError(
+            f"{argument} must be one column; got shape {result.shape}. Pass one column at a time."
+        )
+    return result.ravel()
+
+
+def read_sample_weight(sample_weight: Data, n_rows: int) -> Array | None:
+    """Return checked sample weights, or None."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = float_column(sample_weight, "sample_weight", "Use 0 to leave a row out.")
+    check_lengths(X=n_rows, sample_weight=len(weights))
+    if (weights < 0).any():
+        raise ValueError(
+            f"sample_weight is negative at position {np.argmax(weights < 0)}. "
+            "Weights must be zero or more; use 0 to leave a row out."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for all rows. At least one weight must be above 0.")
+    return weights

@@ -1,0 +1,76 @@
+"""Read the outcome that comes with X."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import column_or_1d
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_lengths
+from skics._core.messages import listing, warn
+from skics._inputs.features import DROP_OR_IMPUTE
+from skics._inputs.numeric import check_present, float_array, narrowed
+from skics._inputs.tables import as_array, own_order
+
+
+class Outcome(NamedTuple):
+    """A model's y as numbers; labels for the rows of a 2-D `coef_`; and any classes."""
+
+    values: Array
+    link: str
+    labels: list[Any] | None = None
+    classes: Array | None = None
+
+
+def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
+    """Return a numeric outcome: one column, or perhaps several if `several`."""
+    values = float_array(_present(y), "y", DROP_OR_IMPUTE)
+    check_lengths(X=n_rows, y=len(values))
+    return values if several else _one_outcome(values)
+
+
+def read_labels(y: Data, n_rows: int) -> Array:
+    """Return one column of class labels."""
+    labels = as_array(_present(y))
+    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels)
+    check_lengths(X=n_rows, y=len(labels))
+    labels = narrowed(labels)
+    check_present(labels, "y", DROP_OR_IMPUTE)
+    # Distinct labels are enough to tell the kind, and far quicker.
+    kind = type_of_target(pd.unique(labels).repeat(3), input_name="y")
+    if kind not in ("binary", "multiclass"):
+        raise ValueError(
+            f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
+            "Use a regressor for a continuous outcome."
+        )
+    return labels
+
+
+def warn_of_class_order(y: Data, classes: Array) -> None:
+    """Warn where y declares another order than the sorted one, as R would follow it."""
+    declared = [level for level in own_order(y) or [] if level in classes.tolist()]
+    if declared and declared[0] != classes[0]:
+        first, *others = classes.tolist()
+        warn(
+            f"The categories of y are in the order {listing(declared)}, but classes_ is always "
+            f"sorted, so the event is {listing(others)} and the reference is {first!r}. To model "
+            f"another event, pass a comparison such as y == {declared[-1]!r}.",
+            UserWarning,
+        )
+
+
+def _present(y: Data) -> Data:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    return y.toarray() if sparse.issparse(y) else y
+
+
+def _one_outcome(values: Array) -> Array:
+    if values.ndim > 1 and values.shape[1:] != (1,):
+        raise ValueError(
+            f"y should be a 1d array, but has shape {values.shape}. This model takes one outcome; "
+            "fit one model for each."
+        )
+    return values if values.ndim == 1 else column_or_1d(values, warn=True)

@@ -1,0 +1,114 @@
+"""Read the columns, ids and levels that a statistic is computed from."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_lengths, check_option
+from skics._core.clusters import Clusters
+from skics._inputs.ids import MISSING, encode
+from skics._inputs.numeric import float_array, float_column
+from skics._inputs.tables import column_labels
+
+_OMIT = "Pass nan_policy='omit' to drop such rows."
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete rows: `kept` marks them among those given; `levels` are codes into `labels`."""
+
+    columns: list[Array]
+    clusters: Clusters
+    kept: Array
+    levels: Array
+    labels: tuple[Any, ...]
+
+    @property
+    def x(self) -> Array:
+        return self.columns[0]
+
+    def weights(self, weighting: str = "cluster") -> Array:
+        """Return row weights that sum to one."""
+        weights = self.clusters.weights(weighting)
+        weights /= len(weights) if weighting == "observation" else self.clusters.count
+        return weights
+
+
+def nan_remedy(nan_policy: str) -> str | None:
+    """Return what to advise about a missing value, or None if it is to be dropped."""
+    check_option("nan_policy", nan_policy, ("raise", "omit"))
+    return _OMIT if nan_policy == "raise" else None
+
+
+def read_sample(groups: Data, nan_policy: str, by: Data = None, **columns: Data) -> Sample:
+    """Read named single columns, and `by` if it is given."""
+    remedy = nan_remedy(nan_policy)
+    check_indexes(**columns, groups=groups, by=by)
+    values = {name: float_column(column, name, remedy) for name, column in columns.items()}
+    codes = encode(groups, "groups", remedy)[0]
+    lengths = {name: len(column) for name, column in values.items()} | {"groups": len(codes)}
+    if by is None:
+        check_lengths(**lengths)
+        return complete_rows(list(values.values()), codes, " and ".join(columns))
+    levels, labels = encode(by, "by", remedy, are_levels=True)
+    check_lengths(**lengths, by=len(levels))
+    sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
+    levels = levels[sample.kept]
+    used = np.bincount(levels, minlength=len(labels)) > 0
+    names = tuple(pd.Index(labels)[used].tolist())
+    return Sample(sample.columns, sample.clusters, sample.kept, Clusters(levels).codes, names)
+
+
+def complete_rows(columns: list[Array], codes: Array, name: str) -> Sample:
+    """Drop the rows with a NaN or a missing id, and only then count cluster sizes."""
+    kept = codes != MISSING
+    for column in columns:
+        kept &= ~np.isnan(column)
+    if not kept.any():
+        raise ValueError(f"{name} has no complete rows. At least one is needed.")
+    if not kept.all():
+        columns, codes = [column[kept] for column in columns], codes[kept]
+    return Sample(columns, Clusters(codes), kept, np.empty(0, dtype=np.intp), ())
+
+
+@dataclass(frozen=True)
+class Columns:
+    """One column or a table of them, with what it takes to label a result."""
+
+    values: Array
+    codes: Array
+    labels: list[Hashable] | None
+    frame: pd.DataFrame | None
+
+    @classmethod
+    def read(cls, x: Data, groups: Data, nan_policy: str, name: str = "x") -> "Columns":
+        remedy = nan_remedy(nan_policy)
+        check_indexes(**{name: x}, groups=groups)
+        values, codes = float_array(x, name, remedy), encode(groups, "groups", remedy)[0]
+        check_lengths(**{name: len(values)}, groups=len(codes))
+        return cls(values, codes, column_labels(x), x if isinstance(x, pd.DataFrame) else None)
+
+    def each(self) -> Iterator[Sample]:
+        """Yield each column's own complete rows."""
+        if self.values.ndim == 1:
+            yield complete_rows([self.values], self.codes, "x")
+            return
+        labels = self.labels or range(self.values.shape[1])
+        for label, column in zip(labels, self.values.T, strict=True):
+            yield complete_rows([column], self.codes, f"Column {label!r}")
+
+    def apply(self, summary: Callable[[Sample], Any], index: Data = None) -> Any:
+        """Summarise each column; `index` labels the rows of a result that is a table."""
+        results = [summary(sample) for sample in self.each()]
+        if self.values.ndim == 1:
+            return float(results[0]) if np.ndim(results[0]) == 0 else results[0]
+        stacked = np.stack(results, axis=-1)
+        if self.frame is None:
+            return stacked
+        if stacked.ndim == 1:
+            return pd.Series(stacked, index=self.frame.columns)
+        return pd.DataFrame(stacked, index=index, columns=self.frame.columns)

@@ -1,0 +1,1 @@
+"""Who is drawn, and running the draws in parallel."""

@@ -1,0 +1,1 @@
+"""Influences, leverage, small-sample corrections and degrees of freedom."""

@@ -1,0 +1,85 @@
+"""The cluster sandwich covariances."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from skics._core.arrays import Array, cross_product
+from skics._core.clusters import Clusters
+from skics._fitting.solver import Solution
+from skics._sandwich.cr2 import cr2_influences
+from skics._sandwich.degrees import Geometry
+from skics._sandwich.influence import (
+    Bread,
+    Influences,
+    leave_out_influences,
+    plain_influences,
+    single_cluster_directions,
+)
+from skics._sandwich.uncertainty import Uncertainty
+
+COV_TYPES = ("CR0", "CR1", "CR1S", "CR2", "CR3")
+# A sandwich whose eigenvalues span more than this may be singular.
+_NEARLY_SINGULAR = 1e-5
+
+
+def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
+    """Tell whether any parameter at all can have a standard error."""
+    is_regular = solution.converged and not solution.is_exact and clusters.count > 1
+    return is_regular and len(solution.undetermined) < solution.objective.rank
+
+
+def influences(
+    solution: Solution, clusters: Clusters, cov_type: str
+) -> tuple[Iterable[Influences], Geometry | None]:
+    """Return batches of the clusters' influences u_i, and for CR2 what its tests need."""
+    if cov_type == "CR2":
+        return cr2_influences(solution, clusters)
+    if cov_type == "CR3":
+        return leave_out_influences(solution, clusters), None
+    return plain_influences(Bread.of(solution), clusters), None
+
+
+def small_sample_factor(cov_type: str, n_clusters: int, n_rows: float, rank: int) -> float:
+    """Return what CR1 or CR1S multiplies the covariance by; 1 for the others."""
+    factor = n_clusters / (n_clusters - 1) if cov_type in ("CR1", "CR1S") else 1.0
+    return (
+        factor * (n_rows - 1) / (n_rows - rank) if cov_type == "CR1S" and n_rows > rank else factor
+    )
+
+
+def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Uncertainty, Array]:
+    """Return the uncertainty of a fit, and the directions that one cluster determines alone."""
+    objective, size, m = solution.objective, solution.estimate.size, clusters.count
+    covariance, geometry, single_cluster = np.zeros(()), None, [np.empty((0, objective.rank))]
+    noise = objective.resolution(solution.theta) / np.sqrt(m)
+    if has_sandwich(solution, clusters):
+        batches, geometry = influences(solution, clusters, cov_type)
+        for batch in batches:
+            covariance = covariance + cross_product(batch.values)
+            single_cluster.append(batch.single_cluster)
+        if cov_type != "CR3" and _may_be_singular(covariance, noise):
+            single_cluster = [single_cluster_directions(solution, clusters)]
+        factor = small_sample_factor(cov_type, m, len(objective.y), objective.rank)
+        covariance = covariance[:size, :size] * factor  # without any nuisance
+    else:
+        covariance = np.zeros((size, size))
+    uncertainty = Uncertainty(
+        cov_type,
+        m,
+        np.inf if cov_type == "CR0" else m - 1.0,
+        *objective.coordinates(),
+        covariance=covariance,
+        inestimable=np.vstack([solution.undetermined, *single_cluster]),
+        noise=noise,
+        geometry=geometry,
+        aliases=objective.design.aliases(),
+    )
+    return uncertainty, np.vstack(single_cluster)
+
+
+def _may_be_singular(covariance: Array, noise: Array) -> bool:
+    """Spare most fits the search: where one cluster has leverage 1, all scores are zero."""
+    size = len(covariance) // len(noise)  # one outcome's terms, and any nuisance
+    values = np.linalg.eigvalsh(covariance[:size, :size])
+    return bool(values[0] <= _NEARLY_SINGULAR * values[-1] + 1e6 * noise[0] ** 2)

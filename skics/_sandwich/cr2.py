@@ -1,0 +1,52 @@
+"""The CR2 influences of weighted least squares, in linear time.
+
+With X orthonormal under W, Q = X'W^2X and Y = WX - XQ/2, a cluster's residuals have the working
+covariance B_i = I - X_i Y_i' - Y_i X_i'. Everything depends on a cluster only through the
+cross-products of its X_i, W_i X_i and residuals, so a large one is first condensed to a few rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skics._core.arrays import Array, block_rows, condense, cross_product, times, transposed
+from skics._core.clusters import Clusters
+from skics._fitting.solver import Solution
+from skics._sandwich.degrees import Geometry, add_batch, weighted_rows
+from skics._sandwich.influence import Influences
+from skics._sandwich.leverage import correction
+
+
+def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
+    """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and what their degrees of freedom need."""
+    rank, batches = solution.objective.rank, list(_condensed_batches(solution, clusters))
+    geometry, found = Geometry(x=[], weighing=[], adjusted=[], q=np.zeros((rank, rank))), []
+    for _, x, weighing, _ in batches:
+        geometry["q"] += cross_product(weighted_rows(x, weighing).reshape(-1, rank))
+    for members, x, weighing, residual in batches:
+        weighted = weighted_rows(x, weighing)
+        half = x @ transposed(weighted - times(x, geometry["q"] / 2))
+        leverage = half + transposed(half)
+        adjusted = weighted + leverage @ correction(leverage, 0.5, weighted)[0]
+        add_batch(geometry, x, weighing, adjusted)
+        found.append(Influences(members, transposed(residual) @ adjusted, np.empty((0, rank))))
+    return found, geometry
+
+
+def _condensed_batches(solution: Solution, clusters: Clusters) -> Iterator[tuple[Array, ...]]:
+    """Yield some clusters' codes, X_i, weights (or W_i X_i, if condensed) and residuals."""
+    objective, rank = solution.objective, solution.objective.rank
+    for members, pieces in clusters.batches(block_rows(objective.design.width) // 4):
+        joined = None
+        for rows, present in pieces:
+            x = objective.design.orthonormal(rows.ravel()).reshape(*rows.shape, rank)
+            residual = objective.y[rows] - times(x, solution.theta)
+            x[~present], residual[~present] = 0, 0
+            weights = objective.weights[rows]
+            if len(pieces) == 1 and rows.shape[1] <= 4 * rank:
+                yield members, x, weights, residual
+            else:
+                joined = condense(joined, np.dstack([x, weighted_rows(x, weights), residual]))
+        if joined is not None:
+            x, weighted, residual = np.split(joined, [rank, 2 * rank], axis=2)
+            yield members, x.copy(), weighted.copy(), residual

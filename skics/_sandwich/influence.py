@@ -1,0 +1,105 @@
+"""Each cluster's influence on theta, whose cross-product is the covariance."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skics._core.arrays import Array, times, transposed
+from skics._core.clusters import Clusters, stable_order
+from skics._fitting.design import Design
+from skics._fitting.linear_predictor import LeastSquares
+from skics._fitting.losses import SquaredLoss
+from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution
+from skics._sandwich.leverage import correction
+
+# Curvature below this share of the largest is rounding error.
+_LEAST_CURVATURE = 1e-14
+
+
+class Influences(NamedTuple):
+    """Some clusters' codes and their (m, outcomes, len(theta)) influences.
+
+    `single_cluster` holds any (d, rank) directions found in which one cluster has leverage 1.
+    """
+
+    members: Array
+    values: Array
+    single_cluster: Array
+
+
+class Bread(NamedTuple):
+    """An objective at theta, and the `half` H whose H H' is the inverse of its curvature A."""
+
+    objective: Objective
+    theta: Array
+    half: Array
+
+    @classmethod
+    def of(cls, solution: Solution, refresh: bool = False) -> "Bread":
+        """Invert the solver's curvature, which predates its last tiny step unless refreshed."""
+        objective, theta = solution.objective.for_covariance(solution.theta)
+        is_stale = refresh or objective is not solution.objective
+        curvature = objective.curvature(theta) if is_stale else solution.curvature
+        return cls(objective, theta, inverse_root(curvature, solution.free_directions(len(theta))))
+
+    def scores(self, clusters: Clusters) -> Array:
+        """Return all clusters' scores, in coordinates where A is the identity."""
+        scores = np.empty((clusters.count, self.theta.shape[1], self.half.shape[1]))
+        for members, part in self.objective.cluster_scores(self.theta, clusters):
+            scores[members] = times(part, self.half)
+        return scores
+
+
+def inverse_root(curvature: Array, free: Array) -> Array:
+    """Return H with H H' the inverse of the curvature within the span of `free`."""
+    values, vectors = np.linalg.eigh(free.T @ curvature @ free)
+    return free @ (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE * values[-1])))
+
+
+def plain_influences(bread: Bread, clusters: Clusters) -> Iterator[Influences]:
+    """Yield A^-1 s_i, batch by batch."""
+    inverse, none = bread.half @ bread.half.T, np.empty((0, bread.objective.rank))
+    for members, scores in bread.objective.cluster_scores(bread.theta, clusters):
+        yield Influences(members, times(scores, inverse), none)
+
+
+def leave_out_influences(solution: Solution, clusters: Clusters) -> Iterator[Influences]:
+    """Yield (A - A_i)^-1 s_i, batch by batch."""
+    bread = Bread.of(solution, refresh=True)  # a stale curvature would hide a leverage of 1
+    scores = bread.scores(clusters)
+    for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
+        yield corrected(bread, members, scores[members], roots, power=1)
+
+
+def corrected(
+    bread: Bread, members: Array, scores: Array, roots: Array, power: float
+) -> Influences:
+    """Return H (I - L_i)^-power s_i, from scores and roots K_i in coordinates where A = I."""
+    # L_i = K'K has the eigenvalues of K K', which is the smaller matrix for most clusters.
+    inner, which, null = correction(roots @ transposed(roots), power, roots @ transposed(scores))
+    values = times(scores + transposed(inner) @ roots, bread.half.T)
+    single_cluster = np.einsum("dn,dnr->dr", null, roots[which]) @ bread.half.T
+    return Influences(members, values, single_cluster[:, : bread.objective.rank])
+
+
+def gathered(batches: Iterable[Influences]) -> Influences:
+    """Join batches in the order of the clusters' codes, and drop the influence on any nuisance."""
+    members, values, single_cluster = map(np.concatenate, zip(*batches, strict=True))
+    order = stable_order(members)
+    return Influences(members[order], values[order, :, : single_cluster.shape[1]], single_cluster)
+
+
+def single_cluster_directions(solution: Solution, clusters: Clusters) -> Array:
+    """Return the directions of theta that one cluster determines alone."""
+    return np.vstack([batch.single_cluster for batch in leave_out_influences(solution, clusters)])
+
+
+def single_cluster_in_design(design: Design, weights: Array, clusters: Clusters) -> Array:
+    """Return the directions in which one cluster has leverage 1 in the design itself."""
+    zeros = np.zeros((len(weights), 1))
+    objective = LeastSquares(design, zeros, weights, zeros[0], SquaredLoss())
+    identity = np.eye(design.rank)
+    solution = Solution(objective, 0 * identity[:, :1], identity, identity[:0])
+    return single_cluster_directions(solution, clusters)
