@@ -5,6 +5,7 @@ from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
+from skics._estimators.report import Report
 from skics._estimators.resampler import WithinClusterResampler
 from skics._estimators.weighted import ClusterWeightedEstimator
 from skics._inputs.membership import cluster_weights
@@ -17,6 +18,7 @@ __all__ = [
     "ClusterWeightedLinearRegression",
     "ClusterWeightedLogisticRegression",
     "ClusterWeightedPoissonRegressor",
+    "Report",
     "WithinClusterResampler",
     "cluster_weights",
     "datasets",

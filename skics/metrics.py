@@ -8,9 +8,13 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED
 
 from skics._core.arrays import Data
-from skics._estimators.base import leave_groups_to_the_splitter
-from skics._inputs.membership import HOW_TO_PASS_GROUPS, read_membership, warn_if_ids_are_permuted
-from skics._inputs.tables import as_table, find_groups_column
+from skics._estimators.base import (
+    check_one_source_of_ids,
+    leave_groups_to_the_splitter,
+    read_to_judge,
+)
+from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permuted
+from skics._inputs.tables import as_table, column_at, find_groups_column
 
 __all__ = ["cluster_scorer"]
 
@@ -31,8 +35,9 @@ def cluster_scorer(
     Returns
     -------
     scorer : callable
-        ``scorer(estimator, X, y, groups=None, sample_weight=None)``, which raises if it gets no
-        ids. To route ``sample_weight`` to it, call ``set_score_request(sample_weight=True)``.
+        ``scorer(estimator, X, y=None, groups=None, ...)``, which raises if it gets no ids. It also
+        takes ``sample_weight``, ``cluster_size``, ``trials`` and ``exposure``; to route one to it,
+        call ``set_score_request``. It follows a model's formula and ``nan_policy``.
 
     Examples
     --------
@@ -67,18 +72,31 @@ class _ClusterScorer(BaseEstimator):
         self.groups_column = groups_column
 
     def score(
-        self, estimator: Any, X: Data, y: Data, groups: Data = None, sample_weight: Data = None
+        self,
+        estimator: Any,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+        exposure: Data = None,
     ) -> float:
-        table, position = as_table(X), None
         if self.groups_column is not None:
             warn_if_ids_are_permuted()
+            table = as_table(X)
             position = find_groups_column(table, self.groups_column)
+            check_one_source_of_ids(position, {"groups": groups})
+            groups = column_at(table, position)
         elif groups is None:
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
-        membership = read_membership(table, y, position, groups, sample_weight)
-        weights = membership.all_weights("cluster", table.shape[0])
+        amounts = {"cluster_size": cluster_size, "trials": trials, "exposure": exposure}
+        arguments = {"groups": groups, "sample_weight": sample_weight, **amounts}
+        data = read_to_judge(estimator, X, y, arguments)
+        weights = data.membership.all_weights("cluster", data.n_rows)
         try:
-            return float(get_scorer(self.scoring)(estimator, X, y, sample_weight=weights))
+            scorer = get_scorer(self.scoring)
+            return float(scorer(estimator, data.matching(X), data.y, sample_weight=weights))
         except TypeError as error:
             if "sample_weight" not in str(error):
                 raise

@@ -83,3 +83,9 @@ def failed_checks(estimator):
         # Until 1.7 these checks turn their two copies of y into different binary outcomes.
         left = {name: error for name, error in left.items() if "weight_equivalence" not in name}
     return left
+
+
+def make_frame(kind="linear", **options):
+    """Return `make`'s data as one frame, with the outcome y, the ids and a factor of text."""
+    X, y, groups = make(kind, **options)
+    return X.assign(y=y, id=groups, arm=np.array(["low", "high", "mid"])[np.arange(len(y)) % 3])

@@ -81,7 +81,8 @@ def test_docstrings_cover_every_argument_and_have_an_example():
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, skics; print({'matplotlib', 'statsmodels', 'dask'} & set(sys.modules))"
+    extras = {"matplotlib", "statsmodels", "dask", "formulaic"}
+    code = f"import sys, skics; print({extras} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

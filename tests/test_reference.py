@@ -63,3 +63,15 @@ def test_cr2_joint_test_is_htz(case):
     )
     result = model.wald_test(case["terms"])
     close([*result, *result.df], [case["statistic"], case["pvalue"], *case["df"]])
+
+
+@pytest.mark.parametrize("case", cases("calls.jsonl"), ids=lambda case: case["call"][6:60])
+def test_calls(case):
+    scope = {"skics": skics, "np": np, "d": load(case["data"]).frame.sample(frac=1, random_state=0)}
+    scope["r"] = eval(case["call"], scope)
+    for expression, expected in case["expect"].items():
+        actual, scale = np.asarray(eval(expression, scope), float), np.abs(expected)
+        if expression.endswith("params_cov_"):
+            scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+        assert actual.shape == np.shape(expected)
+        assert np.max(np.abs(actual - expected) / scale) <= case["rtol"], case["source"]

@@ -28,7 +28,7 @@ def spans(total: int, step: int) -> Iterator[slice]:
 
 def block_rows(width: int) -> int:
     """Return how many rows of this width to handle at a time."""
-    return min(max(2 * CACHE_SIZE // width, 1000), 20_000)
+    return min(max(2 * CACHE_SIZE // (width or 1), 1000), 20_000)
 
 
 def memory_limit() -> float:

@@ -16,9 +16,18 @@ groups_column : str or int, default=None
 weighting : {"cluster", "observation", "first"}, default="cluster"
     Whom the fit describes: a typical member of a typical cluster (each row weighs one over its
     cluster's size), a typical row, or each cluster's first row.""",
+    "formula": """
+formula : str, default=None
+    Such as ``"y ~ sex * dose + bs(age, df=4)"``, in formulaic's language. ``X`` is then a data
+    frame, and each row argument of ``fit`` may be a column's name. A formula is code: never take
+    one from an untrusted source.
+{nan_policy}""",
     "common_parameters": """
 fit_intercept : bool, default=True
     Whether to fit an intercept.
+{model_parameters}""",
+    "model_parameters": """
+{formula}
 {weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
     The cluster sandwich covariance; None skips it. With under 40 clusters use "CR2" (least
@@ -38,23 +47,53 @@ params_ : ndarray of shape (n_params,)
 n_clusters_ : int
     The number of clusters.
 cluster_sizes_ : ndarray of shape (n_clusters,)
-    Rows in each cluster, in the order of the sorted ids.
+    The members of each cluster, in the order of the sorted ids.
+n_omitted_ : int
+    The number of rows dropped for missing values.
 n_features_in_ : int
-    The number of features, not counting ``groups_column``.
+    The number of features, not counting ``groups_column``. With a formula, the columns it makes.
 feature_names_in_ : ndarray of shape (n_features,)
-    Their names, if ``X`` had names that are all strings.""",
+    Their names, if there is a formula or ``X`` had names that are all strings.""",
     "data": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-    The features, and the ids too if ``groups_column`` is set.
-y : array-like of shape (n_samples,)
-    The outcome. Least squares also takes (n_samples, n_targets).
+    The features, and the ids too if ``groups_column`` is set. With a formula, any data frame.
+y : array-like of shape (n_samples,), default=None
+    The outcome, unless the formula names it. Least squares also takes (n_samples, n_targets).
 groups : array-like of shape (n_samples,), default=None
     Each row's cluster id. Without ids, each row is a cluster and a warning says so.
 sample_weight : array-like of shape (n_samples,), default=None
-    Multiplies each row's weight. A row of zero weight counts as absent.""",
+    Multiplies each row's weight. A row of zero weight counts as absent. It is no count of members.
+cluster_size : array-like of shape (n_samples,), default=None
+    What to divide each row's weight by under ``weighting="cluster"``, where counting the rows
+    would be wrong, as in a subgroup.""",
+    "trials": """
+trials : array-like of shape (n_samples,), default=None
+    How many members each row stands for. ``y`` then counts the events among them.""",
+    "exposure": """
+exposure : array-like of shape (n_samples,), default=None
+    The time or amount at risk, whose logarithm is an offset. Predictions are rates per unit.""",
+    "returns_self": """
+Returns
+-------
+self : object
+    The fitted estimator.""",
+    "labels": """
+labels : dict of str to str, default=None
+    The text to show for some of the terms, by their names in ``summary``.""",
+    "fit_params": """
+**fit_params
+    Further arguments of the model's ``fit``, such as ``sample_weight`` or ``trials``.""",
+    "X_y_groups": """
+X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+    The features, or the frame that a formula reads.
+y : array-like of shape (n_samples,), default=None
+    The outcome, unless the formula names it.
+groups : array-like of shape (n_samples,), or str
+    Each row's cluster id, or with a formula a column's name. Required, unless the model has a
+    ``groups_column``.""",
     "new_X": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-    The features, with or without ``groups_column``.""",
+    The features, with or without ``groups_column``; or the columns that the formula reads.""",
     "confidence_level": """
 confidence_level : float, default=0.95
     Between 0 and 1.""",

@@ -1,6 +1,8 @@
 """What all our estimators share: reading X and its ids, fitting all or nothing, and scoring."""
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,19 +11,27 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_option
 from skics._core.docstrings import shared_docs
-from skics._core.messages import warn
+from skics._core.messages import listing, warn
 from skics._estimators.state import Training, from_plain, is_fitted_attribute, to_plain
-from skics._inputs.dataset import Dataset
+from skics._estimators.weighted_calls import split_pipeline, transformed
+from skics._inputs.dataset import (
+    Dataset,
+    complete_frame,
+    incomplete_rows,
+    named_columns,
+    read_dataset,
+)
 from skics._inputs.features import check_shape
+from skics._inputs.formula.coding import Coding
 from skics._inputs.membership import (
     HOW_TO_PASS_GROUPS,
-    read_membership,
     warn_if_ids_are_permuted,
     warn_if_ids_are_selected,
 )
-from skics._inputs.tables import as_table, column_labels, find_groups_column
-from skics.exceptions import MissingGroupsWarning
+from skics._inputs.tables import as_table, column_labels, find_groups_column, take_rows
+from skics.exceptions import DegenerateDataWarning, MissingGroupsWarning
 
 
 def leave_groups_to_the_splitter(routing: Any) -> Any:
@@ -40,10 +50,17 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
     groups_column: str | int | None
     _training: Training
+    _coding: Coding | None = None
 
     @shared_docs
     def fit(
-        self, X: Data, y: Data = None, groups: Data = None, *, sample_weight: Data = None
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
     ) -> Self:
         """Fit the model. If that fails, the estimator stays as it was.
 
@@ -51,17 +68,20 @@ class ClusteredEstimator(BaseEstimator, ABC):
         ----------
         {data}
 
-        Returns
-        -------
-        self : object
-            The fitted estimator.
+        {returns_self}
         """
-        self._fit_whole(X, y, groups=groups, sample_weight=sample_weight)
+        self._fit_whole(X, y, groups=groups, sample_weight=sample_weight, cluster_size=cluster_size)
         return self
 
     @shared_docs
     def score(
-        self, X: Data, y: Data = None, groups: Data = None, *, sample_weight: Data = None
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
     ) -> float:
         """Score predictions, with rows weighted as in the fit.
 
@@ -72,9 +92,11 @@ class ClusteredEstimator(BaseEstimator, ABC):
         Returns
         -------
         score : float
-            Accuracy for a classifier, D^2 for a Poisson model, and otherwise R^2.
+            Accuracy for a classifier, and R^2 for a regressor.
         """
-        return self._score_whole(X, y, groups=groups, sample_weight=sample_weight)
+        return self._score_whole(
+            X, y, groups=groups, sample_weight=sample_weight, cluster_size=cluster_size
+        )
 
     def get_metadata_routing(self) -> Any:
         """Return the metadata that ``fit`` and ``score`` request.
@@ -100,29 +122,55 @@ class ClusteredEstimator(BaseEstimator, ABC):
     def _score(self, data: Dataset, weights: Array) -> float:
         """Score the predictions for some rows."""
 
+    def _check_arguments(self, arguments: Mapping[str, Data]) -> None:
+        """Raise if a row argument does not suit the estimator as it is set up."""
+
+    def _has_intercept(self) -> bool | None:
+        """Tell a formula whether an intercept is wanted; None if the model has its own."""
+        return bool(getattr(self, "fit_intercept", True))
+
     def _fit_whole(self, X: Data, y: Data, **arguments: Data) -> Any:
         self._check_parameters()
-        table, position = as_table(X), None
+        self._check_arguments(arguments)
+        nan_policy, formula = getattr(self, "nan_policy", "raise"), getattr(self, "formula", None)
+        check_option("nan_policy", nan_policy, ("raise", "omit"))
+        table, position, ids_label, coding = as_table(X), None, None, None
         if self.groups_column is not None:
             warn_if_ids_are_selected()
             position = find_groups_column(table, self.groups_column)
+            ids_label = labels[position] if (labels := column_labels(table)) else None
         check_shape(table, position)
-        data = Dataset(table, position, y, read_membership(table, y, position, **arguments))
-        labels, membership = column_labels(table), data.membership
+        check_one_source_of_ids(position, arguments)
+        if formula is not None:
+            taken = [ids_label, *(value for value in arguments.values() if isinstance(value, str))]
+            coding = Coding.of(formula, table, taken, self._has_intercept())
+        data = read_dataset(
+            table, y, arguments, position=position, coding=coding, nan_policy=nan_policy
+        )
+        membership = data.membership
 
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
-        draft._training = Training(
-            has_ids=membership.has_ids,
-            weighting=getattr(self, "weighting", "cluster"),
-            ids_position=position,
-            ids_label=None if position is None or labels is None else labels[position],
+        draft._coding, draft._training = (
+            coding,
+            Training(
+                has_ids=membership.has_ids,
+                weighting=getattr(self, "weighting", "cluster"),
+                ids_position=position,
+                ids_label=ids_label,
+                nan_policy=nan_policy,
+                arguments=tuple(name for name, value in arguments.items() if value is not None),
+                outcome=_outcome_name(y, coding),
+                n_rows=data.n_counted,
+            ),
         )
-        validate_data(draft, _header(table, position), skip_check_array=True)
-        draft.n_clusters_, draft.cluster_sizes_ = (
-            membership.clusters.count,
-            membership.clusters.sizes,
-        )
+        if coding is None:
+            validate_data(draft, _header(table, position), skip_check_array=True)
+        else:
+            draft.feature_names_in_ = np.array(coding.names, dtype=object)
+            draft.n_features_in_ = len(draft.feature_names_in_)
+        draft.n_clusters_, draft.cluster_sizes_ = membership.clusters.count, membership.sizes
+        draft.n_omitted_ = data.n_omitted
         details = draft._fit(data)
         if not membership.has_ids:
             warn(
@@ -134,18 +182,23 @@ class ClusteredEstimator(BaseEstimator, ABC):
         return details
 
     def _score_whole(self, X: Data, y: Data, **arguments: Data) -> float:
-        data, weighting = read_as_fitted(self, X, y, **arguments), self._training.weighting
+        self._check_arguments(arguments)
+        data, weighting = read_as_fitted(self, X, y, arguments), self._training.weighting
+        membership = data.membership
         # Weights without ids are the way to score through tools that pass nothing else.
-        is_unweighted = all(value is None for value in arguments.values()) and data.position is None
-        if self._training.has_ids and is_unweighted and weighting != "observation":
+        is_weighted = any(arguments.get(k) is not None for k in ("sample_weight", "cluster_size"))
+        if self._training.has_ids and not (
+            membership.has_ids or is_weighted or weighting == "observation"
+        ):
             warn(
                 "score got no cluster ids, though fit did, so all rows count equally. "
                 + HOW_TO_PASS_GROUPS,
                 MissingGroupsWarning,
             )
-        if data.position is not None:
+        if (position := self._ids_position(as_table(X))) is not None:
+            check_one_source_of_ids(position, arguments)
             warn_if_ids_are_permuted()
-        return self._score(data, data.membership.all_weights(weighting, data.n_rows))
+        return self._score(data, membership.all_weights(weighting, data.n_rows))
 
     def _ids_position(self, table: Data) -> int | None:
         """Return where new data hold the ids, if they do."""
@@ -155,16 +208,33 @@ class ClusteredEstimator(BaseEstimator, ABC):
         labels = column_labels(table)
         if labels is not None and isinstance(label, str):
             return labels.index(label) if label in labels else None
-        return position if table.shape[1] == self.n_features_in_ + 1 else None
+        is_as_wide = self._coding is not None or table.shape[1] == self.n_features_in_ + 1
+        return position if is_as_wide and position < table.shape[1] else None
 
     def _new_table(self, X: Data) -> tuple[Data, int | None]:
         """Check new data against the columns seen in fit."""
         check_is_fitted(self)
         table = as_table(X)
         position = self._ids_position(table)
-        check_shape(table, position)
-        validate_data(self, _header(table, position), skip_check_array=True, reset=False)
+        check_shape(table, position if self._coding is None else None)
+        if self._coding is None:
+            validate_data(self, _header(table, position), skip_check_array=True, reset=False)
         return table, position
+
+    def _on_new_rows(self, X: Data, compute: Callable[[Data, int | None], Array]) -> Array:
+        """Apply a function of a table of features and the ids' position to the complete rows."""
+        table, position = self._new_table(X)
+        n_rows, coding = table.shape[0], self._coding
+        missing = np.zeros(n_rows, dtype=bool)
+        if self._training.nan_policy == "omit":
+            missing = incomplete_rows(table, position, coding)
+        if missing.any() and not missing.all():
+            table = take_rows(table, np.flatnonzero(~missing))
+        if coding is not None:
+            frame = complete_frame(named_columns(table, coding, with_outcome=False))
+            table, position = coding.features(frame, table.shape[0]), None
+        values = compute(table, position)
+        return _with_gaps(values, missing) if missing.any() else values
 
     def _feature_names(self) -> list[str]:
         if hasattr(self, "feature_names_in_"):
@@ -178,13 +248,55 @@ class ClusteredEstimator(BaseEstimator, ABC):
         return to_plain(self.__dict__)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self.__dict__.update(from_plain(stored))
+        # An earlier release stored none of the arguments that came later.
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {one.name: one.default for one in arguments if one.default is not one.empty}
+        self.__dict__.update(defaults | from_plain(stored))
 
 
-def read_as_fitted(estimator: ClusteredEstimator, X: Data, y: Data, **arguments: Data) -> Dataset:
+def read_as_fitted(
+    estimator: ClusteredEstimator, X: Data, y: Data, arguments: Mapping[str, Data]
+) -> Dataset:
     """Read new rows and their outcomes, as a fitted estimator would to score them."""
     table, position = estimator._new_table(X)
-    return Dataset(table, position, y, read_membership(table, y, position, **arguments))
+    training = estimator._training
+    ignored = ("groups", "sample_weight", "cluster_size" * (training.weighting != "cluster"))
+    if lacking := [k for k in training.arguments if arguments.get(k) is None and k not in ignored]:
+        warn(
+            f"The model was fitted with {listing(lacking)}, which these rows lack, so the result "
+            "answers another question. Pass the same arguments here. In a search, turn on metadata "
+            "routing and request them with set_score_request.",
+            UserWarning,
+        )
+    coding, nan_policy = estimator._coding, training.nan_policy
+    return read_dataset(
+        table, y, arguments, position=position, coding=coding, nan_policy=nan_policy
+    )
+
+
+def check_one_source_of_ids(position: int | None, arguments: Mapping[str, Data]) -> None:
+    if position is not None and arguments.get("groups") is not None:
+        raise ValueError(
+            "Both groups and groups_column were given, and they might disagree. Use one."
+        )
+
+
+def _outcome_name(y: Data, coding: Coding | None) -> str | None:
+    if coding is not None and coding.outcomes:
+        return ", ".join(text for text, _ in coding.outcomes)
+    names = column_labels(y) or [getattr(y, "name", None)]
+    return ", ".join(name for name in names if isinstance(name, str)) or None
+
+
+def _with_gaps(values: Array, missing: Array) -> Array:
+    """Put NaN in the places of the rows that were omitted."""
+    count = f"{missing.sum()} row(s) of X have missing values, first at position {missing.argmax()}"
+    if values.dtype.kind != "f":
+        raise ValueError(f"{count}, and a label cannot be NaN. Drop them, or use predict_proba.")
+    warn(f"{count}, so their results are NaN.", DegenerateDataWarning)
+    padded = np.full((len(missing), *values.shape[1:]), np.nan)
+    padded[~missing] = values
+    return padded
 
 
 def _header(table: Data, position: int | None) -> Data:
@@ -196,3 +308,12 @@ def _header(table: Data, position: int | None) -> Data:
         return table
     names = [label for at, label in enumerate(labels) if at != position]
     return pd.DataFrame(np.empty((1, len(names))), columns=pd.Index(names, dtype=object))
+
+
+def read_to_judge(estimator: Any, X: Data, y: Data, arguments: Mapping[str, Data]) -> Dataset:
+    """Read the rows on which to judge any fitted estimator; by our rules if it ends in ours."""
+    preprocessing, last = split_pipeline(getattr(estimator, "best_estimator_", estimator))
+    if not isinstance(last, ClusteredEstimator):
+        return read_dataset(as_table(X), y, arguments)
+    check_indexes(X=X, y=y, **arguments)
+    return read_as_fitted(last, transformed(preprocessing, X), y, arguments)

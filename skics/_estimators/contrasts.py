@@ -1,6 +1,8 @@
 """Read the hypothesis of a Wald test."""
 
+import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,8 @@ from skics._inputs.numeric import float_array, float_column
 _FILL = "Use finite numbers throughout."
 
 
-def read_contrasts(terms: Data, index: pd.Index) -> Array:
-    """Return the (q, n_params) matrix that term names or contrasts stand for."""
+def read_contrasts(terms: Data, index: pd.Index, whole: Mapping[str, list[str]]) -> Array:
+    """Return the (q, n_params) matrix that names, `whole` terms or contrasts stand for."""
     if isinstance(terms, str) or (index.nlevels == 2 and _is_pair(terms)):
         terms = [terms]
     if not hasattr(terms, "__len__") or len(terms) == 0:
@@ -30,7 +32,7 @@ def read_contrasts(terms: Data, index: pd.Index) -> Array:
     elif not isinstance(terms, pd.DataFrame) and all(
         isinstance(t, str) or _is_pair(t) for t in terms
     ):
-        matrix = _named(list(terms), index)
+        matrix = _named([name for term in terms for name in _columns_of(term, whole)], index)
     else:
         matrix = np.atleast_2d(float_array(terms, "terms", _FILL))
     if matrix.shape[1] != len(index):
@@ -56,6 +58,19 @@ def read_null_values(value: Data, q: int) -> Array:
 
 def _is_pair(term: object) -> bool:
     return isinstance(term, tuple) and len(term) == 2 and isinstance(term[1], str)
+
+
+def _columns_of(term: Any, whole: Mapping[str, list[str]]) -> list[Any]:
+    """Return the names in a term of a formula, however it is spaced or an interaction ordered."""
+    if not isinstance(term, str):
+        return [(term[0], name) for name in _columns_of(term[1], whole)]
+    if term in whole or any(term in names for names in whole.values()):
+        return whole.get(term, [term])
+
+    def parts(text: str) -> list[str]:
+        return sorted(re.sub(r"[\s`]", "", text).replace('"', "'").split(":"))
+
+    return next((names for text, names in whole.items() if parts(text) == parts(term)), [term])
 
 
 def _one_each(names: list[Data], index: pd.Index) -> Array:

@@ -48,7 +48,7 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     scale_ : float
         The residual scale.
     outliers_ : ndarray of bool, of shape (n_samples,)
-        Which rows lie more than ``c * scale_`` from the fit.
+        Which rows lie more than ``c * scale_`` from the fit; False for omitted ones.
     n_iter_ : int
         The number of Newton steps over all rows.
     {common_attributes}
@@ -66,6 +66,8 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     def __init__(
         self,
         *,
+        formula: str | None = None,
+        nan_policy: str = "raise",
         c: float = 1.345,
         d: float | None = None,
         bread: str = "derivative",
@@ -77,6 +79,8 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         groups_column: str | int | None = None,
     ) -> None:
         super().__init__(
+            formula=formula,
+            nan_policy=nan_policy,
             max_iter=max_iter,
             tol=tol,
             fit_intercept=fit_intercept,
@@ -94,10 +98,10 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         super()._check_parameters()
         self._loss()
 
-    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
-        return Huber.build(
-            features, outcome.values, weights, self._loss(), bool(self.fit_intercept)
-        )
+    def _objective(
+        self, features: Features, outcome: Outcome, weights: Array, intercept: bool
+    ) -> Objective:
+        return Huber.build(features, outcome.values, weights, self._loss(), intercept)
 
     def _loss(self) -> Loss:
         check_option("bread", self.bread, ("derivative", "weights"))
@@ -117,4 +121,5 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         # An exact fit is exact only up to the scale at which the solver stopped.
         scale = self.scale_ or 10 * objective.least_scale(solution.theta)
         residuals = self._read_y(data).values - self._link.eta(self, data.features)
-        self.outliers_ = np.abs(residuals) > self.c * scale
+        self.outliers_ = np.zeros(data.n_given, dtype=bool)
+        self.outliers_[data.matching(np.arange(data.n_given))] = np.abs(residuals) > self.c * scale

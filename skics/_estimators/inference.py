@@ -1,6 +1,7 @@
 """Standard errors, tables, tests and intervals for any fitted linear model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,21 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.checks import check_confidence_level, check_flag
 from skics._core.docstrings import shared_docs
-from skics._core.messages import warn
+from skics._core.messages import collect_warnings, warn
 from skics._core.results import (
     TestResult,
     check_joint_size,
     critical_value,
     exponentiated,
     plain,
+    table_to_plain,
     wald_table,
 )
+from skics._core.text import relabelled, text_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
 from skics._estimators.links import LINKS, Link
+from skics._estimators.report import Report, facts_of
 from skics._estimators.state import Layout
 from skics._fitting.objective import Objective
 from skics._inputs.features import read_features
@@ -30,6 +34,10 @@ from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, NoCovarianceError
 
 _FEW_CLUSTERS = 40
+_NAN_TEST = (
+    "The test is NaN: a tested term has no standard error, or there are too few clusters to "
+    "estimate the covariance of all these terms. Test fewer of them."
+)
 
 
 class InferentialEstimator(ClusteredEstimator):
@@ -63,8 +71,10 @@ class InferentialEstimator(ClusteredEstimator):
         return LINKS[self._layout.link]
 
     def _predict(self, method: str, X: Data) -> Array:
-        features = read_features(*self._new_table(X))
-        return getattr(self._link, method)(self, features)
+        def compute(table: Data, position: int | None) -> Array:
+            return getattr(self._link, method)(self, read_features(table, position))
+
+        return self._on_new_rows(X, compute)
 
     def _covariance(self) -> Uncertainty:
         check_is_fitted(self)
@@ -90,6 +100,13 @@ class InferentialEstimator(ClusteredEstimator):
         if len(outcomes) < 2:
             return pd.Index(self._term_names(), name="term")
         return pd.MultiIndex.from_product([outcomes, self._term_names()], names=["outcome", "term"])
+
+    def _whole_terms(self) -> dict[str, list[str]]:
+        """Return the names of each term's columns; without a formula, each column is a term."""
+        names = self._feature_names()
+        if self._coding is None:
+            return {name: [name] for name in names}
+        return {k: [names[at] for at in v] for k, v in self._coding.term_columns.items() if v}
 
     def _standard_errors(self) -> Array:
         uncertainty = self._covariance()
@@ -170,9 +187,9 @@ class InferentialEstimator(ClusteredEstimator):
         Parameters
         ----------
         terms : str, list of str, dict, or array-like of shape (q, n_params)
-            Names from the index of ``summary``; one contrast, as in ``{"low": 1, "high": -1}``; or
-            a contrast matrix for ``params_``. With several outcomes, a name stands for that term
-            in each, and ``(outcome, name)`` for one.
+            Names from the index of ``summary``, or whole terms of the formula; one contrast, as in
+            ``{"low": 1, "high": -1}``; or a contrast matrix for ``params_``. With several outcomes,
+            a name stands for that term in each, and ``(outcome, name)`` for one.
         value : float or array-like of shape (q,), default=0
             The values under the null hypothesis.
 
@@ -184,7 +201,7 @@ class InferentialEstimator(ClusteredEstimator):
             and interval are those of each contrast by itself.
         """
         uncertainty = self._covariance()
-        matrix = read_contrasts(terms, self._index())
+        matrix = read_contrasts(terms, self._index(), self._whole_terms())
         q = len(matrix)
         null = read_null_values(value, q)
         check_joint_size(q, uncertainty.n_clusters, "terms")
@@ -200,11 +217,7 @@ class InferentialEstimator(ClusteredEstimator):
         if not np.isnan(errors).any():
             statistic, pvalue, df = uncertainty.wald(contrasts, estimate - null)
         if np.isnan(pvalue):
-            warn(
-                "The test is NaN: a tested term has no standard error, or there are too few "
-                "clusters to estimate the covariance of all these terms. Test fewer of them.",
-                DegenerateDataWarning,
-            )
+            warn(_NAN_TEST, DegenerateDataWarning)
         return TestResult(
             statistic=statistic,
             pvalue=pvalue,
@@ -214,6 +227,60 @@ class InferentialEstimator(ClusteredEstimator):
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
         )
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each whole term, such as all the levels of a factor, given all the others.
+
+        Where a term is also part of an interaction, it is tested at the other part's reference
+        level, or at zero.
+
+        Returns
+        -------
+        table : DataFrame of shape (n_terms, 4)
+            Columns ``statistic, df, df_denominator, pvalue``, from ``wald_test``. The denominator
+            is infinite where the statistic is chi-square.
+        """
+        self._covariance()
+        rows = {}
+        with collect_warnings() as notices:
+            for term, names in self._whole_terms().items():
+                q = len(read_contrasts(names, self._index(), {}))
+                rows[term] = [np.nan, q, np.nan, np.nan]
+                if q >= self.n_clusters_:
+                    warn(_NAN_TEST, DegenerateDataWarning)
+                elif not np.isnan((test := self.wald_test(names)).pvalue):
+                    rows[term] = [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]
+        for category, message in dict.fromkeys(notices):
+            warn(message, category)
+        columns = ["statistic", "df", "df_denominator", "pvalue"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("term")
+
+    @shared_docs
+    def report(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
+    ) -> Report:
+        """Describe the fit for a reader: what was fitted, to what, and each term's estimate.
+
+        Parameters
+        ----------
+        {confidence_level}
+        {exponentiate}
+        {labels}
+
+        Returns
+        -------
+        report : Report
+            It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
+        """
+        summary = self.summary(confidence_level, exponentiate=exponentiate)
+        link = LINKS.get(self._layout.link, Link())
+        heading = str(link.ratio) if exponentiate else link.effect
+        table = text_table(relabelled(summary, labels), heading, confidence_level, exponentiate)
+        return Report(type(self).__name__, facts_of(self), table_to_plain(table))
 
     @shared_docs
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:
@@ -238,7 +305,12 @@ class InferentialEstimator(ClusteredEstimator):
                 "predict_interval needs a mean that is the linear predictor, or its exp or "
                 "logistic function; this base estimator's is none of them. Use conf_int."
             )
-        features = read_features(*self._new_table(X))
+        return self._on_new_rows(X, partial(self._limits, uncertainty, level))
+
+    def _limits(
+        self, uncertainty: Uncertainty, level: float, table: Data, position: int | None
+    ) -> Array:
+        features = read_features(table, position)
         intercepts = np.ones((1, int(self._layout.intercept)))
         blocks = map(features.dense, spans(features.n_rows, block_rows(features.n_columns)))
         designs = (np.hstack([intercepts.repeat(len(block), 0), block]) for block in blocks)

@@ -56,11 +56,15 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
     def __init__(
         self,
         *,
+        formula: str | None = None,
+        nan_policy: str = "raise",
         fit_intercept: bool = True,
         weighting: str = "cluster",
         cov_type: str | None = "CR0",
         groups_column: str | int | None = None,
     ) -> None:
+        self.formula = formula
+        self.nan_policy = nan_policy
         self.fit_intercept = fit_intercept
         self.weighting = weighting
         self.cov_type = cov_type
@@ -68,8 +72,9 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
 
     score = WeightedModel.score  # not the mixin's, which knows no clusters
 
-    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
-        intercept = bool(self.fit_intercept)
+    def _objective(
+        self, features: Features, outcome: Outcome, weights: Array, intercept: bool
+    ) -> Objective:
         return LeastSquares.build(features, outcome.values, weights, SquaredLoss(), intercept)
 
     def _read_y(self, data: Dataset) -> Outcome:

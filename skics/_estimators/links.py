@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
 from skics._core.arrays import Array, Data
+from skics._core.text import level_text
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome
@@ -17,7 +18,13 @@ class Link:
     """The identity link. In each method, `model` has `coef_` and `intercept_`."""
 
     inverse: Any = np.positive
-    ratio: str | None = None  # what an exponentiated coefficient is
+    # What a coefficient is, and what its exponential is.
+    effect = "Estimate"
+    ratio: str | None = None
+
+    def event(self, model: Any) -> str:
+        """Return what a report adds to the outcome's name."""
+        return ""
 
     def eta(self, model: Any, features: Features) -> Array:
         """Return the linear predictor."""
@@ -34,7 +41,7 @@ class Log(Link):
     """A log-linear mean."""
 
     inverse = np.exp
-    ratio = "Rate ratio"
+    effect, ratio = "Log rate ratio", "Rate ratio"
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         y, counted = read_outcome(data.y, data.n_rows, several=False), weights > 0
@@ -46,7 +53,12 @@ class Logit(Link):
     """The log odds of the second class."""
 
     inverse = expit
-    ratio = "Odds ratio"
+    effect, ratio = "Log odds ratio", "Odds ratio"
+
+    def event(self, model: Any) -> str:
+        if "trials" in model._training.arguments:
+            return ", as events among the trials"
+        return "; the event is {1}, against {0}".format(*map(level_text, model.classes_))
 
     def decision_function(self, model: Any, features: Features) -> Array:
         return self.eta(model, features)[:, 0]

@@ -1,5 +1,7 @@
 """Cluster-weighted logistic regression."""
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin
@@ -54,7 +56,67 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     (1945, 2)
     """
 
-    score = WeightedModel.score  # not the mixin's, which knows no clusters
+    @shared_docs
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+    ) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        {data}
+        {trials}
+
+        {returns_self}
+        """
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+        )
+        return self
+
+    @shared_docs
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+    ) -> float:
+        """Score predictions, with rows weighted as in the fit.
+
+        Parameters
+        ----------
+        {data}
+        {trials}
+
+        Returns
+        -------
+        score : float
+            Accuracy.
+        """
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+        )
 
     @shared_docs
     def decision_function(self, X: Data) -> Array:
@@ -101,8 +163,9 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
         """
         return self._predict("predict_log_proba", X)
 
-    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
-        intercept = bool(self.fit_intercept)
+    def _objective(
+        self, features: Features, outcome: Outcome, weights: Array, intercept: bool
+    ) -> Objective:
         return LinearPredictor.build(features, outcome.values, weights, LogisticLoss(), intercept)
 
     def _read_y(self, data: Dataset) -> Outcome:

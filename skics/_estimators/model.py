@@ -7,13 +7,16 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 from sklearn.utils import Tags
+from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data, check_covariance_size
-from skics._core.checks import check_count, check_flag, check_number, check_option
+from skics._core.checks import check_count, check_flag, check_indexes, check_number, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.docstrings import shared_docs
+from skics._core.messages import listing
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
 from skics._estimators.inference import InferentialEstimator
+from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._inputs.dataset import Dataset
@@ -24,8 +27,12 @@ from skics._sandwich.covariance import COV_TYPES, sandwich
 
 @dataclass(frozen=True)
 class Fit:
-    """The inside of a fitted model, for analyses that need more than its table."""
+    """The inside of a fitted model, for analyses that need more than its table.
 
+    `preprocessing` is the fitted steps of a Pipeline before the model, if there were any.
+    """
+
+    preprocessing: Any
     model: "WeightedModel"
     data: Dataset
     solution: Solution
@@ -42,6 +49,8 @@ class WeightedModel(InferentialEstimator):
     def __init__(
         self,
         *,
+        formula: str | None = None,
+        nan_policy: str = "raise",
         max_iter: int = 100,
         tol: float = 1e-8,
         fit_intercept: bool = True,
@@ -49,6 +58,8 @@ class WeightedModel(InferentialEstimator):
         cov_type: str | None = "CR0",
         groups_column: str | int | None = None,
     ) -> None:
+        self.formula = formula
+        self.nan_policy = nan_policy
         self.max_iter = max_iter
         self.tol = tol
         self.fit_intercept = fit_intercept
@@ -72,7 +83,9 @@ class WeightedModel(InferentialEstimator):
         return self._predict("predict", X)
 
     @abstractmethod
-    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
+    def _objective(
+        self, features: Features, outcome: Outcome, weights: Array, intercept: bool
+    ) -> Objective:
         """Return what to minimise, from the rows that count."""
 
     def _read_y(self, data: Dataset) -> Outcome:
@@ -87,7 +100,7 @@ class WeightedModel(InferentialEstimator):
         self.n_iter_ = solution.n_iter
 
     def _check_parameters(self) -> None:
-        check_flag("fit_intercept", self.fit_intercept)
+        check_flag("fit_intercept", getattr(self, "fit_intercept", True))
         check_option("weighting", self.weighting, WEIGHTINGS)
         check_option("cov_type", self.cov_type, (*COV_TYPES, None))
         max_iter, tol = self._solver_limits()
@@ -100,7 +113,12 @@ class WeightedModel(InferentialEstimator):
         rows, features = data.membership, data.features
         outcome = self._read_y(data)
         counted = outcome._replace(values=rows.select(outcome.values))
-        objective = self._objective(rows.select(features), counted, rows.weights(weighting))
+        intercept = self._has_intercept() is not False and getattr(data.coding, "intercept", True)
+        if not features.n_columns + intercept:
+            raise ValueError("formula leaves no terms at all. Add one, or keep the intercept.")
+        objective = self._objective(
+            rows.select(features), counted, rows.weights(weighting), intercept
+        )
         if objective.rank == 0:
             raise ValueError("Every column of X is zero. Set fit_intercept=True, or add a feature.")
         return objective, outcome
@@ -118,7 +136,7 @@ class WeightedModel(InferentialEstimator):
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
             return data, solution
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
-        self._uncertainty, alone = sandwich(solution, data.membership.clusters, self.cov_type)
+        self._uncertainty, alone = sandwich(solution, data.membership, self.cov_type)
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._term_names(), explained)
         return data, solution
@@ -132,8 +150,17 @@ class WeightedModel(InferentialEstimator):
         return tags
 
 
-def fit_clone(estimator: WeightedModel, X: Data, y: Data, arguments: dict, **params: Any) -> Fit:
-    """Fit a clone that has other `params`, and keep what the fit found on the way."""
-    model = clone(estimator).set_params(**params)
-    data, solution = model._fit_whole(X, y, **arguments)
-    return Fit(model, data, solution, model._index())
+def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **params: Any) -> Fit:
+    """Fit a clone of a model, or of a Pipeline that ends in one, whose model has other `params`."""
+    prefix = final_step(estimator)[0]
+    preprocessing, model = split_pipeline(clone(estimator))
+    arguments = {name.removeprefix(prefix): value for name, value in arguments.items()}
+    if unknown := [name for name in arguments if not has_fit_parameter(model, name)]:
+        raise TypeError(f"{type(model).__name__}.fit takes no {listing(unknown)}. Leave it out.")
+    if arguments.get("groups") is None and model.groups_column is None:
+        raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
+    if preprocessing is not None:
+        check_indexes(X=X, y=y, **arguments)
+        X = preprocessing.fit_transform(X, y)
+    data, solution = model.set_params(**params)._fit_whole(X, y, **arguments)
+    return Fit(preprocessing, model, data, solution, model._index())

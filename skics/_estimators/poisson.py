@@ -1,10 +1,12 @@
 """Cluster-weighted Poisson regression."""
 
+from typing import Self
+
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.model import WeightedModel
 from skics._fitting.linear_predictor import LinearPredictor
@@ -21,7 +23,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     """Poisson regression in which each cluster counts equally, with cluster-robust errors.
 
     Only the mean need be log-linear: ``y`` may be overdispersed or fractional. For counts over
-    unequal exposures, fit ``counts / exposure`` with ``sample_weight=exposure``.
+    unequal times at risk, pass ``exposure`` to ``fit``.
 
     Parameters
     ----------
@@ -49,10 +51,71 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     0.98
     """
 
-    score = WeightedModel.score  # not the mixin's, which knows no clusters
+    @shared_docs
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        exposure: Data = None,
+    ) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
 
-    def _objective(self, features: Features, outcome: Outcome, weights: Array) -> Objective:
-        intercept = bool(self.fit_intercept)
+        Parameters
+        ----------
+        {data}
+        {exposure}
+
+        {returns_self}
+        """
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            exposure=exposure,
+        )
+        return self
+
+    @shared_docs
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        exposure: Data = None,
+    ) -> float:
+        """Score predictions, with rows weighted as in the fit.
+
+        Parameters
+        ----------
+        {data}
+        {exposure}
+
+        Returns
+        -------
+        score : float
+            D^2, the share of the Poisson deviance that is explained.
+        """
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            exposure=exposure,
+        )
+
+    def _objective(
+        self, features: Features, outcome: Outcome, weights: Array, intercept: bool
+    ) -> Objective:
         return LinearPredictor.build(features, outcome.values, weights, PoissonLoss(), intercept)
 
     def _read_y(self, data: Dataset) -> Outcome:

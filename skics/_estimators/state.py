@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from skics._inputs.formula.coding import Coding
 from skics._sandwich.uncertainty import Uncertainty
 
 # Pickles carry this number, so that a later layout of the state can convert this one.
@@ -12,12 +13,19 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class Training:
-    """What scoring and prediction must know of the data that were fitted."""
+    """What scoring, prediction and reports must know of the data that were fitted.
+
+    `arguments` names the row arguments that were given, and `outcome` describes y.
+    """
 
     has_ids: bool
     weighting: str
     ids_position: int | None
     ids_label: Hashable | None
+    nan_policy: str = "raise"
+    arguments: tuple[str, ...] = ()
+    outcome: str | None = None
+    n_rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class Layout:
     intercept_shape: tuple[int, ...] | None = None
 
 
-_TYPED = {"_training": Training, "_layout": Layout, "_uncertainty": Uncertainty}
+_TYPED = {"_training": Training, "_coding": Coding, "_layout": Layout, "_uncertainty": Uncertainty}
 
 
 def is_fitted_attribute(name: str) -> bool:
@@ -70,6 +78,8 @@ def _from_format_1(fitted: dict[str, Any]) -> dict[str, Any]:
     for name, kind in (("_training", Training), ("_layout", Layout)):
         if found := {f.name: fitted.pop(f.name) for f in fields(kind) if f.name in fitted}:
             state[name] = found
+    if "_training" in state:
+        state["n_omitted_"] = 0
     if isinstance(old := fitted.get("uncertainty"), dict):
         fitted["uncertainty"] = {"inestimable" if k == "blind" else k: v for k, v in old.items()}
     if hasattr(fitted.get("merged"), "_layout"):  # the resampler now predicts for our own models

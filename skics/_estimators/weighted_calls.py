@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
@@ -27,6 +27,22 @@ def final_step(estimator: Any) -> tuple[str, Any]:
         name, estimator = estimator.steps[-1]
         prefix += f"{name}__"
     return prefix, estimator
+
+
+def split_pipeline(estimator: Any) -> tuple[Pipeline | None, Any]:
+    """Return a Pipeline of all that comes before the last step, if anything does, and that step."""
+    steps = []
+    while isinstance(estimator, Pipeline):
+        steps += [step for _, step in estimator.steps[:-1]]
+        estimator = estimator.steps[-1][1]
+    return make_pipeline(*steps) if steps else None, estimator
+
+
+def transformed(preprocessing: Pipeline | None, X: Data) -> Data:
+    """Put X through fitted steps, which need not know that they are fitted."""
+    for _, step in preprocessing.steps if preprocessing is not None else []:
+        X = X if step is None or step == "passthrough" else step.transform(X)
+    return X
 
 
 def parts_of(item: Any) -> Iterator[Any]:

@@ -1,26 +1,65 @@
 """X, y and the arguments that go with their rows, read together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-from skics._core.arrays import Data
-from skics._inputs.features import Features, read_features
-from skics._inputs.membership import Membership
-from skics._inputs.tables import without_column
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_indexes, check_lengths
+from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
+from skics._inputs.formula.coding import Coding, Frame, same_values, take_frame
+from skics._inputs.formula.factors import as_operand, find_column
+from skics._inputs.ids import MISSING, is_missing
+from skics._inputs.membership import AMOUNTS, Membership, membership_of, present_rows, read_codes
+from skics._inputs.numeric import column_name, read_amounts
+from skics._inputs.outcomes import read_outcome
+from skics._inputs.tables import (
+    as_array,
+    as_series,
+    as_table,
+    column_at,
+    take_entries,
+    take_rows,
+    without_column,
+)
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """A table of features, with any ids in its column `position`, and its rows' other data."""
+    """A table of features, with any ids in its column `position`, and its rows' other data.
+
+    Under `trials`, a given row becomes one of events and one of the rest, and y is 1 or 0. Under
+    `exposure`, y is the rate.
+
+    Attributes
+    ----------
+    extras : further columns that a model takes, such as `entry`.
+    origin : which of the `n_given` rows each row was, or None if they are the same.
+    """
 
     table: Data
     position: int | None
     y: Data
     membership: Membership
+    extras: dict[str, Data]
+    origin: Array | None
+    n_given: int
+    n_omitted: int
+    coding: Coding | None
 
     @property
     def n_rows(self) -> int:
         return self.table.shape[0]
+
+    @property
+    def n_counted(self) -> int:
+        """How many of the given rows count."""
+        if self.membership.counts is None:
+            return len(self.membership.clusters.codes)
+        return len(np.unique(self.membership.select(self.origin)))
 
     @cached_property
     def features(self) -> Features:
@@ -30,3 +69,180 @@ class Dataset:
     def without_ids(self) -> Data:
         """Return the features in the user's own container."""
         return without_column(self.table, self.position)
+
+    def matching(self, given: Data) -> Data:
+        """Return these rows of a table that has all the given ones."""
+        return given if self.origin is None else take_rows(as_table(given), self.origin)
+
+
+@dataclass
+class _Rows:
+    """Row-aligned inputs, from which rows are taken all at once. A formula's table is a dict."""
+
+    table: Any
+    y: Data
+    arguments: dict[str, Data]
+    count: int
+    origin: Array | None = None
+
+    def take(self, rows: Array) -> None:
+        is_frame = isinstance(self.table, dict)
+        self.table = (
+            take_frame(self.table, rows, self.table) if is_frame else take_rows(self.table, rows)
+        )
+        self.y = None if self.y is None else take_entries(self.y, rows)
+        self.arguments = {
+            k: v if np.isscalar(v) else take_entries(v, rows) for k, v in self.arguments.items()
+        }
+        self.count, self.origin = len(rows), rows if self.origin is None else self.origin[rows]
+
+
+def read_dataset(
+    table: Data,
+    y: Data,
+    arguments: Mapping[str, Data],
+    *,
+    position: int | None = None,
+    coding: Coding | None = None,
+    nan_policy: str = "raise",
+) -> Dataset:
+    """Read the result of `as_table`, whose column `position` gives the ids unless `groups` does.
+
+    A `coding` that has not met any rows yet learns from these.
+    """
+    rows = _gather(table, y, arguments, position, coding, nan_policy)
+    n_omitted = _omit_incomplete(rows, coding) if nan_policy == "omit" else 0
+    amounts = {k: read_amounts(v, k, rows.count) for k, v in rows.arguments.items() if k in AMOUNTS}
+    rows.arguments |= amounts
+    if coding is not None:
+        rows.table = complete_frame(rows.table)
+        rows.y = _left_side(coding, rows)
+    _check_amounts(amounts, rows.y)
+    if coding is not None:
+        _apply_formula(coding, rows, present_rows(amounts))
+    if "trials" in amounts:
+        _split_by_event(rows)
+    if "exposure" in amounts:
+        exposure = rows.arguments["exposure"]
+        rows.y = read_outcome(rows.y, rows.count, False) / np.where(exposure > 0, exposure, 1)
+    amounts = {k: rows.arguments.pop(k) for k in (*AMOUNTS, "counts") if k in rows.arguments}
+    return Dataset(
+        table=rows.table,
+        position=position if coding is None else None,
+        y=rows.y,
+        membership=membership_of(rows.arguments.pop("groups", None), amounts, rows.count),
+        extras=rows.arguments,
+        origin=rows.origin,
+        n_given=table.shape[0],
+        n_omitted=n_omitted,
+        coding=coding,
+    )
+
+
+def named_columns(table: Data, coding: Coding, with_outcome: bool) -> Frame:
+    """Return the columns that a formula reads, and look at no others."""
+    return {k: as_series(find_column(table, k, "formula")) for k in coding.columns(with_outcome)}
+
+
+def incomplete_rows(table: Data, position: int | None, coding: Coding | None) -> Array:
+    """Tell which rows lack a value that prediction needs."""
+    if coding is None:
+        return is_missing(without_column(table, position))
+    columns = named_columns(table, coding, with_outcome=False).values()
+    return np.logical_or.reduce([np.zeros(table.shape[0], dtype=bool), *map(is_missing, columns)])
+
+
+def complete_frame(frame: Frame) -> Frame:
+    """Refuse missing values, and make the columns ready for arithmetic."""
+    for name, column in frame.items():
+        if (missing := is_missing(column)).any():
+            raise ValueError(
+                f"{column_name('X', name)} is missing (None, NaN or blank) in {missing.sum()} "
+                f"row(s), first at position {missing.argmax()}. {DROP_OR_IMPUTE}"
+            )
+    return {name: as_operand(column) for name, column in frame.items()}
+
+
+def _gather(
+    table: Data,
+    y: Data,
+    arguments: Mapping[str, Data],
+    position: int | None,
+    coding: Coding | None,
+    nan_policy: str,
+) -> _Rows:
+    """Look up names, and encode the ids."""
+    given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
+    check_indexes(X=table, y=y, **given)
+    if coding is not None:
+        given |= {k: find_column(table, v, k) for k, v in given.items() if isinstance(v, str)}
+    if position is not None and "groups" not in given:
+        given["groups"], name = column_at(table, position), "groups_column"
+    if "groups" in given:
+        given["groups"] = read_codes(given["groups"], name, nan_policy)
+    for name, values in {"y": y, **given}.items():
+        if shape := (values if hasattr(values, "shape") else as_table(values)).shape:
+            check_lengths(X=table.shape[0], **{name: shape[0]})
+    columns = table if coding is None else named_columns(table, coding, with_outcome=True)
+    return _Rows(columns, y, given, table.shape[0])
+
+
+def _omit_incomplete(rows: _Rows, coding: Coding | None) -> int:
+    parts = [rows.table] if coding is None else list(rows.table.values())
+    parts += [v for v in (rows.y, *rows.arguments.values()) if v is not None and not np.isscalar(v)]
+    missing = np.logical_or.reduce([np.zeros(rows.count, dtype=bool), *map(is_missing, parts)])
+    if "groups" in rows.arguments:
+        missing |= rows.arguments["groups"] == MISSING
+    if missing.all():
+        raise ValueError("Every row has a missing value. Leave out the emptiest columns.")
+    if missing.any():
+        rows.take(np.flatnonzero(~missing))
+    return int(missing.sum())
+
+
+def _left_side(coding: Coding, rows: _Rows) -> Data:
+    if not coding.outcomes:
+        return rows.y
+    outcome = coding.outcome(rows.table)
+    if rows.y is not None:
+        ours, theirs = (as_array(as_table(v)).reshape(rows.count, -1) for v in (outcome, rows.y))
+        if not same_values(ours, theirs):
+            raise ValueError(
+                "y differs from the left side of formula. Leave y out, or start the formula at ~."
+            )
+    return outcome
+
+
+def _check_amounts(amounts: dict[str, Array], y: Data) -> None:
+    def refuse(is_wrong: Array, fault: str, remedy: str) -> None:
+        if is_wrong.any():
+            raise ValueError(f"{fault} at position {is_wrong.argmax()}. {remedy}")
+
+    if (sizes := amounts.get("cluster_size")) is not None:
+        refuse(sizes == 0, "cluster_size is zero", "It must be above 0, as it divides the weight.")
+    if (exposure := amounts.get("exposure")) is not None:
+        has_events = read_outcome(y, len(exposure), False) != 0
+        refuse(has_events & (exposure == 0), "exposure is zero, but y is not,", "Correct that row.")
+    if (trials := amounts.get("trials")) is not None:
+        events, remedy = read_outcome(y, len(trials), False), "With trials, y counts the events."
+        refuse(trials != np.rint(trials), "trials is fractional", "For weights, use sample_weight.")
+        refuse((events != np.rint(events)) | (events < 0), "y is fractional or negative", remedy)
+        refuse(events > trials, "y is above trials", remedy)
+
+
+def _apply_formula(coding: Coding, rows: _Rows, present: Array | None) -> None:
+    if present is not None:  # absent rows must leave no mark on levels or knots
+        rows.take(present)
+    if coding.names is None:
+        rows.table = coding.learn(rows.table, rows.count, rows.arguments.get("trials"))
+    else:
+        rows.table = coding.features(rows.table, rows.count)
+
+
+def _split_by_event(rows: _Rows) -> None:
+    """Turn each row into one for its events and one for its other members, where it has any."""
+    events = read_outcome(rows.y, rows.count, False)
+    counts = np.column_stack([rows.arguments.pop("trials") - events, events])
+    source, is_event = np.nonzero(counts)
+    rows.take(source)
+    rows.y, rows.arguments["counts"] = is_event, counts[source, is_event]

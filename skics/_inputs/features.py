@@ -12,7 +12,7 @@ from skics._core.clusters import Clusters
 from skics._inputs.numeric import check_finite, column_name, numeric_column, surely_finite
 from skics._inputs.tables import column_at, column_labels, columns_of, without_column
 
-DROP_OR_IMPUTE = "Drop those rows, from X, y and groups alike, or impute the values."
+DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the values."
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,8 @@ class Features:
         return np.concatenate([self.dense(rows) @ coef for rows in blocks])
 
 
-def check_shape(table: Data, skip: int | None) -> tuple[int, int]:
-    """Return the numbers of rows and features, which must be at least one each."""
+def check_shape(table: Data, skip: int | None) -> None:
+    """Require at least one row and one feature."""
     if len(table.shape) != 2:
         raise ValueError(
             f"Expected a 2D array for X, but got shape {table.shape}. Reshape your data: for one "
@@ -83,12 +83,11 @@ def check_shape(table: Data, skip: int | None) -> tuple[int, int]:
         check_array(np.empty(table.shape), input_name="X")
     if skip is not None and table.shape[1] == 1:
         raise ValueError("X has no column but groups_column. Add at least one feature.")
-    return table.shape[0], table.shape[1] - (skip is not None)
 
 
 def read_features(table: Data, skip: int | None = None) -> Features:
-    """Check the result of `as_table`, leaving out the column at position `skip`."""
-    shape = check_shape(table, skip)
+    """Check a table that has passed `check_shape`, leaving out the column at position `skip`."""
+    shape = table.shape[0], table.shape[1] - (skip is not None)
     if sparse.issparse(table):
         matrix = without_column(table, skip)
         if not surely_finite(numeric_column(matrix.data, "X")):

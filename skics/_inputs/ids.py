@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skics._core.arrays import Array, Data
 from skics._core.messages import warn
-from skics._inputs.tables import as_array, column_labels, columns_of
+from skics._inputs.tables import as_array, as_series, as_table, column_labels, columns_of
 from skics.exceptions import SuspiciousGroupsWarning
 
 MISSING = -1
@@ -30,7 +31,7 @@ def encode(
     if not are_levels:  # doses such as 0.5 make ordinary levels
         _warn_of_floats(distinct, name)
     if distinct.dtype.kind == "O":
-        codes, distinct = _screen_objects(codes, distinct, name)
+        codes, distinct = _screen_objects(codes, distinct, name, are_levels)
     missing = codes == MISSING
     if missing_remedy is not None and missing.any():
         raise ValueError(
@@ -77,7 +78,7 @@ def _one_column(ids: Data, name: str, role: str) -> Data:
         got = f"the text {ids!r}" if isinstance(ids, str) else repr(ids)
         raise ValueError(
             f"{name} must hold one value for each row; got {got}. "
-            f"Pass the column itself, as in {name}=frame['column']."
+            f"Pass the column itself, as in {name}=frame['column']; a name needs formula=."
         )
     if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
         raise ValueError(
@@ -128,7 +129,7 @@ def _warn_of_floats(distinct: Any, name: str) -> None:
         )
 
 
-def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]:
+def _screen_objects(codes: Array, distinct: Any, name: str, are_levels: bool) -> tuple[Array, Any]:
     """Treat blank text as missing, and warn of ids that look like slips for one another."""
     values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
     kind = pd.api.types.infer_dtype(values)
@@ -138,6 +139,8 @@ def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]
     if kind != "string":
         plain = plain.str.removesuffix(".0")
     blank = (plain == "").to_numpy()
+    if are_levels:  # typed words also vary in their accents' encoding, and in a last full stop
+        plain = plain.str.normalize("NFKC").str.removesuffix(".")
     repeated = plain.duplicated().to_numpy() & ~blank
     if repeated.any():
         first, second = values[plain == plain[repeated].iloc[0]].iloc[:2]
@@ -150,3 +153,20 @@ def _screen_objects(codes: Array, distinct: Any, name: str) -> tuple[Array, Any]
         renumbered = np.append(np.where(blank, MISSING, np.cumsum(~blank) - 1), MISSING)
         return renumbered[codes], distinct[~blank]
     return codes, distinct
+
+
+def is_missing(values: Data) -> Array:
+    """Tell which rows of a column or a table hold None, NaN or blank text."""
+    table = values if isinstance(values, pd.Series) else as_table(values)
+    if sparse.issparse(table):
+        return np.isnan(abs(table) @ np.ones(table.shape[1]))
+    missing = np.zeros(table.shape[0], dtype=bool)
+    for column in columns_of(table):
+        series = as_series(column)
+        missing |= series.isna().to_numpy()
+        if series.dtype.kind == "f":  # nullable floats can hold NaN beside their own NA
+            missing |= np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        elif series.dtype.kind in "OUST":
+            blanks = [v for v in factorize(series)[1] if isinstance(v, str) and not v.strip()]
+            missing |= series.isin(blanks).to_numpy(bool) if blanks else False
+    return missing

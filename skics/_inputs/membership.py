@@ -1,16 +1,14 @@
 """Read the cluster ids and the weights that come with X."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_indexes, check_lengths
-from skics._core.clusters import Clusters
-from skics._core.messages import is_called_from, warn
+from skics._core.clusters import Clusters, stable_order
+from skics._core.messages import is_called_from, listing, warn
 from skics._inputs.ids import encode
-from skics._inputs.numeric import read_sample_weight
-from skics._inputs.tables import column_at
 from skics.exceptions import SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
@@ -22,37 +20,63 @@ HOW_TO_PASS_GROUPS = (
 
 # Sample weights are taken for size weights if, in logs, sizes leave this share of their spread.
 _NEARLY_SIZE_WEIGHTS = 0.5
+# The arguments that give each row a number of at least zero.
+AMOUNTS = ("sample_weight", "cluster_size", "exposure", "trials")
 
 
-class Membership(NamedTuple):
-    """The clusters of the rows that count, which are `rows` (None for all).
+@dataclass(frozen=True)
+class Membership:
+    """The clusters of the rows that count, which are `rows` (None for all), and their weights.
 
-    `ids` has a code for every row, and is None if no ids were given.
+    Attributes
+    ----------
+    ids : a code for every row, counted or not; None if no ids were given.
+    counts : how many members each row stands for, under `trials`.
     """
 
     clusters: Clusters
     rows: Array | None
-    sample_weight: Array | None
     ids: Array | None
+    sample_weight: Array | None = None
+    cluster_size: Array | None = None
+    exposure: Array | None = None
+    counts: Array | None = None
 
     @property
     def has_ids(self) -> bool:
         return self.ids is not None
 
+    @property
+    def sizes(self) -> Array:
+        """The number of members of each cluster."""
+        if self.counts is None:
+            return self.clusters.sizes
+        return np.rint(self.clusters.sum(self.counts)).astype(np.int64)
+
+    @property
+    def member_weights(self) -> Array | None:
+        """What a member of each row weighs before its cluster's size is allowed for, if not 1."""
+        if self.sample_weight is None or self.exposure is None:
+            return self.exposure if self.sample_weight is None else self.sample_weight
+        return self.sample_weight * self.exposure
+
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
-        weights = self.clusters.weights(weighting)
-        if self.sample_weight is None:
-            return weights
-        if weighting == "cluster" and np.ptp(weights) > 0:
-            left = np.log(self.sample_weight / weights).std()
-            if left < _NEARLY_SIZE_WEIGHTS * np.log(weights).std():
-                warn(
-                    "sample_weight is nearly one over the cluster size, which skics applies by "
-                    "itself, so rows now weigh one over its square. Leave sample_weight out.",
-                    SuspiciousGroupsWarning,
-                )
-        return weights * self.sample_weight
+        if weighting == "first" and self.counts is not None:
+            raise ValueError(
+                "weighting='first' cannot be used with trials, as a row of counts has no first "
+                "member. Pass one row for each member."
+            )
+        if weighting != "cluster":
+            weights = self.clusters.weights(weighting)
+        else:
+            stated = self.cluster_size
+            weights = (1 / self.sizes)[self.clusters.codes] if stated is None else 1 / stated
+            self._warn_of_double_weighting(weights)
+        for factor in (self.member_weights, self.counts):
+            if factor is not None:
+                weights *= factor
+        return weights
 
     def all_weights(self, weighting: str, n_rows: int) -> Array:
         """Return the weight of every row, which is zero for absent ones."""
@@ -68,39 +92,46 @@ class Membership(NamedTuple):
 
     def first_rows(self) -> "Membership":
         """Keep only each cluster's first row."""
-        first = self.clusters.order[self.clusters.starts]
-        return Membership(
-            Clusters(np.arange(len(first))),
-            first if self.rows is None else self.rows[first],
-            None if self.sample_weight is None else self.sample_weight[first],
-            self.ids,
-        )
+        first = np.flatnonzero(self.weights("first"))
+        first = first[stable_order(self.clusters.codes[first])]
+        amounts = {k: v[first] for k in AMOUNTS if (v := getattr(self, k, None)) is not None}
+        rows = first if self.rows is None else self.rows[first]
+        return Membership(Clusters(np.arange(len(first))), rows, self.ids, **amounts)
 
-
-def read_membership(
-    X: Data, y: Data, position: int | None, groups: Data = None, sample_weight: Data = None
-) -> Membership:
-    """Take ids from `groups`, or from column `position` of the table `X`, or from nowhere."""
-    check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight)
-    n_rows, name = X.shape[0], "groups"
-    if position is not None:
-        if groups is not None:
-            raise ValueError(
-                "Both groups and groups_column were given, and they might disagree. Use one."
+    def _warn_of_double_weighting(self, weights: Array) -> None:
+        if self.sample_weight is None or not np.ptp(weights):
+            return
+        left = np.log(self.sample_weight / weights).std()
+        if left < _NEARLY_SIZE_WEIGHTS * np.log(weights).std():
+            warn(
+                "sample_weight is nearly one over the cluster size, which skics applies by itself, "
+                "so rows now weigh one over its square. Leave sample_weight out. To state the "
+                "sizes yourself, pass cluster_size=.",
+                SuspiciousGroupsWarning,
             )
-        groups, name = column_at(X, position), "groups_column"
-    codes = np.arange(n_rows) if groups is None else read_codes(groups, name)
-    check_lengths(X=n_rows, groups=len(codes))
-    weights, ids = read_sample_weight(sample_weight, n_rows), None if groups is None else codes
-    if weights is None or weights.all():
-        return Membership(Clusters(codes), None, weights, ids)
-    rows = np.flatnonzero(weights)
-    return Membership(Clusters(codes[rows]), rows, weights[rows], ids)
 
 
-def read_codes(groups: Data, name: str = "groups") -> Array:
-    """Return integer codes for ids that must all be there."""
-    return encode(groups, name, "Drop those rows, or give each its cluster's id.")[0]
+def membership_of(ids: Array | None, amounts: dict[str, Array], n_rows: int) -> Membership:
+    """Put together checked codes and amounts. A row is absent if any of its amounts is zero."""
+    codes = np.arange(n_rows) if ids is None else ids
+    if (rows := present_rows(amounts)) is None:
+        return Membership(Clusters(codes), None, ids, **amounts)
+    amounts = {name: values[rows] for name, values in amounts.items()}
+    return Membership(Clusters(codes[rows]), rows, ids, **amounts)
+
+
+def present_rows(amounts: dict[str, Array]) -> Array | None:
+    """Return the rows in which no amount is zero, or None for all."""
+    is_present = np.logical_and.reduce([values > 0 for values in amounts.values()])
+    if not is_present.any():
+        raise ValueError(f"In every row, one of {listing(amounts)} is zero. No row counts.")
+    return None if is_present.all() else np.flatnonzero(is_present)
+
+
+def read_codes(groups: Data, name: str = "groups", nan_policy: str = "raise") -> Array:
+    """Return integer codes for ids, which are `MISSING` only if they are to be omitted."""
+    remedy = "Drop those rows, as nan_policy='omit' does, or give each its cluster's id."
+    return encode(groups, name, remedy if nan_policy == "raise" else None)[0]
 
 
 def warn_if_ids_are_selected() -> None:

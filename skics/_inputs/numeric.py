@@ -9,9 +9,8 @@ from skics._core.checks import check_lengths
 from skics._inputs.tables import as_array, as_table, column_labels, columns_of
 
 _ENCODE = (
-    "Leave it out; or parse it with pandas.to_numeric (or decimal=',' in read_csv); or encode it: "
-    "features with pandas.get_dummies(drop_first=True) or OneHotEncoder(drop='first'), and ordered "
-    "grades with .cat.codes."
+    "For a factor, give a model formula=, which encodes it; or use OneHotEncoder(drop='first'), or "
+    ".cat.codes for grades. For numbers, use pandas.to_numeric, or decimal=',' in read_csv."
 )
 
 
@@ -119,19 +118,20 @@ def float_column(values: Data, argument: str, nan_remedy: str | None) -> Array:
     return result.ravel()
 
 
-def read_sample_weight(sample_weight: Data, n_rows: int) -> Array | None:
-    """Return checked sample weights, or None."""
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = float_column(sample_weight, "sample_weight", "Use 0 to leave a row out.")
-    check_lengths(X=n_rows, sample_weight=len(weights))
-    if (weights < 0).any():
+def read_amounts(values: Data, name: str, n_rows: int) -> Array:
+    """Return one number of at least zero for each row, such as its weight."""
+    if isinstance(values, str):
         raise ValueError(
-            f"sample_weight is negative at position {np.argmax(weights < 0)}. "
-            "Weights must be zero or more; use 0 to leave a row out."
+            f"{name}={values!r} is a name, which needs formula=. Or pass the column itself."
         )
-    if not weights.any():
-        raise ValueError("sample_weight is zero for all rows. At least one weight must be above 0.")
-    return weights
+    given = np.full(n_rows, values) if np.isscalar(values) else values
+    amounts = float_column(given, name, "Drop those rows, or use nan_policy='omit'.")
+    check_lengths(X=n_rows, **{name: len(amounts)})
+    if (amounts < 0).any():
+        raise ValueError(
+            f"{name} is negative at position {np.argmax(amounts < 0)}. It must be zero or more; "
+            "check for missing-value codes such as -1."
+        )
+    if not amounts.any():
+        raise ValueError(f"{name} is zero for all rows. At least one must be above 0.")
+    return amounts

@@ -14,6 +14,8 @@ from skics._inputs.features import DROP_OR_IMPUTE
 from skics._inputs.numeric import check_present, float_array, narrowed
 from skics._inputs.tables import as_array, own_order
 
+_USE_TRIALS = " For events out of n, give a logistic model the counts as y, and n as trials=."
+
 
 class Outcome(NamedTuple):
     """A model's y as numbers; labels for the rows of a 2-D `coef_`; and any classes."""
@@ -34,7 +36,7 @@ def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
 def read_labels(y: Data, n_rows: int) -> Array:
     """Return one column of class labels."""
     labels = as_array(_present(y))
-    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels)
+    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels, _USE_TRIALS)
     check_lengths(X=n_rows, y=len(labels))
     labels = narrowed(labels)
     check_present(labels, "y", DROP_OR_IMPUTE)
@@ -43,7 +45,7 @@ def read_labels(y: Data, n_rows: int) -> Array:
     if kind not in ("binary", "multiclass"):
         raise ValueError(
             f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
-            "Use a regressor for a continuous outcome."
+            f"Use a regressor for a continuous outcome.{_USE_TRIALS}"
         )
     return labels
 
@@ -63,14 +65,17 @@ def warn_of_class_order(y: Data, classes: Array) -> None:
 
 def _present(y: Data) -> Data:
     if y is None:
-        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Pass y, or name it "
+            "on the left side of a formula."
+        )
     return y.toarray() if sparse.issparse(y) else y
 
 
-def _one_outcome(values: Array) -> Array:
+def _one_outcome(values: Array, remedy: str = "") -> Array:
     if values.ndim > 1 and values.shape[1:] != (1,):
         raise ValueError(
             f"y should be a 1d array, but has shape {values.shape}. This model takes one outcome; "
-            "fit one model for each."
+            f"fit one model for each.{remedy}"
         )
     return values if values.ndim == 1 else column_or_1d(values, warn=True)

@@ -166,3 +166,19 @@ def find_groups_column(table: Data, column: object) -> int:
             "verbose_feature_names_out=False."
         )
     return labels.index(column)
+
+
+def as_series(column: Data) -> pd.Series:
+    """Return one column as pandas holds it, with a plain index and any declared levels."""
+    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(getattr(column, "array", column), dtype=column.dtype, copy=False)
+    values, order = as_array(column), own_order(column)
+    return pd.Series(values if order is None else pd.Categorical(values, order), copy=False)
+
+
+def take_entries(values: Data, rows: Array) -> Data:
+    """Return some rows of a column or a table, keeping any declared levels."""
+    table = as_table(values)
+    if len(table.shape) == 1 and own_order(values) is not None:
+        return as_series(values).take(rows)
+    return take_rows(table, rows)

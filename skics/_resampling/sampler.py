@@ -43,24 +43,34 @@ def shuffled(rows: Array, seed: int, number: int) -> Array:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Clusters as runs of `rows`; `codes` gives the cluster that each run is."""
+    """Clusters as runs of `rows`; `codes` gives the cluster that each run is.
+
+    If a row stands for several members, `ends` holds their running total, and `starts` and `sizes`
+    count members.
+    """
 
     rows: Array
     starts: Array
     sizes: Array
     codes: Array
+    ends: Array | None = None
 
     @classmethod
-    def by_content(cls, clusters: Clusters, columns: Iterable[Data]) -> "Sampler":
+    def by_content(
+        cls, clusters: Clusters, columns: Iterable[Data], counts: Array | None = None
+    ) -> "Sampler":
         """Arrange rows and clusters by their values, so that row order and ids change no draw."""
         ranks = _row_ranks(columns, len(clusters.codes))
         by_rank = stable_order(ranks)
         rows = by_rank[stable_order(clusters.codes[by_rank])]
         starts, sizes = clusters.starts, clusters.sizes
         lowest, highest = ranks[rows[starts]], ranks[rows[starts + sizes - 1]]
-        squares = clusters.mean(ranks.astype(float) ** 2)
-        codes = np.lexsort((sizes, squares, clusters.mean(ranks), highest, lowest))
-        return cls(rows, starts[codes], sizes[codes], codes)
+        members = np.ones(len(rows)) if counts is None else counts
+        sizes = np.rint(clusters.sum(members)).astype(np.int64)
+        means, squares = (clusters.sum(members * ranks.astype(float) ** k) / sizes for k in (1, 2))
+        codes = np.lexsort((sizes, squares, means, highest, lowest))
+        ends = None if counts is None else np.cumsum(counts[rows].astype(np.int64))
+        return cls(rows, (np.cumsum(sizes) - sizes)[codes], sizes[codes], codes, ends)
 
     def draw(self, seed: int, draws: slice) -> Array:
         """Return (draws, clusters) row numbers. A draw depends on its number, not on its batch."""
@@ -70,12 +80,15 @@ class Sampler:
         uniform *= self.sizes
         positions = uniform.astype(np.intp)
         positions += self.starts
+        if self.ends is not None:
+            positions = np.searchsorted(self.ends, positions, side="right")
         return self.rows.take(positions)
 
     def bootstrap(self, rng: np.random.Generator) -> "Sampler":
         """Draw as many clusters with replacement."""
         chosen = rng.integers(len(self.sizes), size=len(self.sizes))
-        return Sampler(self.rows, self.starts[chosen], self.sizes[chosen], self.codes[chosen])
+        starts, sizes, codes = self.starts[chosen], self.sizes[chosen], self.codes[chosen]
+        return Sampler(self.rows, starts, sizes, codes, self.ends)
 
     def all_rows(self) -> tuple[Array, Array]:
         """Return every row of every run, in each cluster's given order, and its run's number."""

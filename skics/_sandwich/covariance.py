@@ -7,6 +7,7 @@ import numpy as np
 from skics._core.arrays import Array, cross_product
 from skics._core.clusters import Clusters
 from skics._fitting.solver import Solution
+from skics._inputs.membership import Membership
 from skics._sandwich.cr2 import cr2_influences
 from skics._sandwich.degrees import Geometry
 from skics._sandwich.influence import (
@@ -48,8 +49,11 @@ def small_sample_factor(cov_type: str, n_clusters: int, n_rows: float, rank: int
     )
 
 
-def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Uncertainty, Array]:
+def sandwich(
+    solution: Solution, membership: Membership, cov_type: str
+) -> tuple[Uncertainty, Array]:
     """Return the uncertainty of a fit, and the directions that one cluster determines alone."""
+    clusters = membership.clusters
     objective, size, m = solution.objective, solution.estimate.size, clusters.count
     covariance, geometry, single_cluster = np.zeros(()), None, [np.empty((0, objective.rank))]
     noise = objective.resolution(solution.theta) / np.sqrt(m)
@@ -60,7 +64,7 @@ def sandwich(solution: Solution, clusters: Clusters, cov_type: str) -> tuple[Unc
             single_cluster.append(batch.single_cluster)
         if cov_type != "CR3" and _may_be_singular(covariance, noise):
             single_cluster = [single_cluster_directions(solution, clusters)]
-        factor = small_sample_factor(cov_type, m, len(objective.y), objective.rank)
+        factor = small_sample_factor(cov_type, m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
     else:
         covariance = np.zeros((size, size))

@@ -9,6 +9,7 @@ import pandas as pd
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._core.plotting import as_text, axes, legend_above, name_rows, wrapped
+from skics._core.text import check_labels
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.weighted_calls import final_step
 
@@ -67,6 +68,7 @@ class CoefficientDisplay:
         terms: Sequence[str] | None = None,
         confidence_level: float = 0.95,
         exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Self:
         """Plot fitted models' coefficients.
@@ -79,7 +81,8 @@ class CoefficientDisplay:
             The terms to show, in order. None shows all.
         {confidence_level}
         exponentiate : bool, default=False
-            Show odds ratios or rate ratios.
+            Show odds, rate or hazard ratios.
+        {labels}
         {ax}
 
         Returns
@@ -93,6 +96,7 @@ class CoefficientDisplay:
             name: _summary(name, model, confidence_level, exponentiate)
             for name, model in estimators.items()
         }
+        shown = check_labels(labels, _all_terms(summaries))
         if terms is not None:
             wanted = [terms] if isinstance(terms, str) else list(terms)
             known = _all_terms(summaries)
@@ -101,6 +105,11 @@ class CoefficientDisplay:
                     f"terms must be among {listing(known, 30)}; got {listing(wanted)}."
                 )
             summaries = {name: table.reindex(wanted) for name, table in summaries.items()}
+        if len({shown.get(term, term) for term in _all_terms(summaries)}) < len(
+            _all_terms(summaries)
+        ):
+            raise ValueError("labels gives two terms the same text. Make them differ.")
+        summaries = {name: table.rename(index=shown) for name, table in summaries.items()}
         label = (
             f"{'Ratio' if exponentiate else 'Estimate'}, with {100 * confidence_level:g}% interval"
         )

@@ -15,14 +15,21 @@ from skics._estimators.model import fit_clone
 from skics._estimators.resampler import WithinClusterResampler
 from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.solver import Solution
-from skics._inputs.features import DROP_OR_IMPUTE
-from skics._inputs.numeric import float_column
 from skics._resampling.sampler import read_seed
 from skics.exceptions import DegenerateDataWarning
 
 
 @shared_docs
-def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None) -> pd.DataFrame:
+def compare_methods(
+    X: Data,
+    y: Data = None,
+    *,
+    groups: Data,
+    random_state: Any = None,
+    formula: str | None = None,
+    nan_policy: str = "raise",
+    cluster_size: Data = None,
+) -> pd.DataFrame:
     """Fit a linear model in the five ways that the paper compares.
 
     They are ``resampling`` (within clusters), ``pooled`` (least squares with errors that ignore
@@ -32,13 +39,12 @@ def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None)
 
     Parameters
     ----------
-    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-        The features.
-    y : array-like of shape (n_samples,)
-        The outcome.
-    {groups}
+    {X_y_groups}
     random_state : int, RandomState, Generator or None, default=None
         Seeds the resampling.
+    {formula}
+    cluster_size : array-like of shape (n_samples,), default=None
+        As in the models' ``fit``. The resampler cannot use it, so its column is then NaN.
 
     Returns
     -------
@@ -55,16 +61,16 @@ def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None)
     """
     if groups is None:
         raise ValueError("groups is required. Pass the cluster ids.")
-    float_column(y, "y", DROP_OR_IMPUTE)
-    options = {"weighting": "observation", "cov_type": None}
-    pooled = fit_clone(ClusterWeightedLinearRegression(), X, y, {"groups": groups}, **options)
-    solution = pooled.solution
-    weighted = ClusterWeightedLinearRegression().fit(X, y, groups)
-    huber = ClusterWeightedHuberRegressor().fit(X, y, groups)
-    results = {}
-    resampler = WithinClusterResampler(random_state=read_seed(random_state, "random_state"))
+    reading: dict[str, Any] = {"formula": formula, "nan_policy": nan_policy}
+    rows = {"groups": groups, "cluster_size": cluster_size}
+    huber = ClusterWeightedHuberRegressor(**reading).fit(X, y, **rows)
+    weighted = ClusterWeightedLinearRegression(**reading).fit(X, y, **rows)
+    pooled = fit_clone(weighted, X, y, rows, weighting="observation", cov_type=None)
+    solution, results = pooled.solution, {}
+    seed = read_seed(random_state, "random_state")
+    resampler = WithinClusterResampler(random_state=seed, **reading)
     try:
-        resampler.fit(X, y, groups)
+        resampler.fit(X, y, **rows)
         results["resampling"] = _columns(resampler)
     except ValueError as error:
         results["resampling"] = _failed("resampling", error, solution)
@@ -80,7 +86,7 @@ def compare_methods(X: Data, y: Data, *, groups: Data, random_state: Any = None)
 
 
 def _columns(model: InferentialEstimator) -> tuple[Array, Array]:
-    return model.params_, np.append(model.intercept_se_, model.coef_se_)
+    return model.params_, np.sqrt(model.params_cov_.diagonal())
 
 
 def _failed(method: str, cause: object, solution: Solution) -> tuple[Array, Array]:

@@ -8,13 +8,15 @@ from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_indexes, check_lengths
+from skics._core.checks import check_lengths
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import listing
 from skics._core.plotting import as_text, axes, legend_above
 from skics._core.results import critical_value
-from skics._estimators.base import ClusteredEstimator, read_as_fitted
+from skics._estimators.base import read_to_judge
 from skics._inputs.features import DROP_OR_IMPUTE
+from skics._inputs.membership import AMOUNTS
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import read_labels
 from skics._inputs.sample import read_sample
@@ -86,12 +88,20 @@ class ClusterSizeDisplay:
         """
         name = None if isinstance(y, pd.DataFrame) else getattr(y, "name", None)
         label = f"Cluster mean of {name}" if isinstance(name, str) and name else "Cluster mean"
-        return cls._of(y, groups, nan_policy, label).plot(ax)
+        sample = read_sample(groups, nan_policy, y=y)
+        return cls(sample.clusters.sizes, sample.clusters.mean(sample.x), ylabel=label).plot(ax)
 
     @classmethod
     @shared_docs
     def from_estimator(
-        cls, estimator: Any, X: Data, y: Data, *, groups: Data = None, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data = None,
+        *,
+        groups: Data = None,
+        ax: Any = None,
+        **fit_params: Data,
     ) -> Self:
         """Plot a fitted model's residuals against cluster size.
 
@@ -99,12 +109,9 @@ class ClusterSizeDisplay:
         ----------
         estimator : fitted regressor or binary classifier
             For a classifier, a residual is the 0/1 outcome less its probability.
-        {new_X}
-        y : array-like of shape (n_samples,)
-            The outcome.
-        groups : array-like of shape (n_samples,)
-            Each row's cluster id. Required, unless the estimator has a ``groups_column``.
+        {X_y_groups}
         {ax}
+        {fit_params}
 
         Returns
         -------
@@ -112,17 +119,17 @@ class ClusterSizeDisplay:
             The drawn display.
         """
         check_is_fitted(estimator)
-        check_indexes(X=X, y=y, groups=groups)
-        if groups is None and isinstance(estimator, ClusteredEstimator):
-            groups = read_as_fitted(estimator, X, y).membership.ids
-        return cls._of(
-            _residuals(estimator, X, y), groups, "raise", "Cluster mean of residuals"
-        ).plot(ax)
-
-    @classmethod
-    def _of(cls, values: Data, groups: Data, nan_policy: str, ylabel: str) -> Self:
-        sample = read_sample(groups, nan_policy, y=values)
-        return cls(sample.clusters.sizes, sample.clusters.mean(sample.x), ylabel=ylabel)
+        if unknown := set(fit_params) - set(AMOUNTS):
+            raise TypeError(f"from_estimator takes no {listing(unknown)}. Leave it out.")
+        data = read_to_judge(estimator, X, y, {"groups": groups, **fit_params})
+        rows, clusters = data.membership, data.membership.clusters
+        if not rows.has_ids:
+            raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
+        weights = rows.weights("observation")
+        residuals = rows.select(_residuals(estimator, data.matching(X), data.y))
+        sizes = rows.sizes if rows.cluster_size is None else clusters.mean(rows.cluster_size)
+        means = clusters.sum(weights * residuals) / clusters.sum(weights)
+        return cls(sizes, means, ylabel="Cluster mean of residuals").plot(ax)
 
     @shared_docs
     def plot(self, ax: Any = None) -> Self:

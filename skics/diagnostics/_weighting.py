@@ -67,7 +67,9 @@ class WeightingTestResult(TestResult):
 
 
 @shared_docs
-def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> WeightingTestResult:
+def weighting_test(
+    estimator: Any, X: Data, y: Data = None, *, groups: Data = None, **fit_params: Data
+) -> WeightingTestResult:
     """Test that weighting by cluster and by observation estimate the same coefficients.
 
     This asks whether size is informative given the covariates. It sees only the kind that changes
@@ -77,12 +79,8 @@ def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> 
     ----------
     estimator : a cluster-weighted linear, Huber, logistic or Poisson model
         It is cloned; its ``weighting`` and ``cov_type`` are ignored.
-    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-        The features.
-    y : array-like of shape (n_samples,) or (n_samples, n_targets)
-        The outcome.
-    groups : array-like of shape (n_samples,)
-        Each row's cluster id. Required, unless the estimator has a ``groups_column``.
+    {X_y_groups}
+    {fit_params}
 
     Returns
     -------
@@ -107,7 +105,9 @@ def weighting_test(estimator: Any, X: Data, y: Data, *, groups: Data = None) -> 
     if groups is None and estimator.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     fits = [
-        fit_clone(estimator, X, y, {"groups": groups}, weighting=weighting, cov_type=None)
+        fit_clone(
+            estimator, X, y, {"groups": groups, **fit_params}, weighting=weighting, cov_type=None
+        )
         for weighting in ("cluster", "observation")
     ]
     (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]

@@ -1,12 +1,15 @@
 """Within-cluster resampling around any estimator."""
 
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier, is_regressor
 from sklearn.linear_model import LinearRegression
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_count, check_option
@@ -17,7 +20,11 @@ from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.links import usual_score
 from skics._estimators.model import WeightedModel
 from skics._estimators.resampler.foreign_average import average_foreign
-from skics._estimators.resampler.foreign_checks import is_linear, needs_finite_numbers
+from skics._estimators.resampler.foreign_checks import (
+    dense_if_needed,
+    is_linear,
+    needs_finite_numbers,
+)
 from skics._estimators.resampler.own_average import draw_own, own_uncertainty
 from skics._estimators.resampler.plan import Plan, mc_errors_of
 from skics._estimators.resampler.voting import choose, probabilities
@@ -56,6 +63,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
     ----------
     estimator : regressor or classifier, default=None
         The base estimator, which may be a Pipeline. None means least squares.
+    {formula}
     n_resamples : int, default=1000
         The number of draws.
     cov_type : {"auto", "sandwich", "monte_carlo", "bootstrap"} or None, default="auto"
@@ -104,6 +112,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self,
         estimator: Any = None,
         *,
+        formula: str | None = None,
+        nan_policy: str = "raise",
         n_resamples: int = 1000,
         cov_type: str | None = "auto",
         n_bootstrap: int = 200,
@@ -113,6 +123,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         verbose: int = 0,
     ) -> None:
         self.estimator = estimator
+        self.formula = formula
+        self.nan_policy = nan_policy
         self.n_resamples = n_resamples
         self.cov_type = cov_type
         self.n_bootstrap = n_bootstrap
@@ -120,6 +132,74 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    @shared_docs
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+        exposure: Data = None,
+    ) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        {data}
+        {trials}
+        {exposure}
+
+        {returns_self}
+        """
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+            exposure=exposure,
+        )
+        return self
+
+    @shared_docs
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+        exposure: Data = None,
+    ) -> float:
+        """Score predictions, with rows weighted as in the fit.
+
+        Parameters
+        ----------
+        {data}
+        {trials}
+        {exposure}
+
+        Returns
+        -------
+        score : float
+            As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.
+        """
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+            exposure=exposure,
+        )
 
     @shared_docs
     def predict(self, X: Data) -> Array:
@@ -135,7 +215,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             Values; or labels by mean probability, else by mean margin, where that is how the base
             itself decides, and otherwise by majority.
         """
-        return self._average("predict", *self._new_table(X))
+        return self._on_new_rows(X, partial(self._average, "predict"))
 
     @available_if(_has_probabilities)
     @shared_docs
@@ -151,7 +231,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         probabilities : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        return self._average("predict_proba", *self._new_table(X))
+        return self._on_new_rows(X, partial(self._average, "predict_proba"))
 
     @available_if(_has_margins)
     @shared_docs
@@ -167,7 +247,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         margins : ndarray of shape (n_samples,) or (n_samples, n_classes)
             As in the base classifier.
         """
-        return self._average("decision_function", *self._new_table(X))
+        return self._on_new_rows(X, partial(self._average, "decision_function"))
 
     @property
     def _foreign_models(self) -> list[Any]:
@@ -180,6 +260,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         if needs_finite_numbers(models[0]):
             read_features(table, position)  # for errors that name the column
         table = without_column(table, position)
+        if self._coding is not None:
+            table = dense_if_needed(table, models[0])
         if self._merged is not None:
             return getattr(self._merged, method)(table)
         if method == "predict" and hasattr(self, "classes_"):
@@ -218,8 +300,37 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
                 f"estimator, not {type(base).__name__}. Use cov_type='bootstrap' or None."
             )
         nested = {} if base is None else base.get_params()
-        if any(k.endswith("groups_column") and v is not None for k, v in nested.items()):
-            raise ValueError("Set groups_column on the resampler, not on its base estimator.")
+        for name, default in {
+            "groups_column": None,
+            "formula": None,
+            "nan_policy": "raise",
+        }.items():
+            if any(k.rpartition("__")[2] == name and v != default for k, v in nested.items()):
+                raise ValueError(f"Set {name} on the resampler, not on its base estimator.")
+
+    def _has_intercept(self) -> bool | None:
+        base = self.estimator
+        is_own = isinstance(base, WeightedModel)
+        return base._has_intercept() if is_own else bool(getattr(base, "fit_intercept", True))
+
+    def _check_arguments(self, arguments: Mapping[str, Data]) -> None:
+        if arguments.get("cluster_size") is not None:
+            raise ValueError(
+                "cluster_size cannot be used with the resampler, which draws from the rows that it "
+                "is given. Use a cluster-weighted model, or ClusterWeightedEstimator."
+            )
+        own = self._own_model()
+        for name in (k for k, v in arguments.items() if v is not None and k != "groups"):
+            suits = {
+                "sample_weight": True,
+                "trials": is_classifier(self),
+                "exposure": is_regressor(self),
+            }
+            if not (suits.get(name) if own is None else has_fit_parameter(own, name)):
+                raise ValueError(
+                    f"{name} does not suit {type(own or self.estimator).__name__}. Leave it out, "
+                    "or choose a base estimator whose fit takes it."
+                )
 
     def _fit(self, data: Dataset) -> None:
         own, cov_type = self._own_model(), self.cov_type

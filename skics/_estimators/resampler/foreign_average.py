@@ -10,6 +10,7 @@ from sklearn.utils import get_tags
 
 from skics._core.arrays import EPS, Array
 from skics._estimators.resampler import foreign_checks
+from skics._estimators.resampler.foreign_checks import dense_if_needed
 from skics._estimators.resampler.foreign_draws import ForeignDraws, level_codes
 from skics._estimators.resampler.plan import Plan
 from skics._estimators.resampler.voting import decision_rule
@@ -92,13 +93,15 @@ def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
 def _draws(
     plan: Plan, estimator: Any, y: Array, features: Features | None, classes: Array | None
 ) -> ForeignDraws:
-    table, weights = plan.data.without_ids(), plan.data.membership.sample_weight
+    table, weights = plan.data.without_ids(), plan.data.membership.member_weights
+    if plan.data.coding is not None:
+        table = dense_if_needed(table, estimator)
     if (rows := plan.data.membership.rows) is not None:
         table = take_rows(table, rows)
     if weights is not None and (part := part_without_weights(estimator)) is not None:
         raise ValueError(
-            f"sample_weight was given, but {type(part).__name__}.fit does not take it. "
-            "Leave it out, or choose another estimator."
+            f"A weight or exposure needs sample_weight, but {type(part).__name__}.fit does not "
+            "take it. Leave it out, or choose another estimator."
         )
     design = None
     if features is not None and foreign_checks.is_barely_penalised(estimator):

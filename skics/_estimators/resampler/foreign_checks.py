@@ -2,14 +2,16 @@
 
 import copy
 import itertools
+import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
 from sklearn.utils import get_tags
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, check_memory
 from skics._estimators.links import LINKS
 from skics._estimators.weighted_calls import parts_of
 
@@ -140,3 +142,11 @@ def _agree(ours: Array, theirs: Array) -> bool:
 
 def _dense(coef: Any) -> Array:
     return np.atleast_2d(coef.toarray() if hasattr(coef, "toarray") else coef).astype(float)
+
+
+def dense_if_needed(table: Data, estimator: Any) -> Data:
+    """Undo a formula's choice of a sparse matrix, for an estimator that takes none."""
+    if not sparse.issparse(table) or get_tags(estimator).input_tags.sparse:
+        return table
+    check_memory(math.prod(table.shape), "The columns of formula", "Merge levels.")
+    return table.toarray()

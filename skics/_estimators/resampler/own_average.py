@@ -25,7 +25,7 @@ def draw_own(
     plan.check_sizes(objective.y.shape[1] * len(objective.columns()))
     resampling, has_covariance = plan.resampling(y), m > rank and plan.cov_type is not None
     per_draw = plan.cov_type if has_covariance and plan.cov_type != "bootstrap" else None
-    weights = plan.data.membership.sample_weight
+    weights = plan.data.membership.member_weights
     draws = OwnDraws(objective, weights, per_draw, m, *model._solver_limits())
     tally = plan.draw(resampling, draws)
     if not has_covariance:

@@ -46,8 +46,8 @@ class Plan:
         table, rows = self.data.table, self.data.membership
         features = (c for at, c in enumerate(columns_of(table)) if at != self.data.position)
         columns = (rows.select(as_array(c)) for c in itertools.chain(columns_of(y), features))
-        weights = [] if rows.sample_weight is None else [rows.sample_weight]
-        sampler = Sampler.by_content(rows.clusters, itertools.chain(columns, weights))
+        weights = [] if rows.member_weights is None else [rows.member_weights]
+        sampler = Sampler.by_content(rows.clusters, itertools.chain(columns, weights), rows.counts)
         return Resampling(sampler, self.seed, self.n_jobs, self.verbose)
 
     def draw(self, resampling: Resampling, procedure: Procedure) -> Tally:

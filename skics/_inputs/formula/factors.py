@@ -1,0 +1,126 @@
+"""Find a formula's columns in a frame, and turn text into levels."""
+
+import difflib
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Data
+from skics._core.messages import listing, warn
+from skics._inputs.formula.expressions import Declared
+from skics._inputs.ids import MISSING, encode, factorize
+from skics._inputs.numeric import narrowed
+from skics._inputs.tables import as_array, as_series, column_at, column_labels
+from skics.exceptions import DegenerateDataWarning
+
+_NUMBER = (
+    r"\s*[<>=~≤≥]*\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[%$€£)-]?\s*"
+)
+# A factor with more levels than both of these is an id or a measurement.
+_MANY_LEVELS = 20
+_SHARE_OF_ROWS = 0.8
+
+
+def find_column(table: Data, name: str, argument: str) -> Data:
+    """Return the column of that name, but for a byte-order mark or its Unicode form."""
+    labels = column_labels(table)
+    if labels is None:
+        raise ValueError(
+            "With a formula, X must be a data frame, which has column names. In a Pipeline, call "
+            "set_output(transform='pandas') on it."
+        )
+    found = [at for at, label in enumerate(labels) if label == name] or [
+        at for at, label in enumerate(labels) if _normal(str(label)) == _normal(name)
+    ]
+    if len(found) == 1:
+        return column_at(table, found[0])
+    if found:
+        raise ValueError(
+            f"{argument} names {name!r}, but X has {len(found)} such columns. Keep one."
+        )
+    folded = {str(label).casefold(): label for label in labels}
+    nearest = [folded[key] for key in difflib.get_close_matches(name.casefold(), folded)]
+    hint = (
+        f"The nearest are {listing(nearest)}" if nearest else f"Its columns are {listing(labels)}"
+    )
+    if len(labels) == 1:
+        hint += "; with only one, the file may have been read with the wrong separator or header"
+    raise ValueError(f"{argument} names {name!r}, which is not a column of X. {hint}.")
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).lstrip("\ufeff")
+
+
+def as_operand(column: Data) -> pd.Series:
+    """Return a complete column as 64-bit numbers, booleans, a Categorical or other objects."""
+    series = as_series(column)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series
+    values = narrowed(as_array(series))
+    if values.dtype.kind in "iuf":
+        values = values.astype(float if values.dtype.kind == "f" else np.int64, copy=False)
+    elif values.dtype == object and pd.api.types.infer_dtype(values) == "decimal":
+        values = values.astype(float)
+    return pd.Series(values, dtype=values.dtype, copy=False)
+
+
+def is_factor(values: Any) -> bool:
+    """Tell whether evaluated values are levels, not numbers."""
+    dtype = None if isinstance(values, pd.DataFrame) else getattr(values, "dtype", None)
+    return isinstance(values, Declared) or (dtype is not None and dtype.kind in "OUST")
+
+
+def refuse_numbers_as_text(values: Data, name: str, remedy: str = "") -> None:
+    """Refuse text that is mostly numbers, which would otherwise give a dummy for each."""
+    if not is_factor(values) or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    counts = pd.Series(values).value_counts(sort=False)
+    texts = pd.Series([str(value) for value in counts.index], dtype=object)
+    is_number = texts.str.fullmatch(_NUMBER).to_numpy(bool)
+    if 2 * counts[is_number].sum() > counts.sum() or is_number.sum() > _MANY_LEVELS:
+        unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
+        raise ValueError(
+            f"{name} holds numbers as text, such as {[*unreadable, *texts][0]!r}. Convert it with "
+            f"pandas.to_numeric, or give read_csv the right decimal= or na_values=.{remedy}"
+        )
+
+
+def learn_levels(declared: Declared, name: str) -> list[Any]:
+    """Return the levels that occur, in their declared or else their sorted order."""
+    codes, distinct = encode(declared.data, name, "Drop those rows.", are_levels=True)
+    if len(distinct) > max(_MANY_LEVELS, _SHARE_OF_ROWS * len(codes)):
+        raise ValueError(
+            f"{name} has {len(distinct):,} levels in {len(codes):,} rows, so nearly every row "
+            "would get a term of its own. If it is an id, pass it as groups=; or merge levels."
+        )
+    levels = _plain(distinct)
+    if len(levels) == 1:
+        warn(
+            f"{name} has only one level, {levels[0]!r}, so there is nothing to compare. Drop it.",
+            DegenerateDataWarning,
+        )
+    return levels if declared.levels is None else [v for v in declared.levels if v in levels]
+
+
+def as_levels(values: Data, levels: list[Any], name: str) -> pd.Series:
+    """Return values as a Categorical of exactly these levels."""
+    codes, distinct = factorize(values)
+    place = {level: at for at, level in enumerate(levels)}
+    if unknown := [level for level in _plain(distinct) if level not in place]:
+        raise ValueError(
+            f"{name} has the level {listing(unknown)}, which is not among those fitted: "
+            f"{listing(levels)}. Drop or recode those rows."
+        )
+    if (codes == MISSING).any():
+        raise ValueError(f"{name} is missing in {np.sum(codes == MISSING)} row(s). Drop them.")
+    codes = np.array([place[level] for level in _plain(distinct)])[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
+
+
+def _plain(distinct: Any) -> list[Any]:
+    """Return levels as Python's own values; dates and intervals become text."""
+    levels = pd.Index(distinct).tolist()
+    return [level if type(level) in (str, int, float, bool) else str(level) for level in levels]
