@@ -20,7 +20,7 @@ class SuspiciousGroupsWarning(UserWarning):
 
 
 class FewClustersWarning(UserWarning):
-    """There are too few clusters for the chosen covariance to hold its level."""
+    """Too few clusters bear on some term for the chosen covariance to hold its level."""
 
 
 class DegenerateDataWarning(UserWarning):

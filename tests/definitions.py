@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
+import scipy.stats
 from scipy.linalg import pinvh
 
 
@@ -69,3 +70,33 @@ def jackknife_error(estimate, groups):
     """Return the delete-one-cluster standard error of a function of the rows to keep."""
     deleted = np.array([estimate(groups != cluster) for cluster in np.unique(groups)])
     return np.sqrt((len(deleted) - 1) * deleted.var(axis=0))
+
+
+def dense_sandwich(scores, curvatures, cov_type):
+    """Return a covariance from each cluster's s_i and A_i, and CR2's df for (q, p) contrasts."""
+    half = (
+        inverse_root(curvatures.sum(axis=0) / np.abs(curvatures).max())
+        / np.abs(curvatures).max() ** 0.5
+    )
+    leverages = half @ curvatures @ half
+    undo = np.array([inverse_root(np.eye(len(half)) - one) for one in leverages])
+    power = {"CR0": np.eye(len(half)), "CR2": undo, "CR3": undo @ undo}[cov_type]
+    influences = (half @ power @ half @ scores[:, :, None])[:, :, 0]
+
+    def df(contrasts):
+        k = undo @ half @ contrasts.T
+        z, q = leverages @ k, len(contrasts)
+        P = -np.einsum("ipa,lpb->ilab", z, z)
+        P[np.diag_indices(len(z))] += np.einsum("ipa,ipb->iab", k, z)
+        scale = inverse_root(np.einsum("iiab->ab", P))
+        P = scale @ P @ scale
+        return q * (q + 1) / (np.einsum("ilab,ilba->", P, P) + np.einsum("ilaa,ilbb->", P, P))
+
+    return influences.T @ influences, df
+
+
+def sign_flip_pvalue(vectors):
+    H = vectors @ np.linalg.pinv(vectors, rcond=1e-9)
+    m, mean = len(H), np.trace(H) / len(H)
+    size = mean * (1 - mean) / (2 * (np.trace(H) - (H.diagonal() ** 2).sum()) / m**2) - 1
+    return scipy.stats.beta.sf(H.sum() / m, mean * size, (1 - mean) * size)

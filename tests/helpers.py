@@ -13,6 +13,7 @@ from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import check_estimator
 
 import skics
+from tests.definitions import dense_sandwich
 
 VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 
@@ -25,7 +26,7 @@ Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0
 MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 ESTIMATORS = MODELS | {"resampler": Resampler}
 COV_TYPES = ["CR0", "CR1", "CR1S", "CR2", "CR3"]
-COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES if c != "CR2" or k == "linear"]
+COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES]
 COMBINATIONS += [("resampler", "sandwich")]
 
 each_model = pytest.mark.parametrize("kind", MODELS)
@@ -89,3 +90,14 @@ def make_frame(kind="linear", **options):
     """Return `make`'s data as one frame, with the outcome y, the ids and a factor of text."""
     X, y, groups = make(kind, **options)
     return X.assign(y=y, id=groups, arm=np.array(["low", "high", "mid"])[np.arange(len(y)) % 3])
+
+
+def check_sandwich(model, scores, curvatures, rtol=1e-6):
+    """Compare a fit with the dense formulas for its clusters' scores and curvatures."""
+    covariance, df = dense_sandwich(scores, curvatures, model.cov_type)
+    p, each = len(model.params_), np.eye(len(covariance))
+    close(scores.sum(axis=0), 0, atol=rtol * np.abs(scores).sum())
+    close(model.params_cov_, covariance[:p, :p], atol=rtol * np.abs(covariance).max())
+    if model.cov_type == "CR2":
+        close(model.summary()["df"], [df(row[None]) for row in each[:p]], rtol=rtol)
+        close(model.wald_test(each[1:3, :p]).df[1], df(each[1:3]) - 1, rtol=rtol)

@@ -30,8 +30,8 @@ fit_intercept : bool, default=True
 {formula}
 {weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
-    The cluster sandwich covariance; None skips it. With under 40 clusters use "CR2" (least
-    squares only) or "CR3".
+    The cluster sandwich covariance; None skips it. Use "CR2" unless hundreds of clusters
+    bear on every term.
 {groups_column}""",
     "solver_parameters": """
 max_iter : int, default=100

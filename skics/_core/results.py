@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skics._core.arrays import Array
+from skics._core.arrays import EPS, Array
 from skics._core.checks import check_confidence_level
 from skics._core.docstrings import public
 
@@ -238,3 +238,24 @@ def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:
 def table_from_plain(stored: dict[str, Any] | pd.DataFrame) -> pd.DataFrame:
     """Undo `table_to_plain`; format 1 stored the table itself."""
     return pd.DataFrame.from_dict(stored, "tight") if isinstance(stored, dict) else stored
+
+
+def sign_flip_test(vectors: Any, negligible: float) -> tuple[float, float, Any]:
+    """Test that (clusters, d) vectors have mean zero, by the law of their sum under random signs.
+
+    Return an F statistic, its p-value and its degrees of freedom. Directions whose singular value
+    is `negligible` are left out. Nothing is drawn: the law is the Beta with the same two moments.
+    """
+    basis, lengths, _ = np.linalg.svd(vectors, full_matrices=False)
+    basis, m = basis[:, lengths > negligible], len(vectors)
+    q = basis.shape[1]
+    if q == 0:
+        return 0.0, 1.0, (0, m)
+    share, mean = min((basis.sum(axis=0) ** 2).sum() / m, 1 - EPS), q / m
+    variance = 2 * (q - ((basis**2).sum(axis=1) ** 2).sum()) / m**2
+    if variance <= 1e-10 / m**2:  # each direction is one cluster's, so signs change nothing
+        return np.nan, np.nan, None
+    size = mean * (1 - mean) / variance - 1
+    df = (float(2 * mean * size), float(2 * (1 - mean) * size))
+    statistic = float(share / mean * (1 - mean) / (1 - share))
+    return statistic, float(special.fdtrc(*df, statistic)), df

@@ -1,6 +1,7 @@
 """Tell the user which terms a fit could not support, and why."""
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skics._core.arrays import Array
@@ -8,9 +9,11 @@ from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._sandwich.effective import FEW_EFFECTIVE
 from skics._sandwich.uncertainty import Uncertainty
-from skics.exceptions import DegenerateDataWarning, SeparationWarning
+from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SeparationWarning
 
+_FEW_CLUSTERS = 40
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
 SEPARATED = "separation: some outcomes in the draw are predicted perfectly"
 
@@ -24,7 +27,7 @@ def why_unusable(solution: Solution) -> str | None:
 
 def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
     """Name the aliased terms, and return which they are."""
-    aliased = ~objective.design.kept[objective.columns()]
+    aliased = ~objective.is_kept()
     if aliased.any():
         warn(
             f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
@@ -106,4 +109,32 @@ def warn_of_errors(
             f"The variance of {listing(terms[rest])} came out zero or negative, so the inference "
             f"there is NaN. {cause}",
             DegenerateDataWarning,
+        )
+
+
+def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Array | bool) -> None:
+    """Warn if inference on the `used` parameters rests on too few clusters for its covariance."""
+    if uncertainty.cov_type == "CR2":
+        return
+    causes = []
+    if uncertainty.cov_type == "CR0" and uncertainty.n_clusters < _FEW_CLUSTERS:
+        causes.append(f"there are only {uncertainty.n_clusters} clusters")
+    if uncertainty.effective is not None:
+        effective = np.resize(uncertainty.effective, len(index))
+        is_few = used & (effective < FEW_EFFECTIVE)
+        if is_few.any():  # a term with no standard error has had a warning of its own
+            is_few &= ~np.isnan(uncertainty.standard_errors(uncertainty.terms()).T.ravel())
+        if is_few.any():
+            least = effective[is_few].min()
+            names = listing(dict.fromkeys(index.get_level_values("term")[is_few]))
+            causes.append(f"as few as {least:.1f} clusters in effect determine {names}")
+    if causes:
+        remedy = (
+            "Refit" if uncertainty.cov_type.startswith("CR") else "Fit a cluster-weighted model"
+        )
+        warn(
+            f"Intervals and p-values from cov_type={uncertainty.cov_type!r} may be too confident: "
+            f"{', and '.join(causes)}. {remedy} with cov_type='CR2', whose degrees of freedom "
+            "allow for that, as those of 'CR3' do not.",
+            FewClustersWarning,
         )

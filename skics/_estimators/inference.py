@@ -24,6 +24,7 @@ from skics._core.results import (
 from skics._core.text import relabelled, text_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
+from skics._estimators.degeneracy import warn_of_few_clusters
 from skics._estimators.links import LINKS, Link
 from skics._estimators.report import Report, facts_of
 from skics._estimators.state import Layout
@@ -31,9 +32,8 @@ from skics._fitting.objective import Objective
 from skics._inputs.features import read_features
 from skics._inputs.outcomes import Outcome
 from skics._sandwich.uncertainty import Uncertainty
-from skics.exceptions import DegenerateDataWarning, FewClustersWarning, NoCovarianceError
+from skics.exceptions import DegenerateDataWarning, NoCovarianceError
 
-_FEW_CLUSTERS = 40
 _NAN_TEST = (
     "The test is NaN: a tested term has no standard error, or there are too few clusters to "
     "estimate the covariance of all these terms. Test fewer of them."
@@ -81,16 +81,6 @@ class InferentialEstimator(ClusteredEstimator):
         if isinstance(stored := self._uncertainty, str):
             raise NoCovarianceError(f"This {type(self).__name__} has no covariance: {stored}")
         return stored
-
-    def _for_inference(self) -> Uncertainty:
-        uncertainty = self._covariance()
-        if uncertainty.cov_type == "CR0" and uncertainty.n_clusters < _FEW_CLUSTERS:
-            warn(
-                f"With only {uncertainty.n_clusters} clusters, cov_type='CR0' gives intervals that "
-                "are too narrow. Refit with cov_type='CR2' (least squares) or 'CR3' (any model).",
-                FewClustersWarning,
-            )
-        return uncertainty
 
     def _term_names(self) -> list[str]:
         return ["intercept"] * self._layout.intercept + self._feature_names()
@@ -154,12 +144,13 @@ class InferentialEstimator(ClusteredEstimator):
         """
         level = check_confidence_level(confidence_level)
         check_flag("exponentiate", exponentiate)
-        uncertainty = self._for_inference()
+        uncertainty = self._covariance()
         if exponentiate and (self._layout.link is None or self._link.ratio is None):
             raise ValueError(
                 "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
                 "Leave it out."
             )
+        warn_of_few_clusters(uncertainty, self._index(), used=True)
         terms = uncertainty.terms()
         errors = uncertainty.standard_errors(terms)
         df = uncertainty.degrees_of_freedom(terms, errors)
@@ -205,7 +196,7 @@ class InferentialEstimator(ClusteredEstimator):
         q = len(matrix)
         null = read_null_values(value, q)
         check_joint_size(q, uncertainty.n_clusters, "terms")
-        self._for_inference()
+        warn_of_few_clusters(uncertainty, self._index(), used=matrix.any(axis=0))
         contrasts = uncertainty.in_theta(matrix.reshape(q, -1, len(uncertainty.shift)))
         errors, each_df = uncertainty.joint_errors(contrasts)
         uses_aliased = (
@@ -299,7 +290,7 @@ class InferentialEstimator(ClusteredEstimator):
             Lower and upper limits, formed for the linear predictor and then transformed.
         """
         level = check_confidence_level(confidence_level)
-        uncertainty = self._for_inference()
+        uncertainty = self._covariance()
         if self._layout.link is None:
             raise ValueError(
                 "predict_interval needs a mean that is the linear predictor, or its exp or "
@@ -314,8 +305,14 @@ class InferentialEstimator(ClusteredEstimator):
         intercepts = np.ones((1, int(self._layout.intercept)))
         blocks = map(features.dense, spans(features.n_rows, block_rows(features.n_columns)))
         designs = (np.hstack([intercepts.repeat(len(block), 0), block]) for block in blocks)
-        parts = [(uncertainty.in_theta(rows), uncertainty.is_estimable(rows)) for rows in designs]
-        contrasts, estimable = map(np.concatenate, zip(*parts, strict=True))
+        parts = [
+            (uncertainty.in_theta(rows), uncertainty.is_estimable(rows), rows.any(axis=0)[None])
+            for rows in designs
+        ]
+        contrasts, estimable, used = map(np.concatenate, zip(*parts, strict=True))
+        warn_of_few_clusters(
+            uncertainty, self._index(), np.resize(used.any(axis=0), self.params_.size)
+        )
         errors = uncertainty.standard_errors(contrasts)
         margin = critical_value((1 + level) / 2, uncertainty.degrees_of_freedom(contrasts, errors))
         margin = np.where(contrasts.any(axis=1, keepdims=True), margin * errors, 0)

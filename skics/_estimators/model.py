@@ -106,8 +106,6 @@ class WeightedModel(InferentialEstimator):
         max_iter, tol = self._solver_limits()
         check_count("max_iter", max_iter, 1)
         check_number("tol", tol, 0, with_low=True)
-        if self.cov_type == "CR2" and "max_iter" in vars(self):
-            raise ValueError("cov_type='CR2' exists for least squares only. Use cov_type='CR3'.")
 
     def _pose(self, data: Dataset, weighting: str) -> tuple[Objective, Outcome]:
         rows, features = data.membership, data.features
@@ -136,7 +134,7 @@ class WeightedModel(InferentialEstimator):
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
             return data, solution
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
-        self._uncertainty, alone = sandwich(solution, data.membership, self.cov_type)
+        self._uncertainty, alone = sandwich(solution, objective, data.membership, self.cov_type)
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._term_names(), explained)
         return data, solution

@@ -27,6 +27,11 @@ class Block(NamedTuple):
             product += coef[0]
         return product
 
+    def squared_lengths(self, basis: Array) -> Array:
+        """Return the sum of squares of each row times a (width, k) matrix."""
+        product = self.times(basis)
+        return np.einsum("nk,nk->n", product, product)
+
     def moment(self, values: Array) -> Array:
         """Return the sum of the rows, each times its value."""
         sums = values @ self.x

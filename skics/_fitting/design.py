@@ -104,6 +104,18 @@ class Design:
         coef = self.block_basis @ theta
         return np.concatenate([block.times(coef) for _, block in self.blocks()])
 
+    def gram(self, weights: Array) -> Array:
+        """Return the weighted cross-products of the orthonormal columns."""
+        none = np.empty((len(weights), 0))
+        gram = sum(block.gram(weights[rows], none[rows]) for rows, block in self.blocks())
+        return self.block_basis.T @ gram @ self.block_basis
+
+    def squared_lengths(self) -> Array:
+        """Return each orthonormal row's sum of squares, which times its weight is its leverage."""
+        return np.concatenate(
+            [block.squared_lengths(self.block_basis) for _, block in self.blocks()]
+        )
+
     def block(self, rows: slice | Array) -> Block:
         """Return some rows, of columns that `block_basis` makes orthonormal."""
         if self._blocks_are_centred_only:

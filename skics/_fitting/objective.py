@@ -115,6 +115,14 @@ class Objective(ABC):
         """Return the column of the design that goes with each of an outcome's parameters."""
         return np.arange(self.design.width)
 
+    def is_kept(self) -> Array:
+        """Tell which of an outcome's parameters are not aliased."""
+        return self.design.kept[self.columns()]
+
+    def map_from(self, other: "Objective") -> Array:
+        """Return the matrix that turns another's theta for the same model into ours."""
+        return self.lift(self.design.root @ other.design.basis)
+
     def terms(self) -> Array:
         """Return the contrast of theta that each of an outcome's parameters is."""
         return self.lift(self.design.terms())

@@ -6,10 +6,12 @@ import numpy as np
 
 from skics._core.arrays import Array, cross_product
 from skics._core.clusters import Clusters
+from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.membership import Membership
 from skics._sandwich.cr2 import cr2_influences
 from skics._sandwich.degrees import Geometry
+from skics._sandwich.effective import effective_clusters
 from skics._sandwich.influence import (
     Bread,
     Influences,
@@ -50,9 +52,13 @@ def small_sample_factor(cov_type: str, n_clusters: int, n_rows: float, rank: int
 
 
 def sandwich(
-    solution: Solution, membership: Membership, cov_type: str
+    solution: Solution, posed: Objective, membership: Membership, cov_type: str
 ) -> tuple[Uncertainty, Array]:
-    """Return the uncertainty of a fit, and the directions that one cluster determines alone."""
+    """Return the uncertainty of a fit, and the directions that one cluster determines alone.
+
+    `posed` is the objective as the solver got it, whose design is orthonormal under its weights.
+    """
+    effective = effective_clusters(posed.design, posed.weights, membership.clusters)
     clusters = membership.clusters
     objective, size, m = solution.objective, solution.estimate.size, clusters.count
     covariance, geometry, single_cluster = np.zeros(()), None, [np.empty((0, objective.rank))]
@@ -78,6 +84,7 @@ def sandwich(
         noise=noise,
         geometry=geometry,
         aliases=objective.design.aliases(),
+        effective=effective[objective.columns()],
     )
     return uncertainty, np.vstack(single_cluster)
 

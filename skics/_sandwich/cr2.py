@@ -1,5 +1,9 @@
-"""The CR2 influences of weighted least squares, in linear time.
+"""The CR2 influences, in linear time.
 
+In general a cluster's score is taken to have a variance proportional to its curvature A_i, and
+u_i = A^(-1/2) (I - L_i)^(-1/2) A^(-1/2) s_i, where L_i = A^(-1/2) A_i A^(-1/2).
+
+Least squares takes the rows to have equal variance instead, whatever their weights.
 With X orthonormal under W, Q = X'W^2X and Y = WX - XQ/2, a cluster's residuals have the working
 covariance B_i = I - X_i Y_i' - Y_i X_i'. Everything depends on a cluster only through the
 cross-products of its X_i, W_i X_i and residuals, so a large one is first condensed to a few rows.
@@ -11,14 +15,32 @@ import numpy as np
 
 from skics._core.arrays import Array, block_rows, condense, cross_product, times, transposed
 from skics._core.clusters import Clusters
+from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.solver import Solution
 from skics._sandwich.degrees import Geometry, add_batch, weighted_rows
-from skics._sandwich.influence import Influences
+from skics._sandwich.influence import Bread, Influences, corrected
 from skics._sandwich.leverage import correction
 
 
 def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
-    """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and what their degrees of freedom need."""
+    """Return batches of the influences, and what their degrees of freedom need."""
+    if isinstance(solution.objective, LeastSquares):
+        return _of_least_squares(solution, clusters)
+    bread, rank = Bread.of(solution, refresh=True), solution.objective.rank
+    scores, found = bread.scores(clusters), []
+    # The roots K_i play the part of the rows of least squares with no weights.
+    geometry = Geometry(x=[], weighing=[], adjusted=[], q=np.eye(bread.half.shape[1]))
+    for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
+        leverage = roots @ transposed(roots)
+        to_theta = times(roots, bread.half[:rank].T)
+        adjusted = to_theta + leverage @ correction(leverage, 0.5, to_theta)[0]
+        add_batch(geometry, roots, np.ones(roots.shape[:2]), adjusted)
+        found.append(corrected(bread, members, scores[members], roots, power=0.5))
+    return found, geometry
+
+
+def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
+    """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and their geometry."""
     rank, batches = solution.objective.rank, list(_condensed_batches(solution, clusters))
     geometry, found = Geometry(x=[], weighing=[], adjusted=[], q=np.zeros((rank, rank))), []
     for _, x, weighing, _ in batches:

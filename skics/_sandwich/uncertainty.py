@@ -26,6 +26,7 @@ class Uncertainty:
     noise : (k,) the standard error that rounding alone would give a unit contrast of theta.
     geometry : for CR2 only.
     aliases : as from `Design.aliases`.
+    effective : (width,) as from `effective_clusters`.
     """
 
     cov_type: str
@@ -38,6 +39,7 @@ class Uncertainty:
     noise: Array
     geometry: Geometry | None = None
     aliases: Array | None = None
+    effective: Array | None = None
 
     def is_estimable(self, rows: Array) -> Array:
         """Tell which (n, width) rows obey the relations between the aliased columns."""

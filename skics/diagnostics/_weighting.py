@@ -1,12 +1,13 @@
 """A test of whether the weighting changes a model's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, cross_product, times
+from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
@@ -15,14 +16,22 @@ from skics._core.results import (
     TestResult,
     check_joint_size,
     joint_test,
+    sign_flip_test,
     table_from_plain,
     table_to_plain,
     wald_table,
 )
 from skics._estimators.model import WeightedModel, fit_clone
+from skics._estimators.weighted_calls import final_step
 from skics._fitting.solver import Solution
 from skics._sandwich.covariance import has_sandwich
-from skics._sandwich.influence import gathered, leave_out_influences
+from skics._sandwich.influence import (
+    Bread,
+    gathered,
+    inverse_root,
+    leave_out_influences,
+    plain_influences,
+)
 from skics.exceptions import DegenerateDataWarning
 
 # A difference whose variance is below this share of the estimate's own is zero by construction.
@@ -68,7 +77,13 @@ class WeightingTestResult(TestResult):
 
 @shared_docs
 def weighting_test(
-    estimator: Any, X: Data, y: Data = None, *, groups: Data = None, **fit_params: Data
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    *,
+    groups: Data = None,
+    method: str = "score",
+    **fit_params: Data,
 ) -> WeightingTestResult:
     """Test that weighting by cluster and by observation estimate the same coefficients.
 
@@ -77,17 +92,21 @@ def weighting_test(
 
     Parameters
     ----------
-    estimator : a cluster-weighted linear, Huber, logistic or Poisson model
+    estimator : a cluster-weighted model, or a Pipeline that ends in one
         It is cloned; its ``weighting`` and ``cov_type`` are ignored.
     {X_y_groups}
+    method : {"score", "wald"}, default="score"
+        "score" compares each cluster's influence under the two weightings at the
+        observation-weighted fit, and refers their sum to its law under random signs. "wald" uses
+        the difference of the two fits' CR3 influences, and has less power with few clusters.
     {fit_params}
 
     Returns
     -------
     result : WeightingTestResult
-        An F test from the difference of the two fits' CR3 influences; the p-value is 1 if all
-        clusters have one size. The estimate is the cluster-weighted ``params_`` minus the
-        observation-weighted, and ``terms`` tests each.
+        An F test, whose p-value is 1 if all clusters have one size. The estimate is the
+        cluster-weighted ``params_`` minus the observation-weighted, and ``terms`` tests each with
+        its CR3 error, under either method.
 
     Examples
     --------
@@ -97,13 +116,12 @@ def weighting_test(
     >>> diagnostics.weighting_test(model, pbc.data, pbc.target, groups=pbc.groups).pvalue < 0.001
     True
     """
-    if not isinstance(estimator, WeightedModel):
+    check_option("method", method, ("score", "wald"))
+    if not isinstance(final_step(estimator)[1], WeightedModel):
         raise ValueError(
-            f"estimator must be one of the four ClusterWeighted models; got {estimator!r}. For a "
-            "Pipeline, pass its last step and the transformed X."
+            "estimator must be one of the ClusterWeighted regression models, or a Pipeline that "
+            f"ends in one; got {estimator!r}."
         )
-    if groups is None and estimator.groups_column is None:
-        raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     fits = [
         fit_clone(
             estimator, X, y, {"groups": groups, **fit_params}, weighting=weighting, cov_type=None
@@ -114,14 +132,14 @@ def weighting_test(
     difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters
     m = clusters.count
 
-    errors, (statistic, pvalue, df) = _compare(first, second, clusters)
+    errors, (statistic, pvalue, df) = _compare(first, second, clusters, method)
     table = wald_table(
         difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, fits[0].index
     )
     table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
     table.insert(0, "cluster", models[0].params_)
     table.insert(1, "observation", models[1].params_)
-    unsound = np.isnan(errors) & np.tile(first.objective.design.kept, first.estimate.shape[1])
+    unsound = np.isnan(errors) & np.resize(first.objective.is_kept(), len(errors))
     if unsound.any():
         warn(
             f"The differences in {listing(table.index[unsound])} are NaN, and not in the joint "
@@ -141,37 +159,51 @@ def weighting_test(
 
 
 def _compare(
-    first: Solution, second: Solution, clusters: Clusters
+    first: Solution, second: Solution, clusters: Clusters, method: str
 ) -> tuple[Array, tuple[float, float, Any]]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
-    design, k, m = first.objective.design, first.estimate.shape[1], clusters.count
-    nothing = np.full(k * design.width, np.nan), (np.nan, np.nan, None)
+    objective, k, m = first.objective, first.theta.shape[1], clusters.count
+    terms = objective.terms()
+    nothing = np.full(k * len(terms), np.nan), (np.nan, np.nan, None)
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
-    convert = (design.root @ second.objective.design.basis).T
+    convert = objective.map_from(second.objective).T
     ours, theirs = (gathered(leave_out_influences(one, clusters)) for one in (first, second))
     of_second = np.vstack([second.undetermined, theirs.single_cluster]) @ convert
     inestimable = np.vstack([first.undetermined, ours.single_cluster, of_second])
-    own = np.sqrt((ours.values**2).sum(axis=(0, 2)))
-    seen = complement(inestimable)
-    if not seen.size or (own <= first.objective.resolution(first.theta)).any():
+    own, estimable = np.sqrt((ours.values**2).sum(axis=(0, 2))), complement(inestimable)
+    if not estimable.size or (own <= objective.resolution(first.theta)).any():
         return nothing
     # Each outcome is measured in units of its own uncertainty, so that one threshold serves all.
-    influence = (ours.values - times(theirs.values, convert)) / own[:, None]
-    difference = (first.estimate.T - second.estimate.T @ convert) / own[:, None]
-
-    terms = design.terms()
-    variances = np.einsum(
-        "ta,kab,tb->kt", terms, influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1), terms
-    )
+    units = own[:, None]
+    influence = (ours.values - times(theirs.values, convert)) / units
+    covariances = influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1)
+    variances = np.einsum("kta,ta->kt", terms @ covariances, terms)
     variances[variances < _NO_DIFFERENCE * (terms**2).sum(axis=1)] = 0
-    variances[:, depends_on(terms, inestimable) | ~design.kept] = np.nan
-    errors = (np.sqrt(variances) * own[:, None]).ravel()
+    variances[:, depends_on(terms, inestimable) | ~objective.is_kept()] = np.nan
+    errors = (np.sqrt(variances) * units).ravel()
 
-    values, vectors = np.linalg.eigh(cross_product(times(influence, seen)))
-    differs = values > _NO_DIFFERENCE
-    if not differs.any():
+    if not variances[variances > 0].size:
         return errors, (0.0, 1.0, (0, m))
-    check_joint_size(max(int(differs.sum()), k * seen.shape[1]), m, "X")
-    wald = (((difference @ seen).ravel() @ vectors[:, differs]) ** 2 / values[differs]).sum()
+    check_joint_size(k * estimable.shape[1], m, "X")
+    if method == "score":
+        gaps = _influence_gaps(second, objective.weights, clusters) / units
+        vectors = times(gaps, convert @ estimable).reshape(m, -1)
+        return errors, sign_flip_test(vectors, np.sqrt(_NO_DIFFERENCE))
+    difference = ((first.estimate.T - second.estimate.T @ convert) / units @ estimable).ravel()
+    values, vectors = np.linalg.eigh(cross_product(times(influence, estimable)))
+    differs = values > _NO_DIFFERENCE
+    wald = ((difference @ vectors[:, differs]) ** 2 / values[differs]).sum()
     return errors, joint_test(float(wald), int(differs.sum()), m - 1)
+
+
+def _influence_gaps(pooled: Solution, cluster_weights: Array, clusters: Clusters) -> Array:
+    """Return A_c^-1 s_i^c - A_o^-1 s_i^o at the pooled fit, with any nuisance held there."""
+    objective, theta = pooled.objective.for_covariance(pooled.theta)
+    rank, found = objective.rank, []
+    for one in (replace(objective, weights=cluster_weights), objective):
+        curvature = one.totals(theta).curvature[:rank, :rank]
+        half = inverse_root(curvature, pooled.free_directions(rank))
+        held = np.pad(half, [(0, len(theta) - rank), (0, 0)])
+        found.append(gathered(plain_influences(Bread(one, theta, held), clusters)).values)
+    return found[0] - found[1]

@@ -1,6 +1,7 @@
-"""Simulate every cell, then rewrite the counts, tables and picture in docs/."""
+"""Simulate the named groups of methods, or all; then rewrite the tables and picture in docs/."""
 
 import argparse
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -8,43 +9,57 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from tests.calibration import methods, report
-from tests.calibration.scenarios import DIAGONAL, HUNDRED, SQUARE
+from tests.calibration.scenarios import DIAGONAL, EXPOSURES, HUNDRED, SQUARE
 from tests.calibration.simulation import simulate
 
 DOCS = Path(__file__).parents[2] / "docs"
-PLAN = [
-    (methods.regressions, SQUARE, 2000),
-    (methods.rescaled_sandwiches, DIAGONAL, 2000),
-    (methods.resampled_models, DIAGONAL, 2000),
-    (methods.one_sample, SQUARE + HUNDRED, 2000),
-    (methods.comparisons, SQUARE + HUNDRED, 2000),
-    (methods.informativeness, DIAGONAL + HUNDRED, 2000),
-    (methods.monte_carlo_recipe, DIAGONAL + HUNDRED, 2000),
-    (methods.bootstraps, DIAGONAL, 500),
-]
+PLAN = {
+    methods.regressions: (SQUARE, 2000),
+    methods.cr2: (SQUARE, 2000),
+    methods.rescaled_sandwiches: (DIAGONAL, 2000),
+    methods.resampled_models: (DIAGONAL, 2000),
+    methods.rare_exposures: (EXPOSURES, 2000),
+    methods.one_sample: (SQUARE + HUNDRED, 2000),
+    methods.comparisons: (SQUARE + HUNDRED, 2000),
+    methods.informativeness: (DIAGONAL + HUNDRED, 2000),
+    methods.power: (DIAGONAL[:2], 1000),
+    methods.monte_carlo_recipe: (DIAGONAL + HUNDRED, 2000),
+    methods.bootstraps: (DIAGONAL, 500),
+}
 RUNS_PER_TASK = 100
 
 
-def run():
-    truths = {s: s.truth(1_000_000) for s in tqdm(SQUARE + HUNDRED, "True values")}
+@cache
+def truth_of(scenario):
+    return scenario.truth(1_000_000)
+
+
+def run(group):
+    scenarios, n_runs = PLAN[group]
     tasks = [
-        delayed(simulate)(scenario, truths[scenario], some, range(start, start + RUNS_PER_TASK))
-        for some, scenarios, n_runs in PLAN
+        delayed(simulate)(scenario, truth_of(scenario), group, range(start, start + RUNS_PER_TASK))
         for scenario in scenarios
         for start in range(0, n_runs, RUNS_PER_TASK)
     ]
-    parts = tqdm(Parallel(-1, return_as="generator")(tasks), "Simulating", len(tasks))
+    parts = tqdm(Parallel(-1, return_as="generator")(tasks), group.__name__, len(tasks))
     cell = ["method", "target", "n_clusters", "mechanism", "noise"]
     return pd.concat(list(parts)).groupby(cell, sort=False, as_index=False).sum()
 
 
 def main():
+    known = {group.__name__: group for group in PLAN}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--redraw", action="store_true", help="use the stored counts")
-    if not parser.parse_args().redraw:
-        run().to_csv(DOCS / "calibration.csv", index=False)
-    counts = pd.read_csv(DOCS / "calibration.csv", keep_default_na=False)
-    print(*report.tables(counts).values(), sep="\n\n")
+    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(known)}")
+    parser.add_argument("--redraw", action="store_true", help="use the stored counts only")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(known):
+        parser.error(f"no group is called {unknown.pop()}")
+    for name in [] if options.redraw else options.names or known:
+        run(known[name]).to_csv(DOCS / "calibration" / f"{name}.csv", index=False)
+    counts = pd.concat(
+        pd.read_csv(path, keep_default_na=False).assign(group=path.stem)
+        for path in sorted((DOCS / "calibration").glob("*.csv"))
+    )
     report.draw(DOCS / "images" / "calibration.png", counts)
     report.rewrite(DOCS / "validation.md", counts)
 

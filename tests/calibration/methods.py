@@ -4,12 +4,16 @@ Each function yields (method, target, outcome). The outcome is 1 if the 95% inte
 truth or the 5% test keeps it, 0 if not, and NaN if the method gave no answer.
 """
 
+import itertools
+import warnings
+
 import numpy as np
 import statsmodels.api as sm
 
 from skics import WithinClusterResampler, stats
 from skics.diagnostics import weighting_test
-from tests.helpers import COMBINATIONS, MODELS, Huber
+from skics.exceptions import FewClustersWarning
+from tests.helpers import MODELS, Huber, Linear
 
 TERMS = ("intercept", "cluster-level slope", "row-level slope")
 OUTCOMES = {"linear": "y", "huber": "y", "logistic": "binary", "poisson": "counts"}
@@ -40,10 +44,29 @@ def coverage(name, model, kind, data, truth):
 
 
 def sandwiches(data, truth, cov_types):
-    for kind, cov_type in COMBINATIONS:
-        if cov_type in cov_types:
-            model = MODELS[kind](cov_type=cov_type)
-            yield from coverage(f"{kind}, {cov_type}", model, kind, data, truth)
+    for kind, cov_type in itertools.product(MODELS, cov_types):
+        model = MODELS[kind](cov_type=cov_type)
+        yield from coverage(f"{kind}, {cov_type}", model, kind, data, truth)
+
+
+def cr2(data, truth):
+    return sandwiches(data, truth, ["CR2"])
+
+
+def rare_exposures(data, truth):
+    """Test an exposure of whole clusters that has no effect."""
+    for kind, weighting, cov_type in itertools.product(
+        MODELS, ["cluster", "observation"], ["CR0", "CR2", "CR3"]
+    ):
+        model = MODELS[kind](weighting=weighting, cov_type=cov_type)
+        model.fit(data.X, getattr(data, OUTCOMES[kind]), data.groups)
+        yield f"{kind}, {cov_type}", weighting, keeps(model.wald_test([0, 1, 0]))
+        if (kind, cov_type) == ("linear", "CR0"):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", FewClustersWarning)
+                model.summary()
+            is_silent = not any("in effect" in str(notice.message) for notice in caught)
+            yield "warning by term", weighting, float(is_silent)
 
 
 def rescaled_sandwiches(data, truth):
@@ -51,7 +74,7 @@ def rescaled_sandwiches(data, truth):
 
 
 def regressions(data, truth):
-    yield from sandwiches(data, truth, ("CR0", "CR2", "CR3"))
+    yield from sandwiches(data, truth, ("CR0", "CR3"))
     yield from coverage("huber, the paper's bread", Huber(bread="weights"), "huber", data, truth)
     for cov_type in ("sandwich", "monte_carlo"):
         model = WithinClusterResampler(n_resamples=500, cov_type=cov_type, random_state=data.rng)
@@ -106,14 +129,20 @@ def comparisons(data, truth):
 
 def informativeness(data, truth):
     """Run on data whose size is unrelated to the outcome."""
+    return power(data, truth)
+
+
+def power(data, truth):
     yield (
         "informative_size_test",
-        "null",
+        "size",
         keeps(stats.informative_size_test(data.y, 199, data.rng, groups=data.groups)),
     )
     for kind, model in MODELS.items():
         result = weighting_test(model(), data.X, getattr(data, OUTCOMES[kind]), groups=data.groups)
-        yield f"weighting_test, {kind}", "null", keeps(result)
+        yield f"weighting_test, {kind}", "size", keeps(result)
+    result = weighting_test(Linear(), data.X, data.y, groups=data.groups, method="wald")
+    yield "weighting_test, linear, wald", "size", keeps(result)
 
 
 def monte_carlo_recipe(data, truth):

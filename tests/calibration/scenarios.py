@@ -31,11 +31,12 @@ class Scenario:
                 random_state=rng,
             )
             X, y, groups = made.data.to_numpy(), made.target.to_numpy(), made.groups.to_numpy()
+        binary, counts = _outcomes(rng, y)
         return SimpleNamespace(
             X=X,
             y=y,
-            binary=(y > 1).astype(float),
-            counts=rng.poisson(np.exp(0.4 * np.minimum(y, 5))),
+            binary=binary,
+            counts=counts,
             groups=groups,
             rng=rng,
             between=rng.permutation(n_clusters)[groups],
@@ -67,6 +68,35 @@ class Scenario:
         )
 
 
+@dataclass(frozen=True)
+class Exposure:
+    """Some clusters, chosen at random, are exposed to something that has no effect."""
+
+    n_clusters: int
+    mechanism: str  # such as "4 exposed"
+    noise: str  # the sizes: "informative", or "very unequal"
+
+    def simulate(self, rng, informative=True):
+        data = Scenario(self.n_clusters, "latent", "normal").simulate(rng)
+        if self.noise == "very unequal":
+            sizes = np.ceil(np.minimum(rng.lognormal(1.3, 1.2, self.n_clusters), 200)).astype(int)
+            data.groups = np.arange(self.n_clusters).repeat(sizes)
+            data.X = rng.normal(size=(sizes.sum(), 2))
+            effects = rng.normal(size=self.n_clusters)[data.groups]
+            data.y = 1 + data.X[:, 1] / 2 + effects + rng.normal(size=sizes.sum())
+            data.binary, data.counts = _outcomes(rng, data.y)
+        is_exposed = rng.permutation(self.n_clusters) < int(self.mechanism.split()[0])
+        data.X = np.column_stack([is_exposed[data.groups], data.X[:, 1]])
+        return data
+
+    def truth(self, n_clusters):
+        return None
+
+
+def _outcomes(rng, y):
+    return (y > 1).astype(float), rng.poisson(np.exp(0.4 * np.minimum(y, 5)))
+
+
 def _size_tied_to_spread(rng, n_clusters, informative):
     """30% of clusters have 12 rows and, if `informative`, four times the spread; others 2 rows."""
     is_large = rng.random(n_clusters) < 0.3
@@ -95,4 +125,11 @@ SQUARE = [
     for column in range(3)
 ]
 DIAGONAL = SQUARE[::4]
+EXPOSURES = [
+    Exposure(24, "3 exposed", "informative"),
+    Exposure(100, "4 exposed", "informative"),
+    Exposure(100, "4 exposed", "very unequal"),
+    Exposure(100, "50 exposed", "very unequal"),
+    Exposure(100, "50 exposed", "informative"),
+]
 HUNDRED = [Scenario(100, "latent", "normal"), Scenario(100, "spread", "normal")]

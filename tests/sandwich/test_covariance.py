@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.special import expit
 from scipy.stats import t
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 from skics.exceptions import DegenerateDataWarning
 from tests import definitions
-from tests.definitions import size_weights, with_ones
-from tests.helpers import Huber, Linear, Logistic, Poisson, close, make
+from tests.definitions import cluster_sums, size_weights, with_ones
+from tests.helpers import Huber, Linear, Logistic, Poisson, check_sandwich, close, make
 
 
 @pytest.mark.parametrize(
@@ -112,7 +114,28 @@ def test_block_size_changes_nothing(cov_type, monkeypatch):
     close(model(cov_type=cov_type).fit(X, y, groups).summary(), whole)
 
 
-@pytest.mark.parametrize("model", [Huber, Logistic, Poisson])
-def test_cr2_elsewhere_points_to_cr3(model):
-    with pytest.raises(ValueError, match=r"least squares only.*CR3"):
-        model(cov_type="CR2").fit(*make("logistic"))
+def row_derivatives(kind, model, Z, y):
+    """Return each row's estimating function and minus its derivative; Huber's end in the scale."""
+    if kind == "huber":
+        r = (y - Z @ model.params_) / model.scale_
+        psi, z = np.clip(r, -model.c, model.c), np.column_stack([Z, r])
+        scores = np.column_stack([Z * psi[:, None], (psi**2 - 1 / model.d) / 2])
+        return scores, np.einsum("n,na,nb->nab", (psi == r) / model.scale_, z, z)
+    mean = (expit if kind == "logistic" else np.exp)(Z @ model.params_)
+    variance = mean * (1 - mean) if kind == "logistic" else mean
+    return Z * (y - mean)[:, None], np.einsum("n,na,nb->nab", variance, Z, Z)
+
+
+@pytest.mark.parametrize(
+    ("kind", "model"), [("huber", Huber(d=1.4)), ("logistic", Logistic()), ("poisson", Poisson())]
+)
+@pytest.mark.parametrize(("n_clusters", "largest"), [(12, 60), (300, 3)])
+def test_cr2_of_other_models_equals_the_dense_formula(kind, model, n_clusters, largest):
+    X, y, groups = make(kind, n_clusters=n_clusters, largest=largest)
+    given = np.random.default_rng(1).lognormal(size=len(y))
+    model = clone(model).set_params(cov_type="CR2").fit(X, y, groups, sample_weight=given)
+    weights = given * size_weights(groups)
+    scores, curvatures = row_derivatives(kind, model, with_ones(X), y)
+    check_sandwich(
+        model, *(cluster_sums((part.T * weights).T, groups) for part in (scores, curvatures))
+    )

@@ -21,6 +21,7 @@ from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome, warn_of_class_order
 from skics._inputs.tables import column_labels, take_rows
 from skics._resampling.draws import Resampling, Tally
+from skics._sandwich.effective import effective_clusters
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -133,12 +134,13 @@ def _uncertainty(
     intercept: bool,
 ) -> Uncertainty:
     k, width = values.shape
-    sizes, single_cluster, aliases = np.ones(width), np.empty((0, width)), None
+    sizes, single_cluster, aliases, effective = np.ones(width), np.empty((0, width)), None, None
     if features is not None:
         weights = weights / weights.sum()
         design = Design(features, weights, intercept)
         sizes, aliases = np.hypot(design.norms, design.shift), design.aliases()
         sizes[sizes == 0] = 1
+        effective = effective_clusters(design, weights, plan.clusters)
         directions = single_cluster_in_design(design, weights, plan.clusters)
         single_cluster = design.parameters(directions.T).T * sizes
     # Theta is the parameters in units of their columns, as a penalty can identify aliased ones.
@@ -150,4 +152,5 @@ def _uncertainty(
         inestimable=single_cluster,
         noise=64 * EPS * np.abs(values) @ sizes,
         aliases=aliases,
+        effective=effective,
     )

@@ -8,6 +8,7 @@ from skics._estimators.resampler.own_draws import OwnDraws
 from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._resampling.draws import Tally
+from skics._sandwich.effective import effective_clusters
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -37,12 +38,13 @@ def own_uncertainty(
     plan: Plan, objective: Objective, theta: Array, covariance: Array
 ) -> Uncertainty:
     """Return all that inference needs of the mean theta."""
-    shift, basis = objective.coordinates()
+    (shift, basis), design, weights = objective.coordinates(), objective.design, objective.weights
     return plan.uncertainty(
         shift=shift,
         basis=basis,
         covariance=covariance,
-        inestimable=single_cluster_in_design(objective.design, objective.weights, plan.clusters),
+        inestimable=single_cluster_in_design(design, weights, plan.clusters),
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
-        aliases=objective.design.aliases(),
+        aliases=design.aliases(),
+        effective=effective_clusters(design, weights, plan.clusters)[objective.columns()],
     )

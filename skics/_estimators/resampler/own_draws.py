@@ -101,7 +101,7 @@ class OwnDraws:
             tally.failures[cause] += 1
             return
         theta = solution.estimate
-        to_whole = whole.lift(whole.design.root @ solution.objective.design.basis).T
+        to_whole = whole.map_from(solution.objective).T
         tally.rows.append((theta.T @ to_whole).reshape(1, -1))
         singletons = Clusters(np.arange(len(rows)))
         batches: Iterable[Influences]

@@ -56,9 +56,12 @@ class Coding:
 
         `intercept` is False to fit none, and None for a model that has its own.
         """
-        labels = [label for label in column_labels(table) or [] if isinstance(label, str)]
+        labels = [k.lstrip("\ufeff") for k in column_labels(table) or [] if isinstance(k, str)]
         outcomes = parse(formula, labels).outcomes
-        taken = {*taken, *(name for one in outcomes for name in Expression(one, labels).columns)}
+        taken = {
+            *(str(name).lstrip("\ufeff") for name in taken),
+            *(name for one in outcomes for name in Expression(one, labels).columns),
+        }
         parsed = parse(formula, [label for label in labels if label not in taken])
         has_intercept = intercept is None or (intercept and parsed.intercept)
         return cls(formula, outcomes, parsed.terms, has_intercept, labels)
