@@ -1,6 +1,6 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
-from skics import datasets, diagnostics, exceptions, metrics, stats
+from skics import datasets, diagnostics, effects, exceptions, metrics, stats
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
@@ -23,6 +23,7 @@ __all__ = [
     "cluster_weights",
     "datasets",
     "diagnostics",
+    "effects",
     "exceptions",
     "metrics",
     "stats",

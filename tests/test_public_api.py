@@ -12,7 +12,15 @@ import skics
 from tests.helpers import ESTIMATORS, make
 
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
-MODULES = [skics, skics.datasets, skics.diagnostics, skics.exceptions, skics.metrics, skics.stats]
+MODULES = [
+    skics,
+    skics.datasets,
+    skics.diagnostics,
+    skics.effects,
+    skics.exceptions,
+    skics.metrics,
+    skics.stats,
+]
 
 
 def public_objects():

@@ -83,6 +83,9 @@ labels : dict of str to str, default=None
     "fit_params": """
 **fit_params
     Further arguments of the model's ``fit``, such as ``sample_weight`` or ``trials``.""",
+    "effects_estimator": """
+estimator : a linear, Huber, binary logistic or Poisson model, or a Pipeline that ends in one
+    It is cloned. Its ``cov_type`` gives the errors.""",
     "X_y_groups": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     The features, or the frame that a formula reads.

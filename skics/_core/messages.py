@@ -48,6 +48,12 @@ def collect_warnings() -> Iterator[list[Notice]]:
         _collected.reset(token)
 
 
+def warn_once_each(notices: Iterable[Notice]) -> None:
+    """Emit collected warnings, without repeats."""
+    for category, message in dict.fromkeys(notices):
+        warn(message, category)
+
+
 def is_called_from(package: str) -> bool:
     """Tell whether code of some package is among the callers."""
     frame = inspect.currentframe()

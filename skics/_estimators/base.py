@@ -18,9 +18,8 @@ from skics._estimators.state import Training, from_plain, is_fitted_attribute, t
 from skics._estimators.weighted_calls import split_pipeline, transformed
 from skics._inputs.dataset import (
     Dataset,
-    complete_frame,
+    features_table,
     incomplete_rows,
-    named_columns,
     read_dataset,
 )
 from skics._inputs.features import check_shape
@@ -230,10 +229,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
             missing = incomplete_rows(table, position, coding)
         if missing.any() and not missing.all():
             table = take_rows(table, np.flatnonzero(~missing))
-        if coding is not None:
-            frame = complete_frame(named_columns(table, coding, with_outcome=False))
-            table, position = coding.features(frame, table.shape[0]), None
-        values = compute(table, position)
+        values = compute(*features_table(table, position, coding))
         return _with_gaps(values, missing) if missing.any() else values
 
     def _feature_names(self) -> list[str]:

@@ -1,5 +1,7 @@
 """Tell the user which terms a fit could not support, and why."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
@@ -112,7 +114,7 @@ def warn_of_errors(
         )
 
 
-def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Array | bool) -> None:
+def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Any) -> None:
     """Warn if inference on the `used` parameters rests on too few clusters for its covariance."""
     if uncertainty.cov_type == "CR2":
         return

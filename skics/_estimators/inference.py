@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.checks import check_confidence_level, check_flag
 from skics._core.docstrings import shared_docs
-from skics._core.messages import collect_warnings, warn
+from skics._core.messages import collect_warnings, warn, warn_once_each
 from skics._core.results import (
     TestResult,
     check_joint_size,
@@ -241,8 +241,7 @@ class InferentialEstimator(ClusteredEstimator):
                     warn(_NAN_TEST, DegenerateDataWarning)
                 elif not np.isnan((test := self.wald_test(names)).pvalue):
                     rows[term] = [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]
-        for category, message in dict.fromkeys(notices):
-            warn(message, category)
+        warn_once_each(notices)
         columns = ["statistic", "df", "df_denominator", "pvalue"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("term")
 
@@ -306,7 +305,11 @@ class InferentialEstimator(ClusteredEstimator):
         blocks = map(features.dense, spans(features.n_rows, block_rows(features.n_columns)))
         designs = (np.hstack([intercepts.repeat(len(block), 0), block]) for block in blocks)
         parts = [
-            (uncertainty.in_theta(rows), uncertainty.is_estimable(rows), rows.any(axis=0)[None])
+            (
+                uncertainty.in_theta(rows),
+                uncertainty.is_estimable(rows),
+                np.atleast_2d(rows.any(axis=0)),
+            )
             for rows in designs
         ]
         contrasts, estimable, used = map(np.concatenate, zip(*parts, strict=True))

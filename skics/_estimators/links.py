@@ -22,6 +22,10 @@ class Link:
     effect = "Estimate"
     ratio: str | None = None
 
+    def slope(self, mean: Array) -> Array:
+        """Return the derivative of the mean in the linear predictor."""
+        return np.ones_like(mean)
+
     def event(self, model: Any) -> str:
         """Return what a report adds to the outcome's name."""
         return ""
@@ -43,6 +47,9 @@ class Log(Link):
     inverse = np.exp
     effect, ratio = "Log rate ratio", "Rate ratio"
 
+    def slope(self, mean: Array) -> Array:
+        return mean
+
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         y, counted = read_outcome(data.y, data.n_rows, several=False), weights > 0
         mean = np.maximum(self.predict(model, data.features)[counted], np.finfo(float).tiny)
@@ -54,6 +61,9 @@ class Logit(Link):
 
     inverse = expit
     effect, ratio = "Log odds ratio", "Odds ratio"
+
+    def slope(self, mean: Array) -> Array:
+        return mean * (1 - mean)
 
     def event(self, model: Any) -> str:
         if "trials" in model._training.arguments:

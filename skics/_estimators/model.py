@@ -16,6 +16,7 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import listing
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
 from skics._estimators.inference import InferentialEstimator
+from skics._estimators.links import Link
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
@@ -23,6 +24,7 @@ from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import Outcome, read_outcome
 from skics._sandwich.covariance import COV_TYPES, sandwich
+from skics._sandwich.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Fit:
     data: Dataset
     solution: Solution
     index: pd.Index
+    link: Link
+    uncertainty: Uncertainty | str
 
     @property
     def clusters(self) -> Clusters:
@@ -161,4 +165,6 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         check_indexes(X=X, y=y, **arguments)
         X = preprocessing.fit_transform(X, y)
     data, solution = model.set_params(**params)._fit_whole(X, y, **arguments)
-    return Fit(preprocessing, model, data, solution, model._index())
+    return Fit(
+        preprocessing, model, data, solution, model._index(), model._link, model._uncertainty
+    )

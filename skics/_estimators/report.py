@@ -11,7 +11,7 @@ from skics._core.docstrings import public
 from skics._core.results import table_from_plain
 from skics._estimators.links import LINKS, Link
 
-_WHOM = {
+WHOM = {
     "cluster": "a typical member of a typical cluster",
     "observation": "a typical member, with all clusters pooled",
     "first": "the first row of a typical cluster",
@@ -80,7 +80,7 @@ def facts_of(model: Any) -> dict[str, str]:
         f"{len(sizes):,}, of size {sizes.min():,} to {sizes.max():,} (median {np.median(sizes):,g})"
         + "; no ids were given" * (not training.has_ids)
     )
-    facts["Describes"] = _WHOM[training.weighting]
+    facts["Describes"] = WHOM[training.weighting]
     if others := [name for name in training.arguments if name != "groups"]:
         facts["Also given"] = ", ".join(others)
     if coding is not None and (references := coding.references()):

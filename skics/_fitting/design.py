@@ -99,6 +99,14 @@ class Design:
         """Yield the slices of one pass over the rows, each with its `block`."""
         return ((rows, self.block(rows)) for rows in self._spans())
 
+    def raw_blocks(self) -> Iterator[tuple[slice, Block, Block]]:
+        """Yield the same, with the rows as they were given before each `block`."""
+        ones = int(self.intercept)
+        for rows in self._spans():
+            raw = Block(self.features.dense(rows), ones)
+            centred = Block(raw.x - self.shift[ones:], ones) if self.shift.any() else raw
+            yield rows, raw, self._from_centred(centred)
+
     def times(self, theta: Array) -> Array:
         """Return the orthonormal columns times a (rank, k) theta."""
         coef = self.block_basis @ theta
@@ -118,9 +126,10 @@ class Design:
 
     def block(self, rows: slice | Array) -> Block:
         """Return some rows, of columns that `block_basis` makes orthonormal."""
-        if self._blocks_are_centred_only:
-            return self._centred(rows)
-        return Block(self.orthonormal(rows), 0)
+        return self._from_centred(self._centred(rows))
+
+    def _from_centred(self, block: Block) -> Block:
+        return block if self._blocks_are_centred_only else Block(block.times(self.basis), 0)
 
     def orthonormal(self, rows: slice | Array) -> Array:
         """Return some rows of the orthonormal columns."""
@@ -176,11 +185,15 @@ class Design:
         """Return the coefficients that take from each of some columns what the kept explain."""
         return np.eye(self.width)[:, columns] - self.basis @ self.root[:, columns]
 
+    def on(self, features: Features) -> "Design":
+        """Return other rows in the same coordinates."""
+        other = copy.copy(self)
+        other.features = features
+        return other
+
     def subset(self, rows: Array) -> "Design":
         """Return some rows in the same coordinates."""
-        part = copy.copy(self)
-        part.features = self.features.subset(rows)
-        return part
+        return self.on(self.features.subset(rows))
 
     def reweighted(self, weights: Array) -> tuple["Design", int]:
         """Return the same model space, orthonormal under other weights, and its rank under them.

@@ -144,6 +144,16 @@ def named_columns(table: Data, coding: Coding, with_outcome: bool) -> Frame:
     return {k: as_series(find_column(table, k, "formula")) for k in coding.columns(with_outcome)}
 
 
+def features_table(
+    table: Data, position: int | None, coding: Coding | None
+) -> tuple[Data, int | None]:
+    """Apply any formula to new rows; return their features, and the ids' position among them."""
+    if coding is None:
+        return table, position
+    frame = complete_frame(named_columns(table, coding, with_outcome=False))
+    return coding.features(frame, table.shape[0]), None
+
+
 def incomplete_rows(table: Data, position: int | None, coding: Coding | None) -> Array:
     """Tell which rows lack a value that prediction needs."""
     if coding is None:

@@ -17,12 +17,16 @@ DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the valu
 
 @dataclass(frozen=True)
 class Features:
-    """A 2-D array, a CSR matrix or a list of columns, perhaps restricted to some rows."""
+    """A 2-D array, a CSR matrix or a list of columns, perhaps restricted to some rows.
+
+    `fixed` is the position of a column, and one value that stands in for all of it.
+    """
 
     source: Any
     n_rows: int
     n_columns: int
     rows: Array | None = None
+    fixed: tuple[int, float] | None = None
 
     def subset(self, rows: Array) -> "Features":
         """Return a view of some rows."""
@@ -39,13 +43,15 @@ class Features:
             values = self.source[rows]
         else:  # faster than indexing, but it would copy any other layout whole
             values = self.source.take(rows, axis=0)
-        values = values.astype(float, copy=False)
+        values = values.astype(float, copy=self.fixed is not None)
+        if self.fixed is not None:
+            values[:, self.fixed[0]] = self.fixed[1]
         return values - shift if shift is not None and shift.any() else values
 
     @property
     def is_contiguous(self) -> bool:
         """Whether the source can be read whole, by rows or by columns, without a copy."""
-        if self.rows is not None or sparse.issparse(self.source):
+        if self.rows is not None or self.fixed is not None or sparse.issparse(self.source):
             return False
         return self._is_by_columns or (
             self.source.flags.c_contiguous and self.source.dtype == float
@@ -66,7 +72,8 @@ class Features:
 
     def times(self, coef: Array) -> Array:
         """Return ``X @ coef``."""
-        if self.rows is None and getattr(self.source, "dtype", None) == np.float64:
+        is_whole = self.rows is None and self.fixed is None
+        if is_whole and getattr(self.source, "dtype", None) == np.float64:
             return self.source @ coef
         blocks = spans(self.n_rows, block_rows(self.n_columns))
         return np.concatenate([self.dense(rows) @ coef for rows in blocks])

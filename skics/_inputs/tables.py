@@ -182,3 +182,21 @@ def take_entries(values: Data, rows: Array) -> Data:
     if len(table.shape) == 1 and own_order(values) is not None:
         return as_series(values).take(rows)
     return take_rows(table, rows)
+
+
+def with_constant(table: Data, position: int, value: Any) -> Data:
+    """Return a copy of a table in which one column holds one value, in the same container."""
+    if isinstance(table, pd.DataFrame):
+        dtype, changed = table.dtypes.iloc[position], table.copy(deep=False)
+        kept = dtype if dtype.kind not in "biuf" else None
+        changed.isetitem(position, pd.Series(value, index=table.index, dtype=kept))
+        return changed
+    if sparse.issparse(table):
+        column = sparse.csr_array(np.full((table.shape[0], 1), value))
+        return sparse.hstack([table[:, :position], column, table[:, position + 1 :]], format="csr")
+    if isinstance(table, np.ndarray):
+        changed = table.astype(np.result_type(table, np.asarray(value)))
+        changed[:, position] = value
+        return changed
+    frame = _wrapped(table)
+    return frame.with_columns(nw.lit(value).alias(frame.columns[position])).to_native()

@@ -24,7 +24,12 @@ _SHARE_OF_ROWS = 0.8
 
 
 def find_column(table: Data, name: str, argument: str) -> Data:
-    """Return the column of that name, but for a byte-order mark or its Unicode form."""
+    """Return the column that `find_position` finds."""
+    return column_at(table, find_position(table, name, argument))
+
+
+def find_position(table: Data, name: str, argument: str) -> int:
+    """Find the column of that name, but for a byte-order mark or its Unicode form."""
     labels = column_labels(table)
     if labels is None:
         raise ValueError(
@@ -35,7 +40,7 @@ def find_column(table: Data, name: str, argument: str) -> Data:
         at for at, label in enumerate(labels) if _normal(str(label)) == _normal(name)
     ]
     if len(found) == 1:
-        return column_at(table, found[0])
+        return found[0]
     if found:
         raise ValueError(
             f"{argument} names {name!r}, but X has {len(found)} such columns. Keep one."
@@ -96,7 +101,7 @@ def learn_levels(declared: Declared, name: str) -> list[Any]:
             f"{name} has {len(distinct):,} levels in {len(codes):,} rows, so nearly every row "
             "would get a term of its own. If it is an id, pass it as groups=; or merge levels."
         )
-    levels = _plain(distinct)
+    levels = plain_levels(distinct)
     if len(levels) == 1:
         warn(
             f"{name} has only one level, {levels[0]!r}, so there is nothing to compare. Drop it.",
@@ -109,18 +114,18 @@ def as_levels(values: Data, levels: list[Any], name: str) -> pd.Series:
     """Return values as a Categorical of exactly these levels."""
     codes, distinct = factorize(values)
     place = {level: at for at, level in enumerate(levels)}
-    if unknown := [level for level in _plain(distinct) if level not in place]:
+    if unknown := [level for level in plain_levels(distinct) if level not in place]:
         raise ValueError(
             f"{name} has the level {listing(unknown)}, which is not among those fitted: "
             f"{listing(levels)}. Drop or recode those rows."
         )
     if (codes == MISSING).any():
         raise ValueError(f"{name} is missing in {np.sum(codes == MISSING)} row(s). Drop them.")
-    codes = np.array([place[level] for level in _plain(distinct)])[codes]
+    codes = np.array([place[level] for level in plain_levels(distinct)])[codes]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
 
 
-def _plain(distinct: Any) -> list[Any]:
+def plain_levels(distinct: Any) -> list[Any]:
     """Return levels as Python's own values; dates and intervals become text."""
     levels = pd.Index(distinct).tolist()
     return [level if type(level) in (str, int, float, bool) else str(level) for level in levels]
