@@ -1,6 +1,7 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
 from skics import datasets, diagnostics, effects, exceptions, metrics, stats
+from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
@@ -13,6 +14,7 @@ from skics._inputs.membership import cluster_weights
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClusterWeightedCoxRegression",
     "ClusterWeightedEstimator",
     "ClusterWeightedHuberRegressor",
     "ClusterWeightedLinearRegression",

@@ -21,6 +21,7 @@ Linear = skics.ClusterWeightedLinearRegression
 Huber = skics.ClusterWeightedHuberRegressor
 Logistic = skics.ClusterWeightedLogisticRegression
 Poisson = skics.ClusterWeightedPoissonRegressor
+Cox = skics.ClusterWeightedCoxRegression
 Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0)
 
 MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}

@@ -21,6 +21,7 @@ EXPECTED = {
     "quickstart": re.findall(r"```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[
         0
     ],
+    "tooth_loss": "Hazard ratio",
     "trial": "participant_average",
     "tune_huber": "sex_m",
 }

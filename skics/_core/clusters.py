@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skics._core.arrays import Array, spans
 from skics._core.checks import check_option
@@ -54,6 +55,14 @@ class Clusters:
     def sum(self, values: Array) -> Array:
         """Add up one value per row within each cluster."""
         return np.bincount(self.codes, values, self.count)
+
+    def members(self, values: Array | None = None, rows: Array | None = None) -> Any:
+        """Return the sparse (rows, clusters) matrix with each row's value, or 1, in its cluster."""
+        codes = self.codes if rows is None else self.codes[rows]
+        values = np.ones(len(codes)) if values is None else values
+        return sparse.csr_array(
+            (values, codes, np.arange(len(codes) + 1)), (len(codes), self.count)
+        )
 
     def mean(self, values: Array) -> Array:
         """Average one value per row within each cluster."""

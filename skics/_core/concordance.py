@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skics._core.arrays import Array
+from skics._core.arrays import EPS, Array
 from skics._core.clusters import stable_order
 
 
@@ -43,3 +43,31 @@ def _before_in_both(place: Array, weights: Array) -> Array:
         source[np.where(is_high, start + (1 << bit) + highs, positions - highs)] = positions
         place, weights, found = place[source], weights[source], found[source]
     return found[first_place]
+
+
+def survival_concordance(
+    exit: Array, entry: Array, event: Array, risk: Array, weights: Array
+) -> float:
+    """Return Harrell's C with pairs weighted by w_a w_b, from integer times and dense risk ranks.
+
+    An event is compared with all rows then at risk, but for those whose event is at the same time.
+    """
+    rows, events = np.arange(len(exit)), np.flatnonzero(event)
+    late = np.flatnonzero(entry > entry.min())
+    # Going back in time, a row adds its weight at its exit and takes it away at its entry. Each
+    # event asks what is there: after the rows censored at that time, but before the other events.
+    source = np.concatenate([late, events, rows])
+    mass = np.concatenate([-weights[late], np.zeros(len(events)), weights])
+    turn = np.concatenate([0 * late, 2 + 0 * events, 1 + 2 * event])
+    order = np.argsort(turn - 4 * np.concatenate([entry[late], exit[events], exit]))
+    source, mass, asks = source[order], mass[order], turn[order] == 2
+
+    def weight_below(ties_count: bool) -> float:
+        place = np.empty(len(source), dtype=np.intp)
+        place[stable_order(2 * risk[source] + (asks == ties_count))] = np.arange(len(source))
+        return _before_in_both(place, mass)[asks] @ weights[source[asks]]
+
+    comparable = np.cumsum(mass)[asks] @ weights[source[asks]]
+    if comparable <= 64 * EPS * weights.sum() * weights[events].sum():
+        return np.nan
+    return float((weight_below(False) + weight_below(True)) / 2 / comparable)

@@ -58,7 +58,8 @@ feature_names_in_ : ndarray of shape (n_features,)
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     The features, and the ids too if ``groups_column`` is set. With a formula, any data frame.
 y : array-like of shape (n_samples,), default=None
-    The outcome, unless the formula names it. Least squares also takes (n_samples, n_targets).
+    The outcome, unless the formula names it. Least squares also takes (n_samples, n_targets),
+    and a Cox model takes two columns, time and then event.
 groups : array-like of shape (n_samples,), default=None
     Each row's cluster id. Without ids, each row is a cluster and a warning says so.
 sample_weight : array-like of shape (n_samples,), default=None
@@ -72,6 +73,16 @@ trials : array-like of shape (n_samples,), default=None
     "exposure": """
 exposure : array-like of shape (n_samples,), default=None
     The time or amount at risk, whose logarithm is an offset. Predictions are rates per unit.""",
+    "entry_and_strata": """
+entry : array-like of shape (n_samples,), default=None
+    For a Cox model, when each row came under observation. It is at risk for entry < t <= time.
+strata : array-like of shape (n_samples,), default=None
+    For a Cox model, each row's stratum, which has a baseline hazard of its own.""",
+    "time_and_event": """
+time : array-like of shape (n_samples,)
+    When each row had its event, or was censored.
+event : array-like of shape (n_samples,)
+    1 or True for an event, and 0 or False for censoring.""",
     "returns_self": """
 Returns
 -------
@@ -145,6 +156,17 @@ result : TestResult
     "ax": """
 ax : matplotlib Axes, default=None
     Where to draw; None makes a new figure.""",
+    "step_options": """
+{ax}
+confidence_level : float or None, default=0.95
+    The level of the band; None leaves it out.
+**line_style
+    Passed to ``Axes.step``, such as ``label`` or ``color``.
+
+Returns
+-------
+lines : list of Line2D
+    The steps.""",
     "rng": """
 rng : int, Generator, RandomState or None, default=None
     Seeds the draws.""",

@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from skics._core.arrays import Array
+
 _LINE_LENGTH = 32
 
 
@@ -51,3 +53,14 @@ def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int) -> None:
     )
     for text, name in zip(legend.get_texts(), handles, strict=True):
         text.set(text=wrapped(name), parse_math=False)
+
+
+def steps_with_band(
+    ax: Any, x: Array, y: Array, band_x: Array, band: Any, style: dict[str, Any]
+) -> list[Any]:
+    """Draw a step function over any band of lower and upper limits, and return the lines."""
+    lines = ax.step(x, y, where="post", **style)
+    if band is not None:
+        color = lines[0].get_color()
+        ax.fill_between(band_x, *band, step="post", color=color, alpha=0.2, linewidth=0)
+    return list(lines)

@@ -106,3 +106,12 @@ def signed_ties(x: Array, center: float) -> tuple[Array, Ties]:
 
 def _starts(is_new: Array) -> Array:
     return np.flatnonzero(np.concatenate([[True], is_new]))
+
+
+def count_up_to(ordered: Array, points: Array) -> Array:
+    """Count the sorted values at or below each point, with those above by rounding alone."""
+    size = np.abs(np.where(np.isfinite(points), points, 0))
+    spread = np.ptp(ordered) if len(ordered) else 0
+    return np.searchsorted(
+        ordered, points + 4 * EPS * size + _TIED * np.minimum(size, spread), "right"
+    )

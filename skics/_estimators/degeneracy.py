@@ -67,8 +67,8 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
         else:
             warn(
                 f"There is separation along {listing(terms[loose])}: some outcomes are predicted "
-                "perfectly, as when a level has one class only or no counts. These terms have no "
-                "finite estimate, and NaN inference. Merge such levels or drop the columns.",
+                "perfectly, as when a level has one class only, or no events. These terms have "
+                "no finite estimate, and NaN inference. Merge such levels or drop the columns.",
                 SeparationWarning,
             )
     if not solution.converged:

@@ -114,12 +114,12 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
             )
         return HuberLoss(c, d, self.bread)
 
-    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
+    def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
         objective = cast(Huber, solution.objective)
         self.n_iter_ = solution.n_iter
         self.scale_ = 0.0 if solution.is_exact else objective.unit(solution.theta)
         # An exact fit is exact only up to the scale at which the solver stopped.
         scale = self.scale_ or 10 * objective.least_scale(solution.theta)
-        residuals = self._read_y(data).values - self._link.eta(self, data.features)
+        residuals = outcome.values - self._link.eta(self, data.features)
         self.outliers_ = np.zeros(data.n_given, dtype=bool)
         self.outliers_[data.matching(np.arange(data.n_given))] = np.abs(residuals) > self.c * scale

@@ -49,7 +49,8 @@ class InferentialEstimator(ClusteredEstimator):
     def _set_estimate(self, objective: Objective, theta: Array, outcome: Outcome) -> None:
         if outcome.classes is not None:
             self.classes_ = outcome.classes
-        layout = Layout(objective.design.intercept, outcome.link, outcome.labels)
+        intercept = objective.design.intercept and self._has_intercept() is not None
+        layout = Layout(intercept, outcome.link, outcome.labels, note=outcome.note)
         self._set_parameters(objective.parameters(theta), layout)
 
     def _set_parameters(self, values: Array, layout: Layout) -> None:
@@ -290,10 +291,10 @@ class InferentialEstimator(ClusteredEstimator):
         """
         level = check_confidence_level(confidence_level)
         uncertainty = self._covariance()
-        if self._layout.link is None:
+        if self._layout.link is None or not self._link.has_mean:
             raise ValueError(
                 "predict_interval needs a mean that is the linear predictor, or its exp or "
-                "logistic function; this base estimator's is none of them. Use conf_int."
+                "logistic function; this model has none. Use conf_int, or wald_test of a contrast."
             )
         return self._on_new_rows(X, partial(self._limits, uncertainty, level))
 

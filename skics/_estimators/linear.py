@@ -87,7 +87,7 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
     def _solver_limits(self) -> tuple[int, float]:
         return 1, 0.0  # the solution is in closed form
 
-    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
+    def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
         """There are no steps to count."""
 
     def __sklearn_tags__(self) -> Tags:

@@ -8,16 +8,22 @@ from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
 from skics._core.arrays import Array, Data
+from skics._core.concordance import survival_concordance
+from skics._core.messages import warn
 from skics._core.text import level_text
+from skics._core.ties import Ties
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome
+from skics._inputs.survival import EVENT, read_survival, stratified_times
+from skics.exceptions import DegenerateDataWarning
 
 
 class Link:
     """The identity link. In each method, `model` has `coef_` and `intercept_`."""
 
     inverse: Any = np.positive
+    has_mean = True  # whether a prediction is `inverse` of one linear predictor
     # What a coefficient is, and what its exponential is.
     effect = "Estimate"
     ratio: str | None = None
@@ -28,7 +34,7 @@ class Link:
 
     def event(self, model: Any) -> str:
         """Return what a report adds to the outcome's name."""
-        return ""
+        return model._layout.note
 
     def eta(self, model: Any, features: Features) -> Array:
         """Return the linear predictor."""
@@ -83,7 +89,32 @@ class Logit(Link):
         return log_expit(np.outer(self.decision_function(model, features), [-1, 1]))
 
 
-LINKS: dict[str | None, Link] = {"identity": Link(), "logit": Logit(), "log": Log()}
+class LogHazard(Link):
+    """The log of the hazard, relative to a row of zeros."""
+
+    has_mean = False
+    effect, ratio = "Log hazard ratio", "Hazard ratio"
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        table, counted = read_survival(data.y, data.n_rows, **data.extras).table, weights > 0
+        table, risk = table[counted], Ties.of(self.eta(model, data.features)[counted]).dense()
+        score = survival_concordance(
+            *stratified_times(table), table[:, EVENT], risk, weights[counted]
+        )
+        if np.isnan(score):
+            warn(
+                "The concordance is NaN, as no event has another row at risk to be compared with.",
+                DegenerateDataWarning,
+            )
+        return score
+
+
+LINKS: dict[str | None, Link] = {
+    "identity": Link(),
+    "logit": Logit(),
+    "log": Log(),
+    "log hazard": LogHazard(),
+}
 
 
 def usual_score(model: Any, y: Data, predicted: Array, weights: Array) -> float:

@@ -99,7 +99,7 @@ class WeightedModel(InferentialEstimator):
     def _solver_limits(self) -> tuple[int, float]:
         return self.max_iter, self.tol
 
-    def _describe_solution(self, solution: Solution, data: Dataset) -> None:
+    def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
         """Set any fitted attributes that are this model's own."""
         self.n_iter_ = solution.n_iter
 
@@ -122,7 +122,10 @@ class WeightedModel(InferentialEstimator):
             rows.select(features), counted, rows.weights(weighting), intercept
         )
         if objective.rank == 0:
-            raise ValueError("Every column of X is zero. Set fit_intercept=True, or add a feature.")
+            raise ValueError(
+                f"In these {len(counted.values)} sample(s) every column of X is zero, or for a Cox "
+                "model constant within strata. Add a feature, or an intercept if the model has one."
+            )
         return objective, outcome
 
     def _fit(self, data: Dataset) -> tuple[Dataset, Solution]:
@@ -132,7 +135,7 @@ class WeightedModel(InferentialEstimator):
         solution = solve(objective, *self._solver_limits())
         self._defect = why_unusable(solution)
         self._set_estimate(solution.objective, solution.theta, outcome)
-        self._describe_solution(solution, data)
+        self._describe_solution(solution, data, outcome)
         explained = warn_of_estimates(solution, self._term_names())
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."

@@ -37,12 +37,14 @@ class Layout:
     link : a key of `LINKS`, or None if another library's model has none of them.
     outcomes : labels for the rows of a 2-D `coef_`.
     intercept_shape : that of another library's `intercept_`.
+    note : as in `Outcome`.
     """
 
     intercept: bool
     link: str | None
     outcomes: list[Any] | None
     intercept_shape: tuple[int, ...] | None = None
+    note: str = ""
 
 
 _TYPED = {"_training": Training, "_coding": Coding, "_layout": Layout, "_uncertainty": Uncertainty}

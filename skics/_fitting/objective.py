@@ -11,6 +11,10 @@ import numpy as np
 from skics._core.arrays import EPS, Array, block_rows, condense
 from skics._core.clusters import Clusters
 from skics._fitting.design import Design
+from skics._fitting.losses import SATURATED
+
+# The solver stops when curvature falls a little below this share of the typical.
+_NO_CURVATURE = 1e-9
 
 
 class Totals(NamedTuple):
@@ -27,6 +31,7 @@ class Verdict(Enum):
 
     SOLVED = auto()
     EXACT_FIT = auto()
+    UNDETERMINED = auto()
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,9 @@ class Objective(ABC):
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         """Yield some clusters' codes, and their (m, outcomes, len(theta)) scores s_i."""
 
-    @abstractmethod
     def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         """Return K @ basis, where the rows of K go row after row and K'K is their curvature."""
+        raise NotImplementedError("An objective gives either this or `cluster_roots`.")
 
     @abstractmethod
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
@@ -78,6 +83,10 @@ class Objective(ABC):
                 part = self.row_roots(theta, rows.ravel(), weights, basis)
                 roots = condense(roots, part.reshape(len(rows), -1, part.shape[-1]))
             yield members, cast(Array, roots)
+
+    def single_cluster_outcomes(self, clusters: Clusters) -> Array:
+        """Return the (d, rank) directions that rest on an outcome seen in one cluster only."""
+        return np.empty((0, self.rank))
 
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian alone."""
@@ -153,3 +162,32 @@ class Objective(ABC):
 
     def _first_guess(self, y: Array, weights: Array) -> Array | None:
         return None
+
+
+class Coupled(Objective):
+    """An objective with one column of theta, which `lift` relates to the design.
+
+    Its rows have several linear predictors, or depend on one another.
+    """
+
+    @abstractmethod
+    def misfit(self, theta: Array) -> Array:
+        """Return how far each row is from being predicted perfectly, as a probability."""
+
+    def coordinates(self) -> tuple[Array, Array]:
+        terms = self.terms()
+        return np.zeros(len(terms)), terms
+
+    def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
+        bears = self.misfit(theta) > SATURATED
+        if not bears.any():
+            return self, theta, np.eye(self.rank)
+        other = replace(self, design=self.design.reweighted(self.weights * bears)[0])
+        theta = other.map_from(self) @ theta
+        rest = other.subset(np.flatnonzero(bears))
+        values, vectors = np.linalg.eigh(rest.curvature(theta))
+        return other, theta, vectors.T[values <= _NO_CURVATURE * rest.typical_curvature()]
+
+    def typical_curvature(self) -> float:
+        """Return the size of the curvature in a direction that is well determined."""
+        return 1.0

@@ -61,10 +61,13 @@ def solve(objective: Objective, max_iter: int, tol: float) -> Solution:
     """Minimise the objective, and find any directions in which it has no single minimum."""
     solution = _from_the_start(objective, max_iter, tol)
     while solution.is_flat:
-        solution = _reorient(solution)
+        before, solution = solution, _reorient(solution)
         if not solution.converged and solution.n_iter < max_iter:
             # These coordinates shrink steps that move rows of little weight, so `tol` is too lax.
             solution = _newton(solution, max_iter, tol=0)
+        is_settled = before.converged and solution.converged
+        if is_settled and len(solution.undetermined) == len(before.undetermined):
+            break  # the curvature is uneven, but nowhere zero
     return solution
 
 
@@ -80,7 +83,7 @@ def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution
     if stride >= 4:
         part = objective.subset(np.arange(0, len(objective.y), stride))
         pilot = _newton(_start(part), min(max_iter, _PILOT_STEPS), max(tol, _PILOT_TOL))
-        if pilot.converged and not pilot.is_flat and not pilot.is_exact:
+        if pilot.converged and not (pilot.is_flat or pilot.is_exact or len(pilot.undetermined)):
             return _newton(replace(pilot, objective=objective, n_iter=0), max_iter, tol, True)
     return _newton(_start(objective), max_iter, tol)
 
@@ -116,6 +119,8 @@ def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = 
 
 
 def _final(solution: Solution, verdict: Verdict) -> Solution:
+    if verdict is Verdict.UNDETERMINED:
+        return replace(solution, undetermined=np.eye(solution.objective.rank))
     return replace(solution, is_exact=verdict is Verdict.EXACT_FIT)
 
 

@@ -16,6 +16,7 @@ from skics._inputs.ids import MISSING, is_missing
 from skics._inputs.membership import AMOUNTS, Membership, membership_of, present_rows, read_codes
 from skics._inputs.numeric import column_name, read_amounts
 from skics._inputs.outcomes import read_outcome
+from skics._inputs.survival import from_records
 from skics._inputs.tables import (
     as_array,
     as_series,
@@ -184,6 +185,7 @@ def _gather(
     """Look up names, and encode the ids."""
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
     check_indexes(X=table, y=y, **given)
+    y = from_records(y)
     if coding is not None:
         given |= {k: find_column(table, v, k) for k, v in given.items() if isinstance(v, str)}
     if position is not None and "groups" not in given:

@@ -67,8 +67,7 @@ class Features:
         if self._is_by_columns:
             columns = source if isinstance(source, list) else source.T
             return np.array([clusters.sum(column * values) for column in columns]).T
-        layout = (values, clusters.codes, np.arange(self.n_rows + 1))
-        return sparse.csc_array(layout, shape=(clusters.count, self.n_rows)) @ source
+        return clusters.members(values).T @ source
 
     def times(self, coef: Array) -> Array:
         """Return ``X @ coef``."""

@@ -18,12 +18,21 @@ _USE_TRIALS = " For events out of n, give a logistic model the counts as y, and 
 
 
 class Outcome(NamedTuple):
-    """A model's y as numbers; labels for the rows of a 2-D `coef_`; and any classes."""
+    """A model's y as numbers, with what the fitted attributes and the report must say of it.
+
+    Attributes
+    ----------
+    labels : for the rows of a 2-D `coef_`.
+    note : what a report adds to the outcome's name.
+    details : anything more that the model itself needs after the fit.
+    """
 
     values: Array
     link: str
     labels: list[Any] | None = None
     classes: Array | None = None
+    note: str = ""
+    details: Any = None
 
 
 def read_outcome(y: Data, n_rows: int, several: bool) -> Array:

@@ -1,7 +1,8 @@
 """Read the columns, ids and levels that a statistic is computed from."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,23 @@ class Sample:
     def x(self) -> Array:
         return self.columns[0]
 
+    def first_rows(self) -> "Sample":
+        """Keep only each cluster's first row."""
+        rows = self.clusters.order[self.clusters.starts]
+        columns, clusters = (
+            [column[rows] for column in self.columns],
+            Clusters(np.arange(len(rows))),
+        )
+        return replace(self, columns=columns, clusters=clusters).with_levels(
+            self.levels[rows], self.labels
+        )
+
+    def with_levels(self, levels: Array, labels: Any) -> "Sample":
+        """Attach codes and their labels, without those that no row has."""
+        used = np.bincount(levels, minlength=len(labels)) > 0
+        names = tuple(itertools.compress(labels, used))
+        return replace(self, levels=Clusters(levels).codes, labels=names)
+
     def weights(self, weighting: str = "cluster") -> Array:
         """Return row weights that sum to one."""
         weights = self.clusters.weights(weighting)
@@ -57,10 +75,7 @@ def read_sample(groups: Data, nan_policy: str, by: Data = None, **columns: Data)
     levels, labels = encode(by, "by", remedy, are_levels=True)
     check_lengths(**lengths, by=len(levels))
     sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
-    levels = levels[sample.kept]
-    used = np.bincount(levels, minlength=len(labels)) > 0
-    names = tuple(pd.Index(labels)[used].tolist())
-    return Sample(sample.columns, sample.clusters, sample.kept, Clusters(levels).codes, names)
+    return sample.with_levels(levels[sample.kept], pd.Index(labels).tolist())
 
 
 def complete_rows(columns: list[Array], codes: Array, name: str) -> Sample:

@@ -18,6 +18,7 @@ from skics._sandwich.influence import (
     leave_out_influences,
     plain_influences,
     single_cluster_directions,
+    single_cluster_in_data,
 )
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -70,6 +71,9 @@ def sandwich(
             single_cluster.append(batch.single_cluster)
         if cov_type != "CR3" and _may_be_singular(covariance, noise):
             single_cluster = [single_cluster_directions(solution, clusters)]
+        # Where rows depend on one another, such a cluster's leverage falls short of 1.
+        if len(in_data := single_cluster_in_data(posed, clusters, effective)):
+            single_cluster.append(in_data @ objective.map_from(posed).T)
         factor = small_sample_factor(cov_type, m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
     else:
@@ -83,7 +87,7 @@ def sandwich(
         inestimable=np.vstack([solution.undetermined, *single_cluster]),
         noise=noise,
         geometry=geometry,
-        aliases=objective.design.aliases(),
+        aliases=posed.design.aliases(),
         effective=effective[objective.columns()],
     )
     return uncertainty, np.vstack(single_cluster)

@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from scipy.special import logit, ndtr, ndtri
 from sklearn.utils import Bunch
 
-from skics._core.arrays import Array
+from skics._core.arrays import EPS, Array
 from skics._core.checks import check_count, check_number, check_option
 from skics._resampling.sampler import generator, read_seed
 
 _INTERCEPT = 1.0
 _SLOPE = 0.5
 _OUTLIER_FACTOR = 10.0
+_THRESHOLDS = np.array([-1.0, 0.0, 1.0])
+_MEAN_CENSORING_TIME = 2.0
 
 
 def make_informative_clusters(
     n_clusters: int = 100,
     *,
+    outcome: str = "continuous",
     mechanism: str = "latent",
     strength: float = 1.0,
     typical_size: int = 6,
@@ -36,6 +41,11 @@ def make_informative_clusters(
     ----------
     n_clusters : int, default=100
         The number of clusters.
+    outcome : {"continuous", "binary", "count", "ordinal", "survival"}, default="continuous"
+        For the last four, the effect and the error are turned into a uniform variable by their
+        known distributions, and that into the outcome. A logistic, Poisson, proportional-odds or
+        Cox model then holds exactly for a typical member, whatever the shape of the noise. There
+        are four ordinal levels, and about a third of the times are censored, independently.
     mechanism : {"latent", "size", "outcome"}, default="latent"
         "latent": the cluster effect also sets the rate of a Poisson size. "size": a uniform size
         comes first, and shifts the effect. "outcome": as with recurrent events, each row takes up
@@ -59,8 +69,9 @@ def make_informative_clusters(
     -------
     bunch : Bunch
         ``data`` (n_samples, n_features), ``target``, ``groups`` and ``frame``, as in the loaders;
-        and the true ``intercept``, ``coef`` (n_features,), ``mean`` and ``variance`` for a typical
-        member of a typical cluster.
+        and the true ``intercept`` and ``coef`` (n_features,) for a typical member of a typical
+        cluster. A continuous outcome also has its true ``mean`` and ``variance``, and an ordinal
+        one ``thresholds``. A survival ``target`` has the columns ``time`` and ``event``.
 
     Examples
     --------
@@ -72,6 +83,7 @@ def make_informative_clusters(
     True
     """
     check_count("n_clusters", n_clusters, 1)
+    check_option("outcome", outcome, ("continuous", "binary", "count", "ordinal", "survival"))
     check_option("mechanism", mechanism, ("latent", "size", "outcome"))
     check_count("typical_size", typical_size, 2)
     check_count("n_cluster_features", n_cluster_features, 0)
@@ -96,7 +108,7 @@ def make_informative_clusters(
             sizes = 1 + rng.poisson((typical_size - 1) * np.exp(-tie * effects - tie**2 / 2))
         else:
             sizes = rng.integers(1, 2 * typical_size, n_clusters)
-            standard = (sizes - typical_size) / np.sqrt(typical_size * (typical_size - 1) / 3)
+            standard = _standard_sizes(sizes, typical_size)
             effects = np.sqrt(1 - tie**2) * effects - tie * standard
         random_part = effects.repeat(sizes) + _errors(rng, (sizes.sum(),), noise, contamination)
 
@@ -107,16 +119,62 @@ def make_informative_clusters(
     names += [f"row_x{j}" for j in range(n_row_features)]
     coef = np.full(len(names), _SLOPE)
     data = pd.DataFrame(X, columns=names)
-    frame = data.assign(y=_INTERCEPT + X @ coef + random_part, cluster=groups)
-    return Bunch(
-        data=data,
-        target=frame["y"].copy(),
-        groups=frame["cluster"].copy(),
-        frame=frame,
-        intercept=_INTERCEPT,
-        coef=coef,
-        mean=_INTERCEPT,
-        variance=float(coef @ coef + 2 + contamination * (_OUTLIER_FACTOR**2 - 1)),
+    truth: dict[str, Any] = {"intercept": _INTERCEPT, "coef": coef}
+    if outcome == "continuous":
+        columns = {"y": _INTERCEPT + X @ coef + random_part}
+        variance = float(coef @ coef + 2 + contamination * (_OUTLIER_FACTOR**2 - 1))
+        truth |= {"mean": _INTERCEPT, "variance": variance}
+    else:
+        errors = _error_scores(random_part - effects[groups], noise, contamination)
+        if mechanism == "size":
+            effects = _effect_scores(effects, typical_size, tie)
+        uniform = ndtr((effects[groups] + errors) / np.sqrt(2))
+        columns = _transformed(outcome, X @ coef, np.clip(uniform, EPS, 1 - EPS), rng)
+    if outcome in ("ordinal", "survival"):
+        truth["intercept"] = 0.0
+    if outcome == "ordinal":
+        truth["thresholds"] = _THRESHOLDS.copy()
+    frame = data.assign(**columns, cluster=groups)
+    target = frame["y" if "y" in columns else list(columns)].copy()
+    return Bunch(data=data, target=target, groups=frame["cluster"].copy(), frame=frame, **truth)
+
+
+def _transformed(
+    outcome: str, eta: Array, uniform: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return each row's quantile of the outcome's distribution given its features."""
+    from scipy.stats import poisson
+
+    if outcome == "binary":
+        return {"y": (_INTERCEPT + eta + logit(uniform) > 0).astype(int)}
+    if outcome == "count":
+        return {"y": poisson.ppf(uniform, np.exp(_INTERCEPT + eta)).astype(int)}
+    if outcome == "ordinal":
+        return {"y": np.searchsorted(_THRESHOLDS, eta + logit(uniform))}
+    time = -np.log1p(-uniform) * np.exp(-eta)
+    censoring = rng.exponential(_MEAN_CENSORING_TIME, len(time))
+    return {"time": np.minimum(time, censoring), "event": (time <= censoring).astype(int)}
+
+
+def _standard_sizes(sizes: Array, typical_size: int) -> Array:
+    return (sizes - typical_size) / np.sqrt(typical_size * (typical_size - 1) / 3)
+
+
+def _effect_scores(effects: Array, typical_size: int, tie: float) -> Array:
+    """Make standard normal the effects of the "size" mechanism, which are a mixture over sizes."""
+    centres = -tie * _standard_sizes(np.arange(1, 2 * typical_size), typical_size)
+    return ndtri(sum(ndtr((effects - at) / np.sqrt(1 - tie**2)) for at in centres) / len(centres))
+
+
+def _error_scores(errors: Array, noise: str, contamination: float) -> Array:
+    """Make the result of `_errors` standard normal."""
+    below = {
+        "normal": ndtr,
+        "heavy": lambda e: special.stdtr(3, e * np.sqrt(3)),
+        "skewed": lambda e: -np.expm1(-np.maximum(e + 1, 0)),
+    }[noise]
+    return ndtri(
+        (1 - contamination) * below(errors) + contamination * below(errors / _OUTLIER_FACTOR)
     )
 
 

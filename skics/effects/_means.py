@@ -129,8 +129,10 @@ class AdjustedMeans:
         )
         ax, is_curve = axes(ax), len(low) > 2 and all(isinstance(v, Real) for v in self.values)
         places = np.array(self.values if is_curve else range(len(low)), dtype=float)
+        # Means that are drawn on the same axes stand a little apart.
+        shift = 0 if is_curve else 0.08 * len(ax.containers)
         ax.errorbar(
-            places,
+            places + shift,
             estimate,
             [estimate - low, high - estimate],
             **{"fmt": "o", "capsize": 3} | style,

@@ -8,6 +8,8 @@ from skics.stats._describe import describe
 from skics.stats._ecdf import ECDFResult, ecdf
 from skics.stats._hodges_lehmann import hodges_lehmann
 from skics.stats._informative import informative_size_test
+from skics.stats._kaplan_meier import KaplanMeierResult, kaplan_meier
+from skics.stats._logrank import logrank
 from skics.stats._moments import corrcoef, cov, mean, sem, std, var
 from skics.stats._one_sample import sign_test, ttest_1samp, ttest_rel, wilcoxon
 from skics.stats._quantiles import median, quantile, trim_mean
@@ -18,6 +20,7 @@ __all__ = [
     "BootstrapResult",
     "ConfidenceInterval",
     "ECDFResult",
+    "KaplanMeierResult",
     "TestResult",
     "bootstrap",
     "corrcoef",
@@ -27,8 +30,10 @@ __all__ = [
     "f_oneway",
     "hodges_lehmann",
     "informative_size_test",
+    "kaplan_meier",
     "kendalltau",
     "kruskal",
+    "logrank",
     "mean",
     "median",
     "pearsonr",

@@ -43,7 +43,7 @@ def ttest_ind(
     (('Female', 'Male'), -0.29)
     """
     check_option("alternative", alternative, ALTERNATIVES)
-    sample = read_levels(x, by, groups, nan_policy, instead="f_oneway")
+    sample = read_levels(by, groups, nan_policy, instead="f_oneway", x=x)
     _, means, influence = _level_means(sample)
     estimate, df = float(means[0] - means[1]), sample.clusters.count - 1
     error = float(np.linalg.norm(influence[:, 0] - influence[:, 1]))
@@ -87,7 +87,7 @@ def f_oneway(x: Data, *, by: Data, groups: Data, nan_policy: str = "raise") -> T
     >>> result.levels, result.df
     (('Control', 'High', 'Low'), (2, 25))
     """
-    sample = read_levels(x, by, groups, nan_policy, instead=None)
+    sample = read_levels(by, groups, nan_policy, x=x)
     offset, means, influence = _level_means(sample)
     contrasts, m = influence[:, 1:] - influence[:, :1], sample.clusters.count
     wald = quadratic_form(means[1:] - means[0], contrasts.T @ contrasts)

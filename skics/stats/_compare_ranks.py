@@ -5,11 +5,11 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.docstrings import shared_docs
-from skics._core.results import ALTERNATIVES, TestResult, joint_test, pvalue_of, quadratic_form
+from skics._core.results import ALTERNATIVES, TestResult, pvalue_of, quadratic_form
 from skics._core.ties import Ties
 from skics._inputs.sample import Sample
 from skics.stats._degenerate import NO_SPREAD, undefined, why_incomparable
-from skics.stats._levels import by_level, read_levels
+from skics.stats._levels import by_level, chi_square_result, read_levels
 from skics.stats._one_sample import RANK_METHODS
 from skics.stats._scores import standardised
 
@@ -52,7 +52,7 @@ def ranksums(
     """
     check_option("method", method, RANK_METHODS)
     check_option("alternative", alternative, ALTERNATIVES)
-    sample = read_levels(x, by, groups, nan_policy, instead="kruskal")
+    sample = read_levels(by, groups, nan_policy, instead="kruskal", x=x)
     counts = by_level(sample)
     reason, z = why_incomparable(sample, counts), np.nan
     if reason is None:
@@ -97,7 +97,7 @@ def kruskal(x: Data, *, by: Data, groups: Data, nan_policy: str = "raise") -> Te
     >>> stats.kruskal(pups.target, by=pups.frame["treatment"], groups=pups.groups).df
     2
     """
-    sample = read_levels(x, by, groups, nan_policy, instead=None)
+    sample = read_levels(by, groups, nan_policy, x=x)
     counts = by_level(sample)
     reason, form = why_incomparable(sample, counts), np.nan
     if reason is None:
@@ -106,14 +106,7 @@ def kruskal(x: Data, *, by: Data, groups: Data, nan_policy: str = "raise") -> Te
             form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
     if np.isnan(form):
         undefined(reason or "the levels' scores have a singular covariance; merge rare levels")
-    statistic, pvalue, df = joint_test(form, len(sample.labels) - 1, np.inf)
-    return TestResult(
-        statistic=statistic,
-        pvalue=pvalue,
-        n_clusters=sample.clusters.count,
-        df=df,
-        levels=sample.labels,
-    )
+    return chi_square_result(form, len(sample.labels) - 1, sample)
 
 
 def _scores(sample: Sample, shares: Array) -> Array:

@@ -30,10 +30,18 @@ def why_untestable(
 
 
 def why_incomparable(sample: Sample, counts: Array) -> str | None:
-    """Say why levels cannot be compared, given the (clusters, levels) counts of rows."""
-    reason = why_untestable(sample.clusters, x=sample.x)
-    single = np.flatnonzero(np.count_nonzero(counts, axis=0) < 2)
-    if reason is None and len(single):
-        names = listing(sample.labels[level] for level in single)
-        return f"by has a level seen in one cluster only ({names}); merge or drop it"
-    return reason
+    """Say why levels' values cannot be compared, given the (clusters, levels) counts of rows."""
+    return why_untestable(sample.clusters, x=sample.x) or why_too_few(sample, counts)
+
+
+def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
+    """Say which levels lie in too few clusters, if any do."""
+    if sample.clusters.count < 2:
+        return ONE_CLUSTER
+    rare = np.flatnonzero(np.count_nonzero(counts, axis=0) < 2)
+    names = listing(sample.labels[level] for level in rare)
+    return (
+        f"{name} has a level seen in one cluster only ({names}); merge or drop it"
+        if names
+        else None
+    )

@@ -9,7 +9,7 @@ from skics._core.arrays import Array, Data, running_sum
 from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
-from skics._core.plotting import axes
+from skics._core.plotting import axes, steps_with_band
 from skics._core.results import ConfidenceInterval, critical_value, plain
 from skics._core.ties import Ties
 from skics._inputs.sample import read_sample
@@ -79,6 +79,7 @@ class ECDFResult:
         limits = np.clip([self.probabilities - margin, self.probabilities + margin], 0, 1)
         return ConfidenceInterval(*limits)
 
+    @shared_docs
     def plot(
         self, ax: Any = None, *, confidence_level: float | None = 0.95, **line_style: Any
     ) -> list[Any]:
@@ -86,29 +87,15 @@ class ECDFResult:
 
         Parameters
         ----------
-        ax : matplotlib Axes, default=None
-            Where to draw; None makes a new figure.
-        confidence_level : float or None, default=0.95
-            The level of the band; None leaves it out.
-        **line_style
-            Passed to ``Axes.step``, such as ``label`` or ``color``.
-
-        Returns
-        -------
-        lines : list of Line2D
-            The steps.
+        {step_options}
         """
         band = None if confidence_level is None else self.confidence_interval(confidence_level)
         ax, points = axes(ax), self.quantiles
         pad = 0.03 * (np.ptp(points) or 1)
         start = points[0] / 1.1 if ax.get_xscale() == "log" and points[0] > 0 else points[0] - pad
         x = np.concatenate([[start], points, [points[-1] + pad]])
-        lines = ax.step(x, self.evaluate(x), where="post", **line_style)
-        if band is not None:
-            color = lines[0].get_color()
-            ax.fill_between(points, *band, step="post", color=color, alpha=0.2, linewidth=0)
         ax.set_ylabel("Share at or below")
-        return list(lines)
+        return steps_with_band(ax, x, self.evaluate(x), points, band, line_style)
 
     def _standard_errors(self) -> Array:
         """Sweep over the rows, each of which changes one cluster's part of the variance."""

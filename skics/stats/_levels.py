@@ -3,16 +3,28 @@
 import numpy as np
 
 from skics._core.arrays import Array, Data, check_memory
+from skics._core.checks import check_option
+from skics._core.clusters import WEIGHTINGS
 from skics._core.messages import listing
-from skics._core.results import check_joint_size
+from skics._core.results import TestResult, check_joint_size, joint_test
 from skics._inputs.sample import Sample, read_sample
 
 
-def read_levels(x: Data, by: Data, groups: Data, nan_policy: str, instead: str | None) -> Sample:
+def read_levels(
+    by: Data,
+    groups: Data,
+    nan_policy: str,
+    instead: str | None = None,
+    weighting: str = "cluster",
+    **columns: Data,
+) -> Sample:
     """Read a sample of two levels or more; exactly two if another function serves `instead`."""
     if by is None:
         raise ValueError("by must hold each row's level; got None.")
-    sample = read_sample(groups, nan_policy, by, x=x)
+    sample = read_sample(groups, nan_policy, by, **columns)
+    check_option("weighting", weighting, WEIGHTINGS)
+    if weighting == "first":
+        sample = sample.first_rows()
     k, m = len(sample.labels), sample.clusters.count
     if k < 2 or (instead and k > 2):
         remedy = f"Use {instead} for more." if k > 2 else "Check that by is the right column."
@@ -31,3 +43,10 @@ def by_level(sample: Sample, values: Array | None = None) -> Array:
     shape = (sample.clusters.count, len(sample.labels))
     cells = sample.clusters.codes * shape[1] + sample.levels
     return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
+
+
+def chi_square_result(form: float, df: int, sample: Sample) -> TestResult:
+    """Refer a quadratic form in a sample's levels to chi-square."""
+    statistic, pvalue, df = joint_test(form, df, np.inf)
+    m = sample.clusters.count
+    return TestResult(statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=sample.labels)

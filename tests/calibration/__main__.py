@@ -8,7 +8,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from tests.calibration import methods, report, trials
+from tests.calibration import methods, outcomes, report, trials
 from tests.calibration.scenarios import DIAGONAL, EXPOSURES, HUNDRED, SQUARE
 from tests.calibration.simulation import simulate
 
@@ -20,6 +20,7 @@ PLAN = {
     methods.resampled_models: (DIAGONAL, 2000),
     methods.rare_exposures: (EXPOSURES, 2000),
     trials.effects: (trials.TRIALS, 2000),
+    outcomes.survival: (outcomes.scenarios("survival"), 2000),
     methods.one_sample: (SQUARE + HUNDRED, 2000),
     methods.comparisons: (SQUARE + HUNDRED, 2000),
     methods.informativeness: (DIAGONAL + HUNDRED, 2000),

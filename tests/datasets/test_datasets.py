@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from skics import datasets, stats
-from tests.helpers import Linear, close
+from skics.datasets import make_informative_clusters
+from skics.diagnostics import weighting_test
+from tests.helpers import Cox, Linear, Logistic, Poisson, close
 
 
 def test_bundled_data_carry_their_credits(pbc, pups):
@@ -60,3 +62,26 @@ def test_no_covariates_and_bad_arguments():
     }.items():
         with pytest.raises(ValueError, match=name):
             datasets.make_informative_clusters(**{name: value})
+
+
+@pytest.mark.parametrize(
+    ("mechanism", "noise"), [("latent", "heavy"), ("size", "skewed"), ("outcome", "normal")]
+)
+@pytest.mark.parametrize(
+    ("outcome", "model"), [("binary", Logistic), ("count", Poisson), ("survival", Cox)]
+)
+def test_every_outcome_has_its_true_marginal_coefficients(mechanism, noise, outcome, model):
+    made = make_informative_clusters(
+        8000,
+        outcome=outcome,
+        mechanism=mechanism,
+        noise=noise,
+        contamination=0.1,
+        strength=2,
+        random_state=0,
+    )
+    leading = made.get("thresholds", [] if outcome == "survival" else made.intercept)
+    fit = model().fit(made.data, made.target, made.groups)
+    assert fit.wald_test(np.eye(len(fit.params_)), np.append(leading, made.coef)).pvalue > 0.001
+    if outcome != "survival":
+        assert weighting_test(model(), made.data, made.target, groups=made.groups).pvalue < 1e-6

@@ -144,6 +144,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         cluster_size: Data = None,
         trials: Data = None,
         exposure: Data = None,
+        entry: Data = None,
+        strata: Data = None,
     ) -> Self:
         """Fit the model. If that fails, the estimator stays as it was.
 
@@ -152,6 +154,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         {data}
         {trials}
         {exposure}
+        {entry_and_strata}
 
         {returns_self}
         """
@@ -163,6 +166,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             cluster_size=cluster_size,
             trials=trials,
             exposure=exposure,
+            entry=entry,
+            strata=strata,
         )
         return self
 
@@ -177,6 +182,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         cluster_size: Data = None,
         trials: Data = None,
         exposure: Data = None,
+        entry: Data = None,
+        strata: Data = None,
     ) -> float:
         """Score predictions, with rows weighted as in the fit.
 
@@ -185,6 +192,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         {data}
         {trials}
         {exposure}
+        {entry_and_strata}
 
         Returns
         -------
@@ -199,6 +207,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             cluster_size=cluster_size,
             trials=trials,
             exposure=exposure,
+            entry=entry,
+            strata=strata,
         )
 
     @shared_docs

@@ -1,0 +1,141 @@
+"""Cox's partial likelihood, with weights on both the events and the risk sets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
+from skics._core.clusters import Clusters, stable_order
+from skics._fitting.block import Block
+from skics._fitting.design import Design
+from skics._fitting.objective import Coupled, Totals, Verdict
+from skics._fitting.risk_sets import Hazards, RiskSets, bands_of
+from skics._inputs.features import Features
+from skics._inputs.survival import EVENT, EXIT, STRATUM
+
+# Risks spread over this many bands mean that a column orders the events perfectly.
+_MOST_BANDS = 64
+_LARGE_THETA = 30
+
+
+class _Sorted(NamedTuple):
+    """The rows in order of time, so that sums over risk sets read memory in order."""
+
+    order: Array
+    x: Array
+    weights: Array
+    sets: RiskSets
+
+
+@dataclass(frozen=True)
+class PartialLikelihood(Coupled):
+    """`y` is the table of a `Survival`. The design has an intercept, which theta leaves out."""
+
+    efron: bool
+
+    @classmethod
+    def build(cls, features: Features, table: Array, weights: Array, efron: bool) -> Self:
+        """Factor the design. `weights` is rescaled in place."""
+        weights /= weights.sum()
+        if table[:, STRATUM].any():
+            features = _without_stratum_constants(features, table[:, STRATUM], weights)
+        return cls(Design(features, weights, intercept=True), table, weights, efron)
+
+    @property
+    def rank(self) -> int:
+        return self.design.rank - 1
+
+    def lift(self, matrix: Array) -> Array:
+        return matrix[1:, 1:]
+
+    def columns(self) -> Array:
+        return np.arange(1, self.design.width)
+
+    def start(self) -> Array:
+        return np.zeros((self.rank, 1))
+
+    def verdict(self, theta: Array) -> Verdict | None:
+        has_run_off = np.linalg.norm(theta) > _LARGE_THETA and (
+            len(np.unique(bands_of(self._sorted.x @ theta[:, 0]))) > _MOST_BANDS
+        )
+        return Verdict.UNDETERMINED if has_run_off or not self.y[:, EVENT].any() else None
+
+    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+        _, x, weights, sets = self._sorted
+        if not len(sets.events):
+            return Totals(0.0, np.zeros(self.rank), np.zeros((self.rank,) * 2), True)
+        eta = x @ theta[:, 0]
+        hazards = Hazards(sets, weights, eta)
+        value = hazards.mass @ hazards.log_at_risk - weights[sets.events] @ eta[sets.events]
+        if curvature is not None:
+            return Totals(value, hazards.martingale @ x, curvature, False)
+        curvature = _gram(x, hazards.expected) - _gram(hazards.means(x), hazards.mass)
+        return Totals(value, hazards.martingale @ x, curvature, True)
+
+    def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        in_order = Clusters(clusters.codes[self._sorted.order])
+        scores = self._hazards(theta).cluster_scores(self._sorted.x, in_order)
+        yield np.arange(clusters.count), scores[:, None]
+
+    def cluster_roots(
+        self, theta: Array, clusters: Clusters, basis: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        remedy = "Use fewer columns, or cov_type='CR1'."
+        check_memory(3.0 * clusters.count * self.rank**2, "The clusters' curvatures", remedy)
+        in_order = Clusters(clusters.codes[self._sorted.order])
+        curvatures = self._hazards(theta).cluster_curvatures(self._sorted.x @ basis, in_order)
+        for span in spans(clusters.count, CACHE_SIZE // self.rank**2):
+            values, vectors = np.linalg.eigh(curvatures[span])
+            roots = transposed(vectors * np.sqrt(np.maximum(values, 0))[:, None])
+            yield np.arange(span.start, span.stop), roots
+
+    def misfit(self, theta: Array) -> Array:
+        misfit = np.empty(len(self.y))
+        misfit[self._sorted.order] = np.abs(self._hazards(theta).martingale)
+        return misfit / self.weights
+
+    def typical_curvature(self) -> float:
+        return float(self.weights @ self.y[:, EVENT])
+
+    def baseline(self, theta: Array) -> tuple[Array, Array]:
+        """Return a row of `y` for each event time, and the log cumulative hazard there at X = 0."""
+        order, _, _, sets = self._sorted
+        hazards, rows = self._hazards(theta), np.empty(len(sets.n_steps), dtype=np.intp)
+        rows[sets.time_of_event] = order[sets.events]
+        logs = np.log(hazards.mass) - hazards.log_at_risk
+        # Raising each stratum far above the one before starts its running sum afresh.
+        lift = (np.ptp(logs) + 60) * self.y[rows, STRATUM][sets.time_of_step]
+        cumulative = np.logaddexp.accumulate(logs + lift) - lift
+        at_zero = self.design.terms()[0, 1:] @ theta[:, 0]
+        return self.y[rows], cumulative[np.cumsum(sets.n_steps) - 1] + at_zero
+
+    @cached_property
+    def _sorted(self) -> _Sorted:
+        order = stable_order(self.y[:, EXIT])
+        if self.y[:, STRATUM].any():
+            order = order[stable_order(self.y[order, STRATUM])]
+        x, basis = np.empty((len(order), self.rank)), self.design.block_basis[:, 1:]
+        for span in spans(len(order), block_rows(self.design.width)):
+            x[span] = self.design.block(order[span]).times(basis)
+        table = np.array([column[order] for column in self.y.T]).T
+        return _Sorted(order, x, self.weights[order], RiskSets(table, self.efron))
+
+    def _hazards(self, theta: Array) -> Hazards:
+        _, x, weights, sets = self._sorted
+        return Hazards(sets, weights, x @ theta[:, 0])
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    blocks = spans(len(x), block_rows(x.shape[1]))
+    return np.sum([Block(x[rows], 0).gram(weights[rows], x[rows, :0]) for rows in blocks], axis=0)
+
+
+def _without_stratum_constants(features: Features, strata: Array, weights: Array) -> Features:
+    """Zero the columns that the strata and earlier columns explain, so that they are aliased."""
+    x, groups = features.dense(slice(None)), Clusters(strata)
+    within = x - x[groups.order[groups.starts]][groups.codes]
+    kept = Design(Features(within, *x.shape), weights, intercept=True).kept[1:]
+    return features if kept.all() else Features(x * kept, *x.shape)
