@@ -5,6 +5,7 @@ from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
+from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.report import Report
 from skics._estimators.resampler import WithinClusterResampler
@@ -19,6 +20,7 @@ __all__ = [
     "ClusterWeightedHuberRegressor",
     "ClusterWeightedLinearRegression",
     "ClusterWeightedLogisticRegression",
+    "ClusterWeightedOrdinalRegression",
     "ClusterWeightedPoissonRegressor",
     "Report",
     "WithinClusterResampler",

@@ -21,6 +21,7 @@ Linear = skics.ClusterWeightedLinearRegression
 Huber = skics.ClusterWeightedHuberRegressor
 Logistic = skics.ClusterWeightedLogisticRegression
 Poisson = skics.ClusterWeightedPoissonRegressor
+Ordinal = skics.ClusterWeightedOrdinalRegression
 Cox = skics.ClusterWeightedCoxRegression
 Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0)
 

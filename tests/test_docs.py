@@ -22,6 +22,7 @@ EXPECTED = {
         0
     ],
     "tooth_loss": "Hazard ratio",
+    "prediction": "Gain in area",
     "trial": "participant_average",
     "tune_huber": "sex_m",
 }

@@ -118,6 +118,13 @@ exponentiate : bool, default=False
     "x": """
 x : array-like of shape (n_samples,)
     The values.""",
+    "categories": """
+x : array-like of shape (n_samples,)
+    Each row's category. Levels are sorted, but a Categorical keeps its order.""",
+    "level_weighting": """
+weighting : {"level", "cluster", "observation"}, default="level"
+    "level" shares a cluster's weight equally among the levels that it holds, so their sizes
+    within it may be informative too. The others weight rows as the regression models do.""",
     "x_or_table": """
 x : array-like of shape (n_samples,) or (n_samples, n_columns)
     The values. Each column of a table is treated by itself.""",

@@ -1,6 +1,8 @@
 """Standard errors, tables, tests and intervals for any fitted linear model."""
 
+import itertools
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +23,7 @@ from skics._core.results import (
     table_to_plain,
     wald_table,
 )
-from skics._core.text import relabelled, text_table
+from skics._core.text import level_text, relabelled, text_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
 from skics._estimators.degeneracy import warn_of_few_clusters
@@ -51,7 +53,15 @@ class InferentialEstimator(ClusteredEstimator):
             self.classes_ = outcome.classes
         intercept = objective.design.intercept and self._has_intercept() is not None
         layout = Layout(intercept, outcome.link, outcome.labels, note=outcome.note)
-        self._set_parameters(objective.parameters(theta), layout)
+        parameters = objective.parameters(theta)
+        if outcome.order is not None:
+            names = map("|".join, itertools.pairwise(map(level_text, outcome.order)))
+            layout = replace(layout, thresholds=tuple(names))
+            self.order_, self.thresholds_ = (
+                outcome.order,
+                parameters[0, : len(layout.thresholds)].copy(),
+            )
+        self._set_parameters(parameters, layout)
 
     def _set_parameters(self, values: Array, layout: Layout) -> None:
         self._layout, self.params_ = layout, values.ravel()
@@ -60,7 +70,9 @@ class InferentialEstimator(ClusteredEstimator):
     def _split(self, values: Array) -> tuple[Any, Array]:
         """Split one value per parameter into the shapes of `intercept_` and `coef_`."""
         layout = self._layout
-        table = values.reshape(-1, self.n_features_in_ + layout.intercept).copy()
+        table = values[len(layout.thresholds) :].reshape(len(layout.outcomes or [0]), -1).copy()
+        if layout.link == "multinomial":  # the first class is the reference
+            table = np.vstack([np.zeros_like(table[:1]), table])
         intercept = table[:, 0] if layout.intercept else np.zeros(len(table))
         coef, shape = table[:, int(layout.intercept) :], layout.intercept_shape
         if shape is None:
@@ -84,7 +96,16 @@ class InferentialEstimator(ClusteredEstimator):
         return stored
 
     def _term_names(self) -> list[str]:
-        return ["intercept"] * self._layout.intercept + self._feature_names()
+        return [
+            *self._layout.thresholds,
+            *["intercept"] * self._layout.intercept,
+            *self._feature_names(),
+        ]
+
+    def _names_for_warnings(self) -> list[str]:
+        """Name the terms; class by class, where they need not share one fate."""
+        is_by_class = self._layout.link == "multinomial"
+        return [f"{a}: {b}" for a, b in self._index()] if is_by_class else self._term_names()
 
     def _index(self) -> pd.Index:
         outcomes = self._layout.outcomes or []
@@ -111,8 +132,8 @@ class InferentialEstimator(ClusteredEstimator):
     @property
     def coef_cov_(self) -> Array:
         """Covariance of ``coef_.ravel()``, with ``coef_.size`` rows and columns."""
-        covariance = self.params_cov_
-        positions = self._split(np.arange(len(covariance)))[1].ravel()
+        covariance = np.pad(self.params_cov_, (1, 0))  # a reference class's zeros are at position 0
+        positions = self._split(np.arange(1, len(covariance)))[1].ravel()
         return covariance[np.ix_(positions, positions)]
 
     @property

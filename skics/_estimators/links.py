@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, log_softmax
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
@@ -89,6 +89,43 @@ class Logit(Link):
         return log_expit(np.outer(self.decision_function(model, features), [-1, 1]))
 
 
+class Softmax(Logit):
+    """The log odds of each class against the first."""
+
+    has_mean = False
+
+    def event(self, model: Any) -> str:
+        return model._layout.note
+
+    def decision_function(self, model: Any, features: Features) -> Array:
+        return self.eta(model, features)
+
+    def predict(self, model: Any, features: Features) -> Array:
+        return model.classes_[self.predict_log_proba(model, features).argmax(axis=1)]
+
+    def predict_proba(self, model: Any, features: Features) -> Array:
+        return np.exp(self.predict_log_proba(model, features))
+
+    def predict_log_proba(self, model: Any, features: Features) -> Array:
+        return log_softmax(self.eta(model, features), axis=1)
+
+
+class CumulativeLogit(Softmax):
+    """The log odds of being above each threshold."""
+
+    def predict_log_proba(self, model: Any, features: Features) -> Array:
+        limits = np.concatenate([[-np.inf], model.thresholds_, [np.inf]])
+        cuts = limits - self.eta(model, features)[:, None]
+        logs = (
+            log_expit(cuts[:, 1:]) + log_expit(-cuts[:, :-1]) + np.log(-np.expm1(-np.diff(limits)))
+        )
+        return logs[:, np.argsort(model.order_)]
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        labels = read_labels(data.y, data.n_rows, fractions=True)  # which accuracy_score refuses
+        return float(np.average(labels == self.predict(model, data.features), weights=weights))
+
+
 class LogHazard(Link):
     """The log of the hazard, relative to a row of zeros."""
 
@@ -113,6 +150,8 @@ LINKS: dict[str | None, Link] = {
     "identity": Link(),
     "logit": Logit(),
     "log": Log(),
+    "multinomial": Softmax(),
+    "cumulative logit": CumulativeLogit(),
     "log hazard": LogHazard(),
 }
 

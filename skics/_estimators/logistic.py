@@ -2,21 +2,20 @@
 
 from typing import Self
 
-import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
 
 from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import listing
+from skics._core.text import level_text
 from skics._estimators.model import WeightedModel
+from skics._fitting.categories import Multinomial
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import LogisticLoss
 from skics._fitting.objective import Objective
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
-from skics._inputs.outcomes import Outcome, read_labels, warn_of_class_order
+from skics._inputs.outcomes import Outcome, classes_of, read_labels, warn_of_class_order
 
 
 @public("skics")
@@ -24,7 +23,8 @@ from skics._inputs.outcomes import Outcome, read_labels, warn_of_class_order
 class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     """Logistic regression in which each cluster counts equally, with cluster-robust errors.
 
-    It takes any two labels and models the log odds of ``classes_[1]``. There is no penalty.
+    With two labels it models the log odds of ``classes_[1]``. With more it is multinomial, and
+    models those of each class against the first. There is no penalty.
 
     Parameters
     ----------
@@ -33,11 +33,11 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
+    classes_ : ndarray of shape (n_classes,)
         The sorted labels.
-    coef_ : ndarray of shape (1, n_features)
-        The log odds ratios.
-    intercept_ : ndarray of shape (1,)
+    coef_ : ndarray of shape (1, n_features), or (n_classes, n_features) for three or more
+        The log odds ratios. The first class's row is zero, and is not in ``params_``.
+    intercept_ : ndarray of shape (1,), or (n_classes,)
         The intercept; zero if none was fitted.
     n_iter_ : int
         The number of Newton steps over all rows.
@@ -120,7 +120,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
     @shared_docs
     def decision_function(self, X: Data) -> Array:
-        """Return the log odds of ``classes_[1]``.
+        """Return the log odds of ``classes_[1]``, or of each of three or more against the first.
 
         Parameters
         ----------
@@ -128,7 +128,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
         Returns
         -------
-        log_odds : ndarray of shape (n_samples,)
+        log_odds : ndarray of shape (n_samples,), or (n_samples, n_classes)
             The linear predictor.
         """
         return self._predict("decision_function", X)
@@ -143,7 +143,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
         Returns
         -------
-        probabilities : ndarray of shape (n_samples, 2)
+        probabilities : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
         return self._predict("predict_proba", X)
@@ -158,7 +158,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
         Returns
         -------
-        log_probabilities : ndarray of shape (n_samples, 2)
+        log_probabilities : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
         return self._predict("predict_log_proba", X)
@@ -166,24 +166,18 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
+        if outcome.link == "multinomial":
+            return Multinomial.build(features, outcome.values, weights, intercept)
         return LinearPredictor.build(features, outcome.values, weights, LogisticLoss(), intercept)
 
     def _read_y(self, data: Dataset) -> Outcome:
         labels = read_labels(data.y, data.n_rows)
-        classes = np.sort(pd.unique(data.membership.select(labels))).astype(labels.dtype)
-        if len(classes) > 2:
-            raise ValueError(
-                f"Only binary classification is supported. y has {len(classes)} classes: "
-                f"{listing(classes)}. Merge them into two, or fit one model for each class."
-            )
-        if len(classes) < 2:
-            raise ValueError(
-                f"y has only one class, {listing(classes)}, in the rows that count. Two are needed."
-            )
+        classes = classes_of(data.membership.select(labels))
         warn_of_class_order(data.y, classes)
-        return Outcome((labels == classes[1]).astype(float), "logit", classes[1:].tolist(), classes)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        others = classes[1:].tolist()
+        if len(classes) == 2:
+            return Outcome((labels == classes[1]).astype(float), "logit", others, classes)
+        note = f"; each class against {level_text(classes[0])}"
+        return Outcome(
+            pd.Index(classes).get_indexer(labels), "multinomial", others, classes, note=note
+        )

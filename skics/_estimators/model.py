@@ -136,14 +136,14 @@ class WeightedModel(InferentialEstimator):
         self._defect = why_unusable(solution)
         self._set_estimate(solution.objective, solution.theta, outcome)
         self._describe_solution(solution, data, outcome)
-        explained = warn_of_estimates(solution, self._term_names())
+        explained = warn_of_estimates(solution, self._names_for_warnings())
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
             return data, solution
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
         self._uncertainty, alone = sandwich(solution, objective, data.membership, self.cov_type)
         if explained is not None:
-            warn_of_errors(self._uncertainty, alone, self._term_names(), explained)
+            warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
         return data, solution
 
     def _score(self, data: Dataset, weights: Array) -> float:

@@ -38,6 +38,7 @@ class Layout:
     outcomes : labels for the rows of a 2-D `coef_`.
     intercept_shape : that of another library's `intercept_`.
     note : as in `Outcome`.
+    thresholds : the names of an ordinal model's, which come before its coefficients.
     """
 
     intercept: bool
@@ -45,6 +46,7 @@ class Layout:
     outcomes: list[Any] | None
     intercept_shape: tuple[int, ...] | None = None
     note: str = ""
+    thresholds: tuple[str, ...] = ()
 
 
 _TYPED = {"_training": Training, "_coding": Coding, "_layout": Layout, "_uncertainty": Uncertainty}

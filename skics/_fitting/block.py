@@ -33,13 +33,14 @@ class Block(NamedTuple):
         return np.einsum("nk,nk->n", product, product)
 
     def moment(self, values: Array) -> Array:
-        """Return the sum of the rows, each times its value."""
+        """Return the sum of the rows, each times its value; `values` is (n,) or (k, n)."""
         sums = values @ self.x
-        return np.concatenate([[values.sum()], sums]) if self.ones else sums
+        return np.concatenate([values.sum(-1, keepdims=True), sums], axis=-1) if self.ones else sums
 
-    def gram(self, weights: Array, extra: Array) -> Array:
+    def gram(self, weights: Array, extra: Array | None = None) -> Array:
         """Return the weighted cross-products of these columns, followed by `extra` ones."""
         x, first, last = self.x, self.ones, self.width
+        extra = np.empty((len(weights), 0)) if extra is None else extra
         gram = np.empty((last + extra.shape[1],) * 2)
         # einsum is quicker than broadcasting over short rows.
         scaled = np.einsum("np,n->np", x, np.sqrt(weights))
@@ -54,6 +55,6 @@ class Block(NamedTuple):
             gram[0, 0], gram[1:, 0] = weights.sum(), gram[0, 1:]
         return gram
 
-    def joined(self, extra: Array) -> Array:
+    def joined(self, *extra: Array) -> Array:
         """Return a new array of all the columns, with `extra` ones after them."""
-        return np.hstack([np.ones((len(self.x), self.ones)), self.x, extra])
+        return np.hstack([np.ones((len(self.x), self.ones)), self.x, *extra])

@@ -35,6 +35,7 @@ class PartialLikelihood(Coupled):
     """`y` is the table of a `Survival`. The design has an intercept, which theta leaves out."""
 
     efron: bool
+    are_rows_linked = True
 
     @classmethod
     def build(cls, features: Features, table: Array, weights: Array, efron: bool) -> Self:
@@ -130,7 +131,7 @@ class PartialLikelihood(Coupled):
 
 def _gram(x: Array, weights: Array) -> Array:
     blocks = spans(len(x), block_rows(x.shape[1]))
-    return np.sum([Block(x[rows], 0).gram(weights[rows], x[rows, :0]) for rows in blocks], axis=0)
+    return np.sum([Block(x[rows], 0).gram(weights[rows]) for rows in blocks], axis=0)
 
 
 def _without_stratum_constants(features: Features, strata: Array, weights: Array) -> Features:

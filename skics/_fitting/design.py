@@ -114,8 +114,7 @@ class Design:
 
     def gram(self, weights: Array) -> Array:
         """Return the weighted cross-products of the orthonormal columns."""
-        none = np.empty((len(weights), 0))
-        gram = sum(block.gram(weights[rows], none[rows]) for rows, block in self.blocks())
+        gram = sum(block.gram(weights[rows]) for rows, block in self.blocks())
         return self.block_basis.T @ gram @ self.block_basis
 
     def squared_lengths(self) -> Array:
@@ -147,7 +146,7 @@ class Design:
         for members, pieces in clusters.batches(block_rows(self.width) // 3):
             sums = np.zeros(())
             for rows, present in pieces:
-                x = self.block(rows.ravel()).joined(np.empty((rows.size, 0)))
+                x = self.block(rows.ravel()).joined()
                 sums = sums + (values[:, rows] * present).swapaxes(0, 1) @ x.reshape(
                     *rows.shape, -1
                 )

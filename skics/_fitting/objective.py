@@ -48,6 +48,8 @@ class Objective(ABC):
 
     # A loss with linear parts is often flat on the way to its minimum; a smooth one is not.
     is_smooth: ClassVar[bool] = True
+    # Whether a row's score depends on other rows, as through a risk set.
+    are_rows_linked: ClassVar[bool] = False
 
     @abstractmethod
     def start(self) -> Array:
@@ -116,6 +118,15 @@ class Objective(ABC):
         """Extend a linear map of one predictor's coefficients to a map of theta."""
         return matrix
 
+    def lift_directions(self, directions: Array) -> Array:
+        """Return directions of theta that span all that (d, design rank) directions move."""
+        span = directions.T @ directions
+        return (self.lift(span) - self.lift(0 * span)).T[: None if len(directions) else 0]
+
+    def on_bearing_rows(self, theta: Array) -> Self:
+        """Return the objective with no weight on rows that are predicted perfectly."""
+        return self
+
     def coordinates(self) -> tuple[Array, Array]:
         """Return the `shift` and `basis` of `Uncertainty`."""
         return self.design.shift, self.design.basis
@@ -179,14 +190,18 @@ class Coupled(Objective):
         return np.zeros(len(terms)), terms
 
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
-        bears = self.misfit(theta) > SATURATED
-        if not bears.any():
+        bearing = self.on_bearing_rows(theta)
+        if not bearing.weights.any():
             return self, theta, np.eye(self.rank)
-        other = replace(self, design=self.design.reweighted(self.weights * bears)[0])
-        theta = other.map_from(self) @ theta
-        rest = other.subset(np.flatnonzero(bears))
+        other, theta = replace(bearing, weights=self.weights), bearing.map_from(self) @ theta
+        rest = bearing.subset(np.flatnonzero(bearing.weights))
         values, vectors = np.linalg.eigh(rest.curvature(theta))
         return other, theta, vectors.T[values <= _NO_CURVATURE * rest.typical_curvature()]
+
+    def on_bearing_rows(self, theta: Array) -> Self:
+        weights = self.weights * (self.misfit(theta) > SATURATED)
+        design = self.design.reweighted(weights)[0]
+        return replace(self, design=design, weights=weights / (weights.sum() or 1))
 
     def typical_curvature(self) -> float:
         """Return the size of the curvature in a direction that is well determined."""

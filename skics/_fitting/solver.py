@@ -131,7 +131,7 @@ def _quadratic(
     values, vectors = np.linalg.eigh(free.T @ here.curvature @ free * unit)
     directions = free @ vectors
     score = here.score @ directions
-    first_size = first_size or max(values[-1], np.abs(score).max(), 1e-300)
+    first_size = first_size or max(values[-1], np.linalg.norm(score), 1e-300)
     # Under complete separation all curvature fades, so it is also compared with the first.
     floor = _FLAT * max(values[-1], 1e-4 * first_size)
     score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils.multiclass import type_of_target
@@ -11,6 +12,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
 from skics._core.messages import listing, warn
 from skics._inputs.features import DROP_OR_IMPUTE
+from skics._inputs.ids import encode, is_missing
 from skics._inputs.numeric import check_present, float_array, narrowed
 from skics._inputs.tables import as_array, own_order
 
@@ -23,6 +25,7 @@ class Outcome(NamedTuple):
     Attributes
     ----------
     labels : for the rows of a 2-D `coef_`.
+    order : the classes from lowest to highest, for an ordinal model.
     note : what a report adds to the outcome's name.
     details : anything more that the model itself needs after the fit.
     """
@@ -31,6 +34,7 @@ class Outcome(NamedTuple):
     link: str
     labels: list[Any] | None = None
     classes: Array | None = None
+    order: Array | None = None
     note: str = ""
     details: Any = None
 
@@ -42,21 +46,37 @@ def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
     return values if several else _one_outcome(values)
 
 
-def read_labels(y: Data, n_rows: int) -> Array:
-    """Return one column of class labels."""
+def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
+    """Return one column of class labels, which may be `fractions` only if they were declared."""
     labels = as_array(_present(y))
     labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels, _USE_TRIALS)
     check_lengths(X=n_rows, y=len(labels))
     labels = narrowed(labels)
     check_present(labels, "y", DROP_OR_IMPUTE)
     # Distinct labels are enough to tell the kind, and far quicker.
-    kind = type_of_target(pd.unique(labels).repeat(3), input_name="y")
-    if kind not in ("binary", "multiclass"):
+    distinct = pd.unique(labels)
+    if distinct.dtype.kind in "OU" and is_missing(distinct).any():
+        raise ValueError(f"y is blank at position {is_missing(labels).argmax()}. {DROP_OR_IMPUTE}")
+    kind = type_of_target(distinct.repeat(3), input_name="y")
+    if kind not in ("binary", "multiclass", *["continuous"] * fractions):
         raise ValueError(
             f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
-            f"Use a regressor for a continuous outcome.{_USE_TRIALS}"
+            "Use a regressor for a continuous outcome, or give an ordinal model its order=."
+            + _USE_TRIALS
         )
     return labels
+
+
+def classes_of(labels: Array) -> Array:
+    """Return the sorted distinct labels, which must be at least two."""
+    classes = np.sort(pd.unique(labels)).astype(labels.dtype)
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {listing(classes)}, in the rows that count. Two are needed."
+        )
+    if classes.dtype.kind in "OU" and len(classes) > 2:
+        encode(classes, "y", None, are_levels=True)  # warns of a class that looks like a slip
+    return classes
 
 
 def warn_of_class_order(y: Data, classes: Array) -> None:

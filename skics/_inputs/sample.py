@@ -39,9 +39,8 @@ class Sample:
             [column[rows] for column in self.columns],
             Clusters(np.arange(len(rows))),
         )
-        return replace(self, columns=columns, clusters=clusters).with_levels(
-            self.levels[rows], self.labels
-        )
+        first = replace(self, columns=columns, clusters=clusters)
+        return first.with_levels(self.levels[rows], self.labels) if self.labels else first
 
     def with_levels(self, levels: Array, labels: Any) -> "Sample":
         """Attach codes and their labels, without those that no row has."""
@@ -62,18 +61,20 @@ def nan_remedy(nan_policy: str) -> str | None:
     return _OMIT if nan_policy == "raise" else None
 
 
-def read_sample(groups: Data, nan_policy: str, by: Data = None, **columns: Data) -> Sample:
+def read_sample(
+    groups: Data, nan_policy: str, by: Data = None, by_name: str = "by", **columns: Data
+) -> Sample:
     """Read named single columns, and `by` if it is given."""
     remedy = nan_remedy(nan_policy)
-    check_indexes(**columns, groups=groups, by=by)
+    check_indexes(**columns, groups=groups, **{by_name: by})
     values = {name: float_column(column, name, remedy) for name, column in columns.items()}
     codes = encode(groups, "groups", remedy)[0]
     lengths = {name: len(column) for name, column in values.items()} | {"groups": len(codes)}
     if by is None:
         check_lengths(**lengths)
         return complete_rows(list(values.values()), codes, " and ".join(columns))
-    levels, labels = encode(by, "by", remedy, are_levels=True)
-    check_lengths(**lengths, by=len(levels))
+    levels, labels = encode(by, by_name, remedy, are_levels=True)
+    check_lengths(**lengths, **{by_name: len(levels)})
     sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
     return sample.with_levels(levels[sample.kept], pd.Index(labels).tolist())
 

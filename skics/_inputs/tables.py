@@ -66,12 +66,14 @@ def _wrapped(table: Data) -> Any:
     return nw.from_native(table, eager_only=True, pass_through=True)
 
 
-def own_order(column: Data) -> list[Any] | None:
+def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
     """Return the levels of a Categorical or its kin, in the order that they were declared."""
     if isinstance(column, pd.DataFrame):
-        return own_order(column.iloc[:, 0]) if column.shape[1] == 1 else None
+        return own_order(column.iloc[:, 0], only_ordered) if column.shape[1] == 1 else None
     if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
-        return column.dtype.categories.tolist()
+        return (
+            column.dtype.categories.tolist() if column.dtype.ordered or not only_ordered else None
+        )
     if _is_arrow(column, "Array", "ChunkedArray"):
         return own_order(column.to_pandas()) if getattr(column.type, "ordered", False) else None
     series = nw.from_native(column, series_only=True, pass_through=True)
@@ -173,7 +175,9 @@ def as_series(column: Data) -> pd.Series:
     if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(getattr(column, "array", column), dtype=column.dtype, copy=False)
     values, order = as_array(column), own_order(column)
-    return pd.Series(values if order is None else pd.Categorical(values, order), copy=False)
+    return pd.Series(
+        values if order is None else pd.Categorical(values, order, ordered=True), copy=False
+    )
 
 
 def take_entries(values: Data, rows: Array) -> Data:

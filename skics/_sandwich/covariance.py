@@ -11,14 +11,14 @@ from skics._fitting.solver import Solution
 from skics._inputs.membership import Membership
 from skics._sandwich.cr2 import cr2_influences
 from skics._sandwich.degrees import Geometry
-from skics._sandwich.effective import effective_clusters
+from skics._sandwich.effective import FEW_EFFECTIVE, effective_clusters
 from skics._sandwich.influence import (
     Bread,
     Influences,
     leave_out_influences,
     plain_influences,
     single_cluster_directions,
-    single_cluster_in_data,
+    single_cluster_in_design,
 )
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -71,9 +71,12 @@ def sandwich(
             single_cluster.append(batch.single_cluster)
         if cov_type != "CR3" and _may_be_singular(covariance, noise):
             single_cluster = [single_cluster_directions(solution, clusters)]
-        # Where rows depend on one another, such a cluster's leverage falls short of 1.
-        if len(in_data := single_cluster_in_data(posed, clusters, effective)):
-            single_cluster.append(in_data @ objective.map_from(posed).T)
+        single_cluster.append(objective.single_cluster_outcomes(clusters))
+        if objective.are_rows_linked and effective.min() < FEW_EFFECTIVE:
+            # Other rows then share a cluster's curvature, so its leverage falls short of 1.
+            bearing = posed if objective is posed else objective.on_bearing_rows(solution.theta)
+            found = single_cluster_in_design(bearing.design, bearing.weights, clusters)
+            single_cluster.append(bearing.lift_directions(found) @ objective.map_from(bearing).T)
         factor = small_sample_factor(cov_type, m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
     else:

@@ -12,7 +12,6 @@ from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.losses import SquaredLoss
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
-from skics._sandwich.effective import FEW_EFFECTIVE
 from skics._sandwich.leverage import correction
 
 # Curvature below this share of the largest is rounding error.
@@ -104,18 +103,3 @@ def single_cluster_in_design(design: Design, weights: Array, clusters: Clusters)
     identity = np.eye(design.rank)
     solution = Solution(objective, 0 * identity[:, :1], identity, identity[:0])
     return single_cluster_directions(solution, clusters)
-
-
-def single_cluster_in_data(objective: Objective, clusters: Clusters, effective: Array) -> Array:
-    """Return the directions that rest on one cluster's design or outcome, whatever the fit.
-
-    The design is searched only if some term has few `effective` clusters, as it then must.
-    """
-    of_outcomes = objective.single_cluster_outcomes(clusters)
-    if effective.min() >= FEW_EFFECTIVE:
-        return of_outcomes
-    found = single_cluster_in_design(objective.design, objective.weights, clusters)
-    if not len(found):
-        return of_outcomes
-    span = found.T @ found
-    return np.vstack([of_outcomes, (objective.lift(span) - objective.lift(0 * span)).T])

@@ -146,5 +146,5 @@ def _predict(
         gradient += block.moment(weights[rows] * fit.link.slope(mean))
         marks += raw.moment(np.linspace(1, 2, len(mean)))
         if not design.kept.all():
-            estimable &= bool(uncertainty.is_estimable(raw.joined(np.empty((len(mean), 0)))).all())
+            estimable &= bool(uncertainty.is_estimable(raw.joined()).all())
     return fit.clusters.sum(weights * predicted), gradient @ design.block_basis, marks, estimable

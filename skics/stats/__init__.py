@@ -1,7 +1,8 @@
 """Summaries and tests for a typical member of a typical cluster, in the style of scipy.stats."""
 
 from skics._core.results import ConfidenceInterval, TestResult
-from skics.stats._compare_means import f_oneway, ttest_ind
+from skics.stats._categories import chi2_contingency, chisquare
+from skics.stats._compare_means import f_oneway, levene, ttest_ind
 from skics.stats._compare_ranks import kruskal, ranksums
 from skics.stats._correlation import kendalltau, pearsonr, spearmanr
 from skics.stats._describe import describe
@@ -15,6 +16,7 @@ from skics.stats._one_sample import sign_test, ttest_1samp, ttest_rel, wilcoxon
 from skics.stats._quantiles import median, quantile, trim_mean
 from skics.stats._ranks import rankdata, signed_rank
 from skics.stats._resampling import BootstrapResult, bootstrap, resample_test
+from skics.stats._table_one import table_one
 
 __all__ = [
     "BootstrapResult",
@@ -23,6 +25,8 @@ __all__ = [
     "KaplanMeierResult",
     "TestResult",
     "bootstrap",
+    "chi2_contingency",
+    "chisquare",
     "corrcoef",
     "cov",
     "describe",
@@ -33,6 +37,7 @@ __all__ = [
     "kaplan_meier",
     "kendalltau",
     "kruskal",
+    "levene",
     "logrank",
     "mean",
     "median",
@@ -46,6 +51,7 @@ __all__ = [
     "signed_rank",
     "spearmanr",
     "std",
+    "table_one",
     "trim_mean",
     "ttest_1samp",
     "ttest_ind",

@@ -16,25 +16,28 @@ def read_levels(
     nan_policy: str,
     instead: str | None = None,
     weighting: str = "cluster",
+    name: str = "by",
     **columns: Data,
 ) -> Sample:
     """Read a sample of two levels or more; exactly two if another function serves `instead`."""
     if by is None:
-        raise ValueError("by must hold each row's level; got None.")
-    sample = read_sample(groups, nan_policy, by, **columns)
+        raise ValueError(f"{name} must hold each row's level; got None.")
     check_option("weighting", weighting, WEIGHTINGS)
+    sample = read_sample(groups, nan_policy, by, name, **columns)
     if weighting == "first":
         sample = sample.first_rows()
     k, m = len(sample.labels), sample.clusters.count
     if k < 2 or (instead and k > 2):
-        remedy = f"Use {instead} for more." if k > 2 else "Check that by is the right column."
+        remedy = f"Use {instead} for more." if k > 2 else f"Check that {name} is the right column."
         raise ValueError(
-            f"by must have {'exactly' if instead else 'at least'} two levels, but has {k}: "
+            f"{name} must have {'exactly' if instead else 'at least'} two levels, but has {k}: "
             f"{listing(sample.labels)}. {remedy}"
         )
     if m > 1:
-        check_joint_size(k - 1, m, "by")
-    check_memory(6.0 * m * k, f"A table of {m:,} clusters by {k:,} levels", "Merge levels of by.")
+        check_joint_size(k - 1, m, name)
+    check_memory(
+        6.0 * m * k, f"A table of {m:,} clusters by {k:,} levels", f"Merge levels of {name}."
+    )
     return sample
 
 

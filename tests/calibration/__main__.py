@@ -21,6 +21,8 @@ PLAN = {
     methods.rare_exposures: (EXPOSURES, 2000),
     trials.effects: (trials.TRIALS, 2000),
     outcomes.survival: (outcomes.scenarios("survival"), 2000),
+    outcomes.categories: (outcomes.scenarios("ordinal"), 2000),
+    outcomes.tables: (outcomes.scenarios("ordinal"), 2000),
     methods.one_sample: (SQUARE + HUNDRED, 2000),
     methods.comparisons: (SQUARE + HUNDRED, 2000),
     methods.informativeness: (DIAGONAL + HUNDRED, 2000),

@@ -4,7 +4,7 @@ import pytest
 from skics import datasets, stats
 from skics.datasets import make_informative_clusters
 from skics.diagnostics import weighting_test
-from tests.helpers import Cox, Linear, Logistic, Poisson, close
+from tests.helpers import Cox, Linear, Logistic, Ordinal, Poisson, close
 
 
 def test_bundled_data_carry_their_credits(pbc, pups):
@@ -68,7 +68,8 @@ def test_no_covariates_and_bad_arguments():
     ("mechanism", "noise"), [("latent", "heavy"), ("size", "skewed"), ("outcome", "normal")]
 )
 @pytest.mark.parametrize(
-    ("outcome", "model"), [("binary", Logistic), ("count", Poisson), ("survival", Cox)]
+    ("outcome", "model"),
+    [("binary", Logistic), ("count", Poisson), ("ordinal", Ordinal), ("survival", Cox)],
 )
 def test_every_outcome_has_its_true_marginal_coefficients(mechanism, noise, outcome, model):
     made = make_informative_clusters(

@@ -162,7 +162,7 @@ def test_splitting_rows_at_entry_changes_nothing():
 
 
 @each_layout
-@pytest.mark.parametrize("size", [-1e5, -5e3, 5e3, 1e5])
+@pytest.mark.parametrize("size", [-1e5, -5e3, 5e3, 1e5, -1e7])
 def test_risks_beyond_the_range_of_floats(rows, size):
     d = D.copy()
     # The row's outcome agrees with its enormous or tiny risk.

@@ -270,7 +270,6 @@ def test_logistic_takes_any_two_labels(labels, form):
 def test_outcomes_that_do_not_suit_the_model():
     X, y, groups = make()
     for model, outcome, message in [
-        (Logistic(), groups % 3, "Only binary.*3 classes"),
         (Logistic(), groups * 0, "only one class"),
         (Logistic(), y, "continuous"),
         (Poisson(), y, "y is negative"),

@@ -363,7 +363,9 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.n_failed_ = tally.failures.total()
         self._uncertainty = uncertainty or self._why_no_covariance()
         if uncertainty is not None:
-            warn_of_errors(uncertainty, uncertainty.inestimable, self._term_names(), aliased)
+            warn_of_errors(
+                uncertainty, uncertainty.inestimable, self._names_for_warnings(), aliased
+            )
 
     def _fit_own(self, plan: Plan, model: WeightedModel) -> tuple[Tally, Uncertainty | None, Array]:
         objective, outcome = model._pose(plan.data, "cluster")
@@ -373,7 +375,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self._set_estimate(objective, theta, outcome)
         self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.terms().T)
         uncertainty = own_uncertainty(plan, objective, theta, covariance) if plan.cov_type else None
-        return tally, uncertainty, warn_of_aliasing(objective, self._term_names())
+        return tally, uncertainty, warn_of_aliasing(objective, self._names_for_warnings())
 
     def _fit_foreign(self, plan: Plan) -> tuple[Tally, Uncertainty | None, Array]:
         average = average_foreign(plan, self.estimator)

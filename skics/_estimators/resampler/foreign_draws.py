@@ -20,9 +20,11 @@ from skics._estimators.resampler.foreign_checks import (
     seed_unseeded,
 )
 from skics._estimators.weighted_calls import final_step, fit_weighted
+from skics._fitting.categories import Multinomial
 from skics._fitting.design import Design
 from skics._fitting.linear_predictor import LinearPredictor
-from skics._fitting.losses import LogisticLoss, Loss, PoissonLoss
+from skics._fitting.losses import PoissonLoss
+from skics._fitting.objective import Objective
 from skics._fitting.solver import solve
 from skics._inputs.features import Features
 from skics._inputs.ids import factorize
@@ -125,17 +127,15 @@ class ForeignDraws:
 def _check_separation(model: Any, features: Features, table: Data, y: Array) -> None:
     """Ask our own solver whether a logistic or log-linear fit has a finite estimate."""
     link = find_link(model, table, features.dense(slice(0, len(y))))
-    loss: Loss = LogisticLoss()
+    weights, intercept = np.ones(len(y)), has_intercept(model)
+    objective: Objective
     if link == "log":
-        outcomes, loss = [y], PoissonLoss()
-    elif link == "logit":
-        outcomes = [y == model.classes_[1]]
+        objective = LinearPredictor.build(features, y, weights, PoissonLoss(), intercept)
     elif hasattr(model, "predict_proba"):
-        outcomes = [y == label for label in model.classes_]
+        objective = Multinomial.build(
+            features, np.searchsorted(model.classes_, y), weights, intercept
+        )
     else:
         return
-    for outcome in outcomes:
-        values, weights = outcome.astype(float), np.ones(len(y))
-        objective = LinearPredictor.build(features, values, weights, loss, has_intercept(model))
-        if len(solve(objective, max_iter=100, tol=1e-8).undetermined):
-            raise ValueError(SEPARATED)
+    if len(solve(objective, max_iter=100, tol=1e-8).undetermined):
+        raise ValueError(SEPARATED)

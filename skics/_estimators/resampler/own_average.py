@@ -9,7 +9,7 @@ from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._resampling.draws import Tally
 from skics._sandwich.effective import effective_clusters
-from skics._sandwich.influence import single_cluster_in_data
+from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.uncertainty import Uncertainty
 
 
@@ -40,11 +40,12 @@ def own_uncertainty(
     """Return all that inference needs of the mean theta."""
     (shift, basis), design, weights = objective.coordinates(), objective.design, objective.weights
     effective = effective_clusters(design, weights, plan.clusters)
+    of_design = objective.lift_directions(single_cluster_in_design(design, weights, plan.clusters))
     return plan.uncertainty(
         shift=shift,
         basis=basis,
         covariance=covariance,
-        inestimable=single_cluster_in_data(objective, plan.clusters, effective),
+        inestimable=np.vstack([of_design, objective.single_cluster_outcomes(plan.clusters)]),
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
         effective=effective[objective.columns()],

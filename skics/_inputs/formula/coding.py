@@ -77,7 +77,7 @@ class Coding:
         for factor in self.outcomes:
             values = self._evaluate(factor, frame)
             if isinstance(values, Declared):
-                values = pd.Categorical(values.data, values.levels)
+                values = _declared_outcome(values)
             elif not is_factor(values):
                 self._check_numbers(factor, values, frame)
             elif not all(str(level).isdigit() for level in pd.unique(values)):
@@ -228,6 +228,12 @@ def same_values(one: Array, other: Array) -> bool:
 
 def _declared(values: Any) -> Declared:
     return values if isinstance(values, Declared) else Declared(values)
+
+
+def _declared_outcome(declared: Declared) -> Any:
+    if declared.levels is None:
+        return declared.data
+    return as_levels(declared.data, list(declared.levels), "The outcome").cat.as_ordered()
 
 
 def _as_table(values: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Data
+from skics._core.arrays import Array, Data
 from skics._core.messages import listing, warn
 from skics._inputs.formula.expressions import Declared
 from skics._inputs.ids import MISSING, encode, factorize
@@ -93,15 +93,20 @@ def refuse_numbers_as_text(values: Data, name: str, remedy: str = "") -> None:
         )
 
 
-def learn_levels(declared: Declared, name: str) -> list[Any]:
-    """Return the levels that occur, in their declared or else their sorted order."""
-    codes, distinct = encode(declared.data, name, "Drop those rows.", are_levels=True)
+def read_factor(values: Data, name: str) -> tuple[Array, list[Any]]:
+    """Return codes and the levels that occur, in a Categorical's order or else sorted."""
+    codes, distinct = encode(values, name, "Drop those rows.", are_levels=True)
     if len(distinct) > max(_MANY_LEVELS, _SHARE_OF_ROWS * len(codes)):
         raise ValueError(
             f"{name} has {len(distinct):,} levels in {len(codes):,} rows, so nearly every row "
-            "would get a term of its own. If it is an id, pass it as groups=; or merge levels."
+            "has a level of its own. If it is an id, pass it as groups=; or merge levels."
         )
-    levels = plain_levels(distinct)
+    return codes, plain_levels(distinct)
+
+
+def learn_levels(declared: Declared, name: str) -> list[Any]:
+    """Return the levels of a factor in a formula, in any order that C(...) declares."""
+    levels = read_factor(declared.data, name)[1]
     if len(levels) == 1:
         warn(
             f"{name} has only one level, {levels[0]!r}, so there is nothing to compare. Drop it.",

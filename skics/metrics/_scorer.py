@@ -8,6 +8,7 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED
 
 from skics._core.arrays import Data
+from skics._core.docstrings import public
 from skics._estimators.base import (
     check_one_source_of_ids,
     leave_groups_to_the_splitter,
@@ -15,8 +16,6 @@ from skics._estimators.base import (
 )
 from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permuted
 from skics._inputs.tables import as_table, column_at, find_groups_column
-
-__all__ = ["cluster_scorer"]
 
 
 def cluster_scorer(
@@ -62,6 +61,7 @@ def cluster_scorer(
     return _ClusterScorer(scoring, groups_column)
 
 
+@public("skics.metrics")
 class _ClusterScorer(BaseEstimator):
     """A scorer; scikit-learn reads its metadata requests from the signature of `score`."""
 

@@ -1,0 +1,119 @@
+"""The cluster-weighted area under the ROC curve, with its jackknife error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from skics._core.arrays import Array, Data
+from skics._core.clusters import Clusters
+from skics._core.docstrings import shared_docs
+from skics._core.messages import listing
+from skics._core.results import TestResult, pvalue_of
+from skics._core.ties import Ties
+from skics.stats._degenerate import undefined, why_too_few
+from skics.stats._jackknife import jackknife_influence
+from skics.stats._levels import by_level, read_levels
+
+# Areas come from cumulative sums of weights, which are right to about this.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class AreaResult(TestResult):
+    """A test of a probability, whose interval is formed on the logit scale."""
+
+    def _limit(self, side: int, critical: Any) -> Any:
+        area = self.estimate
+        return expit(logit(area) + side * critical * self.standard_error / (area * (1 - area) or 1))
+
+
+@shared_docs
+def roc_auc(
+    y_true: Data,
+    y_score: Data,
+    *,
+    groups: Data,
+    baseline: Data = None,
+    weighting: str = "cluster",
+    nan_policy: str = "raise",
+) -> TestResult:
+    """Estimate the area under the ROC curve, or compare two scores by it.
+
+    The area is scikit-learn's with the row weights, and its error is the exact delete-one-cluster
+    jackknife. The scores are taken as given: the error does not allow for fitting them.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_samples,)
+        Two labels, of which the later in sorted order is the positive one.
+    y_score : array-like of shape (n_samples,)
+        Higher where a row is likelier to be positive.
+    baseline : array-like of shape (n_samples,), default=None
+        Other scores of the same rows, to compare with.
+    {summary_options}
+
+    Returns
+    -------
+    result : TestResult
+        The estimate is the area, which is tested against one half on the logit scale. With a
+        ``baseline`` it is the area less the baseline's, tested against zero. The reference is t.
+
+    Examples
+    --------
+    >>> from skics import datasets, metrics
+    >>> visits = datasets.load_pbc_visits().frame
+    >>> result = metrics.roc_auc(visits["stage"] == 4, visits["bili"], groups=visits["id"])
+    >>> round(result.estimate, 2), [round(limit, 2) for limit in result.confidence_interval()]
+    (0.7, [0.65, 0.74])
+    """
+    scores = {"y_score": y_score} | ({} if baseline is None else {"baseline": baseline})
+    sample = read_levels(y_true, groups, nan_policy, weighting=weighting, name="y_true", **scores)
+    if len(sample.labels) != 2:
+        raise ValueError(
+            f"y_true must have two classes, but has {listing(sample.labels)}. Pass a comparison, "
+            "such as stage == 4."
+        )
+    is_positive = sample.levels == (sample.labels[1] > sample.labels[0])
+    reason, m = why_too_few(sample, by_level(sample), "y_true"), sample.clusters.count
+    areas = [
+        _areas(x, is_positive, sample.weights(weighting), sample.clusters) for x in sample.columns
+    ]
+    values = areas[0] if baseline is None else areas[0] - areas[1]
+    estimate, deleted = values[0], values[1:]
+    error = np.nan if reason else float(np.linalg.norm(jackknife_influence(deleted)))
+    if not error > _ROUNDING:
+        error = undefined(reason or "leaving out a cluster never changes it", "The area's error")
+    statistic = estimate
+    if baseline is None and not np.isnan(error):  # the logit, over the logit's slope
+        statistic = logit(estimate) * estimate * (1 - estimate)
+    return (AreaResult if baseline is None else TestResult)(
+        statistic=float(statistic / error),
+        pvalue=float(pvalue_of(statistic / error, m - 1)),
+        n_clusters=m,
+        standard_error=error,
+        df=m - 1,
+        _estimate=float(estimate),
+        _interval_df=m - 1,
+    )
+
+
+def _areas(x: Array, is_positive: Array, weights: Array, clusters: Clusters) -> Array:
+    """Return the area, and then the area without each cluster."""
+    ties, positive, negative = Ties.exact(x), weights * is_positive, weights * ~is_positive
+    positives, negatives = clusters.sum(positive), clusters.sum(negative)
+    # The weight of concordant pairs whose positive row, negative row, or both are in a cluster.
+    as_positive = clusters.sum(positive * ties.mid_ranks(negative))
+    as_negative = clusters.sum(negative * (positives.sum() - ties.mid_ranks(positive)))
+    within = (
+        ties.within(clusters).mid_ranks(negative)
+        - (np.cumsum(negatives) - negatives)[clusters.codes]
+    )
+    concordant = as_positive.sum() - np.append(
+        0, as_positive + as_negative - clusters.sum(positive * within)
+    )
+    pairs = (positives.sum() - np.append(0, positives)) * (
+        negatives.sum() - np.append(0, negatives)
+    )
+    return np.clip(concordant / np.where(pairs > 0, pairs, np.nan), 0, 1)
