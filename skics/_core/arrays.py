@@ -1,5 +1,6 @@
 """Array types, constants and memory bounds that the whole package shares."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ Data: TypeAlias = Any
 EPS = float(np.finfo(np.float64).eps)
 # Temporary arrays of about this many numbers stay in the processor's cache.
 CACHE_SIZE = 2**17
+# From this many terms, eigenvalues cost more than the passes over the rows, and are avoided.
+WIDE = 100
 
 
 def spans(total: int, step: int) -> Iterator[slice]:
@@ -75,10 +78,15 @@ def check_covariance_size(n_values: int, remedy: str) -> None:
 
 def running_sum(values: Array) -> Array:
     """Return cumulative sums whose rounding error does not grow with their number."""
-    # Parts on a common binary grid add up exactly; the remainders are too small to matter.
+    coarse, fine = exactly_summable(values)
+    return np.cumsum(coarse) + np.cumsum(fine)
+
+
+def exactly_summable(values: Array) -> tuple[Array, Array]:
+    """Split values into parts on a binary grid, which add up exactly, and tiny remainders."""
     grid = 2.0 ** (np.frexp(np.abs(values).sum())[1] - 51)
     coarse = np.rint(values / grid) * grid
-    return np.cumsum(coarse) + np.cumsum(values - coarse)
+    return coarse, values - coarse
 
 
 def triangle_of(rows: Array) -> Array:
@@ -115,3 +123,36 @@ def with_identity(matrix: Array, n_more: int) -> Array:
     extended = np.zeros(np.add(matrix.shape, n_more))
     extended[:-n_more, :-n_more], extended[-n_more:, -n_more:] = matrix, np.eye(n_more)
     return extended
+
+
+def inverse_triangle(upper: Array) -> Array:
+    """Invert an upper triangular matrix, by halves: a sixth of the work of a general inverse."""
+    half = len(upper) // 2
+    if len(upper) < WIDE:
+        return np.linalg.inv(upper)
+    first, second = inverse_triangle(upper[:half, :half]), inverse_triangle(upper[half:, half:])
+    return np.block([[first, -first @ upper[:half, half:] @ second], [upper[half:, :half], second]])
+
+
+def is_well_conditioned(matrix: Array, ratio: float, least: float = 0.0) -> bool:
+    """Tell cheaply that a wide symmetric matrix has no eigenvalue below `ratio` times its largest.
+
+    Nor any below `least`. False means only that its eigenvalues must be looked at.
+    """
+    if len(matrix) < WIDE:
+        return False
+    bound = ratio * np.abs(matrix).sum(axis=0).max() + least
+    try:
+        np.linalg.cholesky(matrix - bound * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def accumulate(values: Array) -> Array:
+    """Replace rows by their running sums, a block at a time so that columns stay in the cache."""
+    for span in spans(len(values), CACHE_SIZE // 4 // math.prod(values.shape[1:])):
+        if span.start:
+            values[span.start] += values[span.start - 1]
+        np.cumsum(values[span], axis=0, out=values[span])
+    return values

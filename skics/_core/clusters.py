@@ -56,13 +56,10 @@ class Clusters:
         """Add up one value per row within each cluster."""
         return np.bincount(self.codes, values, self.count)
 
-    def members(self, values: Array | None = None, rows: Array | None = None) -> Any:
-        """Return the sparse (rows, clusters) matrix with each row's value, or 1, in its cluster."""
-        codes = self.codes if rows is None else self.codes[rows]
-        values = np.ones(len(codes)) if values is None else values
-        return sparse.csr_array(
-            (values, codes, np.arange(len(codes) + 1)), (len(codes), self.count)
-        )
+    def members(self, values: Array) -> Any:
+        """Return the sparse (rows, clusters) matrix with each row's value in its cluster."""
+        layout = (values, self.codes, np.arange(len(values) + 1))
+        return sparse.csr_array(layout, shape=(len(values), self.count))
 
     def mean(self, values: Array) -> Array:
         """Average one value per row within each cluster."""

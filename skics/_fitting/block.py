@@ -1,10 +1,14 @@
 """A few rows of the design matrix, and the products that the models need of them."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, block_rows, spans
+
+# Looking up a number costs about as much as this many multiplications.
+_GATHER_COST = 20
 
 
 class Block(NamedTuple):
@@ -42,10 +46,8 @@ class Block(NamedTuple):
         x, first, last = self.x, self.ones, self.width
         extra = np.empty((len(weights), 0)) if extra is None else extra
         gram = np.empty((last + extra.shape[1],) * 2)
-        # einsum is quicker than broadcasting over short rows.
-        scaled = np.einsum("np,n->np", x, np.sqrt(weights))
-        gram[first:last, first:last] = scaled.T @ scaled
-        thin = np.empty((first + extra.shape[1], len(x)))
+        gram[first:last, first:last] = self._square(np.sqrt(weights))
+        thin = np.empty((first + extra.shape[1], len(weights)))
         thin[:first], thin[first:] = weights, weights * extra.T
         across, corner = thin @ x, thin @ extra
         gram[:first, first:last], gram[last:, first:last] = across[:first], across[first:]
@@ -57,4 +59,41 @@ class Block(NamedTuple):
 
     def joined(self, *extra: Array) -> Array:
         """Return a new array of all the columns, with `extra` ones after them."""
-        return np.hstack([np.ones((len(self.x), self.ones)), self.x, *extra])
+        return np.hstack([np.ones((self.x.shape[0], self.ones)), self.x, *extra])
+
+    def _square(self, roots: Array) -> Array:
+        # einsum is quicker than broadcasting over short rows.
+        scaled = np.einsum("np,n->np", self.x, roots)
+        return scaled.T @ scaled
+
+
+class SparseBlock(Block):
+    """The same for a CSR array, in time that grows with its entries and not with its width."""
+
+    x: Any
+
+    def squared_lengths(self, basis: Array) -> Array:
+        counts, ones = np.diff(self.x.indptr), self.ones
+        if _GATHER_COST * counts.max() > self.width:
+            parts = spans(len(counts), block_rows(self.width))
+            return np.concatenate(
+                [Block(self.x[rows], ones).squared_lengths(basis) for rows in parts]
+            )
+        # Lay each row's few entries side by side, and look up the products of their columns.
+        is_entry = np.arange(counts.max()) < counts[:, None]
+        columns, values = np.zeros(is_entry.shape, dtype=np.intp), np.zeros(is_entry.shape)
+        columns[is_entry], values[is_entry] = self.x.indices + ones, self.x.data
+        products = basis @ basis.T
+        lengths = ones * (products[0, 0] + 2 * (self.x @ products[0, ones:]))
+        for first, second in itertools.combinations_with_replacement(range(counts.max()), 2):
+            found = products.take(columns[:, first] * self.width + columns[:, second])
+            lengths += (1 + (first != second)) * found * values[:, first] * values[:, second]
+        return lengths
+
+    def joined(self, *extra: Array) -> Array:
+        return Block(self.x.toarray(), self.ones).joined(*extra)
+
+    def _square(self, roots: Array) -> Array:
+        scaled = self.x.copy()
+        scaled.data *= np.repeat(roots, np.diff(scaled.indptr))
+        return (scaled.T.tocsr() @ scaled).toarray()

@@ -121,7 +121,7 @@ class PartialLikelihood(Coupled):
         x, basis = np.empty((len(order), self.rank)), self.design.block_basis[:, 1:]
         for span in spans(len(order), block_rows(self.design.width)):
             x[span] = self.design.block(order[span]).times(basis)
-        table = np.array([column[order] for column in self.y.T]).T
+        table = self.y.T.take(order, axis=1).T
         return _Sorted(order, x, self.weights[order], RiskSets(table, self.efron))
 
     def _hazards(self, theta: Array) -> Hazards:

@@ -7,8 +7,10 @@ covariances use it, so that neither units nor collinearity cost accuracy.
 
 import copy
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from skics._core.arrays import (
@@ -16,12 +18,13 @@ from skics._core.arrays import (
     Array,
     block_rows,
     check_covariance_size,
+    inverse_triangle,
     spans,
     times,
     triangle_of,
 )
 from skics._core.clusters import Clusters
-from skics._fitting.block import Block
+from skics._fitting.block import Block, SparseBlock
 from skics._inputs.features import Features
 
 # The Gram matrix loses as many digits as its condition number has. Beyond this, use QR.
@@ -30,6 +33,9 @@ _GRAM_CONDITION = 1e5
 _ALIAS_TOLERANCE = 1e-10
 # A new row departs from the relation between aliased columns beyond this share of their spread.
 _RELATION_SLACK = 1e-7
+# A column is suspected of being aliased if earlier ones explain all but this share of its squares.
+_SUSPECT_ALIAS = 1e-8
+_SPARSE_ROWS = 200
 _ROWS_PER_SUM = 4
 _LARGEST_LATE_SHIFT = 1e3
 
@@ -92,12 +98,17 @@ class Design:
         return self.basis.shape[1]
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether blocks are sparse."""
+        return self._blocks_are_centred_only and self.features.is_sparse
+
+    @property
     def block_basis(self) -> Array:
         return self.basis if self._blocks_are_centred_only else np.eye(self.rank)
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         """Yield the slices of one pass over the rows, each with its `block`."""
-        return ((rows, self.block(rows)) for rows in self._spans())
+        return ((rows, self.block(rows)) for rows in self._spans(self.is_sparse))
 
     def raw_blocks(self) -> Iterator[tuple[slice, Block, Block]]:
         """Yield the same, with the rows as they were given before each `block`."""
@@ -152,6 +163,12 @@ class Design:
                 )
             yield members, times(sums, self.block_basis)
 
+    def sparse_cluster_sums(self, values: Array, clusters: Clusters) -> Any:
+        """Return all clusters' sums of the blocks' columns times (n,) values, if `is_sparse`."""
+        x = self.features.compressed(slice(None), self.shift[int(self.intercept) :])
+        ones = [sparse.csr_array(clusters.sum(values)[:, None])] * self.intercept
+        return sparse.hstack([*ones, clusters.members(values).T.tocsr() @ x], format="csr")
+
     def _sums_in_order(self, values: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         parts = [(self.features.cluster_sums(row, clusters), clusters.sum(row)) for row in values]
         of_x = self.basis[int(self.intercept) :]
@@ -168,7 +185,9 @@ class Design:
 
     def terms(self) -> Array:
         """Return the (width, rank) contrasts of theta that the parameters are."""
-        return self.parameters(np.eye(self.rank))
+        terms = self.basis.copy()
+        terms[0] -= self.shift @ terms
+        return terms
 
     def aliases(self) -> Array:
         """Return, for each aliased column, the relation that all rows obey, and then its slack.
@@ -213,11 +232,16 @@ class Design:
         other._blocks_are_centred_only = False
         return other, n_determined
 
-    def _spans(self) -> Iterator[slice]:
-        return spans(self.features.n_rows, block_rows(self.width))
+    def _spans(self, is_sparse: bool = False) -> Iterator[slice]:
+        # Each block costs a dense Gram matrix, so sparse ones must be long.
+        return spans(
+            self.features.n_rows, _SPARSE_ROWS * self.width if is_sparse else block_rows(self.width)
+        )
 
     def _centred(self, rows: slice | Array) -> Block:
         ones = int(self.intercept)
+        if self.features.is_sparse:
+            return SparseBlock(self.features.compressed(rows, self.shift[ones:]), ones)
         return Block(self.features.dense(rows, self.shift[ones:]), ones)
 
     def _factor_gram(self, weights: Array, response: Array) -> bool:
@@ -225,24 +249,37 @@ class Design:
         width = self.width
         gram = np.zeros((width + response.shape[1],) * 2)
         with np.errstate(over="ignore", invalid="ignore"):
-            for rows in self._spans():
+            for rows in self._spans(self.features.is_sparse):
                 gram += self._centred(rows).gram(weights[rows], response[rows])
         if not np.isfinite(gram).all():
             raise ValueError("X or y holds numbers too large to square. Use larger units.")
         self.norms = np.sqrt(gram.diagonal()[:width])
-        if (self.norms <= 1e4 * EPS * np.abs(self.shift)).any():
+        units = np.where(self.norms > 0, self.norms, 1)
+        scaled = gram[:width, :width] / units / units[:, None]
+        kept = self.kept = _not_suspect(scaled)
+        if not kept.any() or (self.norms <= 1e4 * EPS * np.abs(self.shift))[kept].any():
             return False
-        scaled = gram[:width, :width] / self.norms / self.norms[:, None]
-        values = np.linalg.eigvalsh(scaled)
+        inner = scaled if kept.all() else scaled[np.ix_(kept, kept)]
+        values = np.linalg.eigvalsh(inner)
         if values[0] * _GRAM_CONDITION < values[-1]:
             return False
-        scaled_root = np.linalg.cholesky(scaled).T
-        self.kept = np.ones(width, dtype=bool)
-        self.root = scaled_root * self.norms
-        self.basis = np.linalg.inv(scaled_root) / self.norms[:, None]
+        scaled_root = np.linalg.cholesky(inner).T
+        self.basis, self.root = np.zeros((width, len(inner))), np.zeros((len(inner), width))
+        self.basis[kept] = inverse_triangle(scaled_root) / units[kept, None]
+        self.root[:, kept] = scaled_root * units[kept]
+        self.root[:, ~kept] = self.basis.T @ gram[:width, :width][:, ~kept]
         self.projection = self.basis.T @ gram[:width, width:]
         # The residuals of an almost exact fit need the accuracy of QR too.
-        return bool(((self.projection**2).sum(0) <= (1 - 1e-8) * gram.diagonal()[width:]).all())
+        has_residuals = (self.projection**2).sum(0) <= (1 - 1e-8) * gram.diagonal()[width:]
+        return bool(has_residuals.all()) and (bool(kept.all()) or self._are_aliased(weights))
+
+    def _are_aliased(self, weights: Array) -> bool:
+        """Check on the rows themselves what the Gram matrix can only suggest."""
+        relations, squares = self._relations(~self.kept), np.zeros(())
+        step = block_rows(relations.shape[1] if self.features.is_sparse else self.width)
+        for rows in spans(self.features.n_rows, step):
+            squares = squares + weights[rows] @ self._centred(rows).times(relations) ** 2
+        return bool((squares <= (_ALIAS_TOLERANCE * self.norms[~self.kept]) ** 2).all())
 
     def _factor_rows(self, weights: Array, response: Array) -> None:
         """Factor by QR, block after block, and drop columns that earlier ones explain."""
@@ -280,3 +317,12 @@ def _independent_columns(columns: Array, norms: Array, shift: Array) -> tuple[Ar
             kept[position] = True
             rank += 1
     return kept, directions[:rank]
+
+
+def _not_suspect(scaled: Array) -> Array:
+    """Tell which columns clearly add to those before them, from their scaled Gram matrix."""
+    try:  # the nudge lets the factorisation pass over an aliased column
+        pivots = np.linalg.cholesky(scaled + 1e-13 * np.eye(len(scaled))).diagonal()
+    except np.linalg.LinAlgError:
+        return np.zeros(len(scaled), dtype=bool)
+    return pivots**2 > _SUSPECT_ALIAS

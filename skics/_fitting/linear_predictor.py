@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from skics._core.arrays import EPS, Array, with_identity
 from skics._core.clusters import Clusters
@@ -59,6 +61,16 @@ class LinearPredictor(Objective):
         of_scale = np.array([clusters.sum(row) for row in of_scale]).reshape(-1, 1, clusters.count)
         for members, sums in self.design.cluster_sums(scores, clusters):
             yield members, np.dstack([sums, of_scale.T[members]]) if len(of_scale) else sums
+
+    def score_products(self, theta: Array, clusters: Clusters, basis: Array) -> Array:
+        if not self.design.is_sparse:
+            return super().score_products(theta, clusters, basis)
+        scores, of_scale = self._row_scores(theta)
+        sums = [self.design.sparse_cluster_sums(row, clusters) for row in scores]
+        sums += [sparse.csr_array(clusters.sum(row)[:, None]) for row in of_scale]
+        joined = sparse.hstack(sums, format="csr")
+        basis = block_diag(*[self._block_basis(theta) @ basis] * len(scores))
+        return basis.T @ (joined.T.tocsr() @ joined).toarray() @ basis
 
     def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         block = self.design.block(rows)

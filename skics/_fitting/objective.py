@@ -1,5 +1,6 @@
 """All that the solver and the sandwich ask of a model."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from skics._core.arrays import EPS, Array, block_rows, condense
+from skics._core.arrays import EPS, Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
 from skics._fitting.design import Design
 from skics._fitting.losses import SATURATED
@@ -62,6 +63,11 @@ class Objective(ABC):
     @abstractmethod
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         """Yield some clusters' codes, and their (m, outcomes, len(theta)) scores s_i."""
+
+    def score_products(self, theta: Array, clusters: Clusters, basis: Array) -> Array:
+        """Return the `cross_product` of all clusters' s_i @ basis."""
+        batches = self.cluster_scores(theta, clusters)
+        return functools.reduce(np.add, (cross_product(times(part, basis)) for _, part in batches))
 
     def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         """Return K @ basis, where the rows of K go row after row and K'K is their curvature."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, accumulate
 from skics._core.clusters import Clusters
 from skics._inputs.survival import EVENT, stratified_times
 
@@ -24,67 +24,79 @@ _BAND = 20.0
 class RiskSets:
     """Who is at risk at each step. It depends on neither the weights nor the coefficients.
 
+    A row leaves at a *place*: a step, or if its event is tied, a further place for that time.
+
     Attributes
     ----------
-    events : the rows with an event; `time_of_event` is the number of each one's event time.
+    events : the rows with an event; `time_of_event` and `place_of_event` go with them.
     time_of_step : the number of each step's event time; `n_steps` counts each time's steps.
-    changes : (steps and tied times, rows) with 1 where a row leaves and -1 before it enters.
-    spread : (steps, tied times) shares out the leaving of tied events among their steps.
+    changes : (places, rows) with 1 where a row leaves and -1 before it enters.
     """
 
     def __init__(self, table: Array, efron: bool) -> None:
         exit, entry = stratified_times(table)
         self.events = np.flatnonzero(table[:, EVENT])
-        times, self.time_of_event, counts = np.unique(
-            exit[self.events], return_inverse=True, return_counts=True
-        )
-        self.n_steps = counts if efron else np.ones_like(counts)
-        self.time_of_step = np.repeat(np.arange(len(times)), self.n_steps)
-        # How many steps there are up to each row's exit, and up to its entry.
-        steps_before = np.append(0, np.cumsum(self.n_steps))
-        last, first = (steps_before[np.searchsorted(times, t, "right")] for t in (exit, entry))
+        counts = np.bincount(exit[self.events], minlength=exit.max() + 1)
+        times_up_to = np.cumsum(counts > 0)
+        self.time_of_event = times_up_to[exit[self.events]] - 1
+        self.n_steps = counts[counts > 0] if efron else np.ones(times_up_to[-1], dtype=np.intp)
+        self.time_of_step = np.repeat(np.arange(len(self.n_steps)), self.n_steps)
+        steps_up_to = np.append(0, np.cumsum(self.n_steps))[times_up_to]
+        last, first = steps_up_to[exit], steps_up_to[entry]
 
         is_tied, size = self.n_steps > 1, len(self.time_of_step)
-        number = np.cumsum(is_tied) - 1
-        steps = np.flatnonzero(is_tied[self.time_of_step])
-        tied = self.time_of_step[steps]
-        shape = (size, int(is_tied.sum()))
-        self.spread = sparse.csr_array((1 / self.n_steps[tied], (steps, number[tied])), shape=shape)
+        self._tied_steps, self._n_tied = (
+            np.flatnonzero(is_tied[self.time_of_step]),
+            self.n_steps[is_tied],
+        )
+        self.n_places = size + len(self._n_tied)
+        place_of_time = np.where(is_tied, size + np.cumsum(is_tied), np.cumsum(self.n_steps)) - 1
+        leaves = last - 1
+        leaves[self.events] = self.place_of_event = place_of_time[self.time_of_event]
 
-        leaves, shared = last - 1, is_tied[self.time_of_event]
-        leaves[self.events[shared]] = size + number[self.time_of_event[shared]]
-        is_entry = np.column_stack([last > first, (last > first) & (first > 0)])
-        places = np.column_stack([leaves, first - 1])[is_entry]
-        signs = np.broadcast_to([1.0, -1.0], is_entry.shape)[is_entry]
-        layout = (signs, places, np.append(0, np.cumsum(is_entry.sum(axis=1))))
-        self.changes = sparse.csc_array(layout, shape=(sum(shape), len(table)))
+        has_place = np.column_stack([last > first, (last > first) & (first > 0)])
+        entries = np.flatnonzero(has_place)
+        places, signs = np.column_stack([leaves, first - 1]).take(entries), 1.0 - 2 * (entries & 1)
+        self._row_of_entry = entries >> 1
+        pointers = np.append(0, np.cumsum(has_place)[1::2])
+        self.changes = sparse.csc_array((signs, places, pointers), (self.n_places, len(table)))
 
     def scaled_changes(self, risk: Array) -> Any:
         """Return `changes` with each row's entries times its risk."""
-        scaled = self.changes.copy()
-        scaled.data *= np.repeat(risk, np.diff(scaled.indptr))
-        return scaled
+        plain = self.changes
+        layout = (plain.data * risk[self._row_of_entry], plain.indices, plain.indptr)
+        return sparse.csc_array(layout, plain.shape)
+
+    def by_cluster(self, changes: Any, clusters: Clusters) -> Any:
+        """Return the (clusters, places) sums of the rows' changes."""
+        layout = (changes.data, (clusters.codes[self._row_of_entry], changes.indices))
+        return sparse.coo_array(layout, (clusters.count, self.n_places))
 
     def over_rows(self, changes: Any, values: Array) -> Array:
         """Sum values over the rows at risk at each step."""
-        sums, size = changes @ values, self.spread.shape[0]
-        if self.spread.nnz:
-            sums[:size] += self.spread @ sums[size:]
-        backwards = sums[:size][::-1]
-        np.cumsum(backwards, axis=0, out=backwards)
-        return sums[:size]
+        sums, tied = np.split(changes @ values, [len(self.time_of_step)])
+        # Tied events leave in equal shares over their steps.
+        shares = np.repeat((tied.T / self._n_tied).T, self._n_tied, axis=0)
+        sums[self._tied_steps if len(shares) < len(sums) else slice(None)] += shares
+        return accumulate(sums[::-1])[::-1]
 
-    def running(self, values: Array) -> Array:
-        """Return what `changes.T` turns into sums of values over each row's steps at risk."""
-        sums = np.cumsum(values, axis=0)
-        return np.concatenate([sums, self.spread.T @ sums]) if self.spread.nnz else sums
+    def at_places(self, values: Array, factors: Array | None = None) -> Array:
+        """Return a value for each place: its step's, or the average over a tied time's steps.
 
-    def at_events(self, values: Array) -> Array:
-        """Average values over the steps of each event's time."""
-        if self.spread.nnz:
-            sums = np.add.reduceat(values, np.cumsum(self.n_steps) - self.n_steps)
-            values = (sums.T / self.n_steps).T
-        return values[self.time_of_event]
+        With `factors`, take the running sums of the values times those instead.
+        """
+        placed = np.empty((self.n_places, *values.shape[1:]))
+        steps = placed[: len(values)]
+        np.multiply(values.T, 1 if factors is None else factors, out=steps.T)
+        if factors is not None:
+            accumulate(steps)
+        layout = (
+            np.repeat(1 / self._n_tied, self._n_tied),
+            self._tied_steps,
+            np.append(0, np.cumsum(self._n_tied)),
+        )
+        placed[len(values) :] = sparse.csr_array(layout, (len(self._n_tied), len(values))) @ steps
+        return placed
 
 
 class Hazards:
@@ -113,7 +125,7 @@ class Hazards:
             with np.errstate(divide="ignore"):
                 logs.append(level + np.log(np.maximum(sums, 0)))
             self._changes.append(changes)
-        self.log_at_risk = np.logaddexp.reduce(logs)
+        self.log_at_risk = functools.reduce(np.logaddexp, logs)
         # Each band's own unit of risk, as a share of all that is at risk.
         self._units = [
             np.exp(np.where(np.isinf(log), -np.inf, level - self.log_at_risk))
@@ -127,14 +139,14 @@ class Hazards:
             np.multiply(p, u[:, None], out=p) for p, u in zip(parts, self._units, strict=True)
         )
 
-    def integrals(self, values: Array, members: Any = None) -> Array:
+    def integrals(self, values: Array, clusters: Clusters | None = None) -> Array:
         """Sum values times w exp(eta) times the baseline hazard over each row's steps at risk.
 
-        A sparse (rows, groups) matrix of `members` adds those up by group.
+        With `clusters`, add those up within each.
         """
         return _total(
-            (changes if members is None else changes @ members).T
-            @ self.sets.running((values.T * (self.mass * unit)).T)
+            (changes.T if clusters is None else self.sets.by_cluster(changes, clusters))
+            @ self.sets.at_places(values, self.mass * unit)
             for changes, unit in zip(self._changes, self._units, strict=True)
         )
 
@@ -152,14 +164,17 @@ class Hazards:
 
     def cluster_scores(self, x: Array, clusters: Clusters) -> Array:
         """Return each cluster's sum of the weighted score residuals."""
-        means, events = self.means(x), self.sets.events
-        of_events = clusters.members(self.weights[events], events).T @ self.sets.at_events(means)
+        means, sets = self.means(x), self.sets
+        layout = (self.weights[sets.events], (clusters.codes[sets.events], sets.place_of_event))
+        of_events = sparse.coo_array(layout, (clusters.count, sets.n_places)) @ sets.at_places(
+            means
+        )
         of_x = clusters.members(self.martingale).T @ x
-        return of_x - of_events + self.integrals(means, clusters.members())
+        return of_x - of_events + self.integrals(means, clusters)
 
     def cluster_curvatures(self, x: Array, clusters: Clusters) -> Array:
         """Return each cluster's integral of (x - mean)(x - mean)', a column at a time."""
-        means, members = self.means(x), clusters.members()
+        means = self.means(x)
         first = self.integrals(means)
         about_mean = self.expected[:, None] * x - first
         curvatures = np.empty((clusters.count, x.shape[1], x.shape[1]))
@@ -167,7 +182,7 @@ class Hazards:
             curvatures[:, column] = (
                 clusters.members(x[:, column]).T @ about_mean
                 - clusters.members(first[:, column]).T @ x
-                + self.integrals(means * means[:, [column]], members)
+                + self.integrals(means * means[:, [column]], clusters)
             )
         return curvatures
 

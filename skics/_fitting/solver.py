@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skics._core.arrays import EPS, Array, with_identity
+from skics._core.arrays import EPS, WIDE, Array, is_well_conditioned, with_identity
 from skics._core.directions import complement
 from skics._fitting.objective import Objective, Totals, Verdict
 
@@ -80,7 +80,7 @@ def _reorient(solution: Solution) -> Solution:
 
 def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution:
     stride = len(objective.y) // _PILOT_ROWS
-    if stride >= 4:
+    if stride >= 4 and objective.rank < WIDE:
         part = objective.subset(np.arange(0, len(objective.y), stride))
         pilot = _newton(_start(part), min(max_iter, _PILOT_STEPS), max(tol, _PILOT_TOL))
         if pilot.converged and not (pilot.is_flat or pilot.is_exact or len(pilot.undetermined)):
@@ -128,15 +128,29 @@ def _quadratic(
     here: Totals, free: Array, unit: float, first_size: float
 ) -> tuple[_Quadratic, float]:
     """Diagonalise the curvature. Also return the size of the first derivatives that were seen."""
+    if len(free) == free.shape[1] and is_well_conditioned(
+        here.curvature, _SUSPECT, _SUSPECT * first_size / unit
+    ):
+        return _along_newtons_step(here, unit), first_size or unit * here.curvature.diagonal().max()
     values, vectors = np.linalg.eigh(free.T @ here.curvature @ free * unit)
     directions = free @ vectors
     score = here.score @ directions
-    first_size = first_size or max(values[-1], np.linalg.norm(score), 1e-300)
+    first_size = first_size or max(values[-1], float(np.linalg.norm(score)), 1e-300)
     # Under complete separation all curvature fades, so it is also compared with the first.
     floor = _FLAT * max(values[-1], 1e-4 * first_size)
     score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0
     curvatures = np.maximum(values, 1e-3 * floor)
     return _Quadratic(directions, score, curvatures, values[0] < floor), first_size
+
+
+def _along_newtons_step(here: Totals, unit: float) -> _Quadratic:
+    """Keep only the one direction that matters where the curvature is nowhere near flat."""
+    step = np.linalg.solve(here.curvature, here.score)
+    direction = step / (np.linalg.norm(step) or 1)
+    curvature = unit * direction @ here.curvature @ direction or 1
+    return _Quadratic(
+        direction[:, None], here.score @ direction[:, None], np.array([curvature]), False
+    )
 
 
 def _step(
@@ -172,6 +186,8 @@ def _is_suspect(end: Solution, first_size: float) -> bool:
     """Tell whether the curvature is so uneven that some direction may be undetermined."""
     rank = end.objective.rank
     free, unit = end.free_directions(rank), end.objective.unit(end.theta)
+    if is_well_conditioned(end.curvature[:rank, :rank] * unit, _SUSPECT, _SUSPECT * first_size):
+        return False
     values = np.linalg.eigvalsh(free.T @ end.curvature[:rank, :rank] @ free * unit)
     return bool(values[0] < _SUSPECT * max(values[-1], 1e-2 * first_size))
 

@@ -1,5 +1,6 @@
 """A checked, numeric X that is read a few rows at a time and never copied whole."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from skics._core.clusters import Clusters
 from skics._inputs.numeric import check_finite, column_name, numeric_column, surely_finite
 from skics._inputs.tables import column_at, column_labels, columns_of, without_column
 
+_MOST_DENSITY = 0.05
 DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the values."
 
 
@@ -47,6 +49,24 @@ class Features:
         if self.fixed is not None:
             values[:, self.fixed[0]] = self.fixed[1]
         return values - shift if shift is not None and shift.any() else values
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether so few entries are stored that sparse products beat dense ones."""
+        if not sparse.issparse(self.source) or self.fixed is not None:
+            return False
+        return self.source.nnz <= _MOST_DENSITY * math.prod(self.source.shape)
+
+    def compressed(self, rows: slice | Array, shift: Array) -> Any:
+        """Return what `dense` does, as a CSR array."""
+        values = sparse.csr_array(
+            self.source[rows if self.rows is None else self.rows[rows]], dtype=float
+        )
+        if shift.any():  # only a column that is mostly not zero has a shift
+            values = values - sparse.csr_array(np.ones((values.shape[0], 1))) @ sparse.csr_array(
+                shift[None]
+            )
+        return values
 
     @property
     def is_contiguous(self) -> bool:

@@ -1,5 +1,7 @@
 """Turn users' cluster ids, or the levels of a factor, into integer codes."""
 
+import unicodedata
+from collections import Counter
 from numbers import Integral
 from typing import Any
 
@@ -131,19 +133,22 @@ def _warn_of_floats(distinct: Any, name: str) -> None:
 
 def _screen_objects(codes: Array, distinct: Any, name: str, are_levels: bool) -> tuple[Array, Any]:
     """Treat blank text as missing, and warn of ids that look like slips for one another."""
-    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+    values = np.asarray(distinct, dtype=object)
     kind = pd.api.types.infer_dtype(values)
     if kind in ("integer", "floating", "mixed-integer-float", "boolean", "empty"):
         return codes, distinct
-    plain = values.astype(str).str.strip().str.casefold()
+    plain = [str(value).strip().casefold() for value in values.tolist()]
     if kind != "string":
-        plain = plain.str.removesuffix(".0")
-    blank = (plain == "").to_numpy()
+        plain = [text.removesuffix(".0") for text in plain]
+    different = set(plain)
+    blank = np.equal(np.array(plain, dtype=object), "") if "" in different else np.zeros(1, bool)
     if are_levels:  # typed words also vary in their accents' encoding, and in a last full stop
-        plain = plain.str.normalize("NFKC").str.removesuffix(".")
-    repeated = plain.duplicated().to_numpy() & ~blank
-    if repeated.any():
-        first, second = values[plain == plain[repeated].iloc[0]].iloc[:2]
+        plain = [unicodedata.normalize("NFKC", text).removesuffix(".") for text in plain]
+    has_repeats = are_levels or len(different) < len(plain)
+    if has_repeats and (repeated := [k for k, n in Counter(plain).items() if k and n > 1]):
+        first, second = [v for v, text in zip(values, plain, strict=True) if text == repeated[0]][
+            :2
+        ]
         warn(
             f"{name} has values that differ only in case, outer spaces or type, such as "
             f"{first!r} and {second!r}. They were kept distinct; tidy them if they mean the same.",

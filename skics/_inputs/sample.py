@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
-from skics._core.clusters import Clusters
+from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._inputs.ids import MISSING, encode
-from skics._inputs.numeric import float_array, float_column
+from skics._inputs.numeric import float_array, float_column, surely_finite
 from skics._inputs.tables import column_labels
 
 _OMIT = "Pass nan_policy='omit' to drop such rows."
@@ -27,6 +27,7 @@ class Sample:
     kept: Array
     levels: Array
     labels: tuple[Any, ...]
+    _weights: dict[str, Array] = field(default_factory=dict)  # shared by columns of the same rows
 
     @property
     def x(self) -> Array:
@@ -39,7 +40,7 @@ class Sample:
             [column[rows] for column in self.columns],
             Clusters(np.arange(len(rows))),
         )
-        first = replace(self, columns=columns, clusters=clusters)
+        first = replace(self, columns=columns, clusters=clusters, _weights={})
         return first.with_levels(self.levels[rows], self.labels) if self.labels else first
 
     def with_levels(self, levels: Array, labels: Any) -> "Sample":
@@ -49,10 +50,12 @@ class Sample:
         return replace(self, levels=Clusters(levels).codes, labels=names)
 
     def weights(self, weighting: str = "cluster") -> Array:
-        """Return row weights that sum to one."""
-        weights = self.clusters.weights(weighting)
-        weights /= len(weights) if weighting == "observation" else self.clusters.count
-        return weights
+        """Return row weights that sum to one. Never write to them."""
+        check_option("weighting", weighting, WEIGHTINGS)
+        if weighting not in self._weights:
+            total = len(self.clusters.codes) if weighting == "observation" else self.clusters.count
+            self._weights[weighting] = self.clusters.weights(weighting) / total
+        return self._weights[weighting]
 
 
 def nan_remedy(nan_policy: str) -> str | None:
@@ -114,8 +117,13 @@ class Columns:
             yield complete_rows([self.values], self.codes, "x")
             return
         labels = self.labels or range(self.values.shape[1])
+        whole = None  # columns with no gaps share their clusters and weights
         for label, column in zip(labels, self.values.T, strict=True):
-            yield complete_rows([column], self.codes, f"Column {label!r}")
+            if whole is not None and surely_finite(column):
+                yield replace(whole, columns=[column])
+                continue
+            yield (sample := complete_rows([column], self.codes, f"Column {label!r}"))
+            whole = sample if sample.kept.all() else whole
 
     def apply(self, summary: Callable[[Sample], Any], index: Data = None) -> Any:
         """Summarise each column; `index` labels the rows of a result that is a table."""

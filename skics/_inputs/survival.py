@@ -80,5 +80,8 @@ def ranked(time: Array, event: Array, entry: Array | None = None) -> Survival:
 
 def stratified_times(table: Array) -> tuple[Array, Array]:
     """Return exit and entry times on one axis, on which the strata follow one another."""
-    origin = table[:, STRATUM] * (table[:, EXIT].max() + 2) + 1
-    return origin + table[:, EXIT], origin + table[:, ENTRY]
+    times = table[:, [EXIT, ENTRY]].T + 1
+    if table[:, STRATUM].any():  # ranked afresh, so that the axis is no longer than the table
+        times += table[:, STRATUM] * (times.max() + 1)
+        times = np.unique(times.ravel(), return_inverse=True)[1].reshape(2, -1)
+    return times[0], times[1]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from skics._core.arrays import Array, cross_product
+from skics._core.arrays import Array, cross_product, is_well_conditioned
 from skics._core.clusters import Clusters
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
@@ -16,6 +16,7 @@ from skics._sandwich.influence import (
     Bread,
     Influences,
     leave_out_influences,
+    plain_covariance,
     plain_influences,
     single_cluster_directions,
     single_cluster_in_design,
@@ -59,45 +60,62 @@ def sandwich(
 
     `posed` is the objective as the solver got it, whose design is orthonormal under its weights.
     """
-    effective = effective_clusters(posed.design, posed.weights, membership.clusters)
-    clusters = membership.clusters
-    objective, size, m = solution.objective, solution.estimate.size, clusters.count
-    covariance, geometry, single_cluster = np.zeros(()), None, [np.empty((0, objective.rank))]
+    objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
+    m, effective = clusters.count, effective_clusters(posed.design, posed.weights, clusters)
+    covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
     noise = objective.resolution(solution.theta) / np.sqrt(m)
     if has_sandwich(solution, clusters):
-        batches, geometry = influences(solution, clusters, cov_type)
-        for batch in batches:
-            covariance = covariance + cross_product(batch.values)
-            single_cluster.append(batch.single_cluster)
+        covariance, geometry, single_cluster = _cross_product(solution, clusters, cov_type)
         if cov_type != "CR3" and _may_be_singular(covariance, noise):
-            single_cluster = [single_cluster_directions(solution, clusters)]
-        single_cluster.append(objective.single_cluster_outcomes(clusters))
+            single_cluster = single_cluster_directions(solution, clusters)
+        others = [objective.single_cluster_outcomes(clusters)]
         if objective.are_rows_linked and effective.min() < FEW_EFFECTIVE:
-            # Other rows then share a cluster's curvature, so its leverage falls short of 1.
-            bearing = posed if objective is posed else objective.on_bearing_rows(solution.theta)
-            found = single_cluster_in_design(bearing.design, bearing.weights, clusters)
-            single_cluster.append(bearing.lift_directions(found) @ objective.map_from(bearing).T)
+            others.append(_single_cluster_if_linked(solution, posed, clusters))
+        single_cluster = np.vstack([single_cluster, *others])
         factor = small_sample_factor(cov_type, m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
-    else:
-        covariance = np.zeros((size, size))
     uncertainty = Uncertainty(
         cov_type,
         m,
         np.inf if cov_type == "CR0" else m - 1.0,
         *objective.coordinates(),
         covariance=covariance,
-        inestimable=np.vstack([solution.undetermined, *single_cluster]),
+        inestimable=np.vstack([solution.undetermined, single_cluster]),
         noise=noise,
         geometry=geometry,
         aliases=posed.design.aliases(),
         effective=effective[objective.columns()],
     )
-    return uncertainty, np.vstack(single_cluster)
+    return uncertainty, single_cluster
+
+
+def _cross_product(
+    solution: Solution, clusters: Clusters, cov_type: str
+) -> tuple[Array, Geometry | None, Array]:
+    """Return the sum of u_i u_i', any geometry, and any single-cluster directions found."""
+    covariance, found = np.zeros(()), [solution.undetermined[:0]]
+    if cov_type not in ("CR2", "CR3"):
+        return plain_covariance(Bread.of(solution), clusters), None, found[0]
+    batches, geometry = influences(solution, clusters, cov_type)
+    for batch in batches:
+        covariance = covariance + cross_product(batch.values)
+        found.append(batch.single_cluster)
+    return covariance, geometry, np.vstack(found)
+
+
+def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Clusters) -> Array:
+    """Search the design, since linked rows share a cluster's curvature and hide its leverage."""
+    objective = solution.objective
+    bearing = posed if objective is posed else objective.on_bearing_rows(solution.theta)
+    found = single_cluster_in_design(bearing.design, bearing.weights, clusters)
+    return bearing.lift_directions(found) @ objective.map_from(bearing).T
 
 
 def _may_be_singular(covariance: Array, noise: Array) -> bool:
     """Spare most fits the search: where one cluster has leverage 1, all scores are zero."""
     size = len(covariance) // len(noise)  # one outcome's terms, and any nuisance
+    least = 1e6 * noise[0] ** 2
+    if is_well_conditioned(covariance[:size, :size], _NEARLY_SINGULAR, least):
+        return False
     values = np.linalg.eigvalsh(covariance[:size, :size])
-    return bool(values[0] <= _NEARLY_SINGULAR * values[-1] + 1e6 * noise[0] ** 2)
+    return bool(values[0] <= _NEARLY_SINGULAR * values[-1] + least)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skics._core.arrays import Array, times, transposed
+from skics._core.arrays import Array, inverse_triangle, is_well_conditioned, times, transposed
 from skics._core.clusters import Clusters, stable_order
 from skics._fitting.design import Design
 from skics._fitting.linear_predictor import LeastSquares
@@ -54,8 +54,15 @@ class Bread(NamedTuple):
 
 def inverse_root(curvature: Array, free: Array) -> Array:
     """Return H with H H' the inverse of the curvature within the span of `free`."""
+    if len(free) == free.shape[1] and is_well_conditioned(curvature, _LEAST_CURVATURE):
+        return inverse_triangle(np.linalg.cholesky(curvature).T)
     values, vectors = np.linalg.eigh(free.T @ curvature @ free)
     return free @ (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE * values[-1])))
+
+
+def plain_covariance(bread: Bread, clusters: Clusters) -> Array:
+    """Return the cross-product of `plain_influences`, which sparse data need not form."""
+    return bread.objective.score_products(bread.theta, clusters, bread.half @ bread.half.T)
 
 
 def plain_influences(bread: Bread, clusters: Clusters) -> Iterator[Influences]:

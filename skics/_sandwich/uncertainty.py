@@ -55,7 +55,9 @@ class Uncertainty:
 
     def terms(self) -> Array:
         """Return the contrast of theta that each of an outcome's parameters is."""
-        return self.in_theta(np.eye(len(self.shift)))
+        terms = self.basis.copy()
+        terms[0] -= self.shift @ terms
+        return terms
 
     def standard_errors(self, contrasts: Array) -> Array:
         """Return (n, k) standard errors of (n, rank) contrasts; NaN where they are not sound."""

@@ -5,8 +5,8 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.docstrings import shared_docs
-from skics._inputs.sample import Columns
-from skics.stats._moments import mean_of, sem_of, variance_of
+from skics._inputs.sample import Columns, Sample
+from skics.stats._moments import centred, error_of_mean
 from skics.stats._quantiles import quantile_of
 
 _ROWS = ["count", "n_clusters", "mean", "std", "sem", "min", "25%", "50%", "75%", "max"]
@@ -38,16 +38,26 @@ def describe(
     4.46
     """
     columns = Columns.read(X, groups, nan_policy, "X")
-    summaries = [
-        [
-            len(sample.x),
-            sample.clusters.count,
-            mean_of(sample, weighting),
-            variance_of(sample, weighting) ** 0.5,
-            sem_of(sample, weighting),
-            *quantile_of(sample.x, sample.weights(weighting), np.linspace(0, 1, 5)),
-        ]
-        for sample in columns.each()
-    ]
+    summaries = [_summary(sample, weighting) for sample in columns.each()]
     labels = [X.name] if isinstance(X, pd.Series) and X.name is not None else columns.labels
     return pd.DataFrame(np.transpose(summaries), index=_ROWS, columns=labels)
+
+
+def _summary(sample: Sample, weighting: str) -> list[float]:
+    x, weights = sample.x, sample.weights(weighting)
+    (mean, deviations), counted = centred(x, weights), x if weights.all() else x[weights > 0]
+    spread, error = (
+        (weights @ deviations**2) ** 0.5,
+        error_of_mean(weights * deviations, sample.clusters),
+    )
+    quartiles = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
+    return [
+        len(x),
+        sample.clusters.count,
+        mean,
+        spread,
+        error,
+        counted.min(),
+        *quartiles,
+        counted.max(),
+    ]

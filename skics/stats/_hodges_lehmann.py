@@ -1,6 +1,6 @@
 """The weighted Hodges-Lehmann estimate of location."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,32 +8,105 @@ from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.clusters import Clusters
 from skics._core.docstrings import shared_docs
 from skics._inputs.sample import Columns
+from skics._resampling.sampler import generator
 from skics.stats._degenerate import undefined
+from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, partners
+
+# With this many rows, a sample of pairs first narrows the search. It affects only the time taken.
+_MANY_ROWS = 20_000
+_SAMPLED_PAIRS = 100_000
+_SAMPLE_MARGIN = 0.006
+_NARROWINGS = 3
+
+
+class _Level(NamedTuple):
+    """A point, each sorted row's `partners` there, and the weight of all those pairs."""
+
+    point: float
+    counts: Array
+    weight: float
+
+
+class _Pairs:
+    """The ordered pairs of rows from different clusters, by their averages."""
+
+    def __init__(self, x: Array, weights: Array, codes: Array) -> None:
+        order = np.argsort(x)
+        self.x, self.weights, clusters = x[order], weights[order], Clusters(codes[order])
+        self.codes, self.up_to = clusters.codes, np.append(0, running_sum(self.weights))
+        self._by_cluster, self._own_weights = clusters.order, self.weights[clusters.order]
+        # Keys sort by cluster and then by value, so one search counts partners within all clusters.
+        self._origins = np.repeat(np.arange(clusters.count) * len(x), clusters.sizes)
+        self._keys, self._starts = (
+            self._origins + clusters.order,
+            np.repeat(clusters.starts, clusters.sizes),
+        )
+        own = self._own_weights * np.repeat(clusters.sizes, clusters.sizes)
+        self.half = float((self._own_weights * (self.up_to[-1] - own)).sum()) / 2 * (1 - 32 * EPS)
+
+    def at(self, point: float) -> _Level:
+        """Weigh the pairs whose average is at most `point`."""
+        counts = partners(self.x, point)
+        found = counts[self._by_cluster]
+        own = np.searchsorted(self._keys, self._origins + found) - self._starts
+        weight = (self._own_weights * (self.up_to[found] - own * self._own_weights)).sum()
+        return _Level(point, counts, float(weight))
+
+    def bisect(self, between: tuple[float, float] | None = None) -> float:
+        return first_step(
+            self.x, average_neighbours, lambda t: self.at(t).weight >= self.half, between
+        )
+
+    def select(self) -> float:
+        """Close in on the median from a sample, until the pairs in between are few."""
+        evenly = np.linspace(0, self.up_to[-1], _SAMPLED_PAIRS + 2)[1:-1]
+        first = np.searchsorted(self.up_to[1:], evenly)
+        second = generator(0).permutation(first)
+        averages = np.sort(
+            (self.x[first] + self.x[second])[self.codes[first] != self.codes[second]] / 2
+        )
+        near = averages[np.abs(np.linspace(-0.5, 0.5, len(averages))) < _SAMPLE_MARGIN]
+        if not len(near):
+            return self.bisect()
+        slack = 16 * EPS * np.abs(self.x[[0, -1]]).max()
+        low, high = self.at(near[0] - slack), self.at(near[-1] + slack)
+        if not low.weight < self.half <= high.weight:
+            return self.bisect()
+        is_tied = 2 * len(np.unique(near)) < len(near)
+        for _ in range(0 if is_tied else _NARROWINGS):
+            # Interpolate, and try either side at a distance that should hold few pairs.
+            width, n_between = high.point - low.point, (high.counts - low.counts).sum()
+            guess = low.point + width * (self.half - low.weight) / (high.weight - low.weight)
+            for point in guess + np.array([-1, 1]) * width * len(self.x) / 2 / n_between:
+                if low.point < point < high.point:
+                    level = self.at(point)
+                    low, high = (level, high) if level.weight < self.half else (low, level)
+            if (high.counts - low.counts).sum() <= 4 * len(self.x):
+                return self._list(low, high)
+        return self.bisect(
+            (average_neighbours(self.x, low.point)[1], average_neighbours(self.x, high.point)[0])
+        )
+
+    def _list(self, low: _Level, high: _Level) -> float:
+        n_partners = high.counts - low.counts
+        first = np.repeat(np.arange(len(self.x)), n_partners)
+        second = np.arange(len(first)) + np.repeat(high.counts - np.cumsum(n_partners), n_partners)
+        is_kept = (self.codes[first] != self.codes[second]) & (first < second)
+        first, second = first[is_kept], second[is_kept]
+        share = (self.half - low.weight) / (high.weight - low.weight)
+        weights = self.weights[first] * self.weights[second]
+        return float(quantile_of((self.x[first] + self.x[second]) / 2, weights, share))
 
 
 def hodges_lehmann_of(x: Array, clusters: Clusters, weighting: str = "cluster") -> float:
-    """Select the weighted median of the averages across clusters, by bisection."""
+    """Select the weighted median of the averages across clusters, without listing them all."""
     weights = clusters.weights(weighting)
     if clusters.count < 2:
         return undefined("it needs pairs from different clusters", "The Hodges-Lehmann estimate")
-    order = np.flatnonzero(weights)
-    order = order[np.argsort(x[order])]
-    ordered, weights, clusters = x[order], weights[order], Clusters(clusters.codes[order])
-    up_to = np.append(0, running_sum(weights))
-    # Keys sort by cluster and then by value, so one search counts partners within all clusters.
-    by_cluster = clusters.order
-    codes = clusters.codes[by_cluster].astype(np.int64)
-    keys, own_start = codes * len(order) + by_cluster, clusters.starts[codes]
-    own_weights = weights[by_cluster]
-
-    def weight_up_to(point: float) -> float:
-        counts = partners(ordered, point)[by_cluster]
-        own = np.searchsorted(keys, codes * len(order) + counts) - own_start
-        return float((own_weights * (up_to[counts] - own * own_weights)).sum())
-
-    half = weight_up_to(np.inf) / 2 * (1 - 32 * EPS)
-    return first_step(ordered, average_neighbours, lambda point: weight_up_to(point) >= half)
+    rows = slice(None) if weights.all() else np.flatnonzero(weights)
+    pairs = _Pairs(x[rows], weights[rows], clusters.codes[rows])
+    return pairs.select() if len(pairs.x) >= _MANY_ROWS else pairs.bisect()
 
 
 @shared_docs

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_covariance_size
+from skics._core.clusters import Clusters
 from skics._core.docstrings import shared_docs
 from skics._core.ties import is_constant
 from skics._inputs.sample import Columns, Sample, complete_rows
@@ -34,9 +35,14 @@ def variance_of(sample: Sample, weighting: str) -> float:
 def sem_of(sample: Sample, weighting: str) -> float:
     """Return the CR0 standard error of one column's mean."""
     weights = sample.weights(weighting)
-    if sample.clusters.count < 2:
+    return error_of_mean(weights * centred(sample.x, weights)[1], sample.clusters)
+
+
+def error_of_mean(scores: Array, clusters: Clusters) -> float:
+    """Return the same from the rows' weighted deviations."""
+    if clusters.count < 2:
         return undefined(ONE_CLUSTER, "The standard error")
-    return float(np.linalg.norm(sample.clusters.sum(weights * centred(sample.x, weights)[1])))
+    return float(np.linalg.norm(clusters.sum(scores)))
 
 
 @shared_docs

@@ -10,9 +10,17 @@ from skics._core.arrays import Array
 Neighbours = Callable[[Array, float], tuple[float, float]]
 
 
-def first_step(ordered: Array, neighbours: Neighbours, holds: Callable[[float], bool]) -> float:
-    """Return the least step just above which a condition holds, as it must above the last one."""
-    low, high = float(ordered[0]), float(ordered[-1])
+def first_step(
+    ordered: Array,
+    neighbours: Neighbours,
+    holds: Callable[[float], bool],
+    between: tuple[float, float] | None = None,
+) -> float:
+    """Return the least step just above which a condition holds, as it must above the last one.
+
+    `between` may give two steps that are known to enclose it.
+    """
+    low, high = between or (float(ordered[0]), float(ordered[-1]))
     while low < high:
         middle = min(low / 2 + high / 2, float(np.nextafter(high, low)))
         below, above = neighbours(ordered, middle)

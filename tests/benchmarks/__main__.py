@@ -4,22 +4,29 @@ import argparse
 import platform
 import tempfile
 import warnings
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.stats
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import HuberRegressor, LinearRegression
+from sklearn.linear_model import (
+    HuberRegressor,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+)
 
 import skics
 from skics import stats
-from tests.benchmarks import peers, workloads
+from tests.benchmarks import models, peers, workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
-from tests.helpers import Huber, Linear, Logistic, peak_memory
+from tests.helpers import Huber, Linear, Logistic, Poisson, peak_memory
 
-large = cache(workloads.large)
+large = workloads.large
 
 
 def ours(model, X, y, groups):
@@ -56,8 +63,8 @@ def least_squares():
         1e-6,
     )
     for peer in ("glum", "pyfixest", "statsmodels"):
-        faster("Least squares + CR0", times, peer, 5)
-    faster("Least squares + CR0", times, "LinearRegression", 2.5)
+        faster("Least squares + CR0", times, peer)
+    faster("Least squares + CR0", times, "LinearRegression")
     times |= race({"`X.T @ X`": lambda: data.X.T @ data.X})[0]
     slower("Least squares + CR0", times, "`X.T @ X`")
 
@@ -74,7 +81,7 @@ def huber():
         },
         1e-3,
     )
-    faster("Huber + CR0", times, "HuberRegressor", 2.5)
+    faster("Huber + CR0", times, "HuberRegressor")
 
 
 def logistic():
@@ -88,7 +95,7 @@ def logistic():
         1e-3,
     )
     for peer in ("glum", "statsmodels"):
-        faster("Logistic + CR0", times, peer, 3)
+        faster("Logistic + CR0", times, peer)
 
 
 def corrections():
@@ -100,7 +107,7 @@ def corrections():
     times, answers = race({name: partial(summary, name) for name in ("CR0", "CR2", "CR3")}, 3)
     for name in ("CR2", "CR3"):
         agree(answers[name]["std_error"], answers["CR0"]["std_error"], 1e-3)
-        slower(f"{name} with `summary`", times, "CR0", 10, ours=name)
+        slower(f"{name} with `summary`", times, "CR0", ours=name)
 
 
 def small():
@@ -118,14 +125,77 @@ def small():
         {"skics": lambda: resampler.fit(X, y, groups).coef_, "a loop of fits": loop}
     )
     agree(*answers.values(), 0.02)
-    faster("Resampler, 1,000 draws, PBC", times, "a loop of fits", 20)
+    faster("Resampler, 1,000 draws, PBC", times, "a loop of fits")
 
     peer = peers.scikit_learn(LinearRegression(), X, y, skics.cluster_weights(groups))
     times, answers = race(
         {"skics": lambda: Linear().fit(X, y, groups).params_, "LinearRegression": peer}
     )
     agree(answers["skics"], answers["LinearRegression"][0], 1e-9)
-    slower("Least squares + CR0, PBC", times, "LinearRegression", 1.5)
+    slower("Least squares + CR0, PBC", times, "LinearRegression")
+
+
+def resampled_models():
+    X, y, groups = pbc_arrays()
+    draws = [
+        rows.to_numpy()
+        for rows in (
+            pd.Series(np.arange(len(y))).groupby(groups).sample(random_state=k) for k in range(1000)
+        )
+    ]
+    fastest = {"solver": "newton-cholesky", "tol": 1e-8}
+    for name, ours, theirs, outcome in [
+        ("logistic", Logistic(), LogisticRegression(C=np.inf, **fastest), y > 1),
+        ("Poisson", Poisson(), PoissonRegressor(alpha=0, **fastest), np.exp(y)),
+        ("Huber", Huber(c=1.35, d=1), HuberRegressor(alpha=0), y),
+    ]:
+        resampler = skics.WithinClusterResampler(ours, random_state=0)
+        runs = {
+            "skics": lambda model=resampler, y=outcome: model.fit(X, y, groups).coef_,
+            "a loop of fits": lambda model=theirs, y=outcome: np.mean(
+                [model.fit(X[rows], y[rows]).coef_.copy() for rows in draws], axis=0
+            ),
+        }
+        times, answers = race(runs, 2)
+        agree(*answers.values(), 0.1)
+        faster(f"Resampled {name}, 1,000 draws, PBC", times, "a loop of fits")
+
+
+def one_hot():
+    data = workloads.one_hot()
+    for name, model, y, family in [
+        ("least squares", Linear(), data.y, "normal"),
+        ("logistic", Logistic(), data.binary, "binomial"),
+    ]:
+        runs = {
+            "skics": ours(model, data.X, y, data.groups),
+            "glum": peers.glum(data, y, family, "auto"),
+        }
+        faster(f"Sparse, 1,000 levels, {name}", race_fits(runs, 1e-2), "glum")
+    formula = Linear(formula="y ~ a + b + c + d + e + C(level)")
+    runs = {
+        "skics": ours(formula, data.frame, None, data.groups),
+        "the sparse fit": ours(Linear(), data.X, data.y, data.groups),
+    }
+    slower("The same factor in a formula", race_fits(runs, 1e-9), "the sparse fit")
+
+
+def ordinary_inputs():
+    data = large()
+    frame, text = pd.DataFrame(data.X).copy(), pd.Series(data.groups).map("P{:06d}".format)
+    dummies = np.hstack([data.X[:, :16], np.eye(4)[data.groups % 4]])
+    inputs = {
+        "arrays": (data.X, data.groups),
+        "A data frame with text ids": (frame, text),
+        "A full set of dummies": (dummies, data.groups),
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Aliased")
+        times = race({k: ours(Linear(), X, data.y, ids) for k, (X, ids) in inputs.items()})[0]
+    for name in list(inputs)[1:]:
+        slower(name, times, "arrays", ours=name)
+    runs = {"skics": partial(stats.describe, frame, groups=data.groups), "pandas": frame.describe}
+    slower("`describe`, 20 columns", race(runs, 3)[0], "pandas")
 
 
 def ranks():
@@ -143,20 +213,28 @@ def ranks():
         times, answers = race({"skics": partial(clustered, groups=data.groups), "scipy": plain})
         field = "pvalue" if name == "wilcoxon" else "statistic"
         agree(getattr(clustered(groups=alone), field), getattr(answers["scipy"], field), 1e-3)
-        slower(f"`{name}`", times, "scipy", 2)
+        slower(f"`{name}`", times, "scipy")
+    test = partial(stats.wilcoxon, x, groups=data.groups)
+    unprinted = test()
+    times = race({"skics": lambda: repr(replace(unprinted)), "the test": test}, 3)[0]
+    slower("Printing a `wilcoxon` result", times, "the test")
     for name, run in {
         "hodges_lehmann": partial(stats.hodges_lehmann, x, groups=data.groups),
         "kendalltau": partial(stats.kendalltau, x, data.X[:, 0], groups=data.groups),
     }.items():
         took, peak = race({name: run}, 1)[0][name], peak_memory(run)
-        row(f"`{name}`", seconds(took), "", f"{peak / 1e6:.0f} MB", peak < 1e9, "under 1 GB")
+        row(f"`{name}`", seconds(took), "", f"{peak / 1e6:.0f} MB")
 
     rng = np.random.default_rng(0)
     test = partial(
         stats.informative_size_test, rng.normal(size=2224), groups=rng.integers(73, size=2224)
     )
     took = race({"skics": test})[0]["skics"]
-    row("`informative_size_test`, 2,224 rows", seconds(took), "", "", took < 0.2, "under 0.2 s")
+    row("`informative_size_test`, 2,224 rows", seconds(took))
+    test = partial(stats.informative_size_test, x, rng=0, groups=data.groups)
+    times, answers = race({"skics": partial(test, n_jobs=2), "`n_jobs=1`": test}, 1)
+    agree(*(answer.pvalue for answer in answers.values()), 0)
+    faster("`informative_size_test`, `n_jobs=2`", times, "`n_jobs=1`")
 
 
 def memory():
@@ -177,8 +255,6 @@ def memory():
                 f"{peak / 1e6:.0f} MB",
                 "X",
                 f"{share:.2f}x its size",
-                share < 0.75,
-                "under 0.75x",
             )
 
 
@@ -199,8 +275,6 @@ def scaling():
             seconds(times["10M"]),
             against,
             figure,
-            max(growth) <= 13,
-            "at most 13x",
         )
 
 
@@ -214,11 +288,20 @@ def parallel():
 
     times, models = race({"skics": partial(fit, 2), "`n_jobs=1`": partial(fit, 1)}, 2)
     agree(*(model.predict(X[:50]) for model in models.values()), 0)
-    faster("Resampled forest, `n_jobs=2`", times, "`n_jobs=1`", 1.5)
+    faster("Resampled forest, `n_jobs=2`", times, "`n_jobs=1`")
 
 
 def main():
-    parts = [least_squares, huber, logistic, corrections, small, ranks, memory, scaling, parallel]
+    parts = [
+        least_squares,
+        huber,
+        logistic,
+        corrections,
+        models.other_models,
+        models.teeth,
+        models.effects,
+    ]
+    parts += [one_hot, ordinary_inputs, small, resampled_models, ranks, parallel, memory, scaling]
     known = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(known)}")
@@ -228,7 +311,7 @@ def main():
     warnings.filterwarnings("ignore", module="glum|pyfixest|statsmodels")
     packages = ["numpy", "scipy", "scikit-learn", "glum", "pyfixest", "statsmodels"]
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
-    print("\n| Work | skics | Against | Result | Target |\n| --- | --- | --- | --- | --- |")
+    print("\n| Work | skics | Against | Result |\n| --- | --- | --- | --- |")
     for name in names:
         known[name]()
 

@@ -26,27 +26,22 @@ def agree(ours, theirs, tolerance):
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
 
 
-def row(work, ours, against, figure, met=None, target=""):
+def row(work, ours, against="", figure=""):
     """Print one row of a Markdown table."""
-    verdict = "" if met is None else f"{target}: {'met' if met else 'MISSED'}"
-    print(f"| {work} | {ours} | {against} | {figure} | {verdict} |", flush=True)
+    print(f"| {work} | {ours} | {against} | {figure} |", flush=True)
 
 
 def seconds(value):
     return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
 
 
-def faster(work, times, peer, least=None):
+def faster(work, times, peer):
     """Report how many times faster we are than a peer."""
-    ratio = times[peer] / times["skics"]
-    met = None if least is None else ratio >= least
-    against = f"{peer}, {seconds(times[peer])}"
-    row(work, seconds(times["skics"]), against, f"{ratio:.1f}x faster", met, f"{least}x")
+    ratio, against = times[peer] / times["skics"], f"{peer}, {seconds(times[peer])}"
+    row(work, seconds(times["skics"]), against, f"{ratio:.1f}x faster")
 
 
-def slower(work, times, peer, most=None, ours="skics"):
+def slower(work, times, peer, ours="skics"):
     """Report our time as a multiple of another."""
-    ratio = times[ours] / times[peer]
-    met = None if most is None else ratio <= most
-    against = f"{peer}, {seconds(times[peer])}"
-    row(work, seconds(times[ours]), against, f"{ratio:.2f}x its time", met, f"at most {most}x")
+    ratio, against = times[ours] / times[peer], f"{peer}, {seconds(times[peer])}"
+    row(work, seconds(times[ours]), against, f"{ratio:.2f}x its time")

@@ -10,9 +10,10 @@ import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
 
 
-def glum(data, y, family):
+def glum(data, y, family, solver=None):
+    solver = solver or ("auto" if family == "normal" else "lbfgs")
+
     def run():
-        solver = "auto" if family == "normal" else "lbfgs"
         model = GeneralizedLinearRegressor(family=family, alpha=0, solver=solver)
         model.fit(data.X, y, sample_weight=data.weights)
         covariance = model.covariance_matrix(

@@ -1,11 +1,17 @@
 """The data that the benchmarks run on."""
 
+import copy
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from scipy.special import expit
+from sklearn.preprocessing import OneHotEncoder
 
 
+@cache
 def large(n_rows=1_000_000, n_features=20):
     """Return shuffled rows in clusters of mixed size, ten on average, with t(3) noise."""
     rng = np.random.default_rng(0)
@@ -22,3 +28,23 @@ def large(n_rows=1_000_000, n_features=20):
         groups=groups,
         weights=1 / sizes[groups],
     )
+
+
+def one_hot(n_rows=200_000, n_levels=1000, drop="first"):
+    """Return five numbers and a large factor, as a ColumnTransformer gives them, and as a frame."""
+    data = copy.copy(large(n_rows, 5))
+    level = np.random.default_rng(1).integers(n_levels, size=(n_rows, 1))
+    data.frame = pd.DataFrame(data.X, columns=list("abcde")).assign(level=level, y=data.y)
+    data.X = sparse.hstack([data.X, OneHotEncoder(drop=drop).fit_transform(level)], format="csr")
+    return data
+
+
+def with_times(data, tied):
+    """Return times and events to go with a workload; `tied` rounds the times up to 20 or so."""
+    rng = np.random.default_rng(2)
+    time, censoring = (
+        rng.exponential(np.exp(-data.y.clip(-4, 4) / 2)),
+        rng.exponential(2, len(data.y)),
+    )
+    seen = np.minimum(time, censoring)
+    return np.column_stack([np.ceil(4 * seen.clip(0, 5)) if tied else seen, time <= censoring])

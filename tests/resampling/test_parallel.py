@@ -32,6 +32,7 @@ def everything(n_jobs):
             ),
             Resampler(ExtraTreeRegressor(), n_jobs=n_jobs).fit(X, Y, GROUPS).predict(X),
             stats.bootstrap((Y,), stats.median, n_resamples=40, **draws).bootstrap_distribution,
+            list(stats.informative_size_test(Y, 2000, **draws)),
             list(stats.resample_test((Y,), np.mean, n_resamples=50, n_bootstrap=10, **draws)),
         ]
     )
@@ -80,8 +81,9 @@ def test_dask_cluster():
 def test_progress_bar(verbose, capsys):
     Resampler(verbose=verbose).fit(X, Y, GROUPS)
     stats.bootstrap((Y,), stats.mean, groups=GROUPS, n_resamples=17, verbose=verbose)
+    stats.informative_size_test(Y, 19, groups=GROUPS, verbose=verbose)
     shown = capsys.readouterr().err
-    assert ("30/30" in shown and "17/17" in shown) if verbose else shown == ""
+    assert all(f"{n}/{n}" in shown for n in (30, 17, 19)) if verbose else shown == ""
 
 
 @pytest.mark.parametrize("source", [int, np.random.RandomState, np.random.default_rng])

@@ -1,28 +1,21 @@
-"""Fit one of our own losses to draws of one row per cluster."""
+"""Fit one of our own models to draws of one row per cluster."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skics._core.arrays import CACHE_SIZE, Array, cross_product, times, transposed
+from skics._core.arrays import CACHE_SIZE, Array, cross_product, times
 from skics._core.clusters import Clusters
 from skics._estimators.degeneracy import RANK_LOST, why_unusable
-from skics._fitting.linear_predictor import LeastSquares
+from skics._estimators.resampler.batches import Newton, classical, least_squares
+from skics._fitting.linear_predictor import LeastSquares, LinearPredictor
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._resampling.draws import Tally
-from skics._sandwich.influence import (
-    Bread,
-    Influences,
-    gathered,
-    leave_out_influences,
-    plain_influences,
-)
-
-# Batched normal equations are trusted up to this inverse Gram trace, and this inverse of 1 - h.
-_WELL_POSED = 1e5
+from skics._sandwich.covariance import influences
+from skics._sandwich.influence import gathered
 
 
 @dataclass(frozen=True)
@@ -42,17 +35,29 @@ class OwnDraws:
 
     @property
     def batch_size(self) -> int:
-        if not isinstance(self.objective, LeastSquares):
-            return 1
-        return max(CACHE_SIZE // (self.n_clusters * self.objective.design.rank), 1)
+        return max(CACHE_SIZE // (self.n_clusters * self.objective.rank), 1) if self._batched else 1
 
     def __call__(self, rows: Array, seed: int, first: int) -> Tally:
         tally = Tally()
-        if isinstance(self.objective, LeastSquares):
-            rows = rows[~self._solve_batch(rows, tally)]
+        if self._batched is not None:
+            rows = rows[~self._batched(*self._gather(rows), self.cov_type, tally)]
         for draw in rows:
             self._solve_one(draw, tally)
         return tally
+
+    @cached_property
+    def _batched(self) -> Callable[..., Array] | None:
+        """The way to solve many draws at once, if this objective has one."""
+        objective = self.objective
+        if isinstance(objective, LeastSquares):
+            return least_squares
+        if not isinstance(objective, LinearPredictor):
+            return None
+        whole = solve(objective, self.max_iter, self.tol)
+        is_plain = whole.objective.for_covariance(whole.theta)[0] is objective
+        if not is_plain or whole.is_exact or why_unusable(whole):
+            return None
+        return Newton(objective.loss, whole.theta[:, 0], self.max_iter, self.tol)
 
     @cached_property
     def _small_design(self) -> Array | None:
@@ -60,34 +65,18 @@ class OwnDraws:
         n_rows = design.features.n_rows
         return design.orthonormal(slice(0, n_rows)) if n_rows * design.rank <= CACHE_SIZE else None
 
-    def _solve_batch(self, rows: Array, tally: Tally) -> Array:
-        """Solve least squares for all well-posed draws at once, and tell which those were."""
-        m, rank = self.n_clusters, self.objective.design.rank
+    def _gather(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the draws' orthonormal rows, outcomes, and weights that average one."""
         if self._small_design is None:
-            x = self.objective.design.orthonormal(rows.ravel()).reshape(*rows.shape, rank)
+            x = self.objective.design.orthonormal(rows.ravel()).reshape(*rows.shape, -1)
         else:
             x = self._small_design.take(rows, axis=0)
-        y = self.objective.y.take(rows, axis=0)
+        weights = np.ones(())
         if self.sample_weight is not None:
-            weights = self.sample_weight[rows]
-            roots = np.sqrt(weights / weights.mean(axis=1, keepdims=True))[:, :, None]
-            x *= roots
-            y *= roots
-        # The Gram matrices are near m I. The nudge only keeps a singular one from raising.
-        inverse = np.linalg.inv(transposed(x) @ x + 1e-15 * m * np.eye(rank))
-        posed = m * np.abs(np.einsum("baa->ba", inverse)).sum(axis=1) < _WELL_POSED
-        theta = inverse @ (transposed(x) @ y)
-        if self.cov_type == "sandwich":
-            pull = x @ inverse
-            slack = 1 - np.einsum("bma,bma->bm", pull, x)
-            posed &= slack.min(axis=1) * _WELL_POSED > 1
-            slack[~posed] = np.inf
-            deleted = (y - x @ theta) / slack[:, :, None]
-            tally.add(influence=deleted.transpose(1, 2, 0) @ pull.swapaxes(0, 1))
-        elif self.cov_type == "monte_carlo":
-            tally.add(covariance=_classical((y - x @ theta)[posed], inverse[posed]))
-        tally.rows.append(transposed(theta[posed]).reshape(-1, theta[0].size))
-        return posed
+            weights = self.sample_weight[rows] / self.sample_weight[rows].mean(
+                axis=1, keepdims=True
+            )
+        return x, self.objective.y.take(rows, axis=0), weights
 
     def _solve_one(self, rows: Array, tally: Tally) -> None:
         whole = self.objective
@@ -100,30 +89,20 @@ class OwnDraws:
         if cause := why_unusable(solution):
             tally.failures[cause] += 1
             return
-        theta = solution.estimate
-        to_whole = whole.map_from(solution.objective).T
+        theta, to_whole = solution.estimate, whole.map_from(solution.objective).T
         tally.rows.append((theta.T @ to_whole).reshape(1, -1))
-        singletons = Clusters(np.arange(len(rows)))
-        batches: Iterable[Influences]
         if self.cov_type == "sandwich":
-            batches = leave_out_influences(solution, singletons)
-            tally.add(influence=_influences(solution, batches, to_whole))
+            tally.add(influence=times(_influences(solution, "CR3"), to_whole))
         elif self.cov_type and isinstance(objective, LeastSquares):
             residual = objective.residuals(theta) * np.sqrt(objective.weights)[:, None]
-            tally.add(covariance=_classical(residual[None], (to_whole.T @ to_whole)[None]))
+            tally.add(covariance=classical(residual[None], (to_whole.T @ to_whole)[None]))
         elif self.cov_type:
-            batches = () if solution.is_exact else plain_influences(Bread.of(solution), singletons)
-            tally.add(covariance=cross_product(_influences(solution, batches, to_whole)))
+            tally.add(covariance=cross_product(times(_influences(solution, "CR0"), to_whole)))
 
 
-def _influences(solution: Solution, batches: Iterable[Influences], to_whole: Array) -> Array:
+def _influences(solution: Solution, cov_type: str) -> Array:
+    """Return the influence of each of a draw's rows."""
+    singletons = Clusters(np.arange(len(solution.objective.y)))
     if solution.is_exact:
-        return np.full((len(solution.objective.y), *solution.estimate.T.shape), np.nan)
-    return times(gathered(batches).values, to_whole)
-
-
-def _classical(residual: Array, inverse: Array) -> Array:
-    """Sum s^2 (X'X)^-1 over draws, from (draws, m, k) residuals."""
-    (_, m, k), rank = residual.shape, inverse.shape[1]
-    spread = transposed(residual) @ residual / (m - rank or np.nan)
-    return np.einsum("bkl,bac->kalc", spread, inverse).reshape(k * rank, k * rank)
+        return np.full((singletons.count, *solution.estimate.T.shape), np.nan)
+    return gathered(influences(solution, singletons, cov_type)[0]).values

@@ -54,7 +54,7 @@ def test_pbc_is_close_to_weighted_least_squares(pbc):
 def test_least_squares_equals_a_loop_of_fits(batched, weighted, monkeypatch):
     X, y, groups = make(n_clusters=25, largest=2)
     if not batched:
-        monkeypatch.setattr("skics._estimators.resampler.own_draws._WELL_POSED", 0)
+        monkeypatch.setattr("skics._estimators.resampler.batches._WELL_POSED", 0)
     weights = np.random.default_rng(0).uniform(1, 3, len(y)) if weighted else np.ones(len(y))
     Z, fits, moves = with_ones(X), [], []
     for rows in draws_of(X, y, groups):

@@ -1,0 +1,63 @@
+"""The models beyond one linear predictor, and the analyses that are built on fits."""
+
+import json
+import os
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from skics.effects import treatment_effect
+from tests.benchmarks import workloads
+from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
+from tests.helpers import Cox, Linear, Logistic, Ordinal
+
+
+def other_models():
+    data = workloads.large()
+    levels = np.digitize(data.y, [-1.5, 0, 1.5])
+    fits = {
+        "our logistic fit": (Logistic(), data.binary),
+        "Ordinal, four levels": (Ordinal(), levels),
+        "Multinomial, four classes": (Logistic(), levels),
+        "Cox, distinct times": (Cox(), workloads.with_times(data, tied=False)),
+        "Cox, 20 tied times": (Cox(), workloads.with_times(data, tied=True)),
+        "Logistic with CR2": (Logistic(cov_type="CR2"), data.binary),
+    }
+    runs = {name: partial(model.fit, data.X, y, data.groups) for name, (model, y) in fits.items()}
+    times = race(runs, 3)[0]
+    for name in list(fits)[1:]:
+        slower(name, times, "our logistic fit", ours=name)
+
+
+def teeth():
+    """Needs LIFELINES_PYTHON, the interpreter of an environment that has lifelines."""
+    data = workloads.large(65_000, 3)
+    y, model = workloads.with_times(data, tied=False), Cox()
+    y[:, 0] = np.ceil(365 * y[:, 0])
+    times = race({"skics": partial(model.fit, data.X, y, data.groups)})[0]
+    if not (python := os.environ.get("LIFELINES_PYTHON")):
+        row("Cox, 65,000 rows", seconds(times["skics"]))
+        return
+    table = pd.DataFrame(data.X).assign(time=y[:, 0], event=y[:, 1], w=data.weights, id=data.groups)
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "table.csv", index=False)
+        script = Path(__file__).with_name("lifelines_fit.py")
+        times["lifelines"], theirs = json.loads(subprocess.check_output([python, script, path]))
+    agree(model.coef_, theirs, 1e-3)
+    faster("Cox, 65,000 rows", times, "lifelines")
+
+
+def effects():
+    data = workloads.large()
+    X = np.column_stack([data.groups % 2, data.X[:, 1:]])
+    for name, kind, y in [("least squares", Linear, data.y), ("logistic", Logistic, data.binary)]:
+        models = [kind(weighting=weighting) for weighting in ("cluster", "observation")]
+        runs = {
+            "skics": partial(treatment_effect, kind(), X, y, treatment=0, groups=data.groups),
+            "its two fits": lambda models=models, y=y: [m.fit(X, y, data.groups) for m in models],
+        }
+        slower(f"`treatment_effect`, {name}", race(runs, 3)[0], "its two fits")
