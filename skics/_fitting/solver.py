@@ -17,8 +17,8 @@ _SUSPECT = 1e-6
 _PILOT_ROWS = 50_000
 _PILOT_STEPS = 15
 _PILOT_TOL = 1e-2
-# After a step this short, the curvature has barely changed.
-_SHORT_STEP = 1e-2
+# An old curvature serves as long as each step is at most this share of the one before.
+_FAST_ENOUGH = 0.2
 _FIRST_RADIUS = 10.0
 
 
@@ -97,11 +97,11 @@ def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = 
     """Take steps until one is shorter than `tol`, or the objective turns flat.
 
     `reuse_curvature` is for a large problem that is nearly solved: it starts from the given
-    curvature, and uses later ones twice.
+    curvature, and computes a new one only for the last step, or if progress slows.
     """
     objective, theta, n_iter = start.objective, start.theta, start.n_iter
     free = start.free_directions(len(theta))
-    here, radius, first_size, converged = None, _FIRST_RADIUS, 0.0, False
+    here, radius, first_size, length, converged = None, _FIRST_RADIUS, 0.0, 1.0, False
     while not converged and n_iter < max_iter:
         n_iter += 1
         if verdict := objective.verdict(theta):
@@ -110,9 +110,9 @@ def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = 
         quadratic, first_size = _quadratic(here, free, objective.unit(theta), first_size)
         if quadratic.is_flat and objective.is_smooth and n_iter > start.n_iter + 1:
             break
-        theta, here, radius, converged = _step(
-            objective, theta, here, quadratic, radius, tol, reuse_curvature
-        )
+        before, last = theta, length if reuse_curvature else 0.0
+        theta, here, radius, converged = _step(objective, theta, here, quadratic, radius, tol, last)
+        length = float(np.linalg.norm(theta - before)) / objective.unit(before)
     assert here is not None
     end = Solution(objective, theta, here.curvature, start.undetermined, n_iter, converged)
     return replace(end, is_flat=_is_suspect(end, first_size))
@@ -160,9 +160,12 @@ def _step(
     quadratic: _Quadratic,
     radius: float,
     tol: float,
-    reuse_curvature: bool,
+    last_length: float,
 ) -> tuple[Array, Totals, float, bool]:
-    """Shrink the trust region until a step goes down; return theta, totals, radius, converged."""
+    """Shrink the trust region until a step goes down; return theta, totals, radius, converged.
+
+    `last_length` is that of the step before, or zero if the curvature must not be reused.
+    """
     unit = objective.unit(theta)
     negligible = max(tol, float(objective.rounding(theta)[0]) / unit / 16)
     while True:
@@ -175,7 +178,9 @@ def _step(
             converged = here.is_curvature_fresh
             return trial, here if converged else objective.totals(trial), radius, converged
         else:
-            reuse = reuse_curvature and here.is_curvature_fresh and length < _SHORT_STEP
+            # Steps shrink by a steady factor, which tells whether the next will be the last.
+            is_fast = length < _FAST_ENOUGH * last_length
+            reuse = is_fast and 2 * length**2 > negligible * last_length
             there = objective.totals(trial, here.curvature if reuse else None)
             if _is_lower(there, here, step):
                 return trial, there, max(radius, 2 * length), False

@@ -19,6 +19,7 @@ def glum(data, y, family, solver=None):
         covariance = model.covariance_matrix(
             data.X, y, sample_weight=data.weights, clusters=data.groups
         )
+        covariance = covariance * (1 - len(covariance) / data.weights.sum())  # its own factor
         return np.append(model.intercept_, model.coef_), covariance
 
     return run
