@@ -19,6 +19,8 @@ from skics._inputs.survival import EVENT, stratified_times
 
 # Rows whose log risks lie within this of one another are summed together, without overflow.
 _BAND = 20.0
+# Taking off a row that has yet to enter, or another stratum, cancels digits, so it needs less.
+_NARROW_BAND = 12.0
 
 
 class RiskSets:
@@ -31,6 +33,7 @@ class RiskSets:
     events : the rows with an event; `time_of_event` and `place_of_event` go with them.
     time_of_step : the number of each step's event time; `n_steps` counts each time's steps.
     changes : (places, rows) with 1 where a row leaves and -1 before it enters.
+    band : the range of log risks that can be summed together.
     """
 
     def __init__(self, table: Array, efron: bool) -> None:
@@ -57,6 +60,7 @@ class RiskSets:
         has_place = np.column_stack([last > first, (last > first) & (first > 0)])
         entries = np.flatnonzero(has_place)
         places, signs = np.column_stack([leaves, first - 1]).take(entries), 1.0 - 2 * (entries & 1)
+        self.band = _NARROW_BAND if has_place[:, 1].any() else _BAND
         self._row_of_entry = entries >> 1
         pointers = np.append(0, np.cumsum(has_place)[1::2])
         self.changes = sparse.csc_array((signs, places, pointers), (self.n_places, len(table)))
@@ -113,8 +117,10 @@ class Hazards:
         at_times = np.bincount(sets.time_of_event, weights[sets.events])
         self.mass = (at_times / sets.n_steps)[sets.time_of_step]
         log_risk = eta + np.log(weights)
-        band = bands_of(log_risk)
-        levels = log_risk.max() - _BAND * (numbers := np.unique(band) if band.any() else band[:1])
+        band = bands_of(log_risk, sets.band)
+        levels = log_risk.max() - sets.band * (
+            numbers := np.unique(band) if band.any() else band[:1]
+        )
         self._changes, logs, ones = [], [], np.ones(len(eta))
         for number, level in zip(numbers, levels, strict=True):
             is_in = band == number
@@ -187,9 +193,9 @@ class Hazards:
         return curvatures
 
 
-def bands_of(log_risk: Array) -> Array:
+def bands_of(log_risk: Array, width: float = _BAND) -> Array:
     """Return the number of each row's band of log risk, counted from the highest."""
-    return np.floor((log_risk.max() - log_risk) / _BAND)
+    return np.floor((log_risk.max() - log_risk) / width)
 
 
 def _total(parts: Iterator[Array]) -> Array:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -13,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skics.diagnostics import weighting_test
-from skics.exceptions import DegenerateDataWarning
+from skics.exceptions import DegenerateDataWarning, SeparationWarning
 from tests.definitions import cluster_sums, sign_flip_pvalue, size_weights
 from tests.helpers import (
     Cox,
@@ -277,3 +279,13 @@ def test_under_breslow_a_weight_is_a_repeat():
     model, counts = cox(ties="breslow", weighting="observation"), D.index % 3
     repeated = clone(model).fit(D.loc[D.index.repeat(counts)], groups="id")
     same_fit(model.fit(D, groups="id", sample_weight=counts), repeated)
+
+
+@each_layout
+@given(st.integers(0, 1000), st.booleans())
+def test_a_level_whose_events_all_come_last_is_separated(rows, seed, alone):
+    d = make_times(seed=seed).assign(level=lambda d: d["id"] < 6)
+    d.loc[d["level"], "time"] += 1000
+    with pytest.warns(SeparationWarning, match="'level'"):
+        model = cox("level" if alone else "level + a").fit(d, groups="id", **rows)
+    assert np.isnan(model.coef_se_).tolist() == [True, False][: 2 - alone]
