@@ -141,6 +141,23 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         check_is_fitted(self)
         return self.estimator_.inverse_transform(X)
 
+    @available_if(_base_has("get_feature_names_out"))
+    def get_feature_names_out(self, input_features: Data = None) -> Array:
+        """Return the names of the columns that ``transform`` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of shape (n_features,), default=None
+            The names of the features, without ``groups_column``.
+
+        Returns
+        -------
+        names : ndarray of shape (n_outputs,)
+            As from the estimator.
+        """
+        check_is_fitted(self)
+        return self.estimator_.get_feature_names_out(input_features)
+
     def _check_parameters(self) -> None:
         check_option("weighting", self.weighting, WEIGHTINGS)
         if not isinstance(self.estimator, BaseEstimator) or not hasattr(self.estimator, "fit"):

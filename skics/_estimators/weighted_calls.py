@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from sklearn import config_context
@@ -132,7 +133,8 @@ def _request_weights(model: Any) -> None:
         if wants and has_fit_parameter(part, "groups") and hasattr(part, "set_fit_request"):
             part.set_fit_request(groups=True)
         if wants and hasattr(part, "set_score_request") and _has_weighted_score(part):
-            part.set_score_request(sample_weight=True)
+            with suppress(TypeError):  # LogisticRegressionCV hands them to its scorer instead
+                part.set_score_request(sample_weight=True)
         if wants and getattr(part, "scoring", None) is not None and hasattr(part, "cv"):
             part.scoring = _weighted_scorer(part.scoring)
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
+from skics._core.messages import is_called_from
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
 from skics._inputs.formula.coding import Coding, Frame, same_values, take_frame
 from skics._inputs.formula.factors import as_operand, find_column
-from skics._inputs.ids import MISSING, is_missing
+from skics._inputs.ids import MISSING, factorize, is_missing
 from skics._inputs.membership import AMOUNTS, Membership, membership_of, present_rows, read_codes
 from skics._inputs.numeric import column_name, read_amounts
 from skics._inputs.outcomes import read_outcome
@@ -218,11 +219,18 @@ def _left_side(coding: Coding, rows: _Rows) -> Data:
     outcome = coding.outcome(rows.table)
     if rows.y is not None:
         ours, theirs = (as_array(as_table(v)).reshape(rows.count, -1) for v in (outcome, rows.y))
-        if not same_values(ours, theirs):
+        if not same_values(ours, theirs) and not _are_fold_codes(ours, theirs):
             raise ValueError(
                 "y differs from the left side of formula. Leave y out, or start the formula at ~."
             )
     return outcome
+
+
+def _are_fold_codes(labels: Array, y: Array) -> bool:
+    """Tell whether y is the labels as cross_val_predict recodes them, to predict probabilities."""
+    if y.dtype.kind != "i" or not is_called_from("sklearn.model_selection"):
+        return False
+    return np.array_equal(factorize(labels.ravel())[0], factorize(y.ravel())[0])
 
 
 def _check_amounts(amounts: dict[str, Array], y: Data) -> None:

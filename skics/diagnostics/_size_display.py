@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import is_classifier
+from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data
@@ -228,11 +228,11 @@ class ClusterSizeDisplay:
 
 
 def _residuals(estimator: Any, X: Data, y: Data) -> Array:
-    if not is_classifier(estimator):
+    if is_regressor(estimator):
         observed, fitted = float_column(y, "y", DROP_OR_IMPUTE), np.ravel(estimator.predict(X))
         check_lengths(X=len(fitted), y=len(observed))
         return observed - fitted
-    if len(estimator.classes_) != 2 or not hasattr(estimator, "predict_proba"):
+    if len(getattr(estimator, "classes_", ())) != 2 or not hasattr(estimator, "predict_proba"):
         raise ValueError(
             "estimator must be a regressor, or a binary classifier with predict_proba."
         )

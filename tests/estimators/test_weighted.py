@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import AdaBoostRegressor, VotingRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -108,7 +108,7 @@ def test_it_has_the_methods_of_its_base(base):
     names = "predict predict_proba predict_log_proba decision_function score transform"
     model = ClusterWeightedEstimator(base)
     for _ in range(2):
-        for name in [*names.split(), "inverse_transform", "score_samples"]:
+        for name in [*names.split(), "inverse_transform", "score_samples", "get_feature_names_out"]:
             assert hasattr(model, name) == hasattr(base, name), name
         model.fit(X, Y > 0, GROUPS)
 
@@ -131,3 +131,13 @@ def test_a_transformer():
 def test_refusals(base, message):
     with pytest.raises(ValueError, match=message):
         ClusterWeightedEstimator(base).fit(X, Y, GROUPS)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_base_with_its_own_cross_validation():
+    base = LogisticRegressionCV(
+        Cs=[0.01, 1], cv=list(GroupKFold(2).split(X, Y, GROUPS)), scoring="accuracy"
+    )
+    expected = clone(base).fit(X, Y > 0, WEIGHTS)
+    model = ClusterWeightedEstimator(make_pipeline(base.set_params(cv=GroupKFold(2))))
+    close(model.fit(X, Y > 0, GROUPS).predict_proba(X), expected.predict_proba(X))

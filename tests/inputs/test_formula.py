@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -25,6 +25,7 @@ from tests.helpers import (
     ESTIMATORS,
     Huber,
     Linear,
+    Logistic,
     Resampler,
     close,
     each_estimator,
@@ -281,3 +282,18 @@ def test_diagnostics():
         compare_methods(X, D["y"], groups=D["id"], random_state=0),
     )
     close(ClusterSizeDisplay.from_estimator(PLAIN, D, groups="id").cluster_mean, 0)
+
+
+def test_levels_and_names_that_formulaic_would_drop():
+    frame = D.assign(Intercept=D["a"], arm=D["arm"].map({"high": "A", "low": "__x", "mid": "{0}"}))
+    model = fit("y ~ Intercept + arm", frame)
+    same_fit(model, PLAIN)
+    assert model.feature_names_in_.tolist() == ["Intercept", "arm[T.__x]", "arm[T.{0}]"]
+    with pytest.warns(SuspiciousGroupsWarning), pytest.raises(ValueError, match="read the same"):
+        fit("y ~ C(arm)", D.assign(arm=D["arm"].map({"high": "A", "low": 7, "mid": "7"})))
+
+
+def test_cross_val_predict_may_recode_the_labels():
+    model, options = Logistic(groups_column="id"), {"cv": 2, "method": "predict_proba"}
+    expected = cross_val_predict(model, D[["a", "id"]], D["arm"], **options)
+    close(cross_val_predict(model.set_params(formula="arm ~ a"), D, D["arm"], **options), expected)

@@ -22,6 +22,7 @@ Frame: TypeAlias = dict[str, pd.Series]
 # With this many columns the matrix is mostly dummies, and is built sparse.
 _SPARSE_COLUMNS = 100
 _PROBE_ROWS = 40
+_SHIELD = "\0"
 _PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
 
@@ -104,7 +105,7 @@ class Coding:
                 self.not_row_wise.append(factor[0])
         matrix, spec = self._lay_out(values, frame, n_rows)
         first = int(self.intercept)
-        self.names = list(spec.column_names)[first:]
+        self.names = [name.replace(_SHIELD, "") for name in spec.column_names][first:]
         for term, positions in zip(self.terms, [*spec.term_indices.values()][first:], strict=True):
             self.term_columns[":".join(text for text, _ in term)] = [at - first for at in positions]
         return matrix
@@ -185,6 +186,7 @@ class Coding:
             if text in self.levels:
                 given = _declared(found)
                 coded = as_levels(given.data, self.levels[text], name)
+                coded = coded.cat.rename_categories(_shielded)
                 context[text] = C(coded, given.contrasts, spans_intercept=given.spans_intercept)
                 widths[text] = len(self.levels[text])
             else:
@@ -205,9 +207,9 @@ class Coding:
             pd.DataFrame(index=pd.RangeIndex(n_rows)),
             context=context,
             na_action="ignore",
-            output="sparse" if is_sparse else "pandas",
+            output="sparse" if is_sparse else "numpy",
         )
-        features = matrix.tocsr() if is_sparse else matrix.to_numpy(dtype=float)
+        features = matrix.tocsr() if is_sparse else np.asarray(matrix, dtype=float)
         return features[:, int(self.intercept) :], matrix.model_spec
 
 
@@ -224,6 +226,11 @@ def same_values(one: Array, other: Array) -> bool:
     if one.dtype.kind in "biuf" and other.dtype.kind in "biuf":
         return np.allclose(one, other, rtol=1e-9, atol=1e-12, equal_nan=True)
     return bool((one.astype(object) == other.astype(object)).all())
+
+
+def _shielded(level: Any) -> Any:
+    """Hide a leading __, for which formulaic would drop a level's column in silence."""
+    return _SHIELD + level if isinstance(level, str) and level.startswith("__") else level
 
 
 def _declared(values: Any) -> Declared:

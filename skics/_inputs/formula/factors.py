@@ -107,6 +107,10 @@ def read_factor(values: Data, name: str) -> tuple[Array, list[Any]]:
 def learn_levels(declared: Declared, name: str) -> list[Any]:
     """Return the levels of a factor in a formula, in any order that C(...) declares."""
     levels = read_factor(declared.data, name)[1]
+    if len(set(map(str, levels))) < len(levels):
+        raise ValueError(
+            f"{name} has levels that read the same, as 7 and '7' do. Give it one type."
+        )
     if len(levels) == 1:
         warn(
             f"{name} has only one level, {levels[0]!r}, so there is nothing to compare. Drop it.",
