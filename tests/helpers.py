@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import sklearn
 from hypothesis import strategies as st
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
 from sklearn.utils.estimator_checks import check_estimator
 
 import skics
@@ -103,3 +103,14 @@ def check_sandwich(model, scores, curvatures, rtol=1e-6):
     if model.cov_type == "CR2":
         close(model.summary()["df"], [df(row[None]) for row in each[:p]], rtol=rtol)
         close(model.wald_test(each[1:3, :p]).df[1], df(each[1:3]) - 1, rtol=rtol)
+
+
+class WeightedMean(RegressorMixin, BaseEstimator):
+    """A base estimator that stored pickles name, so it must stay here."""
+
+    def fit(self, X, y, sample_weight=None):
+        self.mean_ = float(np.average(y, weights=sample_weight))
+        return self
+
+    def predict(self, X):
+        return np.full(len(X), self.mean_)

@@ -1,10 +1,14 @@
 """The code in the README, the manual and the examples runs, and prints what they say."""
 
 import doctest
+import os
 import re
 import runpy
 import sys
+from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import sklearn
@@ -13,19 +17,7 @@ from tests.helpers import close
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
-EXPECTED = {
-    "binary_outcome": "Odds ratios for a typical patient",
-    "few_clusters": "df=(2, 9.383)",
-    "informative_size": "pvalue=0.001",
-    "paper_examples": "weighted throughout",
-    "quickstart": re.findall(r"```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[
-        0
-    ],
-    "tooth_loss": "Hazard ratio",
-    "prediction": "Gain in area",
-    "trial": "participant_average",
-    "tune_huber": "sex_m",
-}
+SCRIPTS = sorted((TOP / "examples").glob("*.py"))
 
 
 def blocks(page):
@@ -55,18 +47,45 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(
-    "script", sorted((TOP / "examples").glob("*.py")), ids=lambda script: script.stem
-)
-def test_example(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [script.name, "--runs", "2000"])
-    with sklearn.config_context():
+def run(script, *arguments):
+    """Return what an example prints, without spaces at the ends of lines."""
+    with (
+        sklearn.config_context(),
+        redirect_stdout(StringIO()) as out,
+        mock.patch.object(sys, "argv", [script.name, *arguments]),
+    ):
         runpy.run_path(str(script), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert EXPECTED[script.stem] in printed
+    return re.sub(r" +$", "", out.getvalue(), flags=re.MULTILINE)
+
+
+def place_of(script):
+    """Match the place where a page shows an example's output."""
+    return re.compile(f"(<!-- {script.stem} -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_example(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed, manual = (
+        run(script, "--runs", "2000"),
+        "".join(page.read_text("utf-8") for page in PAGES),
+    )
+    assert all(f"images/{picture.name}" in manual for picture in tmp_path.iterdir())
     if script.stem == "paper_examples":
         figures = [float(figure) for figure in re.findall(r"-?\d\.\d{3}", printed)]
         # Four Monte-Carlo errors of 2,000 runs.
         close(figures[:3], [0.306, 0.086, 0], atol=0.025)
         close(figures[3:], [0.1, 0.0567], rtol=0.13)
+    elif printed:
+        # A forest differs between versions of scikit-learn, so only its words are compared.
+        words = r"[A-Za-z]+" if script.stem == "prediction" else r"\S+"
+        shown = place_of(script).search(manual)[0].split("```")[1].removeprefix("text")
+        assert re.findall(words, printed) == re.findall(words, shown)
+
+
+if __name__ == "__main__":
+    os.chdir(TOP / "docs" / "images")
+    for script in SCRIPTS:
+        block = f"\\1\n```text\n{run(script)}```\n\n\\2"
+        for page in PAGES:
+            page.write_text(place_of(script).sub(block, page.read_text("utf-8")), "utf-8")

@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 
 import skics
-from tests.helpers import ESTIMATORS, make
+from skics import ClusterWeightedEstimator
+from tests.helpers import ESTIMATORS, Cox, Ordinal, make
 
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
 MODULES = [
@@ -55,8 +58,13 @@ def describe():
             yield f"{name}{signature(item)}"
         for member_name, member in own_members(item) if inspect.isclass(item) else ():
             yield f"{name}.{member_name}{signature(member) if callable(member) else ''}"
-    for kind, estimator in ESTIMATORS.items():
-        fitted = estimator().fit(*make(kind))
+    X, y, groups = make("logistic")
+    for fitted in [
+        *(estimator().fit(*make(kind)) for kind, estimator in ESTIMATORS.items()),
+        Ordinal().fit(X, y, groups),
+        Cox().fit(X, np.column_stack([X.index, y]), groups),
+        ClusterWeightedEstimator(Ridge()).fit(X, y, groups),
+    ]:
         attributes = sorted(name for name in vars(fitted) if name.endswith("_"))
         yield f"fitted {type(fitted).__name__}: {' '.join(attributes)}"
 

@@ -9,12 +9,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sklearn.linear_model import Ridge
+from sklearn.base import clone, is_classifier
 
-from skics import ClusterWeightedEstimator, datasets, diagnostics, stats
+from skics import ClusterWeightedEstimator, datasets, stats
 from skics._estimators.state import FORMAT_VERSION
-from skics.metrics import cluster_scorer
-from tests.helpers import Huber, Linear, Logistic, Poisson, Resampler, close
+from skics.diagnostics import ClusterSizeDisplay, weighting_test
+from skics.effects import adjusted_means
+from skics.metrics import cluster_scorer, roc_auc
+from tests.helpers import (
+    Cox,
+    Huber,
+    Linear,
+    Logistic,
+    Ordinal,
+    Poisson,
+    Resampler,
+    WeightedMean,
+    close,
+)
 
 FOLDER = Path(__file__).parent / "data"
 PUPS = datasets.load_rat_pups()
@@ -23,12 +35,19 @@ TABLE = X.assign(litter=PUPS.groups)
 
 
 def build():
+    formula = "weight ~ bs(litter_size, df=3) + C(sex, contr.sum) + low + high"
+    times = PUPS.frame.assign(event=lambda d: d.index % 3 > 0)
+    rows = {"groups": "litter"}
     return [
         Linear(cov_type="CR2", groups_column="litter").fit(TABLE, Y),
         Huber(cov_type="CR3").fit(X, Y, **IDS),
-        Logistic(cov_type="CR1").fit(X, Y > 6, **IDS),
+        Logistic(cov_type="CR2").fit(X, Y > 6, **IDS),
         Poisson(cov_type="CR1S").fit(X, Y, **IDS),
         Resampler().fit(X, Y, **IDS),
+        Linear(formula=formula, cov_type="CR2", nan_policy="omit").fit(PUPS.frame, **rows),
+        Logistic(cov_type="CR2").fit(X, np.digitize(Y, [5.8, 6.3]), **IDS),
+        Ordinal(cov_type="CR2").fit(X, np.digitize(Y, [5.8, 6.3]), **IDS),
+        Cox(formula="Surv(weight, event) ~ sex + low + high", cov_type="CR2").fit(times, **rows),
         cluster_scorer("r2", groups_column="litter"),
         stats.ttest_1samp(Y, 6, **IDS),
         stats.wilcoxon(Y, 6, **IDS),
@@ -36,18 +55,33 @@ def build():
         stats.pearsonr(Y, X["female"], **IDS),
         stats.ecdf(Y, **IDS),
         stats.bootstrap((Y,), stats.mean, n_resamples=99, rng=0, **IDS),
+        stats.kaplan_meier(Y, times["event"], **IDS),
+        roc_auc(X["female"], Y, **IDS),
+        weighting_test(Linear(), X, Y, **IDS),
+        adjusted_means(Linear(cov_type="CR2"), X, Y, by="female", **IDS),
+        Linear(cov_type="CR2").fit(X, Y, **IDS).report(),
+        # This base does not depend on the version of scikit-learn.
+        ClusterWeightedEstimator(WeightedMean()).fit(X, Y, **IDS),
     ]
 
 
 def answers(item):
+    if isinstance(item, ClusterWeightedEstimator):
+        return item.predict(X)
+    if hasattr(item, "predict"):
+        new = X if item.formula is None else PUPS.frame
+        parts = [item.summary(), item.predict(new)]
+        if isinstance(item, Cox):
+            parts.append(item.predict_survival(new[:3], [5, 6]))
+        elif len(getattr(item, "classes_", [])) > 2:
+            parts.append(item.predict_proba(new[:3]))
+        else:
+            parts.append(item.predict_interval(new[:3]))
+        return np.concatenate([*map(np.ravel, parts), [item.wald_test(["low", "high"]).pvalue]])
     if hasattr(item, "summary"):
-        parts = [
-            item.summary(),
-            item.predict(X),
-            item.predict_interval(X[:3]),
-            item.wald_test(["low", "high"]).pvalue,
-        ]
-        return np.concatenate([np.ravel(part) for part in parts])
+        return item.summary().to_numpy()
+    if hasattr(item, "table"):
+        return np.array(re.findall(r"-?\d+\.\d+", str(item)), dtype=float)
     if callable(item):
         return np.array(item(Linear(groups_column="litter").fit(TABLE, Y), TABLE, Y))
     return np.array(item.confidence_interval())
@@ -59,16 +93,21 @@ def test_stored_objects_open_whole(version):
         close(answers(item), expected)
 
 
+def test_estimators_of_format_1_can_do_all_that_new_ones_can():
+    for old, _ in pickle.loads((FOLDER / "format_1.pickle").read_bytes())[:5]:
+        assert (old.formula, old.nan_policy, old.n_omitted_) == (None, "raise", 0)
+        assert "322 used" in str(old.report())
+        close(answers(pickle.loads(pickle.dumps(old))), answers(old))
+        y, rows = Y > 6 if is_classifier(old) else Y, {} if old.groups_column else IDS
+        table = TABLE if old.groups_column else X
+        close(clone(old).fit(table, y, **rows).score(table, y, **rows), old.score(table, y, **rows))
+
+
 def test_new_pickles_name_only_public_modules():
-    others = [
-        diagnostics.weighting_test(Linear(), X, Y, **IDS),
-        stats.ttest_1samp(Y, **IDS).confidence_interval(),
-        diagnostics.ClusterSizeDisplay([1], [1]),
-        ClusterWeightedEstimator(Ridge()).fit(X, Y, **IDS),
-    ]
+    others = [stats.ttest_1samp(Y, **IDS).confidence_interval(), ClusterSizeDisplay([1], [1])]
     stored = pickle.dumps(build() + others)
-    assert re.findall(rb"skics[\w.]*\._|pandas", stored) == []
-    assert list(map(repr, pickle.loads(stored)[:-2])) == list(map(repr, build() + others[:-2]))
+    assert re.findall(rb"skics[\w.]*\._|pandas|formulaic", stored) == []
+    assert list(map(repr, pickle.loads(stored)[:-1])) == list(map(repr, build() + others[:-1]))
 
 
 if __name__ == "__main__":

@@ -192,7 +192,8 @@ def with_constant(table: Data, position: int, value: Any) -> Data:
     """Return a copy of a table in which one column holds one value, in the same container."""
     if isinstance(table, pd.DataFrame):
         dtype, changed = table.dtypes.iloc[position], table.copy(deep=False)
-        kept = dtype if dtype.kind not in "biuf" else None
+        is_new_level = isinstance(dtype, pd.CategoricalDtype) and value not in dtype.categories
+        kept = None if dtype.kind in "biuf" or is_new_level else dtype
         changed.isetitem(position, pd.Series(value, index=table.index, dtype=kept))
         return changed
     if sparse.issparse(table):

@@ -18,7 +18,7 @@ from skics._estimators.weighted_calls import final_step
 class CoefficientDisplay:
     """Estimates and confidence intervals of several fits, term by term.
 
-    Make one with ``from_estimators``.
+    Make one with ``from_estimators``. A term with no interval is left blank.
 
     Parameters
     ----------

@@ -67,7 +67,7 @@ def graded_truth(n_rows):
 
 
 def model_cells(name, model, data, y, targets, true):
-    for cov_type in ("CR0", "CR2", "CR3"):
+    for cov_type in ("CR0", "CR2", "CR3") if name == "cox" else ("CR0", "CR2"):
         fit = clone(model).set_params(cov_type=cov_type).fit(data.data, y, data.groups)
         for target, limits, value in zip(targets, fit.conf_int().to_numpy(), true, strict=True):
             yield f"{name}, {cov_type}", target, covers(limits, value)

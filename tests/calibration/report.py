@@ -5,6 +5,7 @@ import re
 import numpy as np
 from matplotlib import pyplot
 
+TERMS = "intercept|slope|threshold"
 PICTURED = {
     "pooled least squares": "Pooled least squares",
     "resampled linear, monte_carlo": "Resampler, the paper's variance",
@@ -12,11 +13,17 @@ PICTURED = {
     "linear, CR0": "Least squares, CR0",
     "linear, CR2": "Least squares, CR2",
     "huber, CR0": "Huber, CR0",
-    "huber, CR3": "Huber, CR3",
+    "huber, CR2": "Huber, CR2",
     "logistic, CR0": "Logistic, CR0",
-    "logistic, CR3": "Logistic, CR3",
+    "logistic, CR2": "Logistic, CR2",
     "poisson, CR0": "Poisson, CR0",
-    "poisson, CR3": "Poisson, CR3",
+    "poisson, CR2": "Poisson, CR2",
+    "multinomial, CR0": "Multinomial, CR0",
+    "multinomial, CR2": "Multinomial, CR2",
+    "ordinal, CR0": "Ordinal, CR0",
+    "ordinal, CR2": "Ordinal, CR2",
+    "cox, CR0": "Cox, CR0",
+    "cox, CR2": "Cox, CR2",
     "resampled linear, sandwich": "Resampler, sandwich",
 }
 
@@ -47,18 +54,43 @@ def table(cells, columns, flip=False):
 def tables(counts):
     """Return the manual's tables, by name."""
     cells = with_coverage(counts)
-    is_model = cells["target"].str.contains("intercept|slope|joint")
-    is_joint = cells["target"] == "joint test"
+    rare, trials, power = (
+        cells["group"] == name for name in ("rare_exposures", "effects", "power")
+    )
+    is_term, is_joint = cells["target"].str.contains(TERMS), cells["target"] == "joint test"
     square = {f"{m} clusters": f"n_clusters == {m}" for m in (15, 50, 300)}
     hundred = {
         "100": "n_clusters == 100 and mechanism == 'latent'",
         "100, size tied to spread": "mechanism == 'spread'",
     }
-    usual = cells["method"].str.contains("linear|CR0|CR3")
+    exposures = {
+        "3 of 24": "n_clusters == 24",
+        "4 of 100": "mechanism == '4 exposed' and noise == 'informative'",
+        "4 of 100, very unequal": "mechanism == '4 exposed' and noise == 'very unequal'",
+        "50 of 100": "mechanism == '50 exposed' and noise == 'informative'",
+        "50 of 100, very unequal": "mechanism == '50 exposed' and noise == 'very unequal'",
+    }
+    designs = {
+        f"{m} clusters, {mechanism}": f"n_clusters == {m} and mechanism == '{mechanism}'"
+        for m in (16, 50)
+        for mechanism in ("effect tied to size", "no gap")
+    }
+    by_estimand = cells[trials].assign(method=lambda d: d["method"] + ", " + d["target"])
+    usual = cells["method"].str.contains("linear|CR0|CR2|CR3")
     return {
-        "coverage": table(cells[is_model & ~is_joint], square),
+        "coverage": table(cells[is_term], square),
         "joint": table(cells[is_joint & usual], square, flip=True),
-        "tests": table(cells[~is_model], square | hundred, flip=True),
+        "tests": table(
+            cells[~(is_term | is_joint | rare | trials | power)], square | hundred, flip=True
+        ),
+        "power": table(cells[power], dict(list(square.items())[:2]), flip=True),
+        "trials": table(by_estimand, designs),
+        **{
+            f"rare, {weighting}": table(
+                cells[rare & (cells["target"] == weighting)], exposures, flip=True
+            )
+            for weighting in ("cluster", "observation")
+        },
     }
 
 
@@ -72,8 +104,9 @@ def rewrite(page, counts):
 
 
 def draw(path, counts):
-    cells = with_coverage(counts).query("target != 'joint test'")
-    figure, axes = pyplot.subplots(1, 3, figsize=(9, 4.6), sharey=True, layout="constrained")
+    cells = with_coverage(counts)
+    cells = cells[cells["target"].str.contains(TERMS)]
+    figure, axes = pyplot.subplots(1, 3, figsize=(9, 5.6), sharey=True, layout="constrained")
     for ax, n_clusters in zip(axes, (15, 50, 300), strict=True):
         ax.axvspan(93.5, 96.5, color="0.88")
         for row, method in enumerate(PICTURED):

@@ -185,4 +185,4 @@ def test_few_clusters_warn_for_the_column_that_is_set():
 )
 def test_refusals(function, model, options, message):
     with pytest.raises(ValueError, match=message):
-        function(model, D, groups="id", **options)
+        function(model, D.astype({"arm": "category"}), groups="id", **options)

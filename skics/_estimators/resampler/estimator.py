@@ -40,6 +40,14 @@ from skics._sandwich.uncertainty import Uncertainty
 _COV_TYPES = ("auto", "sandwich", "monte_carlo", "bootstrap", None)
 
 
+def _is_own(base: Any) -> bool:
+    """Tell whether a base is one of our models, and no subclass that fits or predicts otherwise."""
+    methods = (getattr(type(base), name, None) for name in ("fit", "predict", "predict_proba"))
+    return isinstance(base, WeightedModel) and all(
+        method.__module__.startswith("skics.") for method in methods if method is not None
+    )
+
+
 def _has_probabilities(resampler: "WithinClusterResampler") -> bool:
     return hasattr(resampler.estimator, "predict_proba")
 
@@ -47,7 +55,7 @@ def _has_probabilities(resampler: "WithinClusterResampler") -> bool:
 def _has_margins(resampler: "WithinClusterResampler") -> bool:
     """Averaged margins are offered only where they agree with `predict`."""
     base = resampler.estimator
-    is_merged = isinstance(base, WeightedModel) or is_linear(base)
+    is_merged = _is_own(base) or is_linear(base)
     return hasattr(base, "decision_function") and (is_merged or not hasattr(base, "predict_proba"))
 
 
@@ -285,7 +293,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
     def _own_model(self) -> WeightedModel | None:
         """Return a fresh model of ours that fits what the base estimator fits, if there is one."""
         base = self.estimator
-        if isinstance(base, WeightedModel):
+        if _is_own(base):
             return clone(base)
         if base is None or (type(base) is LinearRegression and not base.positive):
             return ClusterWeightedLinearRegression(fit_intercept=base is None or base.fit_intercept)

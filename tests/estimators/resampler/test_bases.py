@@ -23,7 +23,7 @@ from sklearn.svm import SVC
 from sklearn.utils import all_estimators, get_tags
 
 from skics import stats
-from tests.helpers import Resampler, close, make
+from tests.helpers import Linear, Resampler, close, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -135,19 +135,29 @@ def test_separation_is_found_in_unpenalised_bases(base, n_classes):
         Resampler(base, n_resamples=4).fit(X, y * ~X["dummy"], groups)
 
 
-class CentringRidge(Ridge):
+class Centring:
     def fit(self, X, y):
         self.centre_ = X.mean()
-        return super().fit(X - self.centre_, y)
+        vars(self).update(vars(self.plain().fit(X - self.centre_, y)))
+        return self
 
     def predict(self, X):
         return super().predict(X - self.centre_)
 
 
-def test_coefficients_are_merged_only_where_they_are_the_whole_model():
+class CentringRidge(Centring, Ridge):
+    plain = Ridge
+
+
+class CentringLinear(Centring, Linear):
+    plain = Linear
+
+
+@pytest.mark.parametrize("kind", [CentringRidge, CentringLinear])
+def test_coefficients_are_merged_only_where_they_are_the_whole_model(kind):
     X, y, groups = make()
-    model = Resampler(CentringRidge()).fit(X, y, groups)
-    close(model.predict(X), Resampler(Ridge()).fit(X, y, groups).predict(X))
+    model = Resampler(kind()).fit(X, y, groups)
+    close(model.predict(X), Resampler(kind.plain()).fit(X, y, groups).predict(X))
     assert len(model.estimators_) == 30
 
 
