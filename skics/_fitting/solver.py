@@ -79,8 +79,13 @@ def _reorient(solution: Solution) -> Solution:
 
 
 def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution:
+    if objective.rank >= WIDE:  # a pilot's steps would cost nearly as much as the whole's
+        start = _start(objective)
+        return _newton(
+            replace(start, curvature=objective.curvature(start.theta)), max_iter, tol, True
+        )
     stride = len(objective.y) // _PILOT_ROWS
-    if stride >= 4 and objective.rank < WIDE:
+    if stride >= 4:
         part = objective.subset(np.arange(0, len(objective.y), stride))
         pilot = _newton(_start(part), min(max_iter, _PILOT_STEPS), max(tol, _PILOT_TOL))
         if pilot.converged and not (pilot.is_flat or pilot.is_exact or len(pilot.undetermined)):

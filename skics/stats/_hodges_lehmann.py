@@ -21,7 +21,7 @@ _NARROWINGS = 3
 
 
 class _Level(NamedTuple):
-    """A point, each sorted row's `partners` there, and the weight of all those pairs."""
+    """A point, where each sorted row's `partners` end there, and the weight of those pairs."""
 
     point: float
     counts: Array
@@ -29,7 +29,7 @@ class _Level(NamedTuple):
 
 
 class _Pairs:
-    """The ordered pairs of rows from different clusters, by their averages."""
+    """The pairs of rows from different clusters, by their averages."""
 
     def __init__(self, x: Array, weights: Array, codes: Array) -> None:
         order = np.argsort(x)
@@ -37,20 +37,20 @@ class _Pairs:
         self.codes, self.up_to = clusters.codes, np.append(0, running_sum(self.weights))
         self._by_cluster, self._own_weights = clusters.order, self.weights[clusters.order]
         # Keys sort by cluster and then by value, so one search counts partners within all clusters.
-        self._origins = np.repeat(np.arange(clusters.count) * len(x), clusters.sizes)
-        self._keys, self._starts = (
-            self._origins + clusters.order,
-            np.repeat(clusters.starts, clusters.sizes),
-        )
+        origins = np.repeat(np.arange(clusters.count) * len(x), clusters.sizes)
+        self._keys, self._own_up_to = origins + clusters.order, self.up_to[1:][clusters.order]
         own = self._own_weights * np.repeat(clusters.sizes, clusters.sizes)
-        self.half = float((self._own_weights * (self.up_to[-1] - own)).sum()) / 2 * (1 - 32 * EPS)
+        self.half = float((self._own_weights * (self.up_to[-1] - own)).sum()) / 4 * (1 - 32 * EPS)
 
     def at(self, point: float) -> _Level:
-        """Weigh the pairs whose average is at most `point`."""
-        counts = partners(self.x, point)
-        found = counts[self._by_cluster]
-        own = np.searchsorted(self._keys, self._origins + found) - self._starts
-        weight = (self._own_weights * (self.up_to[found] - own * self._own_weights)).sum()
+        """Weigh the pairs whose average is at most `point`, each from its smaller row."""
+        n_smaller, counts = np.searchsorted(self.x, point, "right"), np.arange(1, len(self.x) + 1)
+        counts[:n_smaller] = np.maximum(partners(self.x, point, n_smaller), counts[:n_smaller])
+        places = np.flatnonzero(self._by_cluster < n_smaller)
+        rows, weights = self._by_cluster[places], self._own_weights[places]
+        found = counts[rows]
+        own = np.searchsorted(self._keys, self._keys[places] + (found - rows)) - (places + 1)
+        weight = (weights * (self.up_to[found] - self._own_up_to[places] - own * weights)).sum()
         return _Level(point, counts, float(weight))
 
     def bisect(self, between: tuple[float, float] | None = None) -> float:
@@ -78,11 +78,11 @@ class _Pairs:
             # Interpolate, and try either side at a distance that should hold few pairs.
             width, n_between = high.point - low.point, (high.counts - low.counts).sum()
             guess = low.point + width * (self.half - low.weight) / (high.weight - low.weight)
-            for point in guess + np.array([-1, 1]) * width * len(self.x) / 2 / n_between:
+            for point in guess + np.array([-1, 1]) * width * len(self.x) / 4 / n_between:
                 if low.point < point < high.point:
                     level = self.at(point)
                     low, high = (level, high) if level.weight < self.half else (low, level)
-            if (high.counts - low.counts).sum() <= 4 * len(self.x):
+            if (high.counts - low.counts).sum() <= 2 * len(self.x):
                 return self._list(low, high)
         return self.bisect(
             (average_neighbours(self.x, low.point)[1], average_neighbours(self.x, high.point)[0])
@@ -92,7 +92,7 @@ class _Pairs:
         n_partners = high.counts - low.counts
         first = np.repeat(np.arange(len(self.x)), n_partners)
         second = np.arange(len(first)) + np.repeat(high.counts - np.cumsum(n_partners), n_partners)
-        is_kept = (self.codes[first] != self.codes[second]) & (first < second)
+        is_kept = self.codes[first] != self.codes[second]
         first, second = first[is_kept], second[is_kept]
         share = (self.half - low.weight) / (high.weight - low.weight)
         weights = self.weights[first] * self.weights[second]

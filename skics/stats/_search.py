@@ -1,6 +1,7 @@
 """Find where a step function changes, without listing its steps."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +40,10 @@ def value_neighbours(ordered: Array, point: float) -> tuple[float, float]:
     return float(ordered[position - 1]), float(ordered[position])
 
 
-def partners(ordered: Array, point: float) -> Array:
-    """Count, for each value, the values with which it averages to at most `point`."""
+def partners(ordered: Array, point: float, first: Any = None) -> Array:
+    """Count, for each value or the `first` few, those with which it averages to at most `point`."""
     # Ascending queries make the search several times faster.
-    return np.searchsorted(ordered, 2 * point - ordered[::-1], side="right")[::-1]
+    return np.searchsorted(ordered, 2 * point - ordered[:first][::-1], side="right")[::-1]
 
 
 def average_neighbours(ordered: Array, point: float) -> tuple[float, float]:

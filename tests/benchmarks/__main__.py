@@ -232,7 +232,7 @@ def ranks():
     took = race({"skics": test})[0]["skics"]
     row("`informative_size_test`, 2,224 rows", seconds(took))
     test = partial(stats.informative_size_test, x, rng=0, groups=data.groups)
-    times, answers = race({"skics": partial(test, n_jobs=2), "`n_jobs=1`": test}, 1)
+    times, answers = race({"skics": partial(test, n_jobs=2), "`n_jobs=1`": test}, 2)
     agree(*(answer.pvalue for answer in answers.values()), 0)
     faster("`informative_size_test`, `n_jobs=2`", times, "`n_jobs=1`")
 
