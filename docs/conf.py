@@ -10,7 +10,10 @@ release = skics.__version__
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
 myst_heading_anchors = 3
+toc_object_entries_show_parents = "hide"
 
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
 autodoc_typehints = "none"
