@@ -167,7 +167,7 @@ class InferentialEstimator(ClusteredEstimator):
         level = check_confidence_level(confidence_level)
         check_flag("exponentiate", exponentiate)
         uncertainty = self._covariance()
-        if exponentiate and (self._layout.link is None or self._link.ratio is None):
+        if exponentiate and self._link.ratio is None:
             raise ValueError(
                 "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
                 "Leave it out."
@@ -289,8 +289,7 @@ class InferentialEstimator(ClusteredEstimator):
             It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
         """
         summary = self.summary(confidence_level, exponentiate=exponentiate)
-        link = LINKS.get(self._layout.link, Link())
-        heading = str(link.ratio) if exponentiate else link.effect
+        heading = str(self._link.ratio) if exponentiate else self._link.effect
         table = text_table(relabelled(summary, labels), heading, confidence_level, exponentiate)
         return Report(type(self).__name__, facts_of(self), table_to_plain(table))
 
@@ -312,7 +311,7 @@ class InferentialEstimator(ClusteredEstimator):
         """
         level = check_confidence_level(confidence_level)
         uncertainty = self._covariance()
-        if self._layout.link is None or not self._link.has_mean:
+        if not self._link.has_mean:
             raise ValueError(
                 "predict_interval needs a mean that is the linear predictor, or its exp or "
                 "logistic function; this model has none. Use conf_int, or wald_test of a contrast."

@@ -146,7 +146,14 @@ class LogHazard(Link):
         return score
 
 
+class Unknown(Link):
+    """Another library's model that follows none of these, and so makes its own predictions."""
+
+    has_mean = False
+
+
 LINKS: dict[str | None, Link] = {
+    None: Unknown(),
     "identity": Link(),
     "logit": Logit(),
     "log": Log(),

@@ -9,7 +9,6 @@ import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.results import table_from_plain
-from skics._estimators.links import LINKS, Link
 
 WHOM = {
     "cluster": "a typical member of a typical cluster",
@@ -70,9 +69,7 @@ def facts_of(model: Any) -> dict[str, str]:
     training, coding, sizes = model._training, model._coding, model.cluster_sizes_
     cov_type, n_rows = model._uncertainty.cov_type, training.n_rows or sizes.sum()
     facts = {} if coding is None else {"Formula": coding.formula}
-    facts["Outcome"] = (training.outcome or "y") + LINKS.get(model._layout.link, Link()).event(
-        model
-    )
+    facts["Outcome"] = (training.outcome or "y") + model._link.event(model)
     facts["Rows"] = f"{n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
     if "trials" in training.arguments:
         facts["Rows"] += f"; they count {sizes.sum():,} members"

@@ -34,7 +34,7 @@ class Layout:
 
     Attributes
     ----------
-    link : a key of `LINKS`, or None if another library's model has none of them.
+    link : a key of `LINKS`; None if another library's model has no link that we know.
     outcomes : labels for the rows of a 2-D `coef_`.
     intercept_shape : that of another library's `intercept_`.
     note : as in `Outcome`.
