@@ -41,6 +41,11 @@ class Clusters:
         """Where each cluster begins in `order`."""
         return np.cumsum(self.sizes) - self.sizes
 
+    @property
+    def first_rows(self) -> Array:
+        """The number of each cluster's first row."""
+        return self.order[self.starts]
+
     def weights(self, weighting: str = "cluster") -> Array:
         """Return each row's weight."""
         check_option("weighting", weighting, WEIGHTINGS)
@@ -49,7 +54,7 @@ class Clusters:
         if weighting == "observation":
             return np.ones(len(self.codes))
         weights = np.zeros(len(self.codes))
-        weights[self.order[self.starts]] = 1
+        weights[self.first_rows] = 1
         return weights
 
     def sum(self, values: Array) -> Array:

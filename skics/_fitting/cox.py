@@ -137,6 +137,6 @@ def _gram(x: Array, weights: Array) -> Array:
 def _without_stratum_constants(features: Features, strata: Array, weights: Array) -> Features:
     """Zero the columns that the strata and earlier columns explain, so that they are aliased."""
     x, groups = features.dense(slice(None)), Clusters(strata)
-    within = x - x[groups.order[groups.starts]][groups.codes]
+    within = x - x[groups.first_rows][groups.codes]
     kept = Design(Features(within, *x.shape), weights, intercept=True).kept[1:]
     return features if kept.all() else Features(x * kept, *x.shape)

@@ -35,7 +35,7 @@ class Sample:
 
     def first_rows(self) -> "Sample":
         """Keep only each cluster's first row."""
-        rows = self.clusters.order[self.clusters.starts]
+        rows = self.clusters.first_rows
         columns, clusters = (
             [column[rows] for column in self.columns],
             Clusters(np.arange(len(rows))),

@@ -65,7 +65,7 @@ def _holds_ids(column: Data, clusters: Clusters, ids: set[Any]) -> bool:
         codes, distinct = factorize(column)
     except TypeError:  # cells such as lists
         return False
-    of_cluster = codes[clusters.order[clusters.starts]]
+    of_cluster = codes[clusters.first_rows]
     if len(distinct) != clusters.count or (of_cluster[clusters.codes] != codes).any():
         return False
     # A measurement of whole clusters also tells them apart; relabelled ids are not floats.

@@ -81,7 +81,7 @@ def table_one(
     sample = read_sample(given["groups"], nan_policy, given["by"], frame=np.zeros(frame.shape[0]))
     rows = np.flatnonzero(sample.kept)
     if weighting == "first":
-        rows, sample = rows[sample.clusters.order[sample.clusters.starts]], sample.first_rows()
+        rows, sample = rows[sample.clusters.first_rows], sample.first_rows()
     parts = [
         np.ones(len(rows), dtype=bool),
         *(sample.levels == k for k in range(len(sample.labels))),
