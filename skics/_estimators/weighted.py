@@ -1,7 +1,7 @@
 """Cluster weights for any estimator that takes sample weights."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
@@ -157,6 +157,25 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         """
         check_is_fitted(self)
         return self.estimator_.get_feature_names_out(input_features)
+
+    @available_if(_base_has("set_output"))
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the container that ``transform`` gives, as for the estimator itself.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, default=None
+            None changes nothing.
+
+        Returns
+        -------
+        self : object
+            This estimator.
+        """
+        self.estimator = clone(self.estimator).set_output(transform=transform)
+        if hasattr(self, "estimator_"):
+            self.estimator_.set_output(transform=transform)
+        return self
 
     def _check_parameters(self) -> None:
         check_option("weighting", self.weighting, WEIGHTINGS)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import sklearn
 from sklearn import config_context
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
@@ -19,6 +20,8 @@ from skics._core.arrays import Array, Data
 
 # These turn weights into chances of being drawn, so their members need not take any.
 _DRAW_BY_WEIGHT = (BaggingClassifier, BaggingRegressor, AdaBoostRegressor)
+# Whether a search gives its sample weights to its scorer too, with routing off.
+_SEARCHES_WEIGHT_SCORERS = not sklearn.__version__.startswith("1.6.")
 
 
 def final_step(estimator: Any) -> tuple[str, Any]:
@@ -71,7 +74,7 @@ def part_without_weights(estimator: Any) -> Any:
 def fit_weighted(model: Any, X: Data, y: Data, weights: Array, groups: Data = None) -> None:
     """Fit a fresh clone, in the same way whether or not the user has turned routing on."""
     prefix, last = final_step(model)
-    is_routed = _needs_routing(model)
+    is_routed = _can_route(model) and _needs_routing(model)
     with config_context(enable_metadata_routing=is_routed):
         if is_routed:
             _request_weights(model)
@@ -79,6 +82,7 @@ def fit_weighted(model: Any, X: Data, y: Data, weights: Array, groups: Data = No
         else:
             # A search takes them among its keywords.
             takes_groups = has_fit_parameter(last, "groups") or _is_search(last)
+        _check_arrival(last, is_routed)
         given = {"sample_weight": weights}
         if takes_groups and groups is not None:
             given["groups"] = groups
@@ -87,10 +91,37 @@ def fit_weighted(model: Any, X: Data, y: Data, weights: Array, groups: Data = No
 
 def score_weighted(model: Any, X: Data, y: Data, weights: Array) -> float:
     """Score a model that `fit_weighted` has fitted."""
-    # Of all scores, only a search's needs routing to be given weights.
-    is_routed = not _has_weighted_score(final_step(model)[1])
-    with config_context(enable_metadata_routing=is_routed):
+    preprocessing, last = split_pipeline(model)
+    with config_context(enable_metadata_routing=False):
+        if _is_search(last):  # its own score takes weights only by routing
+            scorer = last.scorer_[last.refit] if isinstance(last.scorer_, dict) else last.scorer_
+            features = transformed(preprocessing, X)
+            return float(scorer(last.best_estimator_, features, y, sample_weight=weights))
+    with config_context(enable_metadata_routing=not _has_weighted_score(last)):
         return float(model.score(X, y, sample_weight=weights))
+
+
+def _check_arrival(last: Any, is_routed: bool) -> None:
+    """Refuse, unless the weights will reach every predictor.
+
+    Routing follows a search's estimator as it stands, and drops the weights without a word if its
+    last step is a placeholder. Without routing, they cannot enter a Pipeline inside anything.
+    """
+    for part in _predictors(last):
+        inner = part.estimator if _is_search(part) else part
+        step = final_step(inner)[1]
+        if is_routed:
+            is_member = inner is not last and isinstance(last, _DRAW_BY_WEIGHT)
+            arrives = is_member or (hasattr(step, "fit") and _consumes(step, "sample_weight"))
+        else:
+            is_scored = _SEARCHES_WEIGHT_SCORERS or not _is_search(part)
+            arrives = (step is inner and is_scored) or isinstance(last, _DRAW_BY_WEIGHT)
+        if not arrives:
+            raise ValueError(
+                f"The weights cannot reach {step!r} inside estimator. If it is a placeholder, put "
+                "one of the candidates there. Or put any search or Pipeline outside, as in "
+                "GridSearchCV(ClusterWeightedEstimator(model), ...)."
+            )
 
 
 def _is_search(estimator: Any) -> bool:
@@ -111,14 +142,23 @@ def _consumes(model: Any, name: str) -> bool:
     return bool(get_routing_for_object(model).consumes("fit", [name]))
 
 
+def _can_route(model: Any) -> bool:
+    last = final_step(model)[1]
+    if _is_search(last) and isinstance(last.estimator, _DRAW_BY_WEIGHT):
+        return False  # their routing leaves out their own sample_weight
+    try:
+        with config_context(enable_metadata_routing=True):
+            _consumes(model, "sample_weight")
+    except NotImplementedError:  # AdaBoost
+        return False
+    return True
+
+
 def _needs_routing(model: Any) -> bool:
     """Tell whether a plain call would leave out some part: a Pipeline, a scorer or a splitter."""
     last = final_step(model)[1]
-    try:
-        with config_context(enable_metadata_routing=True):
-            is_requested = _consumes(model, "groups") or _consumes(model, "sample_weight")
-    except NotImplementedError:  # AdaBoost cannot route
-        return False
+    with config_context(enable_metadata_routing=True):
+        is_requested = _consumes(model, "groups") or _consumes(model, "sample_weight")
     holds_pipeline = any(isinstance(part, Pipeline) for part in parts_of(last))
     return is_requested or holds_pipeline or not has_fit_parameter(last, "sample_weight")
 
@@ -135,8 +175,21 @@ def _request_weights(model: Any) -> None:
         if wants and hasattr(part, "set_score_request") and _has_weighted_score(part):
             with suppress(TypeError):  # LogisticRegressionCV hands them to its scorer instead
                 part.set_score_request(sample_weight=True)
-        if wants and getattr(part, "scoring", None) is not None and hasattr(part, "cv"):
-            part.scoring = _weighted_scorer(part.scoring)
+        if wants and hasattr(part, "cv") and (scoring := _scoring_of(part)) is not None:
+            part.scoring = _weighted_scorer(scoring)
+
+
+def _scoring_of(part: Any) -> Any:
+    """Return a cross-validator's scoring; the usual default by name, as it may not route."""
+    scoring = getattr(part, "scoring", False)
+    if scoring == "warn":  # LogisticRegressionCV's default
+        return "accuracy"
+    if scoring is not None or not hasattr(part, "estimator"):
+        return scoring or None
+    usual = {RegressorMixin.score: "r2", ClassifierMixin.score: "accuracy"}
+    inner = (final_step(one)[1] for one in _predictors(part)[1:])
+    names = {usual.get(getattr(type(one), "score", None)) for one in inner}
+    return names.pop() if len(names) == 1 else None
 
 
 def _weighted_scorer(scoring: Any) -> Any:

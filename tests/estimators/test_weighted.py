@@ -8,17 +8,19 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import AdaBoostRegressor, VotingRegressor
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor, VotingRegressor
+from sklearn.feature_selection import RFECV
 from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from skics import ClusterWeightedEstimator, cluster_weights, stats
 from skics.metrics import cluster_scorer
-from tests.helpers import VERSION, Linear, close, failed_checks, make
+from tests.helpers import VERSION, Linear, WeightedMean, close, failed_checks, make
 
 X, Y, GROUPS = make()
 WEIGHTS = cluster_weights(GROUPS)
@@ -141,3 +143,55 @@ def test_a_base_with_its_own_cross_validation():
     expected = clone(base).fit(X, Y > 0, WEIGHTS)
     model = ClusterWeightedEstimator(make_pipeline(base.set_params(cv=GroupKFold(2))))
     close(model.fit(X, Y > 0, GROUPS).predict_proba(X), expected.predict_proba(X))
+
+
+@on_and_off
+@pytest.mark.parametrize("placeholder", ["passthrough", None, StandardScaler()])
+def test_a_placeholder_is_never_fitted_unweighted(placeholder, routed):
+    search = GridSearchCV(Pipeline([("m", placeholder)]), {"m": [Ridge()]}, scoring="r2")
+    with config_context(enable_metadata_routing=routed):
+        with pytest.raises(ValueError, match="placeholder"):
+            ClusterWeightedEstimator(search).fit(X, Y, GROUPS)
+        model = ClusterWeightedEstimator(search.set_params(estimator__m=DummyRegressor()))
+        close(model.fit(X, Y, GROUPS).predict(X), Ridge().fit(X, Y, WEIGHTS).predict(X))
+
+
+@pytest.mark.parametrize("kind", [AdaBoostRegressor, BaggingRegressor])
+def test_a_search_over_a_base_that_cannot_route(kind):
+    base = kind(n_estimators=2, random_state=0)
+    model = ClusterWeightedEstimator(GridSearchCV(base, {}, cv=GroupKFold(2)))
+    if VERSION < (1, 7):  # its scorer would count rows
+        with pytest.raises(ValueError, match="outside"):
+            model.fit(X, Y, GROUPS)
+        return
+    expected = clone(base).fit(X, Y, WEIGHTS).score(X, Y, WEIGHTS)
+    close(model.fit(X, Y, GROUPS).score(X, Y, GROUPS), expected)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_default_scores_of_cross_validators_are_weighted():
+    for base, y, name in [
+        (RFECV(Ridge(), cv=GroupKFold(2)), Y, "r2"),
+        (LogisticRegressionCV(Cs=2, cv=GroupKFold(2)), Y > 0, "accuracy"),
+    ]:
+        fits = [
+            ClusterWeightedEstimator(one).fit(X, y, GROUPS).estimator_
+            for one in (base, clone(base).set_params(scoring=name))
+        ]
+        scores = [
+            f.scores_[True] if name != "r2" else f.cv_results_["mean_test_score"] for f in fits
+        ]
+        close(*scores)
+
+
+def test_set_output_and_a_structured_y():
+    scaler = ClusterWeightedEstimator(StandardScaler()).set_output(transform="pandas")
+    assert list(clone(scaler).fit_transform(X, groups=GROUPS)) == list(X)
+
+    class Survival(WeightedMean):
+        def fit(self, X, y, sample_weight=None):
+            return super().fit(X, y["time"], sample_weight)
+
+    y = np.rec.fromarrays([Y > 0, np.exp(Y)], names="event,time")
+    model = ClusterWeightedEstimator(Survival()).fit(X, y, GROUPS)
+    close(model.predict(X[:1]), stats.mean(y["time"], groups=GROUPS))
