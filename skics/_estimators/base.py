@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skics._core.arrays import Array, Data
@@ -144,7 +144,13 @@ class ClusteredEstimator(BaseEstimator, ABC):
             taken = [ids_label, *(value for value in arguments.values() if isinstance(value, str))]
             coding = Coding.of(formula, table, taken, self._has_intercept())
         data = read_dataset(
-            table, y, arguments, position=position, coding=coding, nan_policy=nan_policy
+            table,
+            y,
+            arguments,
+            position=position,
+            coding=coding,
+            nan_policy=nan_policy,
+            has_classes=coding is not None and is_classifier(self),
         )
         membership = data.membership
 

@@ -18,9 +18,11 @@ from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.formula.factors import as_levels, find_column
 from skics._inputs.ids import encode
+from skics._inputs.membership import Membership
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import Outcome
-from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
+from skics._inputs.recurrence import warn_if_rows_are_intervals
+from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, read_survival
 from skics._inputs.tables import as_table
 
 
@@ -204,6 +206,10 @@ class ClusterWeightedCoxRegression(WeightedModel):
             raise ValueError("y has no events in the rows that count. Check that 1 marks an event.")
         note = f"; {n_events:,} events, with {self.ties.title()}'s ties"
         return Outcome(survival.table, "log hazard", note=note, details=survival)
+
+    def _check_members(self, rows: Membership, y: Array) -> None:
+        times = (y[:, ENTRY], y[:, EXIT]) if y[0, ENTRY] >= 0 else ()
+        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], *times)
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

@@ -11,6 +11,7 @@ from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._inputs.outcomes import USE_TRIALS, Outcome
 from skics._sandwich.effective import FEW_EFFECTIVE
 from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SeparationWarning
@@ -31,16 +32,17 @@ def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
     """Name the aliased terms, and return which they are."""
     aliased = ~objective.is_kept()
     if aliased.any():
+        baseline = " and the baseline hazard" * objective.are_rows_linked
         warn(
             f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
-            "or a combination of earlier columns, so it gets coefficient 0 and NaN inference. Drop "
-            "them; for dummies, use OneHotEncoder(drop='first').",
+            f"or a combination of earlier columns{baseline}, so it gets coefficient 0 and NaN "
+            "inference. Drop them; for dummies, use OneHotEncoder(drop='first').",
             DegenerateDataWarning,
         )
     return aliased
 
 
-def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
+def warn_of_estimates(solution: Solution, names: list[str], outcome: Outcome) -> Array | None:
     """Warn of aliasing, separation and the like.
 
     Return which terms have had their warning, or None if all have.
@@ -68,7 +70,9 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
             warn(
                 f"There is separation along {listing(terms[loose])}: some outcomes are predicted "
                 "perfectly, as when a level has one class only, or no events. These terms have "
-                "no finite estimate, and NaN inference. Merge such levels or drop the columns.",
+                "no finite estimate, and NaN inference. Merge such levels or drop the columns."
+                + USE_TRIALS
+                * _may_be_counts(outcome),
                 SeparationWarning,
             )
     if not solution.converged:
@@ -79,6 +83,10 @@ def warn_of_estimates(solution: Solution, names: list[str]) -> Array | None:
         )
         return None
     return explained
+
+
+def _may_be_counts(outcome: Outcome) -> bool:
+    return outcome.link == "multinomial" and np.asarray(outcome.classes).dtype.kind in "iuf"
 
 
 def warn_of_errors(

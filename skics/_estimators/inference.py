@@ -23,7 +23,7 @@ from skics._core.results import (
     table_to_plain,
     wald_table,
 )
-from skics._core.text import level_text, relabelled, text_table
+from skics._core.text import interval_text, level_text, relabelled, text_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
 from skics._estimators.degeneracy import warn_of_few_clusters
@@ -114,11 +114,21 @@ class InferentialEstimator(ClusteredEstimator):
         return pd.MultiIndex.from_product([outcomes, self._term_names()], names=["outcome", "term"])
 
     def _whole_terms(self) -> dict[str, list[str]]:
-        """Return the names of each term's columns; without a formula, each column is a term."""
+        """Return the names of each term's columns, but for aliased ones where it has others.
+
+        Without a formula, each column is a term.
+        """
         names = self._feature_names()
         if self._coding is None:
             return {name: [name] for name in names}
-        return {k: [names[at] for at in v] for k, v in self._coding.term_columns.items() if v}
+        is_kept: Any = (
+            self._covariance().terms()[len(self._term_names()) - len(names) :].any(axis=1)
+        )
+        return {
+            term: [names[at] for at in columns if is_kept[at] or not is_kept[columns].any()]
+            for term, columns in self._coding.term_columns.items()
+            if columns
+        }
 
     def _standard_errors(self) -> Array:
         uncertainty = self._covariance()
@@ -245,7 +255,8 @@ class InferentialEstimator(ClusteredEstimator):
         """Test each whole term, such as all the levels of a factor, given all the others.
 
         Where a term is also part of an interaction, it is tested at the other part's reference
-        level, or at zero.
+        level, or at zero. Aliased columns are left out, so a spline beside its own straight line
+        gets the test of linearity.
 
         Returns
         -------
@@ -288,10 +299,18 @@ class InferentialEstimator(ClusteredEstimator):
         report : Report
             It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
         """
-        summary = self.summary(confidence_level, exponentiate=exponentiate)
-        heading = str(self._link.ratio) if exponentiate else self._link.effect
-        table = text_table(relabelled(summary, labels), heading, confidence_level, exponentiate)
-        return Report(type(self).__name__, facts_of(self), table_to_plain(table))
+        summary = relabelled(self.summary(confidence_level, exponentiate=exponentiate), labels)
+        heading, facts = (
+            str(self._link.ratio) if exponentiate else self._link.effect,
+            facts_of(self),
+        )
+        if exponentiate and (k := len(self._layout.thresholds)):  # these are no ratios
+            cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
+            shown = "; ".join(f"{name} {interval_text(a, b, c, True)}" for name, (a, b, c) in cuts)
+            facts["Thresholds"] = f"the odds of the lower side where all terms are zero: {shown}"
+            summary = summary.iloc[k:]
+        table = text_table(summary, heading, confidence_level, exponentiate)
+        return Report(type(self).__name__, facts, table_to_plain(table))
 
     @shared_docs
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, log_expit, log_softmax
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
@@ -26,6 +27,7 @@ class Link:
     has_mean = True  # whether a prediction is `inverse` of one linear predictor
     # What a coefficient is, and what its exponential is.
     effect = "Estimate"
+    quantity = "mean"
     ratio: str | None = None
 
     def slope(self, mean: Array) -> Array:
@@ -52,6 +54,7 @@ class Log(Link):
 
     inverse = np.exp
     effect, ratio = "Log rate ratio", "Rate ratio"
+    quantity = "rate"
 
     def slope(self, mean: Array) -> Array:
         return mean
@@ -67,6 +70,7 @@ class Logit(Link):
 
     inverse = expit
     effect, ratio = "Log odds ratio", "Odds ratio"
+    quantity = "risk"
 
     def slope(self, mean: Array) -> Array:
         return mean * (1 - mean)
@@ -166,7 +170,8 @@ LINKS: dict[str | None, Link] = {
 def usual_score(model: Any, y: Data, predicted: Array, weights: Array) -> float:
     """Return a classifier's accuracy, or a regressor's R^2."""
     if is_classifier(model):
-        return float(
-            accuracy_score(read_labels(y, len(predicted)), predicted, sample_weight=weights)
-        )
+        labels = read_labels(y, len(predicted))
+        if isinstance(labels[0], pd.Interval):  # which scikit-learn refuses
+            return float(np.average(labels == predicted, weights=weights))
+        return float(accuracy_score(labels, predicted, sample_weight=weights))
     return float(r2_score(read_outcome(y, len(predicted), True), predicted, sample_weight=weights))

@@ -173,7 +173,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     def _read_y(self, data: Dataset) -> Outcome:
         labels = read_labels(data.y, data.n_rows)
         classes = classes_of(data.membership.select(labels))
-        warn_of_class_order(data.y, classes)
+        warn_of_class_order(data.y, classes.tolist())
         others = classes[1:].tolist()
         if len(classes) == 2:
             return Outcome((labels == classes[1]).astype(float), "logit", others, classes)

@@ -22,6 +22,7 @@ from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
+from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome, read_outcome
 from skics._sandwich.covariance import COV_TYPES, sandwich
 from skics._sandwich.uncertainty import Uncertainty
@@ -96,6 +97,9 @@ class WeightedModel(InferentialEstimator):
         """Return the outcome of all rows."""
         return Outcome(read_outcome(data.y, data.n_rows, several=False), "identity")
 
+    def _check_members(self, rows: Membership, y: Array) -> None:
+        """Warn if the outcomes of the rows that count suggest that rows are not members."""
+
     def _solver_limits(self) -> tuple[int, float]:
         return self.max_iter, self.tol
 
@@ -115,6 +119,8 @@ class WeightedModel(InferentialEstimator):
         rows, features = data.membership, data.features
         outcome = self._read_y(data)
         counted = outcome._replace(values=rows.select(outcome.values))
+        if rows.counts_rows(weighting):
+            self._check_members(rows, counted.values)
         intercept = self._has_intercept() is not False and getattr(data.coding, "intercept", True)
         if not features.n_columns + intercept:
             raise ValueError("formula leaves no terms at all. Add one, or keep the intercept.")
@@ -124,7 +130,7 @@ class WeightedModel(InferentialEstimator):
         if objective.rank == 0:
             raise ValueError(
                 f"In these {len(counted.values)} sample(s) every column of X is zero, or for a Cox "
-                "model constant within strata. Add a feature, or an intercept if the model has one."
+                "model constant within risk sets. Add a feature, or else an intercept."
             )
         return objective, outcome
 
@@ -136,7 +142,7 @@ class WeightedModel(InferentialEstimator):
         self._defect = why_unusable(solution)
         self._set_estimate(solution.objective, solution.theta, outcome)
         self._describe_solution(solution, data, outcome)
-        explained = warn_of_estimates(solution, self._names_for_warnings())
+        explained = warn_of_estimates(solution, self._names_for_warnings(), outcome)
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
             return data, solution

@@ -98,6 +98,8 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
 
     def _read_y(self, data: Dataset) -> Outcome:
         declared = own_order(data.y, only_ordered=True) if self.order is None else list(self.order)
+        if self.order is not None and (codes := getattr(data.coding, "codes", None)):
+            declared = [codes[level] for level in self.order if level in codes]
         labels = read_labels(data.y, data.n_rows, fractions=declared is not None)
         order = classes = classes_of(data.membership.select(labels))
         if declared is not None:
@@ -105,7 +107,7 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
                 raise ValueError(f"y has the level {listing(unknown)}, which order lacks. Add it.")
             order = classes[np.argsort([declared.index(label) for label in classes.tolist()])]
         shown = " < ".join(map(level_text, order))
-        if declared is None and classes.dtype.kind in "OUS":
+        if declared is None and isinstance(classes[0], str | bytes):
             warn(
                 f"y is text with no declared order, so it was sorted: {shown}. Pass order=, or an "
                 "ordered Categorical.",

@@ -14,7 +14,9 @@ from skics._fitting.losses import PoissonLoss
 from skics._fitting.objective import Objective
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
+from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome, read_outcome
+from skics._inputs.recurrence import warn_if_rows_are_intervals
 
 
 @public("skics")
@@ -126,6 +128,10 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
                 "counts or rates of zero or more. Check for missing-value codes such as -1."
             )
         return Outcome(counts, "log")
+
+    def _check_members(self, rows: Membership, y: Array) -> None:
+        counts = y if rows.exposure is None else np.round(y * rows.exposure, 9)
+        warn_if_rows_are_intervals(rows.clusters, counts)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

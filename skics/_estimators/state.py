@@ -8,7 +8,7 @@ from skics._inputs.formula.coding import Coding
 from skics._sandwich.uncertainty import Uncertainty
 
 # Pickles carry this number, so that a later layout of the state can convert this one.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from skics._fitting.design import Design
 from skics._fitting.objective import Coupled, Totals, Verdict
 from skics._fitting.risk_sets import Hazards, RiskSets, bands_of
 from skics._inputs.features import Features
-from skics._inputs.survival import EVENT, EXIT, STRATUM
+from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, stratified_times
 
 # Risks spread over this many bands mean that a column orders the events perfectly.
 _MOST_BANDS = 64
@@ -41,8 +41,8 @@ class PartialLikelihood(Coupled):
     def build(cls, features: Features, table: Array, weights: Array, efron: bool) -> Self:
         """Factor the design. `weights` is rescaled in place."""
         weights /= weights.sum()
-        if table[:, STRATUM].any():
-            features = _without_stratum_constants(features, table[:, STRATUM], weights)
+        if table[:, STRATUM].any() or table[0, ENTRY] >= 0:
+            features = _without_baseline_aliases(features, _linked_sets(table), weights)
         return cls(Design(features, weights, intercept=True), table, weights, efron)
 
     @property
@@ -134,9 +134,23 @@ def _gram(x: Array, weights: Array) -> Array:
     return np.sum([Block(x[rows], 0).gram(weights[rows]) for rows in blocks], axis=0)
 
 
-def _without_stratum_constants(features: Features, strata: Array, weights: Array) -> Features:
-    """Zero the columns that the strata and earlier columns explain, so that they are aliased."""
-    x, groups = features.dense(slice(None)), Clusters(strata)
-    within = x - x[groups.first_rows][groups.codes]
+def _linked_sets(table: Array) -> Clusters:
+    """Group the rows that risk sets connect. A row that is in none is by itself."""
+    exit, entry = stratified_times(table)
+    steps = np.cumsum(np.bincount(exit, table[:, EVENT]) > 0)
+    first, last = steps[entry], steps[exit]  # a row is at risk in the steps first <= k < last
+    size, is_used = steps[-1] + 2, last > first
+    # How many rows are at risk both in a step and in the one before.
+    bridges = np.bincount(first[is_used] + 1, minlength=size) - np.bincount(
+        last[is_used], minlength=size
+    )
+    sets = np.cumsum(np.cumsum(bridges) == 0)
+    return Clusters(np.where(is_used, sets[first], size + np.arange(len(table)) + 1))
+
+
+def _without_baseline_aliases(features: Features, sets: Clusters, weights: Array) -> Features:
+    """Zero the columns that the sets and earlier columns explain, so that they are aliased."""
+    x = features.dense(slice(None))
+    within = x - x[sets.first_rows][sets.codes]
     kept = Design(Features(within, *x.shape), weights, intercept=True).kept[1:]
     return features if kept.all() else Features(x * kept, *x.shape)

@@ -6,14 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
-from skics._core.messages import is_called_from
+from skics._core.clusters import Clusters
+from skics._core.messages import listing, warn
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
 from skics._inputs.formula.coding import Coding, Frame, same_values, take_frame
-from skics._inputs.formula.factors import as_operand, find_column
-from skics._inputs.ids import MISSING, factorize, is_missing
+from skics._inputs.formula.factors import find_column
+from skics._inputs.formula.operands import plain_levels
+from skics._inputs.ids import MISSING, column_of_ids, factorize, is_missing
 from skics._inputs.membership import AMOUNTS, Membership, membership_of, present_rows, read_codes
 from skics._inputs.numeric import column_name, read_amounts
 from skics._inputs.outcomes import read_outcome
@@ -23,10 +26,12 @@ from skics._inputs.tables import (
     as_series,
     as_table,
     column_at,
+    own_order,
     take_entries,
     take_rows,
     without_column,
 )
+from skics.exceptions import SuspiciousGroupsWarning
 
 
 @dataclass(frozen=True)
@@ -107,21 +112,28 @@ def read_dataset(
     position: int | None = None,
     coding: Coding | None = None,
     nan_policy: str = "raise",
+    has_classes: bool = False,
 ) -> Dataset:
     """Read the result of `as_table`, whose column `position` gives the ids unless `groups` does.
 
-    A `coding` that has not met any rows yet learns from these.
+    A `coding` that has not met any rows yet learns from these. `has_classes` says that the
+    outcome is labels.
     """
     rows = _gather(table, y, arguments, position, coding, nan_policy)
     n_omitted = _omit_incomplete(rows, coding) if nan_policy == "omit" else 0
     amounts = {k: read_amounts(v, k, rows.count) for k, v in rows.arguments.items() if k in AMOUNTS}
     rows.arguments |= amounts
+    given_y = rows.y
     if coding is not None:
-        rows.table = complete_frame(rows.table)
-        rows.y = _left_side(coding, rows)
+        rows.table = coding.operands(complete_frame(rows.table))
+        rows.y = _left_side(coding, rows, given_y, has_classes)
     _check_amounts(amounts, rows.y)
     if coding is not None:
-        _apply_formula(coding, rows, present_rows(amounts))
+        if (present := present_rows(amounts)) is not None:
+            rows.take(present)  # absent rows must leave no mark on levels, knots or summaries
+            if coding.is_learning and coding.outcomes and given_y is None:
+                rows.y = coding.outcome(rows.table, rows.count)
+        _apply_formula(coding, rows, arguments.get("groups"))
     if "trials" in amounts:
         _split_by_event(rows)
     if "exposure" in amounts:
@@ -152,7 +164,7 @@ def features_table(
     """Apply any formula to new rows; return their features, and the ids' position among them."""
     if coding is None:
         return table, position
-    frame = complete_frame(named_columns(table, coding, with_outcome=False))
+    frame = coding.operands(complete_frame(named_columns(table, coding, with_outcome=False)))
     return coding.features(frame, table.shape[0]), None
 
 
@@ -165,14 +177,14 @@ def incomplete_rows(table: Data, position: int | None, coding: Coding | None) ->
 
 
 def complete_frame(frame: Frame) -> Frame:
-    """Refuse missing values, and make the columns ready for arithmetic."""
+    """Refuse missing values."""
     for name, column in frame.items():
         if (missing := is_missing(column)).any():
             raise ValueError(
                 f"{column_name('X', name)} is missing (None, NaN or blank) in {missing.sum()} "
                 f"row(s), first at position {missing.argmax()}. {DROP_OR_IMPUTE}"
             )
-    return {name: as_operand(column) for name, column in frame.items()}
+    return frame
 
 
 def _gather(
@@ -186,8 +198,8 @@ def _gather(
     """Look up names, and encode the ids."""
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
     check_indexes(X=table, y=y, **given)
-    y = from_records(y)
     if coding is not None:
+        _refuse_lists_of_names(given, coding, table.shape[0])
         given |= {k: find_column(table, v, k) for k, v in given.items() if isinstance(v, str)}
     if position is not None and "groups" not in given:
         given["groups"], name = column_at(table, position), "groups_column"
@@ -202,7 +214,11 @@ def _gather(
 
 def _omit_incomplete(rows: _Rows, coding: Coding | None) -> int:
     parts = [rows.table] if coding is None else list(rows.table.values())
-    parts += [v for v in (rows.y, *rows.arguments.values()) if v is not None and not np.isscalar(v)]
+    parts += [
+        v
+        for v in (from_records(rows.y), *rows.arguments.values())
+        if v is not None and not np.isscalar(v)
+    ]
     missing = np.logical_or.reduce([np.zeros(rows.count, dtype=bool), *map(is_missing, parts)])
     if "groups" in rows.arguments:
         missing |= rows.arguments["groups"] == MISSING
@@ -213,24 +229,62 @@ def _omit_incomplete(rows: _Rows, coding: Coding | None) -> int:
     return int(missing.sum())
 
 
-def _left_side(coding: Coding, rows: _Rows) -> Data:
-    if not coding.outcomes:
-        return rows.y
-    outcome = coding.outcome(rows.table)
-    if rows.y is not None:
-        ours, theirs = (as_array(as_table(v)).reshape(rows.count, -1) for v in (outcome, rows.y))
-        if not same_values(ours, theirs) and not _are_fold_codes(ours, theirs):
+def _refuse_lists_of_names(given: dict[str, Data], coding: Coding, n_rows: int) -> None:
+    for name, value in given.items():
+        is_short = isinstance(value, list | tuple) and 0 < len(value) != n_rows
+        if is_short and all(item in coding.available for item in value):
             raise ValueError(
-                "y differs from the left side of formula. Leave y out, or start the formula at ~."
+                f"{name} must be one column, but names {listing(value)}. To cross factors, pass "
+                f"frame.groupby({list(value)}).ngroup(); of nested ids, name the outer alone."
             )
-    return outcome
 
 
-def _are_fold_codes(labels: Array, y: Array) -> bool:
-    """Tell whether y is the labels as cross_val_predict recodes them, to predict probabilities."""
-    if y.dtype.kind != "i" or not is_called_from("sklearn.model_selection"):
-        return False
-    return np.array_equal(factorize(labels.ravel())[0], factorize(y.ravel())[0])
+def _left_side(coding: Coding, rows: _Rows, y: Data, has_classes: bool) -> Data:
+    """Return the outcome. Any y must be the same, or for classes their numbers in sorted order.
+
+    cross_val_predict numbers the classes so. The model then takes the numbers for its labels, so
+    that its predictions always compare with y.
+    """
+    if not coding.outcomes:
+        return y
+    outcome = coding.outcome(rows.table, rows.count)
+    if y is not None:
+        ours, theirs = (
+            as_array(as_table(v)).reshape(rows.count, -1) for v in (outcome, from_records(y))
+        )
+        if not same_values(ours, theirs):
+            if has_classes and coding.is_learning:
+                coding.codes = _numbering(ours, theirs)
+            if not coding.codes or not _is_numbered(ours.ravel(), theirs.ravel(), coding.codes):
+                raise ValueError(
+                    "y differs from the left side of formula. Leave y out, or start the formula "
+                    "at ~."
+                )
+    return outcome if coding.codes is None else _numbered(outcome, coding.codes)
+
+
+def _numbering(labels: Array, y: Array) -> dict[Any, int] | None:
+    """Pair the sorted labels with the sorted values of y, if those could number them."""
+    if y.dtype.kind not in "iu" or y.shape[1] != 1 or labels.shape[1] != 1 or y.min() < 0:
+        return None
+    distinct, numbers = plain_levels(factorize(labels.ravel())[1]), np.unique(y).tolist()
+    return dict(zip(distinct, numbers, strict=True)) if len(distinct) == len(numbers) else None
+
+
+def _is_numbered(labels: Array, y: Array, codes: dict[Any, int]) -> bool:
+    """Tell whether y has each known label's number, and none of those for any other label."""
+    ours = _numbered(labels, codes).to_numpy()
+    return len(y) == len(ours) and bool(((ours == y) | ((ours < 0) & ~np.isin(y, ours))).all())
+
+
+def _numbered(labels: Data, codes: dict[Any, int]) -> pd.Series:
+    """Replace labels by their numbers, in any declared order; -1 is for one unseen in training."""
+    positions, distinct = factorize(labels)
+    numbers = pd.Series(np.array([codes.get(k, -1) for k in plain_levels(distinct)])[positions])
+    if (order := own_order(labels, only_ordered=True)) is None:
+        return numbers
+    levels = [codes[level] for level in plain_levels(order) if level in codes]
+    return numbers.astype(pd.CategoricalDtype([*levels, -1], ordered=True))
 
 
 def _check_amounts(amounts: dict[str, Array], y: Data) -> None:
@@ -250,13 +304,23 @@ def _check_amounts(amounts: dict[str, Array], y: Data) -> None:
         refuse(events > trials, "y is above trials", remedy)
 
 
-def _apply_formula(coding: Coding, rows: _Rows, present: Array | None) -> None:
-    if present is not None:  # absent rows must leave no mark on levels or knots
-        rows.take(present)
-    if coding.names is None:
+def _apply_formula(coding: Coding, rows: _Rows, groups: Data) -> None:
+    if coding.is_learning:
+        if coding.dotted and not isinstance(groups, str | None):
+            _warn_of_dotted_ids(coding, rows, groups)
         rows.table = coding.learn(rows.table, rows.count, rows.arguments.get("trials"))
     else:
         rows.table = coding.features(rows.table, rows.count)
+
+
+def _warn_of_dotted_ids(coding: Coding, rows: _Rows, groups: Data) -> None:
+    columns = {name: rows.table[name] for name in coding.dotted if name in rows.table}
+    if (name := column_of_ids(columns, Clusters(rows.arguments["groups"]), groups)) is not None:
+        warn(
+            f"The dot in formula takes in {name!r}, which holds the cluster ids, as a predictor. "
+            f"Write . - {name}, or pass groups={name!r}.",
+            SuspiciousGroupsWarning,
+        )
 
 
 def _split_by_event(rows: _Rows) -> None:

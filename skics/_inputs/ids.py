@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections import Counter
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from skics._core.arrays import Array, Data
+from skics._core.clusters import Clusters
 from skics._core.messages import warn
-from skics._inputs.tables import as_array, as_series, as_table, column_labels, columns_of
+from skics._inputs.tables import as_array, as_series, as_table, column_labels, columns_of, own_order
 from skics.exceptions import SuspiciousGroupsWarning
 
 MISSING = -1
@@ -27,9 +29,10 @@ def encode(
     A Categorical keeps its own order. Missing ids raise an error that ends in `missing_remedy`,
     or get the code `MISSING` if that is None.
     """
-    codes, distinct = factorize(
-        _one_column(ids, name, "factor" if are_levels else "level of clustering")
-    )
+    column = _one_column(ids, name, "factor" if are_levels else "level of clustering")
+    if are_levels and own_order(ids) is not None:
+        column = as_series(ids if column_labels(ids) is None else column)
+    codes, distinct = factorize(column)
     if not are_levels:  # doses such as 0.5 make ordinary levels
         _warn_of_floats(distinct, name)
     if distinct.dtype.kind == "O":
@@ -175,3 +178,21 @@ def is_missing(values: Data) -> Array:
             blanks = [v for v in factorize(series)[1] if isinstance(v, str) and not v.strip()]
             missing |= series.isin(blanks).to_numpy(bool) if blanks else False
     return missing
+
+
+def column_of_ids(columns: Mapping[str, Data], clusters: Clusters, groups: Data) -> str | None:
+    """Name the first column that holds the ids `groups` of `clusters`, or other labels for them."""
+    for name, column in columns.items():
+        try:
+            codes, distinct = factorize(column)
+        except TypeError:  # cells such as lists
+            continue
+        if len(distinct) != clusters.count:
+            continue
+        if (codes[clusters.first_rows][clusters.codes] == codes).all():
+            # A measurement of whole clusters also tells them apart; relabelled ids are not floats.
+            is_label = distinct.dtype.kind != "f" and clusters.count < len(codes)
+            ids = factorize(_one_column(groups, "groups", "level of clustering"))[1]
+            if is_label or set(distinct.tolist()) <= set(ids.tolist()):
+                return name
+    return None

@@ -9,7 +9,7 @@ from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
 from skics._core.messages import is_called_from, listing, warn
 from skics._inputs.ids import encode
-from skics.exceptions import SuspiciousGroupsWarning
+from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
     "Pass groups= directly. In a search or cross-validation, groups reaches only the splitter "
@@ -59,6 +59,10 @@ class Membership:
         if self.sample_weight is None or self.exposure is None:
             return self.exposure if self.sample_weight is None else self.sample_weight
         return self.sample_weight * self.exposure
+
+    def counts_rows(self, weighting: str) -> bool:
+        """Tell whether a weighting takes each cluster's size to be its number of rows."""
+        return weighting == "cluster" and self.cluster_size is None
 
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
@@ -132,6 +136,17 @@ def read_codes(groups: Data, name: str = "groups", nan_policy: str = "raise") ->
     """Return integer codes for ids, which are `MISSING` only if they are to be omitted."""
     remedy = "Drop those rows, as nan_policy='omit' does, or give each its cluster's id."
     return encode(groups, name, remedy if nan_policy == "raise" else None)[0]
+
+
+def warn_if_sizes_are_one(sizes: Array) -> None:
+    """Say that a test of informative size had nothing to test."""
+    if (sizes == 1).all():
+        warn(
+            "Every cluster has one row, so there was nothing to test and the p-value is 1. If "
+            "rows stand for several members, give a model their number as trials= or "
+            "cluster_size=; otherwise check groups.",
+            DegenerateDataWarning,
+        )
 
 
 def warn_if_ids_are_selected() -> None:

@@ -118,6 +118,12 @@ def float_column(values: Data, argument: str, nan_remedy: str | None) -> Array:
     return result.ravel()
 
 
+def float_points(values: Data, argument: str) -> Array:
+    """Return numbers of any shape, at which to evaluate a curve. They may be NaN or infinite."""
+    points = as_array(values)
+    return numeric_column(points.ravel(), argument).astype(float).reshape(points.shape)
+
+
 def read_amounts(values: Data, name: str, n_rows: int) -> Array:
     """Return one number of at least zero for each row, such as its weight."""
     if isinstance(values, str):

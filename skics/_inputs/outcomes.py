@@ -16,7 +16,7 @@ from skics._inputs.ids import encode, is_missing
 from skics._inputs.numeric import check_present, float_array, narrowed
 from skics._inputs.tables import as_array, own_order
 
-_USE_TRIALS = " For events out of n, give a logistic model the counts as y, and n as trials=."
+USE_TRIALS = " For events out of n, give a logistic model the counts as y, and n as trials=."
 
 
 class Outcome(NamedTuple):
@@ -49,7 +49,7 @@ def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
 def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
     """Return one column of class labels, which may be `fractions` only if they were declared."""
     labels = as_array(_present(y))
-    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels, _USE_TRIALS)
+    labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels, USE_TRIALS)
     check_lengths(X=n_rows, y=len(labels))
     labels = narrowed(labels)
     check_present(labels, "y", DROP_OR_IMPUTE)
@@ -57,12 +57,14 @@ def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
     distinct = pd.unique(labels)
     if distinct.dtype.kind in "OU" and is_missing(distinct).any():
         raise ValueError(f"y is blank at position {is_missing(labels).argmax()}. {DROP_OR_IMPUTE}")
+    if pd.api.types.infer_dtype(distinct) == "interval":  # as from pandas.cut
+        return labels
     kind = type_of_target(distinct.repeat(3), input_name="y")
     if kind not in ("binary", "multiclass", *["continuous"] * fractions):
         raise ValueError(
             f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
             "Use a regressor for a continuous outcome, or give an ordinal model its order=."
-            + _USE_TRIALS
+            + USE_TRIALS
         )
     return labels
 
@@ -79,15 +81,14 @@ def classes_of(labels: Array) -> Array:
     return classes
 
 
-def warn_of_class_order(y: Data, classes: Array) -> None:
+def warn_of_class_order(y: Data, classes: list[Any], name: str = "y") -> None:
     """Warn where y declares another order than the sorted one, as R would follow it."""
-    declared = [level for level in own_order(y) or [] if level in classes.tolist()]
+    declared = [level for level in own_order(y) or [] if level in classes]
     if declared and declared[0] != classes[0]:
-        first, *others = classes.tolist()
         warn(
-            f"The categories of y are in the order {listing(declared)}, but classes_ is always "
-            f"sorted, so the event is {listing(others)} and the reference is {first!r}. To model "
-            f"another event, pass a comparison such as y == {declared[-1]!r}.",
+            f"The categories of {name} are in the order {listing(declared)}, but classes are "
+            f"sorted, so the event is {listing(classes[1:])} and the reference is {classes[0]!r}. "
+            f"For another event, pass a comparison such as {name} == {declared[-1]!r}.",
             UserWarning,
         )
 

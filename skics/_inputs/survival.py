@@ -8,7 +8,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.ties import Ties
 from skics._inputs.features import DROP_OR_IMPUTE
-from skics._inputs.formula.factors import plain_levels
+from skics._inputs.formula.operands import plain_levels
 from skics._inputs.ids import encode
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import read_outcome
@@ -41,7 +41,7 @@ def from_records(y: Data) -> Data:
 
 def read_survival(y: Data, n_rows: int, entry: Data = None, strata: Data = None) -> Survival:
     """Read a model's y, and the arguments that go with it."""
-    values = read_outcome(y, n_rows, several=True)
+    values = read_outcome(from_records(y), n_rows, several=True)
     if values.shape[1:] != (2,):
         raise ValueError(f"y must hold a time and an event, but has shape {values.shape}. {_FORMS}")
     check_events(values[:, 1], "The event, the second column of y,")

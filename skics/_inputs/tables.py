@@ -68,12 +68,12 @@ def _wrapped(table: Data) -> Any:
 
 def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
     """Return the levels of a Categorical or its kin, in the order that they were declared."""
-    if isinstance(column, pd.DataFrame):
-        return own_order(column.iloc[:, 0], only_ordered) if column.shape[1] == 1 else None
-    if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
-        return (
-            column.dtype.categories.tolist() if column.dtype.ordered or not only_ordered else None
-        )
+    if (labels := column_labels(column)) is not None:
+        return own_order(column_at(column, 0), only_ordered) if len(labels) == 1 else None
+    if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
+        return dtype.categories.tolist() if dtype.ordered or not only_ordered else None
+    if isinstance(dtype, pd.ArrowDtype):
+        column = sys.modules["pyarrow"].array(getattr(column, "array", column))
     if _is_arrow(column, "Array", "ChunkedArray"):
         return own_order(column.to_pandas()) if getattr(column.type, "ordered", False) else None
     series = nw.from_native(column, series_only=True, pass_through=True)
@@ -171,13 +171,19 @@ def find_groups_column(table: Data, column: object) -> int:
 
 
 def as_series(column: Data) -> pd.Series:
-    """Return one column as pandas holds it, with a plain index and any declared levels."""
-    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(getattr(column, "array", column), dtype=column.dtype, copy=False)
+    """Return one column as pandas holds it, with a plain index and any levels or time zone."""
+    dtype = getattr(column, "dtype", None)
+    is_pandas = isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray)
+    if is_pandas and not isinstance(dtype, pd.ArrowDtype):
+        return pd.Series(getattr(column, "array", column), dtype=dtype, copy=False)
+    # Arrow's type, or that of polars.
+    kind: Any = getattr(dtype, "pyarrow_dtype", getattr(column, "type", dtype))
     values, order = as_array(column), own_order(column)
-    return pd.Series(
-        values if order is None else pd.Categorical(values, order, ordered=True), copy=False
-    )
+    if order is not None or hasattr(kind, "index_type") or type(kind).__name__ == "Categorical":
+        return pd.Series(pd.Categorical(values, order, ordered=order is not None))
+    if zone := getattr(kind, "tz", None) or getattr(kind, "time_zone", None):
+        return pd.to_datetime(pd.Series(values), utc=True).dt.tz_convert(zone)
+    return pd.Series(column.array if isinstance(column, pd.Series) else values, copy=False)
 
 
 def take_entries(values: Data, rows: Array) -> Data:

@@ -93,7 +93,7 @@ class CoefficientDisplay:
         if not isinstance(estimators, Mapping) or not estimators:
             raise ValueError("estimators must be a dict of names to fitted models, and not empty.")
         summaries = {
-            name: _summary(name, model, confidence_level, exponentiate)
+            name: _summary(name, model, confidence_level, exponentiate, terms is None)
             for name, model in estimators.items()
         }
         shown = check_labels(labels, _all_terms(summaries))
@@ -156,11 +156,15 @@ class CoefficientDisplay:
         return self
 
 
-def _summary(name: str, estimator: Any, level: float, exponentiate: bool) -> pd.DataFrame:
+def _summary(
+    name: str, estimator: Any, level: float, exponentiate: bool, is_all: bool
+) -> pd.DataFrame:
     model = final_step(estimator)[1]
     if not isinstance(model, InferentialEstimator):
         raise ValueError(f"estimators[{name!r}] must be a fitted skics estimator; got {model!r}.")
     table = model.summary(level, exponentiate=exponentiate)
+    if exponentiate and is_all:  # an ordinal model's thresholds are no ratios
+        table = table.iloc[len(getattr(model, "thresholds_", ())) :]
     if table.index.has_duplicates:
         raise ValueError(f"estimators[{name!r}] has two terms of one name. Rename a column of X.")
     if table.index.nlevels > 1:

@@ -22,6 +22,7 @@ from skics._inputs.outcomes import read_labels
 from skics._inputs.sample import read_sample
 
 # Beyond this many clusters points would hide one another, so their density is shaded instead.
+_ROUNDING = 1e-8
 _MOST_POINTS = 3000
 _POINT_AREA = 18
 _LARGEST_AREA = 500
@@ -163,14 +164,15 @@ class ClusterSizeDisplay:
             markersize=4,
             label="Trend, with 95% intervals",
         )
-        ax.axhline(
-            self.cluster_mean, color="C0", label=f"Mean over clusters: {self.cluster_mean:.3g}"
-        )
+        # A mean of residuals may be zero but for rounding.
+        shown = np.array([self.cluster_mean, self.observation_mean])
+        shown[np.abs(shown) < _ROUNDING * np.abs(self.means).max()] = 0
+        ax.axhline(self.cluster_mean, color="C0", label=f"Mean over clusters: {shown[0]:.3g}")
         ax.axhline(
             self.observation_mean,
             color="C1",
             linestyle="--",
-            label=f"Mean over rows: {self.observation_mean:.3g}",
+            label=f"Mean over rows: {shown[1]:.3g}",
         )
         as_text(ax.set_xlabel("Cluster size"), ax.set_ylabel(self.ylabel))
         handles, names = ax.get_legend_handles_labels()

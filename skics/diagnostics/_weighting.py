@@ -24,6 +24,7 @@ from skics._core.results import (
 from skics._estimators.model import WeightedModel, fit_clone
 from skics._estimators.weighted_calls import final_step
 from skics._fitting.solver import Solution
+from skics._inputs.membership import warn_if_sizes_are_one
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import (
     Bread,
@@ -130,7 +131,8 @@ def weighting_test(
     ]
     (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]
     difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters
-    m = clusters.count
+    m, rows = clusters.count, fits[0].data.membership
+    warn_if_sizes_are_one(rows.sizes if rows.cluster_size is None else rows.cluster_size)
 
     errors, (statistic, pvalue, df) = _compare(first, second, clusters, method)
     table = wald_table(

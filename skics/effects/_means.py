@@ -15,7 +15,7 @@ from skics._core.messages import listing
 from skics._core.plotting import as_text, axes, wrapped
 from skics._core.text import level_text, text_table
 from skics._estimators.report import WHOM
-from skics._inputs.formula.factors import plain_levels
+from skics._inputs.formula.operands import plain_levels
 from skics.effects._setting import Setting, fit_for_effects
 from skics.effects._standardise import SCALES, Standardised, effects_table, standardise
 
@@ -53,6 +53,7 @@ class AdjustedMeans:
     weighting: str
     n_clusters: int
     _standardised: dict[str, Any]
+    _quantity: str = "mean"
 
     @shared_docs
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -141,7 +142,7 @@ class AdjustedMeans:
             ax.set_xticks(places, [wrapped(level_text(value)) for value in self.values])
             ax.set_xlim(-0.5, len(low) - 0.5)
         as_text(ax.set_xlabel(self.by), *ax.get_xticklabels() * (not is_curve))
-        ax.set_ylabel(f"Adjusted mean, with {100 * confidence_level:g}% interval")
+        ax.set_ylabel(f"Adjusted {self._quantity}, with {100 * confidence_level:g}% interval")
         return ax
 
     def _table(self, matrix: Array, scale: str, level: float, index: pd.Index) -> pd.DataFrame:
@@ -205,5 +206,10 @@ def adjusted_means(
     plain_values = tuple(plain_levels(chosen))
     stored = vars(replace(found, influence=triangle_of(found.influence)))
     return AdjustedMeans(
-        setting.name, plain_values, fit.model.weighting, fit.clusters.count, stored
+        setting.name,
+        plain_values,
+        fit.model.weighting,
+        fit.clusters.count,
+        stored,
+        fit.link.quantity,
     )

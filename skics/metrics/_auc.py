@@ -12,6 +12,7 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import listing
 from skics._core.results import TestResult, pvalue_of
 from skics._core.ties import Ties
+from skics._inputs.outcomes import warn_of_class_order
 from skics.stats._degenerate import undefined, why_too_few
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level, read_levels
@@ -75,6 +76,7 @@ def roc_auc(
             f"y_true must have two classes, but has {listing(sample.labels)}. Pass a comparison, "
             "such as stage == 4."
         )
+    warn_of_class_order(y_true, sorted(sample.labels), "y_true")
     is_positive = sample.levels == (sample.labels[1] > sample.labels[0])
     reason, m = why_too_few(sample, by_level(sample), "y_true"), sample.clusters.count
     areas = [

@@ -10,8 +10,8 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
-from skics._core.messages import collect_warnings, warn
-from skics._inputs.ids import MISSING, encode, factorize
+from skics._core.messages import warn
+from skics._inputs.ids import MISSING, column_of_ids, encode
 from skics._inputs.numeric import check_present, column_name, narrowed
 from skics._inputs.sample import complete_rows, nan_remedy
 from skics._inputs.tables import as_array, as_table, column_labels, columns_of, take_rows
@@ -41,36 +41,22 @@ def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Cl
 
 def warn_of_ids_in_data(tables: list[Data], clusters: Clusters, groups: Data) -> None:
     """Warn of a column that holds the ids, under which a cluster drawn twice would merge."""
-    with collect_warnings():  # their faults have been reported already
-        ids = set(encode(groups, "groups", None)[1].tolist())
+    columns: dict[str, Data] = {}
     for position, table in enumerate(tables):
-        if len(table.shape) == 1 and clusters.count == len(table):
-            continue  # any distinct values would look like the ids of single rows
-        labels = column_labels(table) or itertools.count()
-        for label, column in zip(labels, columns_of(table), strict=False):
-            if _holds_ids(column, clusters, ids):
-                name = f"data[{position}]"
-                warn(
-                    f"{name if len(table.shape) == 1 else column_name(name, label)} holds the "
-                    "cluster ids. If statistic reads them, as with groups_column, a cluster drawn "
-                    "twice counts once and the error is too small. Drop that column, and use the "
-                    "groups that statistic is given.",
-                    SuspiciousGroupsWarning,
-                )
-                return
-
-
-def _holds_ids(column: Data, clusters: Clusters, ids: set[Any]) -> bool:
-    try:
-        codes, distinct = factorize(column)
-    except TypeError:  # cells such as lists
-        return False
-    of_cluster = codes[clusters.first_rows]
-    if len(distinct) != clusters.count or (of_cluster[clusters.codes] != codes).any():
-        return False
-    # A measurement of whole clusters also tells them apart; relabelled ids are not floats.
-    is_label = distinct.dtype.kind != "f" and clusters.count < len(codes)
-    return is_label or set(distinct.tolist()) <= ids
+        name, labels = f"data[{position}]", column_labels(table) or itertools.count()
+        if len(table.shape) > 1:
+            columns |= dict(
+                zip((column_name(name, k) for k in labels), columns_of(table), strict=False)
+            )
+        elif clusters.count < len(table):  # any distinct values look like the ids of single rows
+            columns[name] = table
+    if (found := column_of_ids(columns, clusters, groups)) is not None:
+        warn(
+            f"{found} holds the cluster ids. If statistic reads them, as with groups_column, a "
+            "cluster drawn twice counts once and the error is too small. Drop that column, and "
+            "use the groups that statistic is given.",
+            SuspiciousGroupsWarning,
+        )
 
 
 def _natural(item: Data) -> Data:

@@ -11,11 +11,13 @@ import pandas as pd
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.checks import check_indexes
 from skics._core.docstrings import shared_docs
-from skics._core.messages import listing
+from skics._core.messages import listing, warn
 from skics._core.results import TestResult, check_joint_size, quadratic_form, sign_flip_test
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.numeric import float_column
 from skics._inputs.sample import nan_remedy
+from skics._inputs.tables import own_order
+from skics.exceptions import DegenerateDataWarning
 from skics.stats._degenerate import NO_SPREAD, undefined, why_too_few
 from skics.stats._levels import by_level, chi_square_result, read_levels
 
@@ -50,6 +52,12 @@ def chisquare(x: Data, p: Data = None, *, groups: Data, nan_policy: str = "raise
     0.029
     """
     sample = read_levels(x, groups, nan_policy, name="x")
+    if p is None and (unused := [v for v in own_order(x) or [] if v not in sample.labels]):
+        warn(
+            f"No row has the category {listing(unused)} of x, so it was left out, and the test is "
+            "of equal chances among the others. If it could not occur, remove it from x.",
+            DegenerateDataWarning,
+        )
     counts, m = by_level(sample), sample.clusters.count
     shares = counts / sample.clusters.sizes[:, None]
     scores, estimate = (shares - _chances(p, sample.labels))[:, 1:], shares.mean(axis=0)

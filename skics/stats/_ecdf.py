@@ -12,6 +12,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.plotting import axes, steps_with_band
 from skics._core.results import ConfidenceInterval, critical_value, plain
 from skics._core.ties import Ties
+from skics._inputs.numeric import float_points
 from skics._inputs.sample import read_sample
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
@@ -57,7 +58,7 @@ class ECDFResult:
         probabilities : float or ndarray, shaped as ``t``
             NaN where ``t`` is NaN.
         """
-        points = np.asarray(t, dtype=float)
+        points = float_points(t, "t")
         shares = np.append(0, self.probabilities)[np.searchsorted(self.quantiles, points, "right")]
         return plain(np.where(np.isnan(points), np.nan, shares))
 

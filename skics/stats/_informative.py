@@ -10,6 +10,7 @@ from skics._core.checks import check_count
 from skics._core.docstrings import shared_docs
 from skics._core.results import TestResult
 from skics._core.ties import Ties
+from skics._inputs.membership import warn_if_sizes_are_one
 from skics._inputs.sample import read_sample
 from skics._resampling.parallel import check_parallel, run_chunks
 from skics._resampling.sampler import Sampler, generator, read_seed
@@ -65,6 +66,7 @@ def informative_size_test(
     if reason := why_untestable(clusters, x=sample.x):
         return TestResult(statistic=undefined(reason), pvalue=np.nan, n_clusters=m)
 
+    warn_if_sizes_are_one(clusters.sizes)
     # Signs go to clusters by their content, so that row order and ids do not move the p-value.
     arranged = Sampler.by_content(clusters, [sample.x]).codes
     codes = np.argsort(arranged)[clusters.codes[ties.order]]

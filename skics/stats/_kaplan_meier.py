@@ -13,7 +13,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.plotting import axes, steps_with_band
 from skics._core.results import ConfidenceInterval, critical_value, plain
 from skics._core.ties import Ties, count_up_to
-from skics._inputs.numeric import float_column
+from skics._inputs.numeric import float_column, float_points
 from skics._inputs.sample import read_sample
 from skics._inputs.survival import check_events
 from skics.stats._degenerate import ONE_CLUSTER, undefined
@@ -65,9 +65,13 @@ class KaplanMeierResult:
         Returns
         -------
         low, high : float
-            A named tuple. A limit that is not reached is infinite.
+            A named tuple. A limit that is not reached is infinite. The curve has no limits where
+            it is 0, so if the lower one first reaches one half there, ``low`` is minus infinity.
         """
-        return ConfidenceInterval(*map(self._first_at_half, self._limits(confidence_level)))
+        has_band = self.survival > 0
+        limits = self._limits(confidence_level)
+        low, high = (self._first_at_half(np.where(has_band, limit, 1)) for limit in limits)
+        return ConfidenceInterval(-np.inf if low > self.median else low, high)
 
     def evaluate(self, t: Data) -> Any:
         """Return the chance of no event up to some times.
@@ -134,7 +138,7 @@ class KaplanMeierResult:
         return lines
 
     def _at(self, t: Data, values: Array, before: float) -> Array:
-        points = np.asarray(t, dtype=float)
+        points = float_points(t, "t")
         found = np.append(before, values)[count_up_to(self.times, points)]
         return np.where(np.isnan(points), np.nan, found)
 

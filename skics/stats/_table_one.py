@@ -1,5 +1,6 @@
 """The descriptive table with which a paper opens."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -9,14 +10,15 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.docstrings import shared_docs
+from skics._core.messages import listing
 from skics._core.text import decimals, level_text
 from skics._inputs.formula.factors import (
-    as_operand,
     find_position,
     is_factor,
     read_factor,
     refuse_numbers_as_text,
 )
+from skics._inputs.formula.operands import as_operand
 from skics._inputs.ids import is_missing
 from skics._inputs.numeric import column_name, float_column
 from skics._inputs.sample import Sample, read_sample
@@ -71,6 +73,8 @@ def table_one(
     names = column_labels(frame)
     if names is None:
         raise ValueError("frame must be a data frame, whose columns have names.")
+    if repeated := [name for name, count in Counter(map(str, names)).items() if count > 1]:
+        raise ValueError(f"frame has several columns named {listing(repeated)}. Rename them.")
     check_option("weighting", weighting, WEIGHTINGS)
     check_indexes(frame=frame, groups=groups, by=by)
     given = {"groups": groups, "by": by}
@@ -118,7 +122,7 @@ def _describe(
         shares = [w / w.sum() if (w := weights * part[~missing]).any() else None for part in parts]
         if by_median or not (is_factor(values) or values.isin([0, 1]).all()):
             x, statistic = float_column(values, name, None), _quartiles if by_median else _mean
-            places = max(decimals(float(x.std())), 1)
+            places = max(decimals(_spread(x, weights, by_median)), 1)
             label = "median (Q1 to Q3)" if by_median else "mean (SD)"
             cells[label] = ["" if w is None else statistic(x, w, f"z.{places}f") for w in shares]
         else:
@@ -130,6 +134,14 @@ def _describe(
     if missing.any():
         cells["(missing rows)"] = [f"{missing[part].sum():,}" for part in parts]
     return cells
+
+
+def _spread(x: Array, weights: Array, by_median: bool) -> float:
+    """Return the size whose first two digits must show. Outliers have no say about quartiles."""
+    if not by_median:
+        return float(x.std())
+    low, high = quantile_of(x, weights, np.array([0.25, 0.75]))
+    return float(min(high - low or abs(high) or np.inf, x.std()))
 
 
 def _mean(x: Array, weights: Array, form: str) -> str:

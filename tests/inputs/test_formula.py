@@ -207,7 +207,7 @@ def test_new_rows():
     spline = fit("y ~ bs(a, df=4)")
     edges = pd.DataFrame({"a": [D["a"].min(), D["a"].max()]})
     close(spline.predict(edges * 3), spline.predict(edges))
-    for term in ("I(a - a.mean())", "I(a > np.median(a))"):
+    for term in ("I(a.rank())", "I(a - a.groupby(arm).transform('mean'))", "pd.cut(a, 3)"):
         with pytest.raises(ValueError, match="depends on the other rows"):
             fit(f"y ~ {term}").predict(D[:3])
 

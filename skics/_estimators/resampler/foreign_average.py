@@ -4,22 +4,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.utils import get_tags
 
 from skics._core.arrays import EPS, Array
+from skics._estimators.model import WeightedModel
 from skics._estimators.resampler import foreign_checks
 from skics._estimators.resampler.foreign_checks import dense_if_needed
 from skics._estimators.resampler.foreign_draws import ForeignDraws, level_codes
 from skics._estimators.resampler.plan import Plan
 from skics._estimators.resampler.voting import decision_rule
 from skics._estimators.state import Layout
-from skics._estimators.weighted_calls import part_without_weights
+from skics._estimators.weighted_calls import final_step, part_without_weights
 from skics._fitting.design import Design
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome, warn_of_class_order
-from skics._inputs.tables import column_labels, take_rows
+from skics._inputs.tables import column_labels, own_order, take_rows
 from skics._resampling.draws import Resampling, Tally
 from skics._sandwich.effective import effective_clusters
 from skics._sandwich.influence import single_cluster_in_design
@@ -51,7 +53,7 @@ def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
         given, y = y, read_labels(y, n_rows)
         classes = np.unique(membership.select(y))
         if foreign_checks.is_linear(estimator):
-            warn_of_class_order(given, classes)
+            warn_of_class_order(given, classes.tolist())
     else:
         y = read_outcome(y, n_rows, several=get_tags(estimator).target_tags.multi_output)
     if foreign_checks.is_linear(estimator) or plan.cov_type is not None:
@@ -59,6 +61,10 @@ def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
     weights = membership.weights("cluster")
     resampling = plan.resampling(y)
     draws = _draws(plan, estimator, membership.select(y), features, classes)
+    if classes is not None and isinstance(final_step(estimator)[1], WeightedModel):
+        order = own_order(given)
+        ordered = own_order(given, only_ordered=True) is not None
+        draws = replace(draws, declared=order and pd.CategoricalDtype(order, ordered))
     if plan.cov_type is not None:
         _check_has_coefficients(draws, resampling)
     tally = plan.draw(resampling, draws)

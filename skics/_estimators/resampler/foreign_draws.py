@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone
 
@@ -61,6 +62,7 @@ class ForeignDraws:
     levels : codes of columns, if the model must also predict the levels that its draw lacks.
     n_classes : how many classes there are, or 0 for a regressor.
     may_lack_classes : whether a model without coefficients is of use if its draw lacks a class.
+    declared : the Categorical type that y had, for a model that reads its order.
     """
 
     estimator: Any
@@ -71,6 +73,7 @@ class ForeignDraws:
     levels: list[Array]
     n_classes: int
     may_lack_classes: bool
+    declared: Any = None
     batch_size: int = 1
 
     def __call__(self, rows: Array, seed: int, first: int) -> Tally:
@@ -99,10 +102,15 @@ class ForeignDraws:
                 raise ValueError(RANK_LOST)
         model, table = clone(self.estimator), take_rows(self.table, rows)
         seed_unseeded(model, generator(seed, 1, number))
+        y = (
+            self.y[rows]
+            if self.declared is None
+            else pd.Categorical(self.y[rows], dtype=self.declared)
+        )
         if self.sample_weight is None:
-            model.fit(table, self.y[rows])
+            model.fit(table, y)
         else:
-            fit_weighted(model, table, self.y[rows], self.sample_weight[rows])
+            fit_weighted(model, table, y, self.sample_weight[rows])
         if self.design is not None and hasattr(model, "coef_"):
             _check_separation(model, self.design.features.subset(rows), table, self.y[rows])
         if lacks_class and hasattr(model, "coef_"):

@@ -3,17 +3,27 @@
 import copy
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_covariance_size, check_memory
+from skics._core.clusters import Clusters
 from skics._core.messages import listing
 from skics._inputs.formula.expressions import Declared, Expression
-from skics._inputs.formula.factors import as_levels, is_factor, learn_levels, refuse_numbers_as_text
+from skics._inputs.formula.factors import (
+    as_levels,
+    find_position,
+    is_factor,
+    learn_levels,
+    refuse_numbers_as_text,
+)
+from skics._inputs.formula.operands import as_kind, as_operand, kind_of, plain_levels
 from skics._inputs.formula.syntax import Factor, parse
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
 from skics._inputs.tables import column_labels
@@ -21,8 +31,9 @@ from skics._inputs.tables import column_labels
 Frame: TypeAlias = dict[str, pd.Series]
 # With this many columns the matrix is mostly dummies, and is built sparse.
 _SPARSE_COLUMNS = 100
-_PROBE_ROWS = 40
+_BOOLEANS = [False, True]
 _SHIELD = "\0"
+_compiled = lru_cache(maxsize=256)(Expression)
 _PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
 
@@ -37,7 +48,12 @@ class Coding:
     levels, states : by the text of a factor, its levels and what its transforms have learned.
     names : the names of the features.
     term_columns : by the text of a term, the positions of its features.
-    not_row_wise : factors, such as x - x.mean(), whose value in a row depends on the other rows.
+    not_row_wise : factors, such as x.rank(), whose value in a row depends on the other rows.
+    summaries : by the text of a factor, the training values of parts such as x.mean().
+    kinds : by column, what it was in training. None in a model of format 2, whose expressions
+        keep numpy's arithmetic, and whose booleans stay numbers.
+    dotted : the columns that only a dot brought in.
+    codes : by label, the number that stands for it, if y recoded the left side.
     """
 
     formula: str
@@ -50,6 +66,10 @@ class Coding:
     names: list[str] | None = None
     term_columns: dict[str, list[int]] = field(default_factory=dict)
     not_row_wise: list[str] = field(default_factory=list)
+    summaries: dict[str, dict[int, Any]] = field(default_factory=dict)
+    kinds: dict[str, dict[str, Any]] | None = None
+    dotted: list[str] = field(default_factory=list)
+    codes: dict[Any, int] | None = None
 
     @classmethod
     def of(cls, formula: Any, table: Data, taken: Collection[Any], intercept: bool | None) -> Self:
@@ -64,26 +84,59 @@ class Coding:
             *(name for one in outcomes for name in Expression(one, labels).columns),
         }
         parsed = parse(formula, [label for label in labels if label not in taken])
+        used = dict.fromkeys(factor for term in parsed.terms for factor in term)
+        dotted = [factor[0] for factor in used if factor not in parsed.written]
+        for factor in parsed.written if dotted else []:  # a misspelt one would not be taken away
+            for name in Expression(factor, labels).columns:
+                find_position(table, name, "formula")
         has_intercept = intercept is None or (intercept and parsed.intercept)
-        return cls(formula, outcomes, parsed.terms, has_intercept, labels)
+        return cls(formula, outcomes, parsed.terms, has_intercept, labels, kinds={}, dotted=dotted)
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether the rows at hand are the training rows."""
+        return self.names is None
+
+    def operands(self, frame: Frame) -> Frame:
+        """Make complete columns ready for arithmetic; those of new rows, as in training."""
+        frame = {name: as_operand(column) for name, column in frame.items()}
+        if self.kinds is None:  # format 2 read times in UTC
+            return {
+                k: v.dt.tz_convert(None) if hasattr(v.dtype, "tz") else v for k, v in frame.items()
+            }
+        if self.is_learning:
+            computed = [one for one in self.outcomes + self._factors() if one[1] == "python"]
+            names = (name for one in computed for name in self._compiled(one).columns)
+            self.kinds = {name: kind_of(frame[name]) for name in names}
+            return frame
+        return frame | {
+            name: as_kind(frame[name], kind, column_name("X", name), ".cat." in self.formula)
+            for name, kind in self.kinds.items()
+            if name in frame
+        }
 
     def columns(self, with_outcome: bool) -> list[str]:
         """Return the names of the columns that are read."""
         factors = self.outcomes * with_outcome + self._factors()
         return list(dict.fromkeys(name for one in factors for name in self._compiled(one).columns))
 
-    def outcome(self, frame: Frame) -> Data:
+    def outcome(self, frame: Frame, n_rows: int) -> Data:
         """Return the left side: one column, or a table of them."""
         columns = {}
         for factor in self.outcomes:
-            values = self._evaluate(factor, frame)
+            if self.is_learning:  # an earlier call may have had absent rows too
+                self.states.pop(factor[0], None)
+                self.summaries.pop(factor[0], None)
+            values = self._values(factor, frame, n_rows)
             if isinstance(values, Declared):
-                values = _declared_outcome(values)
+                values = self._declared_outcome(factor, values)
             elif not is_factor(values):
-                self._check_numbers(factor, values, frame)
+                self._check_numbers(factor, values)
             elif not all(str(level).isdigit() for level in pd.unique(values)):
                 refuse_numbers_as_text(values, self._name(factor))
             columns[factor[0]] = values
+        if len(columns) > 1 and any(np.ndim(values) != 1 for values in columns.values()):
+            raise ValueError(f"In formula, each of {listing(columns)} must be one column.")
         return pd.DataFrame(columns) if len(columns) > 1 else values
 
     def learn(self, frame: Frame, n_rows: int, counts: Array | None) -> Data:
@@ -95,31 +148,30 @@ class Coding:
                 check_memory(8.0 * counts.sum(), f"{factor[0]} of every trial", "Compute it first.")
                 members = np.repeat(np.arange(n_rows), counts.astype(np.intp))
                 self._evaluate(factor, take_frame(frame, members, compiled.columns))
-            values[factor] = found = self._evaluate(factor, frame)
+                del self.summaries[factor[0]]
+            values[factor] = found = self._values(factor, frame, n_rows)
             if is_factor(found):
                 if not isinstance(found, Declared):
                     remedy = f" If they are labels, write C({factor[0]})."
                     refuse_numbers_as_text(found, self._name(factor), remedy)
                 self.levels[factor[0]] = learn_levels(_declared(found), self._name(factor))
-            if not compiled.is_name and not self._is_row_wise(factor, found, frame, n_rows):
-                self.not_row_wise.append(factor[0])
-        matrix, spec = self._lay_out(values, frame, n_rows)
-        first = int(self.intercept)
-        self.names = [name.replace(_SHIELD, "") for name in spec.column_names][first:]
+        self._learn_booleans(values)
+        matrix, spec = self._lay_out(values, n_rows)
+        first, names = (
+            int(self.intercept),
+            [name.replace(_SHIELD, "") for name in spec.column_names],
+        )
+        for text in (text for (text, _), found in values.items() if _is_boolean(found)):
+            names = [name.replace(f"{text}[T.True]", text) for name in names]
+        self.names = names[first:]
         for term, positions in zip(self.terms, [*spec.term_indices.values()][first:], strict=True):
             self.term_columns[":".join(text for text, _ in term)] = [at - first for at in positions]
         return matrix
 
     def features(self, frame: Frame, n_rows: int) -> Data:
         """Return the features of new rows."""
-        if self.not_row_wise:
-            raise ValueError(
-                f"In formula, {self.not_row_wise[0]} depends on the other rows, so it would mean "
-                "something else for new data. Use center(), scale() or bs(), which remember the "
-                "training rows, or compute the column first."
-            )
-        values = {factor: self._evaluate(factor, frame) for factor in self._factors()}
-        return self._lay_out(values, frame, n_rows)[0]
+        values = {factor: self._values(factor, frame, n_rows) for factor in self._factors()}
+        return self._lay_out(values, n_rows)[0]
 
     def references(self) -> dict[str, Any]:
         """Return the level that each factor's dummies are compared with."""
@@ -136,7 +188,7 @@ class Coding:
         return cast(list[Factor], list(dict.fromkeys(factors)))
 
     def _compiled(self, factor: Factor) -> Expression:
-        return Expression(factor, self.available)
+        return _compiled(tuple(factor), tuple(self.available), self.kinds is None)
 
     def _name(self, factor: Factor) -> str:
         compiled = self._compiled(factor)
@@ -144,41 +196,104 @@ class Coding:
             return column_name("X", compiled.text)
         return f"{compiled.text}, from column {listing(dict.fromkeys(compiled.columns))} of X,"
 
-    def _evaluate(self, factor: Factor, frame: Frame) -> Any:
-        compiled = self._compiled(factor)
-        states = self.states.setdefault(factor[0], [{} for _ in range(compiled.n_states)])
+    def _values(self, factor: Factor, frame: Frame, n_rows: int) -> Any:
+        """Evaluate a factor. New rows get only values that they would have each by itself."""
+        text, values = factor[0], self._evaluate(factor, frame)
+        if np.shape(_as_table(values))[0] != n_rows or not self._compiled(factor).columns:
+            raise ValueError(f"In formula, {text} must give one value for each row, from columns.")
+        if text in self.not_row_wise or not self._is_row_wise(factor, values, frame):
+            if not self.is_learning:
+                raise _needs_other_rows(text)
+            self.not_row_wise.append(text)
+        return values
+
+    def _evaluate(self, factor: Factor, frame: Frame, may_learn: bool = True) -> Any:
+        text, compiled = factor[0], self._compiled(factor)
+        if may_learn and self.is_learning:
+            states = self.states.setdefault(text, [{} for _ in range(compiled.n_states)])
+            known, summaries = states, self.summaries.setdefault(text, {})
+        else:
+            known, summaries = self.states.get(text, []), dict(self.summaries.get(text, {}))
+            states = copy.deepcopy(known)
         try:
-            return compiled.evaluate(frame, copy.deepcopy(states) if any(states) else states)
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            values = compiled.evaluate(frame, states, summaries)
+        except MemoryError:
+            raise
+        except Exception as error:  # the formula is the user's code, and may raise anything
             for name in compiled.columns:
                 refuse_numbers_as_text(frame[name], column_name("X", name))
-            raise ValueError(f"In formula, {factor[0]} cannot be evaluated: {error}.") from error
+            cause = str(error).rstrip(".")
+            if "truth value" in cause:
+                cause = "for a condition on each row, use & and |, as in (a > 1) & (a < 3)"
+            raise ValueError(f"In formula, {text} cannot be evaluated: {cause}.") from error
+        if len(summaries) > len(self.summaries.get(text, {})):
+            raise _needs_other_rows(text)
+        if _keys(states) != _keys(known):
+            raise ValueError(
+                f"This version of formulaic would learn {text} afresh from new rows, as it does "
+                "not know what was stored. Refit the model, or install the version that fitted it."
+            )
+        if isinstance(values, list | pd.api.extensions.ExtensionArray):
+            return as_operand(values) if np.ndim(values) == 1 else np.asarray(values)
+        is_objects = isinstance(values, pd.Series) and values.dtype == object
+        return as_operand(values) if is_objects and not compiled.is_name else values
 
-    def _is_row_wise(self, factor: Factor, whole: Any, frame: Frame, n_rows: int) -> bool:
-        """Tell whether a few rows alone give the values that they have among all."""
-        singles = np.linspace(0, n_rows - 1, 4).astype(np.intp)[:, None]
-        columns, expected = self._compiled(factor).columns, _as_table(whole)
-        for rows in (np.arange(min(n_rows // 2 + 1, _PROBE_ROWS)), *singles):
+    def _is_row_wise(self, factor: Factor, whole: Any, frame: Frame) -> bool:
+        """Go by the expression's form; failing that, evaluate every distinct row by itself."""
+        compiled = self._compiled(factor)
+        if compiled.is_row_wise:
+            return True
+        columns, expected = pd.DataFrame({k: frame[k] for k in compiled.columns}), _as_table(whole)
+        alike = Clusters(
+            columns.groupby(list(columns), observed=True, sort=False).ngroup().to_numpy()
+        )
+        for rows in np.split(alike.order, alike.starts[1:]):
             try:
-                part = _as_table(self._evaluate(factor, take_frame(frame, rows, columns)))
+                alone = self._evaluate(
+                    factor, take_frame(frame, rows[:1], columns), may_learn=False
+                )
             except ValueError:
                 return False
-            if len(expected) != n_rows or not same_values(part, expected[rows]):
+            if not same_values(_as_table(alone).repeat(len(rows), axis=0), expected[rows]):
                 return False
         return True
 
-    def _check_numbers(self, factor: Factor, values: Any, frame: Frame) -> None:
-        name, table = self._name(factor), _as_table(values)
-        if not frame or len(table) != len(next(iter(frame.values()))):
-            raise ValueError(f"In formula, {factor[0]} must give one value for each row.")
-        for column in table.T:
+    def _declared_outcome(self, factor: Factor, declared: Declared) -> Any:
+        from formulaic.transforms.contrasts import TreatmentContrasts
+
+        if self.is_learning and isinstance(declared.contrasts, TreatmentContrasts):
+            labels = sorted(plain_levels(pd.unique(declared.data)))
+            with _naming(factor[0]):
+                compared = list(declared.contrasts.get_coding_column_names(labels))
+            if compared != labels[1:]:
+                raise ValueError(
+                    f"In formula, {factor[0]} cannot choose the outcome's reference, which is the "
+                    f"first in sorted order. Name the event, as in I(y == {compared[0]!r})."
+                )
+        if declared.levels is None:
+            return declared.data
+        return as_levels(declared.data, list(declared.levels), "The outcome").cat.as_ordered()
+
+    def _check_numbers(self, factor: Factor, values: Any) -> None:
+        name = self._name(factor)
+        for column in _as_table(values).T:
             check_finite(numeric_column(column, name), name, "Correct or drop those rows.")
 
-    def _lay_out(self, values: dict[Factor, Any], frame: Frame, n_rows: int) -> tuple[Data, Any]:
-        """Have formulaic code the factors and multiply out the terms."""
+    def _learn_booleans(self, values: dict[Factor, Any]) -> None:
+        """Make a boolean a factor where a term needs both its levels, as in male:age alone."""
+        if booleans := [text for (text, _), found in values.items() if _is_boolean(found)]:
+            self.levels |= {text: list(_BOOLEANS) for text in booleans}
+            width = self._lay_out(values, 1)[0].shape[1]
+            for text in booleans:
+                del self.levels[text]
+                if self._lay_out(values, 1)[0].shape[1] < width:
+                    self.levels[text] = list(_BOOLEANS)
+
+    def _lay_out(self, values: dict[Factor, Any], n_rows: int) -> tuple[Data, Any]:
+        """Have formulaic code the factors and multiply out the terms, for the first rows."""
         from formulaic import Formula
         from formulaic.parser import types
-        from formulaic.transforms import C
+        from formulaic.transforms import C, encode_contrasts
 
         context, widths = {}, {}
         for factor, found in values.items():
@@ -186,13 +301,15 @@ class Coding:
             if text in self.levels:
                 given = _declared(found)
                 coded = as_levels(given.data, self.levels[text], name)
-                coded = coded.cat.rename_categories(_shielded)
+                coded = coded.cat.rename_categories(_shielded)[:n_rows]
+                if given.contrasts is not None:
+                    with _naming(text):
+                        encode_contrasts(coded[:1], given.contrasts, reduced_rank=True)
                 context[text] = C(coded, given.contrasts, spans_intercept=given.spans_intercept)
                 widths[text] = len(self.levels[text])
             else:
-                self._check_numbers(factor, found, frame)
-                is_column = isinstance(found, pd.Series) or np.ndim(found) == 1
-                context[text] = np.asarray(found, dtype=float) if is_column else found
+                self._check_numbers(factor, found)
+                context[text] = _as_floats(found, n_rows)
         width = sum(math.prod(widths.get(text, 1) for text, _ in term) for term in self.terms)
         check_covariance_size(width, "Merge levels, or drop an interaction, in formula.")
         terms = [
@@ -224,7 +341,8 @@ def same_values(one: Array, other: Array) -> bool:
     if one.shape != other.shape:
         return False
     if one.dtype.kind in "biuf" and other.dtype.kind in "biuf":
-        return np.allclose(one, other, rtol=1e-9, atol=1e-12, equal_nan=True)
+        rounding = 1e-12 * min(np.abs(other.astype(float)).max(), 1)
+        return np.allclose(one, other, rtol=1e-9, atol=np.nan_to_num(rounding), equal_nan=True)
     return bool((one.astype(object) == other.astype(object)).all())
 
 
@@ -237,10 +355,41 @@ def _declared(values: Any) -> Declared:
     return values if isinstance(values, Declared) else Declared(values)
 
 
-def _declared_outcome(declared: Declared) -> Any:
-    if declared.levels is None:
-        return declared.data
-    return as_levels(declared.data, list(declared.levels), "The outcome").cat.as_ordered()
+def _is_boolean(values: Any) -> bool:
+    return getattr(values, "dtype", None) == np.dtype(bool) and np.ndim(values) == 1
+
+
+def _keys(states: Any) -> Any:
+    """Return the keys of all the dicts in a list of states."""
+    if isinstance(states, dict):
+        return {key: _keys(value) for key, value in states.items()}
+    return [_keys(v) for v in states if isinstance(v, dict)] if isinstance(states, list) else []
+
+
+def _needs_other_rows(text: str) -> ValueError:
+    return ValueError(
+        f"In formula, {text} depends on the other rows, so it would mean something else for new "
+        "data. Compute the column first, or refit with center(), scale(), bs() or a plain summary "
+        "such as x.mean(), which remember the training rows."
+    )
+
+
+@contextmanager
+def _naming(text: str) -> Iterator[None]:
+    """Say which factor's contrasts formulaic could not use."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"In formula, the contrasts of {text} cannot be used: {error}") from error
+
+
+def _as_floats(values: Any, n_rows: int) -> Any:
+    """Return the first rows of numbers. All the rows of a table keep their columns' names."""
+    if isinstance(values, pd.Series) or np.ndim(values) == 1:
+        return np.asarray(values, dtype=float)[:n_rows]
+    table = _as_table(values)
+    is_whole = len(table) == n_rows and (isinstance(values, dict) or table.dtype == float)
+    return values if is_whole else table[:n_rows].astype(float)
 
 
 def _as_table(values: Any) -> Array:
@@ -248,4 +397,4 @@ def _as_table(values: Any) -> Array:
     if isinstance(values, dict):
         return np.column_stack(list(values.values()))
     table = np.atleast_1d(values.data if isinstance(values, Declared) else values)
-    return np.asarray(table).reshape(len(table), -1)
+    return np.asarray(table).reshape(len(table), math.prod(table.shape[1:]))

@@ -2,8 +2,9 @@
 
 import ast
 import builtins
+import operator
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.messages import listing
+from skics._inputs.formula.operands import compute, with_dates_as_times
+from skics._inputs.formula.row_wise import from_stored, is_row_wise, is_summary, to_stored
 from skics._inputs.formula.syntax import TEXT_OR_BACKTICKS, Factor
 
 # These learn something from the training rows, which they keep in a dict of plain values.
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly")
 _FUNCTIONS = (*_STATEFUL, "I", "log", "log10", "log2", "exp", "exp2")
-_CONSTANTS = ("np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+_CONSTANTS = ("np", "pd", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
 _TYPES = ("float", "int", "str", "bool")
 _FROM_R = {
     "offset": "Pass exposure= to a Poisson model, which takes the logarithm itself.",
@@ -32,6 +35,22 @@ _FROM_R = {
     "ns": "Write cr(x, df=4, constraints='center').",
     "sqrt": "Write np.sqrt(x).",
     "c": "Write a list, as in [1, 2].",
+    "cut": "Write pd.cut(x, [0, 10, 20]).",
+    "ifelse": "Write np.where(test, yes, no).",
+    "interaction": "Write a:b.",
+}
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "sub",
+    ast.Mult: "mul",
+    ast.Div: "truediv",
+    ast.FloorDiv: "floordiv",
+    ast.Mod: "mod",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
+    ast.Invert: "invert",
+    ast.USub: "neg",
+    ast.UAdd: "pos",
 }
 
 
@@ -47,28 +66,47 @@ class Declared(NamedTuple):
 class Expression(ast.NodeTransformer):
     """A factor, compiled so that a name is a column unless it is called or is a module.
 
-    `columns` lists the names that it reads.
+    `columns` lists the names that it reads. `is_row_wise` is True where its form proves that.
+    `as_numpy` keeps numpy's own arithmetic, for models that were fitted with it.
     """
 
-    def __init__(self, factor: Factor, available: Collection[str]) -> None:
+    def __init__(self, factor: Factor, available: Collection[str], as_numpy: bool = False) -> None:
         self.text, self.is_name = factor[0], factor[1] == "lookup"
         self.columns: list[str] = []
-        self.n_states = 0
+        self.n_states = self.n_summaries = 0
         self._available = available
         source = f"Q({self.text!r})" if self.is_name else TEXT_OR_BACKTICKS.sub(_as_q, self.text)
         tree = ast.parse(source.strip(), mode="eval")
-        nodes = list(ast.walk(tree))
-        self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-            ast.unparse(node.target) for node in nodes if isinstance(node, ast.comprehension)
+        self._bound = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.arg) or isinstance(getattr(node, "ctx", None), ast.Store)
+            if isinstance(node, ast.arg | ast.Name)
         }
-        self._code = compile(ast.fix_missing_locations(self.visit(tree)), "<formula>", "eval")
+        tree = self.visit(tree)
+        self.is_row_wise = is_row_wise(tree.body)
+        if not (as_numpy or self.is_name):
+            tree = _Arithmetic().visit(tree)
+        self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
-    def evaluate(self, frame: Mapping[str, pd.Series], states: list[dict[str, Any]]) -> Any:
-        """Return the factor's values. Empty `states` are filled from these rows."""
+    def evaluate(
+        self,
+        frame: Mapping[str, pd.Series],
+        states: list[dict[str, Any]],
+        summaries: dict[int, Any],
+    ) -> Any:
+        """Return the factor's values. What `states` and `summaries` lack is learned here."""
         from formulaic.transforms import TRANSFORMS
 
-        names = {name: TRANSFORMS[name] for name in _FUNCTIONS + _CONSTANTS}
-        names |= {"C": Declared, "Surv": _surv, "_frame": frame, "_states": states}
+        def summary(number: int, compute: Callable[[], Any]) -> Any:
+            if number not in summaries:
+                summaries[number] = to_stored(compute())
+            return from_stored(summaries[number])
+
+        names = {name: TRANSFORMS.get(name) for name in _FUNCTIONS + _CONSTANTS}
+        names |= {"pd": pd, "C": _declare, "Surv": _surv, "log": _log, "_operator": operator}
+        names |= {"_frame": frame, "_states": states, "_summary": summary}
+        names |= {"_compute": compute, "_operand": with_dates_as_times}
         if any(states):  # beyond its training range, a B-spline keeps its last value
             names["bs"] = partial(names["bs"], extrapolation="clip")
         with np.errstate(all="ignore"):
@@ -82,20 +120,30 @@ class Expression(ast.NodeTransformer):
         dotted = ast.unparse(node)
         if dotted in self._available:  # a name with a dot, as R makes them
             return self._column(dotted)
-        return node if dotted.partition(".")[0] in _CONSTANTS else self.generic_visit(node)
+        root = dotted.partition(".")[0]
+        is_module = root in _CONSTANTS and (root != "pd" or root not in self._available)
+        return node if is_module and "(" not in dotted else self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
             raise ValueError(f"In formula, the ^ of {self.text} is no power. Write ** instead.")
         self.generic_visit(node)
-        if isinstance(node.op, ast.Pow):  # powers of integers would overflow in silence
+        if isinstance(node.op, ast.Pow):  # integers have no negative powers
             node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
         return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if isinstance(node.ops[0], ast.In | ast.NotIn) and not names & self._bound:
+            raise ValueError(f"In formula, {self.text} uses 'in'. Write x.isin([1, 2]).")
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = ast.unparse(node.func)
         if name == "Q":
-            return self._column(ast.literal_eval(node.args[0]))
+            if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+                raise ValueError(f"In formula, {self.text} must give Q one name, in quotes.")
+            return self._column(str(node.args[0].value))
         is_known = name in (*_FUNCTIONS, *_CONSTANTS, "C", "Surv") or hasattr(builtins, name)
         if isinstance(node.func, ast.Name) and not is_known:
             remedy = _FROM_R.get(name, f"Use np, or one of {listing(['C', *_FUNCTIONS], 20)}.")
@@ -107,11 +155,44 @@ class Expression(ast.NodeTransformer):
         if name in _STATEFUL:
             node.keywords.append(ast.keyword("_state", _item("_states", self.n_states)))
             self.n_states += 1
-        return node
+        if any(getattr(n, "id", None) in self._bound for n in ast.walk(node)) or not is_summary(
+            node
+        ):
+            return node
+        self.n_summaries += 1
+        later = ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
+        return _call("_summary", ast.Constant(self.n_summaries), later)
 
     def _column(self, name: str) -> ast.expr:
         self.columns.append(name)
         return _item("_frame", name)
+
+
+class _Arithmetic(ast.NodeTransformer):
+    """Send every operator and call through `compute`."""
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        return _call("_operand", node) if _is_column(node) else self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        return self._operator(node, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        return self._operator(node, node.operand)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if ast.unparse(node.func) == "C" and node.args and _is_column(node.args[0]):
+            node.args[1:] = map(self.visit, node.args[1:])  # its values are the levels' names
+            return node
+        self.generic_visit(node)
+        return ast.Call(ast.Name("_compute", ast.Load()), [node.func, *node.args], node.keywords)
+
+    def _operator(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.AST:
+        if type(node.op) not in _OPERATORS:
+            return self.generic_visit(node)
+        module = ast.Name("_operator", ast.Load())
+        function = ast.Attribute(module, _OPERATORS[type(node.op)], ast.Load())
+        return _call("_compute", function, *map(self.visit, operands))
 
 
 def _as_q(match: re.Match[str]) -> str:
@@ -122,7 +203,29 @@ def _item(container: str, key: str | int) -> ast.expr:
     return ast.Subscript(ast.Name(container, ast.Load()), ast.Constant(key), ast.Load())
 
 
-def _surv(*columns: Data) -> pd.DataFrame:
-    if len(columns) != 2:
+def _is_column(node: ast.expr) -> bool:
+    return isinstance(node, ast.Subscript) and ast.unparse(node.value) == "_frame"
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+def _declare(*arguments: Any, **options: Any) -> Declared:
+    declared = Declared(*arguments, **options)
+    if isinstance(declared.contrasts, list | tuple | str) and np.ndim(declared.contrasts) < 2:
+        raise ValueError(
+            "C takes contrasts second. Write C(x, levels=[...]) for an order, or "
+            "C(x, contr.treatment('level')) for a reference"
+        )
+    return declared
+
+
+def _log(x: Data, base: float | None = None) -> Data:
+    return compute(np.log, x) / (1 if base is None else compute(np.log, base))
+
+
+def _surv(time: Data, event: Data = None, *more: Data, **others: Data) -> pd.DataFrame:
+    if event is None or more or others:
         raise ValueError("Surv takes a time and an event. For a start time, pass entry= to fit")
-    return pd.DataFrame(dict(zip(("time", "event"), columns, strict=True)))
+    return pd.DataFrame({"time": time, "event": event})

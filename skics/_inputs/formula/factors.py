@@ -10,9 +10,9 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.messages import listing, warn
 from skics._inputs.formula.expressions import Declared
+from skics._inputs.formula.operands import plain_levels, unfitted_level
 from skics._inputs.ids import MISSING, encode, factorize
-from skics._inputs.numeric import narrowed
-from skics._inputs.tables import as_array, as_series, column_at, column_labels
+from skics._inputs.tables import column_at, column_labels
 from skics.exceptions import DegenerateDataWarning
 
 _NUMBER = (
@@ -59,19 +59,6 @@ def _normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name).lstrip("\ufeff")
 
 
-def as_operand(column: Data) -> pd.Series:
-    """Return a complete column as 64-bit numbers, booleans, a Categorical or other objects."""
-    series = as_series(column)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return series
-    values = narrowed(as_array(series))
-    if values.dtype.kind in "iuf":
-        values = values.astype(float if values.dtype.kind == "f" else np.int64, copy=False)
-    elif values.dtype == object and pd.api.types.infer_dtype(values) == "decimal":
-        values = values.astype(float)
-    return pd.Series(values, dtype=values.dtype, copy=False)
-
-
 def is_factor(values: Any) -> bool:
     """Tell whether evaluated values are levels, not numbers."""
     dtype = None if isinstance(values, pd.DataFrame) else getattr(values, "dtype", None)
@@ -107,6 +94,10 @@ def read_factor(values: Data, name: str) -> tuple[Array, list[Any]]:
 def learn_levels(declared: Declared, name: str) -> list[Any]:
     """Return the levels of a factor in a formula, in any order that C(...) declares."""
     levels = read_factor(declared.data, name)[1]
+    if declared.levels is not None and (
+        unlisted := [v for v in levels if v not in declared.levels]
+    ):
+        raise ValueError(f"{name} has the level {listing(unlisted)}, which levels= lacks. Add it.")
     if len(set(map(str, levels))) < len(levels):
         raise ValueError(
             f"{name} has levels that read the same, as 7 and '7' do. Give it one type."
@@ -124,17 +115,8 @@ def as_levels(values: Data, levels: list[Any], name: str) -> pd.Series:
     codes, distinct = factorize(values)
     place = {level: at for at, level in enumerate(levels)}
     if unknown := [level for level in plain_levels(distinct) if level not in place]:
-        raise ValueError(
-            f"{name} has the level {listing(unknown)}, which is not among those fitted: "
-            f"{listing(levels)}. Drop or recode those rows."
-        )
+        raise unfitted_level(name, unknown, levels)
     if (codes == MISSING).any():
         raise ValueError(f"{name} is missing in {np.sum(codes == MISSING)} row(s). Drop them.")
     codes = np.array([place[level] for level in plain_levels(distinct)])[codes]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
-
-
-def plain_levels(distinct: Any) -> list[Any]:
-    """Return levels as Python's own values; dates and intervals become text."""
-    levels = pd.Index(distinct).tolist()
-    return [level if type(level) in (str, int, float, bool) else str(level) for level in levels]

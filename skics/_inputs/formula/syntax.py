@@ -9,15 +9,20 @@ from typing import NamedTuple, TypeAlias
 Factor: TypeAlias = tuple[str, str]
 _ONE: Factor = ("1", "literal")
 TEXT_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"])*"|'(?:\\.|[^'])*')|`([^`]*)`""")
+_INNERMOST = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _STAND_IN = re.compile(r"_quoted_(\d+)_")
 
 
 class Parsed(NamedTuple):
-    """The outcomes, the terms without the intercept, and whether the formula has one."""
+    """The outcomes, the terms without the intercept, and whether the formula has one.
+
+    `written` holds the factors that are spelt out: those taken away too, but not those of a dot.
+    """
 
     outcomes: list[Factor]
     terms: list[list[Factor]]
     intercept: bool
+    written: list[Factor]
 
 
 def parse(formula: object, available: Sequence[str]) -> Parsed:
@@ -38,10 +43,12 @@ def parse(formula: object, available: Sequence[str]) -> Parsed:
         return _STAND_IN.sub(lambda m: form.format(quoted[int(m[1])]), text), kind
 
     try:
-        tokens = DefaultFormulaParser(include_intercept=False).get_tokens(masked)
-        _check_operators([unmasked(token.token, token.kind.value) for token in tokens])
+        found = DefaultFormulaParser(include_intercept=False).get_tokens(masked)
+        tokens = [(token.token, token.kind.value.replace("name", "lookup")) for token in found]
+        _check_operators([unmasked(*token) for token in tokens])
+        _check_brackets(masked)
         parsed = Formula(masked, _context=context)
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, StopIteration, TypeError, AttributeError) as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(
             f"formula={formula!r} cannot be read: {cause} Put a name that holds spaces or signs "
@@ -50,7 +57,8 @@ def parse(formula: object, available: Sequence[str]) -> Parsed:
     left, right = ([], parsed) if isinstance(parsed, SimpleFormula) else (parsed.lhs, parsed.rhs)
     terms = [[unmasked(f.expr, f.eval_method.value) for f in term.factors] for term in right]
     outcomes = [unmasked(f.expr, f.eval_method.value) for term in left for f in term.factors]
-    return Parsed(outcomes, [term for term in terms if term != [_ONE]], [_ONE] in terms)
+    written = [unmasked(text, kind) for text, kind in tokens if kind in ("lookup", "python")]
+    return Parsed(outcomes, [term for term in terms if term != [_ONE]], [_ONE] in terms, written)
 
 
 def _stand_in(name: str, quoted: list[str]) -> str:
@@ -75,21 +83,50 @@ def _check_operators(tokens: list[tuple[str, str]]) -> None:
                 "inside I(...), as in I(after - before). For events out of n, pass trials=."
             )
         is_left &= "~" not in text
-        if text in ("^", "**") and not _ends_in_a_sum(tokens[:at]):
-            name = next((text for text, kind in tokens[at::-1] if kind in ("name", "python")), "x")
+        following = tokens[at + 1] if at + 1 < len(tokens) else _ONE
+        name = next((text for text, kind in tokens[at::-1] if kind in ("lookup", "python")), "x")
+        if text in ("^", "**") and not _can_cross(operand := _last_operand(tokens[:at])):
+            shown = "".join(text for text, _ in operand) if len(operand) > 3 else name
             raise ValueError(
-                f"In formula, {text} crosses terms, so it would leave {name} as it is. For a "
-                f"power, write I({name} ** 2), or poly({name}, 2)."
+                f"In formula, {text} crosses terms, so it would not make a power of {shown}. For a "
+                f"power, write I({shown} ** 2), or poly({name}, 2)."
+            )
+        is_number = following[1] == "value" and following[0] not in ("0", "1")
+        if text[-1] == "-" and is_number and not any(t in ("^", "**") for t, _ in tokens[at:]):
+            raise ValueError(
+                f"In formula, - takes away a term, so - {following[0]} would do nothing. For "
+                f"arithmetic, write I({name} - {following[0]})."
             )
 
 
-def _ends_in_a_sum(tokens: list[tuple[str, str]]) -> bool:
-    """Tell whether the last operand is a dot, or a bracket with several terms."""
+def _last_operand(tokens: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Return the last token, or all those of the bracket that it closes."""
     depth = 0
-    for text, kind in reversed(tokens):
+    for at, (text, kind) in reversed(list(enumerate(tokens))):
         depth += (kind == "context") * (1 if text == ")" else -1)
-        if text == "." or (depth and kind == "operator" and text != ":"):
-            return True
         if not depth:
-            break
-    return False
+            return tokens[at:]
+    return tokens
+
+
+def _can_cross(operand: list[tuple[str, str]]) -> bool:
+    """Tell whether an operand is a dot, or adds up several terms and holds no number."""
+    names = {text for text, kind in operand if kind in ("lookup", "python")}
+    operators = {text for text, kind in operand if kind == "operator"}
+    if any(kind == "value" and text not in ("0", "1") for text, kind in operand):
+        return bool(operators & {"^", "**"})
+    is_dot = any(text == "." for text, _ in operand)
+    return is_dot or (len(names) > 1 and bool(operators & {"+", "*", "/"}))
+
+
+def _check_brackets(formula: str) -> None:
+    """Refuse a comparison beside & or |, which Python would work out first."""
+    rest = TEXT_OR_BACKTICKS.sub("_", formula)
+    while match := _INNERMOST.search(rest):
+        for part in match[1].split(","):
+            if re.search(r"[&|]", part) and re.search(r"[<>]|[=!]=", part):
+                raise ValueError(
+                    f"In formula={formula!r}, & and | bind tighter than the comparison beside "
+                    "them. Put each comparison in brackets, as in I((stage > 1) & male)."
+                )
+        rest = f"{rest[: match.start()]}_{rest[match.end() :]}"

@@ -1,0 +1,43 @@
+"""Notice rows that are intervals of one member's follow-up, and so are no members."""
+
+import numpy as np
+
+from skics._core.arrays import Array
+from skics._core.clusters import Clusters, stable_order
+from skics._core.messages import warn
+from skics.exceptions import SuspiciousGroupsWarning
+
+# With fewer clusters of several rows, either pattern could be chance.
+_ENOUGH_CLUSTERS = 10
+
+
+def warn_if_rows_are_intervals(
+    clusters: Clusters, events: Array, entry: Array | None = None, exit: Array | None = None
+) -> None:
+    """Warn, for weights from counted rows, if a cluster's rows seem to follow one another.
+
+    `entry` and `exit` are ranks of times. Without them, the sign is that every row of a cluster
+    but one ends in an event.
+    """
+    has_several = clusters.sizes > 1
+    if has_several.sum() < _ENOUGH_CLUSTERS or not np.ptp(clusters.sizes):
+        return
+    if entry is not None and exit is not None:
+        order = stable_order(exit)
+        order = order[stable_order(clusters.codes[order])]
+        is_next = np.diff(clusters.codes[order]) == 0
+        if (entry[order[1:]] >= exit[order[:-1]])[is_next].all():
+            _warn()
+            return
+    censored = clusters.sum(events == 0)[has_several]
+    if censored.max() == 1 and censored.mean() > 0.5 and ((events == 0) | (events == 1)).all():
+        _warn()
+
+
+def _warn() -> None:
+    warn(
+        "Each cluster's rows look like successive intervals of one member, as for recurrent "
+        "events. Its size then counts its events, and weighting by that makes rates too low. State "
+        "the number of members as cluster_size=, which is 1 if each cluster is one member.",
+        SuspiciousGroupsWarning,
+    )
