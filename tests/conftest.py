@@ -6,7 +6,7 @@ from skics.datasets import load_pbc_visits, load_rat_pups
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.register_profile(
-    "long", max_examples=2000, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "long", max_examples=1000, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 

@@ -1,5 +1,7 @@
 """Data and estimators that many tests use."""
 
+import io
+import pickle
 import tracemalloc
 from functools import partial
 from unittest import SkipTest
@@ -17,6 +19,13 @@ from tests.definitions import dense_sandwich
 
 VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 
+# How numpy stores any array or scalar.
+NUMPYS_OWN = {"numpy.dtype", "numpy.ndarray"} | {
+    f"numpy.{core}.{name}"
+    for core in ("core", "_core")
+    for name in ("multiarray._reconstruct", "multiarray.scalar", "numeric._frombuffer")
+}
+
 Linear = skics.ClusterWeightedLinearRegression
 Huber = skics.ClusterWeightedHuberRegressor
 Logistic = skics.ClusterWeightedLogisticRegression
@@ -27,6 +36,7 @@ Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0
 
 MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 ESTIMATORS = MODELS | {"resampler": Resampler}
+EVERY_MODEL = MODELS | {"ordinal": Ordinal, "multinomial": Logistic, "cox": Cox}
 COV_TYPES = ["CR0", "CR1", "CR1S", "CR2", "CR3"]
 COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES]
 COMBINATIONS += [("resampler", "sandwich")]
@@ -46,6 +56,10 @@ def make(kind="linear", n_clusters=60, seed=0, largest=9):
     y = X.to_numpy() @ [0.5, -0.3, 0.2] + rng.normal(size=n_clusters)[groups] / 2
     if kind == "logistic":
         return X, (y + rng.logistic(size=len(y)) > 0).astype(int), groups
+    if kind in ("ordinal", "multinomial"):
+        return X, np.digitize(y + rng.logistic(size=len(y)), [-0.7, 0.7]), groups
+    if kind == "cox":
+        return X, np.column_stack([rng.exponential(np.exp(-y)), rng.random(len(y)) < 0.7]), groups
     if kind == "poisson":
         return X, rng.poisson(np.exp(y + 1)), groups
     return X, y + rng.standard_t(5, len(y)), groups
@@ -55,6 +69,29 @@ def same_fit(one, other, **tolerances):
     close(one.params_, other.params_, **tolerances)
     close(one.params_cov_, other.params_cov_, **tolerances)
     assert one.n_clusters_ == other.n_clusters_
+
+
+def numerical_influences(estimate, groups, step=1e-5):
+    """Return CR0's (clusters, ...) influences on ``estimate(sample_weight)``, by sorted id.
+
+    Each is the derivative in a factor that multiplies one cluster's weights.
+    """
+    groups = np.asarray(groups)
+    moves = (step * (groups == cluster) for cluster in np.unique(groups))
+    return np.array([np.subtract(estimate(1 + m), estimate(1 - m)) for m in moves]) / (2 * step)
+
+
+def classes_named(item):
+    """Return every class and function that a pickle of something names, by its full path."""
+    named = set()
+
+    class Lister(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Lister(io.BytesIO(pickle.dumps(item))).load()
+    return named - NUMPYS_OWN
 
 
 def peak_memory(run):

@@ -25,8 +25,10 @@ from tests.helpers import (
     Poisson,
     Resampler,
     WeightedMean,
+    classes_named,
     close,
 )
+from tests.test_public_api import public_objects
 
 FOLDER = Path(__file__).parent / "data"
 PUPS = datasets.load_rat_pups()
@@ -105,9 +107,10 @@ def test_estimators_of_format_1_can_do_all_that_new_ones_can():
 
 def test_new_pickles_name_only_public_modules():
     others = [stats.ttest_1samp(Y, **IDS).confidence_interval(), ClusterSizeDisplay([1], [1])]
-    stored = pickle.dumps(build() + others)
-    assert re.findall(rb"skics[\w.]*\._|pandas|formulaic", stored) == []
-    assert list(map(repr, pickle.loads(stored)[:-1])) == list(map(repr, build() + others[:-1]))
+    items, public = build() + others, {name for name, _ in public_objects()}
+    allowed = {"builtins.getattr", "skics.metrics._ClusterScorer", "tests.helpers.WeightedMean"}
+    assert classes_named(items) - public == allowed
+    assert list(map(repr, pickle.loads(pickle.dumps(items))[:-1])) == list(map(repr, items[:-1]))
 
 
 if __name__ == "__main__":

@@ -76,6 +76,11 @@ def check_covariance_size(n_values: int, remedy: str) -> None:
     check_memory(8.0 * n_values**2, f"A covariance of {n_values:,} values", remedy)
 
 
+def nan_where(marks: Any, values: Any) -> Array:
+    """Return values, but NaN wherever `marks` is."""
+    return np.where(np.isnan(marks), np.nan, values)
+
+
 def running_sum(values: Array) -> Array:
     """Return cumulative sums whose rounding error does not grow with their number."""
     coarse, fine = exactly_summable(values)

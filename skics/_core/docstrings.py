@@ -8,6 +8,9 @@ from typing import TypeVar
 Documented = TypeVar("Documented")
 
 _ENTRIES = {
+    "paper": """
+Nevalainen, Datta and Oja, *Inference on the marginal distribution of clustered data with
+informative cluster size*.""",
     "groups_column": """
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is no
@@ -62,22 +65,8 @@ y : array-like of shape (n_samples,), default=None
     and a Cox model takes two columns, time and then event.
 groups : array-like of shape (n_samples,), default=None
     Each row's cluster id. Without ids, each row is a cluster and a warning says so.
-sample_weight : array-like of shape (n_samples,), default=None
-    Multiplies each row's weight. A row of zero weight counts as absent. It is no count of members.
-cluster_size : array-like of shape (n_samples,), default=None
-    What to divide each row's weight by under ``weighting="cluster"``, where counting the rows
-    would be wrong, as in a subgroup.""",
-    "trials": """
-trials : array-like of shape (n_samples,), default=None
-    How many members each row stands for. ``y`` then counts the events among them.""",
-    "exposure": """
-exposure : array-like of shape (n_samples,), default=None
-    The time or amount at risk, whose logarithm is an offset. Predictions are rates per unit.""",
-    "entry_and_strata": """
-entry : array-like of shape (n_samples,), default=None
-    For a Cox model, when each row came under observation. It is at risk for entry < t <= time.
-strata : array-like of shape (n_samples,), default=None
-    For a Cox model, each row's stratum, which has a baseline hazard of its own.""",
+{sample_weight}
+{cluster_size}""",
     "time_and_event": """
 time : array-like of shape (n_samples,)
     When each row had its event, or was censored.
@@ -160,6 +149,34 @@ alternative : {"two-sided", "less", "greater"}, default="two-sided"
 result : TestResult
     As in scipy, ``statistic`` is the correlation itself, as is ``estimate``. The p-value and the
     interval use Fisher's z, a cluster jackknife error and a t reference.""",
+    "column_summary": """
+Parameters
+----------
+{x_or_table}
+{summary_options}
+
+Returns
+-------
+{per_column}""",
+    "correlation_test": """
+Parameters
+----------
+{x_and_y}
+{test_options}
+
+Returns
+-------
+{correlation}""",
+    "ranking": """
+Parameters
+----------
+{x_or_table}
+{summary_options}
+
+Returns
+-------
+ranks : ndarray or DataFrame, shaped as ``x``
+    NaN for omitted rows.""",
     "ax": """
 ax : matplotlib Axes, default=None
     Where to draw; None makes a new figure.""",
@@ -185,6 +202,11 @@ verbose : int, default=0
     Show a progress bar if above 0.
 {nan_policy}""",
 }
+
+
+def share_entry(name: str, heading: str, text: str) -> None:
+    """Add an entry that is declared elsewhere."""
+    _ENTRIES[name] = f"{heading}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
 
 
 def _expand(text: str) -> str:

@@ -22,6 +22,7 @@ from skics._inputs.dataset import (
     incomplete_rows,
     read_dataset,
 )
+from skics._inputs.door import Table
 from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding
 from skics._inputs.membership import (
@@ -29,7 +30,7 @@ from skics._inputs.membership import (
     warn_if_ids_are_permuted,
     warn_if_ids_are_selected,
 )
-from skics._inputs.tables import as_table, column_labels, find_groups_column, take_rows
+from skics._inputs.tables import column_labels, take_rows
 from skics.exceptions import DegenerateDataWarning, MissingGroupsWarning
 
 
@@ -133,11 +134,11 @@ class ClusteredEstimator(BaseEstimator, ABC):
         self._check_arguments(arguments)
         nan_policy, formula = getattr(self, "nan_policy", "raise"), getattr(self, "formula", None)
         check_option("nan_policy", nan_policy, ("raise", "omit"))
-        table, position, ids_label, coding = as_table(X), None, None, None
+        table, position, ids_label, coding = Table(X), None, None, None
         if self.groups_column is not None:
             warn_if_ids_are_selected()
-            position = find_groups_column(table, self.groups_column)
-            ids_label = labels[position] if (labels := column_labels(table)) else None
+            position = table.find(self.groups_column, "groups_column")
+            ids_label = table.labels[position] if table.labels else None
         check_shape(table, position)
         check_one_source_of_ids(position, arguments)
         if formula is not None:
@@ -156,18 +157,16 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
-        draft._coding, draft._training = (
-            coding,
-            Training(
-                has_ids=membership.has_ids,
-                weighting=getattr(self, "weighting", "cluster"),
-                ids_position=position,
-                ids_label=ids_label,
-                nan_policy=nan_policy,
-                arguments=tuple(name for name, value in arguments.items() if value is not None),
-                outcome=_outcome_name(y, coding),
-                n_rows=data.n_counted,
-            ),
+        draft._coding = coding
+        draft._training = Training(
+            has_ids=membership.has_ids,
+            weighting=getattr(self, "weighting", "cluster"),
+            ids_position=position,
+            ids_label=ids_label,
+            nan_policy=nan_policy,
+            arguments=tuple(name for name, value in arguments.items() if value is not None),
+            outcome=_outcome_name(y, coding),
+            n_rows=data.n_counted,
         )
         if coding is None:
             validate_data(draft, _header(table, position), skip_check_array=True)
@@ -188,7 +187,8 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
     def _score_whole(self, X: Data, y: Data, **arguments: Data) -> float:
         self._check_arguments(arguments)
-        data, weighting = read_as_fitted(self, X, y, arguments), self._training.weighting
+        table = Table(X)
+        data, weighting = read_as_fitted(self, table, y, arguments), self._training.weighting
         membership = data.membership
         # Weights without ids are the way to score through tools that pass nothing else.
         is_weighted = any(arguments.get(k) is not None for k in ("sample_weight", "cluster_size"))
@@ -200,41 +200,39 @@ class ClusteredEstimator(BaseEstimator, ABC):
                 + HOW_TO_PASS_GROUPS,
                 MissingGroupsWarning,
             )
-        if (position := self._ids_position(as_table(X))) is not None:
+        if (position := self._ids_position(table)) is not None:
             check_one_source_of_ids(position, arguments)
             warn_if_ids_are_permuted()
         return self._score(data, membership.all_weights(weighting, data.n_rows))
 
-    def _ids_position(self, table: Data) -> int | None:
+    def _ids_position(self, table: Table) -> int | None:
         """Return where new data hold the ids, if they do."""
         position, label = self._training.ids_position, self._training.ids_label
         if position is None or len(table.shape) != 2:
             return None
-        labels = column_labels(table)
-        if labels is not None and isinstance(label, str):
+        if (labels := table.labels) is not None and isinstance(label, str):
             return labels.index(label) if label in labels else None
         is_as_wide = self._coding is not None or table.shape[1] == self.n_features_in_ + 1
         return position if is_as_wide and position < table.shape[1] else None
 
-    def _new_table(self, X: Data) -> tuple[Data, int | None]:
-        """Check new data against the columns seen in fit."""
+    def _check_new(self, table: Table) -> int | None:
+        """Check new data against the columns seen in fit, and return the ids' position."""
         check_is_fitted(self)
-        table = as_table(X)
         position = self._ids_position(table)
         check_shape(table, position if self._coding is None else None)
         if self._coding is None:
             validate_data(self, _header(table, position), skip_check_array=True, reset=False)
-        return table, position
+        return position
 
     def _on_new_rows(self, X: Data, compute: Callable[[Data, int | None], Array]) -> Array:
         """Apply a function of a table of features and the ids' position to the complete rows."""
-        table, position = self._new_table(X)
-        n_rows, coding = table.shape[0], self._coding
-        missing = np.zeros(n_rows, dtype=bool)
+        table = Table(X)
+        position, coding = self._check_new(table), self._coding
+        missing = np.zeros(table.shape[0], dtype=bool)
         if self._training.nan_policy == "omit":
             missing = incomplete_rows(table, position, coding)
         if missing.any() and not missing.all():
-            table = take_rows(table, np.flatnonzero(~missing))
+            table = Table(take_rows(table.native, np.flatnonzero(~missing)))
         values = compute(*features_table(table, position, coding))
         return _with_gaps(values, missing) if missing.any() else values
 
@@ -257,10 +255,10 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
 
 def read_as_fitted(
-    estimator: ClusteredEstimator, X: Data, y: Data, arguments: Mapping[str, Data]
+    estimator: ClusteredEstimator, table: Table, y: Data, arguments: Mapping[str, Data]
 ) -> Dataset:
     """Read new rows and their outcomes, as a fitted estimator would to score them."""
-    table, position = estimator._new_table(X)
+    position = estimator._check_new(table)
     training = estimator._training
     ignored = ("groups", "sample_weight", "cluster_size" * (training.weighting != "cluster"))
     if lacking := [k for k in training.arguments if arguments.get(k) is None and k not in ignored]:
@@ -301,14 +299,13 @@ def _with_gaps(values: Array, missing: Array) -> Array:
     return padded
 
 
-def _header(table: Data, position: int | None) -> Data:
+def _header(table: Table, position: int | None) -> Data:
     """Return something with the features' names and number, without copying the rows."""
-    labels = column_labels(table)
-    if labels is None:
-        return table if position is None else np.empty((1, table.shape[1] - 1))
-    if position is None and isinstance(table, pd.DataFrame):
-        return table
-    names = [label for at, label in enumerate(labels) if at != position]
+    if position is None and (table.labels is None or isinstance(table.native, pd.DataFrame)):
+        return table.native
+    if table.labels is None:
+        return np.empty((1, table.shape[1] - 1))
+    names = [label for at, label in enumerate(table.labels) if at != position]
     return pd.DataFrame(np.empty((1, len(names))), columns=pd.Index(names, dtype=object))
 
 
@@ -316,6 +313,6 @@ def read_to_judge(estimator: Any, X: Data, y: Data, arguments: Mapping[str, Data
     """Read the rows on which to judge any fitted estimator; by our rules if it ends in ours."""
     preprocessing, last = split_pipeline(getattr(estimator, "best_estimator_", estimator))
     if not isinstance(last, ClusteredEstimator):
-        return read_dataset(as_table(X), y, arguments)
+        return read_dataset(Table(X), y, arguments)
     check_indexes(X=X, y=y, **arguments)
-    return read_as_fitted(last, transformed(preprocessing, X), y, arguments)
+    return read_as_fitted(last, Table(transformed(preprocessing, X)), y, arguments)

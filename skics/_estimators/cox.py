@@ -1,6 +1,6 @@
 """Cluster-weighted Cox regression."""
 
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,21 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.docstrings import public, shared_docs
 from skics._core.ties import count_up_to
+from skics._estimators.methods import row_methods
 from skics._estimators.model import WeightedModel
 from skics._fitting.cox import PartialLikelihood
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.dataset import Dataset
+from skics._inputs.door import Table
 from skics._inputs.features import Features
-from skics._inputs.formula.factors import as_levels, find_column
+from skics._inputs.formula.factors import as_levels
 from skics._inputs.ids import encode
 from skics._inputs.membership import Membership
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import Outcome
 from skics._inputs.recurrence import warn_if_rows_are_intervals
 from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, read_survival
-from skics._inputs.tables import as_table
 
 
 @public("skics")
@@ -49,6 +50,10 @@ class ClusterWeightedCoxRegression(WeightedModel):
     n_iter_ : int
         The number of Newton steps over all rows.
     {common_attributes}
+
+    References
+    ----------
+    Cong, Yin and Shen (2007); Williamson et al. (2008).
 
     Examples
     --------
@@ -80,72 +85,12 @@ class ClusterWeightedCoxRegression(WeightedModel):
         self.cov_type = cov_type
         self.groups_column = groups_column
 
-    @shared_docs
-    def fit(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        entry: Data = None,
-        strata: Data = None,
-    ) -> Self:
-        """Fit the model. If that fails, the estimator stays as it was.
-
-        Parameters
-        ----------
-        {data}
-        {entry_and_strata}
-
-        {returns_self}
-        """
-        self._fit_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            entry=entry,
-            strata=strata,
-        )
-        return self
-
-    @shared_docs
-    def score(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        entry: Data = None,
-        strata: Data = None,
-    ) -> float:
-        """Score predictions, with rows weighted as in the fit.
-
-        Parameters
-        ----------
-        {data}
-        {entry_and_strata}
-
-        Returns
-        -------
-        score : float
-            The weighted concordance: the share of comparable pairs in which the row with the
-            higher hazard has its event first. A pair weighs the product of its rows' weights.
-        """
-        return self._score_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            entry=entry,
-            strata=strata,
-        )
+    fit, score = row_methods(
+        "entry",
+        "strata",
+        score="The weighted concordance: the share of comparable pairs in which the row with the "
+        "higher hazard has its event first. A pair weighs the product of its rows' weights.",
+    )
 
     @shared_docs
     def predict_survival(self, X: Data, times: Data, *, strata: Data = None) -> Array:
@@ -184,7 +129,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         if strata is None:
             return np.zeros(n_rows, dtype=np.intp)
         if isinstance(strata, str) and self._coding is not None:
-            strata = find_column(as_table(X), strata, "strata")
+            strata = Table(X).column(strata, "strata").array
         check_indexes(X=X, strata=strata)
         codes, distinct = encode(strata, "strata", "Drop those rows.", are_levels=True)
         check_lengths(X=n_rows, strata=len(codes))

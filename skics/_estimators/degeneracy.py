@@ -13,6 +13,7 @@ from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.outcomes import USE_TRIALS, Outcome
 from skics._sandwich.effective import FEW_EFFECTIVE
+from skics._sandwich.types import COV_TYPES
 from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SeparationWarning
 
@@ -30,7 +31,7 @@ def why_unusable(solution: Solution) -> str | None:
 
 def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
     """Name the aliased terms, and return which they are."""
-    aliased = ~objective.is_kept()
+    aliased = ~objective.coordinates.is_kept()
     if aliased.any():
         baseline = " and the baseline hazard" * objective.are_rows_linked
         warn(
@@ -58,7 +59,7 @@ def warn_of_estimates(solution: Solution, names: list[str], outcome: Outcome) ->
         )
         return None
     if len(solution.undetermined):
-        loose = depends_on(objective.terms(), solution.undetermined)
+        loose = depends_on(objective.coordinates.terms(), solution.undetermined)
         explained = explained | loose
         if not objective.is_smooth:
             warn(
@@ -124,10 +125,11 @@ def warn_of_errors(
 
 def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Any) -> None:
     """Warn if inference on the `used` parameters rests on too few clusters for its covariance."""
-    if uncertainty.cov_type == "CR2":
+    kind = COV_TYPES[uncertainty.cov_type]
+    if kind.has_own_df:
         return
     causes = []
-    if uncertainty.cov_type == "CR0" and uncertainty.n_clusters < _FEW_CLUSTERS:
+    if kind.influences and np.isinf(uncertainty.df) and uncertainty.n_clusters < _FEW_CLUSTERS:
         causes.append(f"there are only {uncertainty.n_clusters} clusters")
     if uncertainty.effective is not None:
         effective = np.resize(uncertainty.effective, len(index))
@@ -139,9 +141,7 @@ def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Any) -
             names = listing(dict.fromkeys(index.get_level_values("term")[is_few]))
             causes.append(f"as few as {least:.1f} clusters in effect determine {names}")
     if causes:
-        remedy = (
-            "Refit" if uncertainty.cov_type.startswith("CR") else "Fit a cluster-weighted model"
-        )
+        remedy = "Refit" if kind.influences else "Fit a cluster-weighted model"
         warn(
             f"Intervals and p-values from cov_type={uncertainty.cov_type!r} may be too confident: "
             f"{', and '.join(causes)}. {remedy} with cov_type='CR2', whose degrees of freedom "

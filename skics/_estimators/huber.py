@@ -53,6 +53,10 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         The number of Newton steps over all rows.
     {common_attributes}
 
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import ClusterWeightedHuberRegressor
@@ -78,16 +82,14 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         cov_type: str | None = "CR0",
         groups_column: str | int | None = None,
     ) -> None:
-        super().__init__(
-            formula=formula,
-            nan_policy=nan_policy,
-            max_iter=max_iter,
-            tol=tol,
-            fit_intercept=fit_intercept,
-            weighting=weighting,
-            cov_type=cov_type,
-            groups_column=groups_column,
-        )
+        self.formula = formula
+        self.nan_policy = nan_policy
+        self.max_iter = max_iter
+        self.tol = tol
+        self.fit_intercept = fit_intercept
+        self.weighting = weighting
+        self.cov_type = cov_type
+        self.groups_column = groups_column
         self.c = c
         self.d = d
         self.bread = bread

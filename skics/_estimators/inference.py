@@ -28,7 +28,7 @@ from skics._estimators.base import ClusteredEstimator
 from skics._estimators.contrasts import read_contrasts, read_null_values
 from skics._estimators.degeneracy import warn_of_few_clusters
 from skics._estimators.links import LINKS, Link
-from skics._estimators.report import Report, facts_of
+from skics._estimators.report import WORDING, Report, facts_of
 from skics._estimators.state import Layout
 from skics._fitting.objective import Objective
 from skics._inputs.features import read_features
@@ -57,10 +57,8 @@ class InferentialEstimator(ClusteredEstimator):
         if outcome.order is not None:
             names = map("|".join, itertools.pairwise(map(level_text, outcome.order)))
             layout = replace(layout, thresholds=tuple(names))
-            self.order_, self.thresholds_ = (
-                outcome.order,
-                parameters[0, : len(layout.thresholds)].copy(),
-            )
+            self.order_ = outcome.order
+            self.thresholds_ = parameters[0, : len(layout.thresholds)].copy()
         self._set_parameters(parameters, layout)
 
     def _set_parameters(self, values: Array, layout: Layout) -> None:
@@ -177,7 +175,7 @@ class InferentialEstimator(ClusteredEstimator):
         level = check_confidence_level(confidence_level)
         check_flag("exponentiate", exponentiate)
         uncertainty = self._covariance()
-        if exponentiate and self._link.ratio is None:
+        if exponentiate and WORDING[self._layout.link].ratio is None:
             raise ValueError(
                 "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
                 "Leave it out."
@@ -300,10 +298,12 @@ class InferentialEstimator(ClusteredEstimator):
             It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
         """
         summary = relabelled(self.summary(confidence_level, exponentiate=exponentiate), labels)
-        heading, facts = (
-            str(self._link.ratio) if exponentiate else self._link.effect,
-            facts_of(self),
+        heading = (
+            str(WORDING[self._layout.link].ratio)
+            if exponentiate
+            else WORDING[self._layout.link].effect
         )
+        facts = facts_of(self)
         if exponentiate and (k := len(self._layout.thresholds)):  # these are no ratios
             cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
             shown = "; ".join(f"{name} {interval_text(a, b, c, True)}" for name, (a, b, c) in cuts)

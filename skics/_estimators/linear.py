@@ -33,6 +33,12 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
         The intercept; zero if none was fitted.
     {common_attributes}
 
+    References
+    ----------
+    {paper}
+
+    Pustejovsky and Tipton (2018), for CR2 and its tests.
+
     Examples
     --------
     >>> from skics import ClusterWeightedLinearRegression

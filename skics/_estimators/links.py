@@ -11,7 +11,6 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from skics._core.arrays import Array, Data
 from skics._core.concordance import survival_concordance
 from skics._core.messages import warn
-from skics._core.text import level_text
 from skics._core.ties import Ties
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
@@ -25,18 +24,10 @@ class Link:
 
     inverse: Any = np.positive
     has_mean = True  # whether a prediction is `inverse` of one linear predictor
-    # What a coefficient is, and what its exponential is.
-    effect = "Estimate"
-    quantity = "mean"
-    ratio: str | None = None
 
     def slope(self, mean: Array) -> Array:
         """Return the derivative of the mean in the linear predictor."""
         return np.ones_like(mean)
-
-    def event(self, model: Any) -> str:
-        """Return what a report adds to the outcome's name."""
-        return model._layout.note
 
     def eta(self, model: Any, features: Features) -> Array:
         """Return the linear predictor."""
@@ -53,8 +44,6 @@ class Log(Link):
     """A log-linear mean."""
 
     inverse = np.exp
-    effect, ratio = "Log rate ratio", "Rate ratio"
-    quantity = "rate"
 
     def slope(self, mean: Array) -> Array:
         return mean
@@ -69,16 +58,9 @@ class Logit(Link):
     """The log odds of the second class."""
 
     inverse = expit
-    effect, ratio = "Log odds ratio", "Odds ratio"
-    quantity = "risk"
 
     def slope(self, mean: Array) -> Array:
         return mean * (1 - mean)
-
-    def event(self, model: Any) -> str:
-        if "trials" in model._training.arguments:
-            return ", as events among the trials"
-        return "; the event is {1}, against {0}".format(*map(level_text, model.classes_))
 
     def decision_function(self, model: Any, features: Features) -> Array:
         return self.eta(model, features)[:, 0]
@@ -97,9 +79,6 @@ class Softmax(Logit):
     """The log odds of each class against the first."""
 
     has_mean = False
-
-    def event(self, model: Any) -> str:
-        return model._layout.note
 
     def decision_function(self, model: Any, features: Features) -> Array:
         return self.eta(model, features)
@@ -134,7 +113,6 @@ class LogHazard(Link):
     """The log of the hazard, relative to a row of zeros."""
 
     has_mean = False
-    effect, ratio = "Log hazard ratio", "Hazard ratio"
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         table, counted = read_survival(data.y, data.n_rows, **data.extras).table, weights > 0

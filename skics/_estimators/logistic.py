@@ -1,13 +1,12 @@
 """Cluster-weighted logistic regression."""
 
-from typing import Self
-
 import pandas as pd
 from sklearn.base import ClassifierMixin
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
 from skics._core.text import level_text
+from skics._estimators.methods import predicting, row_methods
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import Multinomial
 from skics._fitting.linear_predictor import LinearPredictor
@@ -56,112 +55,11 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     (1945, 2)
     """
 
-    @shared_docs
-    def fit(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        trials: Data = None,
-    ) -> Self:
-        """Fit the model. If that fails, the estimator stays as it was.
+    fit, score = row_methods("trials", score="Accuracy.")
 
-        Parameters
-        ----------
-        {data}
-        {trials}
-
-        {returns_self}
-        """
-        self._fit_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            trials=trials,
-        )
-        return self
-
-    @shared_docs
-    def score(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        trials: Data = None,
-    ) -> float:
-        """Score predictions, with rows weighted as in the fit.
-
-        Parameters
-        ----------
-        {data}
-        {trials}
-
-        Returns
-        -------
-        score : float
-            Accuracy.
-        """
-        return self._score_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            trials=trials,
-        )
-
-    @shared_docs
-    def decision_function(self, X: Data) -> Array:
-        """Return the log odds of ``classes_[1]``, or of each of three or more against the first.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        log_odds : ndarray of shape (n_samples,), or (n_samples, n_classes)
-            The linear predictor.
-        """
-        return self._predict("decision_function", X)
-
-    @shared_docs
-    def predict_proba(self, X: Data) -> Array:
-        """Return the probability of each class.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        probabilities : ndarray of shape (n_samples, n_classes)
-            In the order of ``classes_``.
-        """
-        return self._predict("predict_proba", X)
-
-    @shared_docs
-    def predict_log_proba(self, X: Data) -> Array:
-        """Return the log probability of each class.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        log_probabilities : ndarray of shape (n_samples, n_classes)
-            In the order of ``classes_``.
-        """
-        return self._predict("predict_log_proba", X)
+    decision_function = predicting("decision_function")
+    predict_proba = predicting("predict_proba")
+    predict_log_proba = predicting("predict_log_proba")
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

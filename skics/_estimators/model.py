@@ -12,11 +12,11 @@ from sklearn.utils.validation import has_fit_parameter
 from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.checks import check_count, check_flag, check_indexes, check_number, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.docstrings import shared_docs
 from skics._core.messages import listing
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.links import Link
+from skics._estimators.methods import predicting
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
@@ -24,7 +24,8 @@ from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome, read_outcome
-from skics._sandwich.covariance import COV_TYPES, sandwich
+from skics._sandwich.covariance import sandwich
+from skics._sandwich.types import SANDWICHES
 from skics._sandwich.uncertainty import Uncertainty
 
 
@@ -72,20 +73,7 @@ class WeightedModel(InferentialEstimator):
         self.cov_type = cov_type
         self.groups_column = groups_column
 
-    @shared_docs
-    def predict(self, X: Data) -> Array:
-        """Predict the outcome of each row.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,), or (n_samples, n_targets) for a 2-D ``y``
-            The fitted mean; for Huber the fitted centre, and for a classifier the likeliest class.
-        """
-        return self._predict("predict", X)
+    predict = predicting("predict")
 
     @abstractmethod
     def _objective(
@@ -110,7 +98,7 @@ class WeightedModel(InferentialEstimator):
     def _check_parameters(self) -> None:
         check_flag("fit_intercept", getattr(self, "fit_intercept", True))
         check_option("weighting", self.weighting, WEIGHTINGS)
-        check_option("cov_type", self.cov_type, (*COV_TYPES, None))
+        check_option("cov_type", self.cov_type, (*SANDWICHES, None))
         max_iter, tol = self._solver_limits()
         check_count("max_iter", max_iter, 1)
         check_number("tol", tol, 0, with_low=True)

@@ -12,7 +12,7 @@ from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.text import level_text
-from skics._estimators.logistic import ClusterWeightedLogisticRegression
+from skics._estimators.methods import predicting
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import ProportionalOdds
 from skics._fitting.objective import Objective
@@ -83,8 +83,8 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         self.groups_column = groups_column
 
     score = WeightedModel.score  # not the mixin's, which knows no clusters
-    predict_proba = ClusterWeightedLogisticRegression.predict_proba
-    predict_log_proba = ClusterWeightedLogisticRegression.predict_log_proba
+    predict_proba = predicting("predict_proba")
+    predict_log_proba = predicting("predict_log_proba")
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -113,10 +113,8 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
                 "ordered Categorical.",
                 UserWarning,
             )
-        codes, note = (
-            pd.Index(order).get_indexer(labels),
-            f"; the odds of a higher level in {shown}",
-        )
+        codes = pd.Index(order).get_indexer(labels)
+        note = f"; the odds of a higher level in {shown}"
         return Outcome(codes, "cumulative logit", classes=classes, order=order, note=note)
 
     def _objective(

@@ -1,13 +1,12 @@
 """Cluster-weighted Poisson regression."""
 
-from typing import Self
-
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
+from skics._estimators.methods import row_methods
 from skics._estimators.model import WeightedModel
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import PoissonLoss
@@ -53,67 +52,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     0.98
     """
 
-    @shared_docs
-    def fit(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        exposure: Data = None,
-    ) -> Self:
-        """Fit the model. If that fails, the estimator stays as it was.
-
-        Parameters
-        ----------
-        {data}
-        {exposure}
-
-        {returns_self}
-        """
-        self._fit_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            exposure=exposure,
-        )
-        return self
-
-    @shared_docs
-    def score(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        exposure: Data = None,
-    ) -> float:
-        """Score predictions, with rows weighted as in the fit.
-
-        Parameters
-        ----------
-        {data}
-        {exposure}
-
-        Returns
-        -------
-        score : float
-            D^2, the share of the Poisson deviance that is explained.
-        """
-        return self._score_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            exposure=exposure,
-        )
+    fit, score = row_methods("exposure", score="D^2, the share of the Poisson deviance explained.")
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
@@ -130,7 +69,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
         return Outcome(counts, "log")
 
     def _check_members(self, rows: Membership, y: Array) -> None:
-        counts = y if rows.exposure is None else np.round(y * rows.exposure, 9)
+        counts = np.round(y * rows.amounts.get("exposure", 1), 9)
         warn_if_rows_are_intervals(rows.clusters, counts)
 
     def __sklearn_tags__(self) -> Tags:

@@ -2,20 +2,42 @@
 
 import html
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.results import table_from_plain
+from skics._core.text import level_text
+from skics._sandwich.types import COV_TYPES
 
 WHOM = {
     "cluster": "a typical member of a typical cluster",
     "observation": "a typical member, with all clusters pooled",
     "first": "the first row of a typical cluster",
 }
-_REFERENCES = {"CR0": "normal", "monte_carlo": "normal", "CR2": "t on Satterthwaite's df"}
+
+
+class Wording(NamedTuple):
+    """What a model's mean is called, and a coefficient, and its exponential."""
+
+    quantity: str = "Mean"
+    effect: str = "Estimate"
+    ratio: str | None = None
+
+
+_OF_ODDS = ("Log odds ratio", "Odds ratio")
+# By the name of the link.
+WORDING = {
+    None: Wording(),
+    "identity": Wording(),
+    "log": Wording("Rate", "Log rate ratio", "Rate ratio"),
+    "logit": Wording("Risk", *_OF_ODDS),
+    "multinomial": Wording("Probability", *_OF_ODDS),
+    "cumulative logit": Wording("Probability", *_OF_ODDS),
+    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio"),
+}
 
 
 @public("skics")
@@ -69,7 +91,7 @@ def facts_of(model: Any) -> dict[str, str]:
     training, coding, sizes = model._training, model._coding, model.cluster_sizes_
     cov_type, n_rows = model._uncertainty.cov_type, training.n_rows or sizes.sum()
     facts = {} if coding is None else {"Formula": coding.formula}
-    facts["Outcome"] = (training.outcome or "y") + model._link.event(model)
+    facts["Outcome"] = (training.outcome or "y") + _about_outcome(model)
     facts["Rows"] = f"{n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
     if "trials" in training.arguments:
         facts["Rows"] += f"; they count {sizes.sum():,} members"
@@ -87,6 +109,14 @@ def facts_of(model: Any) -> dict[str, str]:
     if hasattr(model, "n_failed_"):
         base = "least squares" if model.estimator is None else type(model.estimator).__name__
         facts["Draws"] = f"{model.n_resamples:,} of {base}, {model.n_failed_:,} failed"
-    reference = _REFERENCES.get(cov_type, f"t on {len(sizes) - 1} df")
+    reference = COV_TYPES[cov_type].wording(len(sizes))
     facts["Covariance"] = f"{cov_type}, cluster-robust; tests and intervals are {reference}"
     return facts
+
+
+def _about_outcome(model: Any) -> str:
+    if model._layout.link != "logit":
+        return model._layout.note
+    if "trials" in model._training.arguments:
+        return ", as events among the trials"
+    return "; the event is {1}, against {0}".format(*map(level_text, model.classes_))

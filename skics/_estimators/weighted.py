@@ -13,6 +13,7 @@ from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.base import ClusteredEstimator
+from skics._estimators.methods import predicting
 from skics._estimators.weighted_calls import (
     adopt_tags,
     fit_weighted,
@@ -21,19 +22,8 @@ from skics._estimators.weighted_calls import (
     score_weighted,
 )
 from skics._inputs.dataset import Dataset
+from skics._inputs.door import Table
 from skics._inputs.tables import without_column
-
-_DELEGATED = """Call the fitted estimator's ``{name}``.
-
-        Parameters
-        ----------
-        {{new_X}}
-
-        Returns
-        -------
-        values : ndarray of shape (n_samples, ...)
-            As from the estimator.
-        """
 
 
 def _base_has(name: str) -> Callable[[Any], bool]:
@@ -41,14 +31,7 @@ def _base_has(name: str) -> Callable[[Any], bool]:
 
 
 def _delegated(name: str) -> Any:
-    """Return a method that hands X, without any ids, to the fitted estimator's own."""
-
-    def method(self: "ClusterWeightedEstimator", X: Data) -> Data:
-        features = without_column(*self._new_table(X))
-        return getattr(self.estimator_, name)(features)
-
-    method.__name__, method.__doc__ = name, _DELEGATED.format(name=name)
-    return available_if(_base_has(name))(shared_docs(method))
+    return available_if(_base_has(name))(predicting(name))
 
 
 def _attribute(name: str) -> Any:
@@ -176,6 +159,11 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         if hasattr(self, "estimator_"):
             self.estimator_.set_output(transform=transform)
         return self
+
+    def _predict(self, method: str, X: Data) -> Data:
+        table = Table(X)
+        features = without_column(table.native, self._check_new(table))
+        return getattr(self.estimator_, method)(features)
 
     def _check_parameters(self) -> None:
         check_option("weighting", self.weighting, WEIGHTINGS)

@@ -6,15 +6,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import logit
 
 from skics._core.arrays import Array, check_covariance_size
 from skics._core.clusters import Clusters
 from skics._fitting.block import Block
+from skics._fitting.coordinates import ByClass, Coordinates, WithThresholds
+from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
 from skics._fitting.losses import LogisticLoss, RowTerms
-from skics._fitting.objective import Coupled, Totals
+from skics._fitting.objective import Totals
 from skics._inputs.features import Features
 
 # A start gives each level at least this share, as a pilot's rows may lack one.
@@ -33,7 +34,9 @@ class Categorical(Coupled):
         weights /= weights.sum()
         n_classes = int(codes.max()) + 1
         built = cls(Design(features, weights, intercept), codes[:, None], weights, n_classes)
-        check_covariance_size(len(built.columns()), "Merge classes, or use fewer columns.")
+        check_covariance_size(
+            len(built.coordinates.columns()), "Merge classes, or use fewer columns."
+        )
         return built
 
     def _rare_classes(self, clusters: Clusters) -> Array:
@@ -48,14 +51,8 @@ class Multinomial(Categorical):
     """Theta holds each class's log odds against the first, class after class."""
 
     @property
-    def rank(self) -> int:
-        return (self.n_classes - 1) * self.design.rank
-
-    def lift(self, matrix: Array) -> Array:
-        return np.kron(np.eye(self.n_classes - 1), matrix)
-
-    def columns(self) -> Array:
-        return np.tile(np.arange(self.design.width), self.n_classes - 1)
+    def coordinates(self) -> Coordinates:
+        return ByClass(self.design, self.n_classes - 1)
 
     def start(self) -> Array:
         return np.zeros((self.rank, 1))
@@ -64,10 +61,8 @@ class Multinomial(Categorical):
         k, width = self.n_classes - 1, len(self.design.block_basis)
         value, score, gram = 0.0, np.zeros((k, width)), np.zeros((k, width, k, width))
         for rows, block in self.design.blocks():
-            weights, (losses, chances, residuals) = (
-                self.weights[rows],
-                self._rows(block, rows, theta),
-            )
+            weights = self.weights[rows]
+            (losses, chances, residuals) = self._rows(block, rows, theta)
             value += weights @ losses
             score += block.moment(weights * residuals[1:])
             for a in range(k if curvature is None else 0):
@@ -76,7 +71,7 @@ class Multinomial(Categorical):
                 for b in range(a):
                     gram[a, :, b] -= block.gram(own * chances[b + 1])
                     gram[b, :, a] = gram[a, :, b]
-        basis = self.lift(self.design.block_basis)
+        basis = self.coordinates.lift(self.design.block_basis)
         if curvature is not None:
             return Totals(value, score.ravel() @ basis, curvature, False)
         return Totals(
@@ -93,7 +88,9 @@ class Multinomial(Categorical):
         # A row's curvature is the covariance over classes c of (the indicator of c) times x.
         block = self.design.block(rows)
         chances = self._rows(block, rows, theta)[1]
-        of_classes = np.split(self.lift(self.design.block_basis) @ basis, self.n_classes - 1)
+        of_classes = np.split(
+            self.coordinates.lift(self.design.block_basis) @ basis, self.n_classes - 1
+        )
         roots = np.zeros((len(rows), self.n_classes, basis.shape[1]))
         roots[:, 1:] = block.times(np.hstack(of_classes)).reshape(len(rows), len(of_classes), -1)
         roots -= chances.T[:, None] @ roots
@@ -139,17 +136,8 @@ class ProportionalOdds(Categorical):
     """
 
     @property
-    def rank(self) -> int:
-        return self.n_classes + self.design.rank - 2
-
-    def lift(self, matrix: Array) -> Array:
-        k = self.n_classes - 1
-        lifted = block_diag(np.eye(k), matrix)
-        lifted[:k, k:] = -matrix[0]  # an intercept lowers all the thresholds
-        return np.delete(np.delete(lifted, k, axis=0), k, axis=1)
-
-    def columns(self) -> Array:
-        return np.append(np.zeros(self.n_classes - 2, dtype=np.intp), np.arange(self.design.width))
+    def coordinates(self) -> Coordinates:
+        return WithThresholds(self.design, self.n_classes - 1)
 
     def start(self) -> Array:
         below = np.cumsum(self._shares + _LEAST_SHARE)
@@ -162,11 +150,9 @@ class ProportionalOdds(Categorical):
         k, basis, gaps = self.n_classes - 1, self.design.block_basis, self._gaps(theta)
         value = float(-self._shares[1:-1] @ np.log(-np.expm1(-gaps)))
         of_gaps, slopes = np.diff(np.eye(k), axis=0), self._barrier_slopes(theta)[1:-1]
-        score, gram, across = (
-            np.zeros((k, len(basis))),
-            np.zeros((len(basis),) * 2),
-            np.zeros((k, len(basis))),
-        )
+        score = np.zeros((k, len(basis)))
+        gram = np.zeros((len(basis),) * 2)
+        across = np.zeros((k, len(basis)))
         for rows, block in self.design.blocks():
             weights, (upper, lower) = self.weights[rows], self._rows(block, rows, theta)
             value += weights @ (upper.value + lower.value)
@@ -197,10 +183,8 @@ class ProportionalOdds(Categorical):
     def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         k, block, codes = self.n_classes - 1, self.design.block(rows), self.y[rows, 0]
         (upper, lower), slopes = self._rows(block, rows, theta), self._barrier_slopes(theta)[codes]
-        of_eta, of_thresholds = (
-            block.times(self.design.block_basis[:, 1:] @ basis[k:]),
-            np.pad(basis[:k], [(1, 1), (0, 0)]),
-        )
+        of_eta = block.times(self.design.block_basis[:, 1:] @ basis[k:])
+        of_thresholds = np.pad(basis[:k], [(1, 1), (0, 0)])
         above, below = of_thresholds[codes + 1], of_thresholds[codes]
         roots = np.stack([above - of_eta, below - of_eta, above - below], axis=1)
         curvatures = np.column_stack([upper.curvature, lower.curvature, slopes * (1 + slopes)])

@@ -10,8 +10,10 @@ import numpy as np
 from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
 from skics._core.clusters import Clusters, stable_order
 from skics._fitting.block import Block
+from skics._fitting.coordinates import Coordinates, WithoutIntercept
+from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
-from skics._fitting.objective import Coupled, Totals, Verdict
+from skics._fitting.objective import Totals, Verdict
 from skics._fitting.risk_sets import Hazards, RiskSets, bands_of
 from skics._inputs.features import Features
 from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, stratified_times
@@ -32,7 +34,7 @@ class _Sorted(NamedTuple):
 
 @dataclass(frozen=True)
 class PartialLikelihood(Coupled):
-    """`y` is the table of a `Survival`. The design has an intercept, which theta leaves out."""
+    """`y` is the table of a `Survival`."""
 
     efron: bool
     are_rows_linked = True
@@ -46,14 +48,8 @@ class PartialLikelihood(Coupled):
         return cls(Design(features, weights, intercept=True), table, weights, efron)
 
     @property
-    def rank(self) -> int:
-        return self.design.rank - 1
-
-    def lift(self, matrix: Array) -> Array:
-        return matrix[1:, 1:]
-
-    def columns(self) -> Array:
-        return np.arange(1, self.design.width)
+    def coordinates(self) -> Coordinates:
+        return WithoutIntercept(self.design)
 
     def start(self) -> Array:
         return np.zeros((self.rank, 1))

@@ -54,6 +54,11 @@ def centre_of(probe: Array) -> Array:
     return np.where(np.abs(middle) <= 2 * (high - low), 0.0, middle)
 
 
+def uncentred(coef: Array, shift: Array) -> Array:
+    """Turn (width, k) coefficients into parameters; only an intercept differs."""
+    return np.vstack([coef[:1] - shift @ coef, coef[1:]])
+
+
 class Design:
     """An intercept and features, orthonormal under row weights that sum to one.
 
@@ -123,11 +128,6 @@ class Design:
         coef = self.block_basis @ theta
         return np.concatenate([block.times(coef) for _, block in self.blocks()])
 
-    def gram(self, weights: Array) -> Array:
-        """Return the weighted cross-products of the orthonormal columns."""
-        gram = sum(block.gram(weights[rows]) for rows, block in self.blocks())
-        return self.block_basis.T @ gram @ self.block_basis
-
     def squared_lengths(self) -> Array:
         """Return each orthonormal row's sum of squares, which times its weight is its leverage."""
         return np.concatenate(
@@ -179,15 +179,11 @@ class Design:
 
     def parameters(self, theta: Array) -> Array:
         """Map (rank, ...) theta to (width, ...) parameters."""
-        coef = self.basis @ theta
-        coef[0] -= self.shift @ coef
-        return coef
+        return uncentred(self.basis @ theta, self.shift)
 
     def terms(self) -> Array:
         """Return the (width, rank) contrasts of theta that the parameters are."""
-        terms = self.basis.copy()
-        terms[0] -= self.shift @ terms
-        return terms
+        return uncentred(self.basis, self.shift)
 
     def aliases(self) -> Array:
         """Return, for each aliased column, the relation that all rows obey, and then its slack.
@@ -196,8 +192,7 @@ class Design:
         """
         relations = self._relations(~self.kept)
         slack = _RELATION_SLACK * self.norms @ np.abs(relations)
-        relations[0] -= self.shift @ relations
-        return np.column_stack([relations.T, slack])
+        return np.column_stack([uncentred(relations, self.shift).T, slack])
 
     def _relations(self, columns: Array) -> Array:
         """Return the coefficients that take from each of some columns what the kept explain."""

@@ -11,11 +11,8 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
+from skics._fitting.coordinates import Coordinates
 from skics._fitting.design import Design
-from skics._fitting.losses import SATURATED
-
-# The solver stops when curvature falls a little below this share of the typical.
-_NO_CURVATURE = 1e-9
 
 
 class Totals(NamedTuple):
@@ -40,7 +37,8 @@ class Objective(ABC):
     """A convex function of theta, from rows whose weights sum to one.
 
     Theta has a column for each outcome. The parameters are linear in its first `rank` rows; any
-    further row is a nuisance, such as Huber's scale.
+    further row is a nuisance, such as Huber's scale. A model is defined by `start`, `totals`,
+    `cluster_scores` and `row_roots`; `LinearPredictor` and `Coupled` each supply `reoriented`.
     """
 
     design: Design
@@ -117,45 +115,16 @@ class Objective(ABC):
         return True
 
     @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.design)
+
+    @property
     def rank(self) -> int:
-        return self.design.rank
-
-    def lift(self, matrix: Array) -> Array:
-        """Extend a linear map of one predictor's coefficients to a map of theta."""
-        return matrix
-
-    def lift_directions(self, directions: Array) -> Array:
-        """Return directions of theta that span all that (d, design rank) directions move."""
-        span = directions.T @ directions
-        return (self.lift(span) - self.lift(0 * span)).T[: None if len(directions) else 0]
-
-    def on_bearing_rows(self, theta: Array) -> Self:
-        """Return the objective with no weight on rows that are predicted perfectly."""
-        return self
-
-    def coordinates(self) -> tuple[Array, Array]:
-        """Return the `shift` and `basis` of `Uncertainty`."""
-        return self.design.shift, self.design.basis
-
-    def columns(self) -> Array:
-        """Return the column of the design that goes with each of an outcome's parameters."""
-        return np.arange(self.design.width)
-
-    def is_kept(self) -> Array:
-        """Tell which of an outcome's parameters are not aliased."""
-        return self.design.kept[self.columns()]
-
-    def map_from(self, other: "Objective") -> Array:
-        """Return the matrix that turns another's theta for the same model into ours."""
-        return self.lift(self.design.root @ other.design.basis)
-
-    def terms(self) -> Array:
-        """Return the contrast of theta that each of an outcome's parameters is."""
-        return self.lift(self.design.terms())
+        return self.coordinates.rank
 
     def parameters(self, theta: Array) -> Array:
         """Return the (outcomes, parameters) that theta stands for."""
-        return (self.terms() @ theta[: self.rank]).T
+        return (self.coordinates.terms() @ theta[: self.rank]).T
 
     def rounding(self, theta: Array) -> Array:
         """Bound the rounding error of computing a typical residual, for each outcome."""
@@ -179,36 +148,3 @@ class Objective(ABC):
 
     def _first_guess(self, y: Array, weights: Array) -> Array | None:
         return None
-
-
-class Coupled(Objective):
-    """An objective with one column of theta, which `lift` relates to the design.
-
-    Its rows have several linear predictors, or depend on one another.
-    """
-
-    @abstractmethod
-    def misfit(self, theta: Array) -> Array:
-        """Return how far each row is from being predicted perfectly, as a probability."""
-
-    def coordinates(self) -> tuple[Array, Array]:
-        terms = self.terms()
-        return np.zeros(len(terms)), terms
-
-    def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
-        bearing = self.on_bearing_rows(theta)
-        if not bearing.weights.any():
-            return self, theta, np.eye(self.rank)
-        other, theta = replace(bearing, weights=self.weights), bearing.map_from(self) @ theta
-        rest = bearing.subset(np.flatnonzero(bearing.weights))
-        values, vectors = np.linalg.eigh(rest.curvature(theta))
-        return other, theta, vectors.T[values <= _NO_CURVATURE * rest.typical_curvature()]
-
-    def on_bearing_rows(self, theta: Array) -> Self:
-        weights = self.weights * (self.misfit(theta) > SATURATED)
-        design = self.design.reweighted(weights)[0]
-        return replace(self, design=design, weights=weights / (weights.sum() or 1))
-
-    def typical_curvature(self) -> float:
-        """Return the size of the curvature in a direction that is well determined."""
-        return 1.0

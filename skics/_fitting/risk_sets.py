@@ -48,10 +48,8 @@ class RiskSets:
         last, first = steps_up_to[exit], steps_up_to[entry]
 
         is_tied, size = self.n_steps > 1, len(self.time_of_step)
-        self._tied_steps, self._n_tied = (
-            np.flatnonzero(is_tied[self.time_of_step]),
-            self.n_steps[is_tied],
-        )
+        self._tied_steps = np.flatnonzero(is_tied[self.time_of_step])
+        self._n_tied = self.n_steps[is_tied]
         self.n_places = size + len(self._n_tied)
         place_of_time = np.where(is_tied, size + np.cumsum(is_tied), np.cumsum(self.n_steps)) - 1
         leaves = last - 1

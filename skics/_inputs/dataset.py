@@ -12,22 +12,20 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
+from skics._inputs.arguments import AMOUNTS, ROW_ARGUMENTS, Rows
+from skics._inputs.door import Table
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
-from skics._inputs.formula.coding import Coding, Frame, same_values, take_frame
-from skics._inputs.formula.factors import find_column
+from skics._inputs.formula.coding import Coding, Frame, same_values
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.ids import MISSING, column_of_ids, factorize, is_missing
-from skics._inputs.membership import AMOUNTS, Membership, membership_of, present_rows, read_codes
+from skics._inputs.membership import Membership, membership_of, present_rows, read_codes
 from skics._inputs.numeric import column_name, read_amounts
-from skics._inputs.outcomes import read_outcome
 from skics._inputs.survival import from_records
 from skics._inputs.tables import (
     as_array,
-    as_series,
     as_table,
     column_at,
     own_order,
-    take_entries,
     take_rows,
     without_column,
 )
@@ -82,30 +80,8 @@ class Dataset:
         return given if self.origin is None else take_rows(as_table(given), self.origin)
 
 
-@dataclass
-class _Rows:
-    """Row-aligned inputs, from which rows are taken all at once. A formula's table is a dict."""
-
-    table: Any
-    y: Data
-    arguments: dict[str, Data]
-    count: int
-    origin: Array | None = None
-
-    def take(self, rows: Array) -> None:
-        is_frame = isinstance(self.table, dict)
-        self.table = (
-            take_frame(self.table, rows, self.table) if is_frame else take_rows(self.table, rows)
-        )
-        self.y = None if self.y is None else take_entries(self.y, rows)
-        self.arguments = {
-            k: v if np.isscalar(v) else take_entries(v, rows) for k, v in self.arguments.items()
-        }
-        self.count, self.origin = len(rows), rows if self.origin is None else self.origin[rows]
-
-
 def read_dataset(
-    table: Data,
+    table: Table,
     y: Data,
     arguments: Mapping[str, Data],
     *,
@@ -114,7 +90,7 @@ def read_dataset(
     nan_policy: str = "raise",
     has_classes: bool = False,
 ) -> Dataset:
-    """Read the result of `as_table`, whose column `position` gives the ids unless `groups` does.
+    """Read a table, whose column `position` gives the ids unless `groups` does.
 
     A `coding` that has not met any rows yet learns from these. `has_classes` says that the
     outcome is labels.
@@ -127,19 +103,17 @@ def read_dataset(
     if coding is not None:
         rows.table = coding.operands(complete_frame(rows.table))
         rows.y = _left_side(coding, rows, given_y, has_classes)
-    _check_amounts(amounts, rows.y)
+    for name, values in amounts.items():
+        ROW_ARGUMENTS[name].check(values, rows.y)
     if coding is not None:
         if (present := present_rows(amounts)) is not None:
             rows.take(present)  # absent rows must leave no mark on levels, knots or summaries
             if coding.is_learning and coding.outcomes and given_y is None:
                 rows.y = coding.outcome(rows.table, rows.count)
         _apply_formula(coding, rows, arguments.get("groups"))
-    if "trials" in amounts:
-        _split_by_event(rows)
-    if "exposure" in amounts:
-        exposure = rows.arguments["exposure"]
-        rows.y = read_outcome(rows.y, rows.count, False) / np.where(exposure > 0, exposure, 1)
-    amounts = {k: rows.arguments.pop(k) for k in (*AMOUNTS, "counts") if k in rows.arguments}
+    for name in amounts:
+        ROW_ARGUMENTS[name].effect(rows)
+    amounts = {name: rows.arguments.pop(name) for name in amounts}
     return Dataset(
         table=rows.table,
         position=position if coding is None else None,
@@ -153,25 +127,25 @@ def read_dataset(
     )
 
 
-def named_columns(table: Data, coding: Coding, with_outcome: bool) -> Frame:
+def named_columns(table: Table, coding: Coding, with_outcome: bool) -> Frame:
     """Return the columns that a formula reads, and look at no others."""
-    return {k: as_series(find_column(table, k, "formula")) for k in coding.columns(with_outcome)}
+    return {k: table.column(k, "formula") for k in coding.columns(with_outcome)}
 
 
 def features_table(
-    table: Data, position: int | None, coding: Coding | None
+    table: Table, position: int | None, coding: Coding | None
 ) -> tuple[Data, int | None]:
     """Apply any formula to new rows; return their features, and the ids' position among them."""
     if coding is None:
-        return table, position
+        return table.native, position
     frame = coding.operands(complete_frame(named_columns(table, coding, with_outcome=False)))
     return coding.features(frame, table.shape[0]), None
 
 
-def incomplete_rows(table: Data, position: int | None, coding: Coding | None) -> Array:
+def incomplete_rows(table: Table, position: int | None, coding: Coding | None) -> Array:
     """Tell which rows lack a value that prediction needs."""
     if coding is None:
-        return is_missing(without_column(table, position))
+        return is_missing(without_column(table.native, position))
     columns = named_columns(table, coding, with_outcome=False).values()
     return np.logical_or.reduce([np.zeros(table.shape[0], dtype=bool), *map(is_missing, columns)])
 
@@ -188,31 +162,31 @@ def complete_frame(frame: Frame) -> Frame:
 
 
 def _gather(
-    table: Data,
+    table: Table,
     y: Data,
     arguments: Mapping[str, Data],
     position: int | None,
     coding: Coding | None,
     nan_policy: str,
-) -> _Rows:
+) -> Rows:
     """Look up names, and encode the ids."""
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
-    check_indexes(X=table, y=y, **given)
+    check_indexes(X=table.native, y=y, **given)
     if coding is not None:
         _refuse_lists_of_names(given, coding, table.shape[0])
-        given |= {k: find_column(table, v, k) for k, v in given.items() if isinstance(v, str)}
+        given |= {k: table.column(v, k) for k, v in given.items() if isinstance(v, str)}
     if position is not None and "groups" not in given:
-        given["groups"], name = column_at(table, position), "groups_column"
+        given["groups"], name = column_at(table.native, position), "groups_column"
     if "groups" in given:
         given["groups"] = read_codes(given["groups"], name, nan_policy)
     for name, values in {"y": y, **given}.items():
         if shape := (values if hasattr(values, "shape") else as_table(values)).shape:
             check_lengths(X=table.shape[0], **{name: shape[0]})
-    columns = table if coding is None else named_columns(table, coding, with_outcome=True)
-    return _Rows(columns, y, given, table.shape[0])
+    columns = table.native if coding is None else named_columns(table, coding, with_outcome=True)
+    return Rows(columns, y, given, table.shape[0])
 
 
-def _omit_incomplete(rows: _Rows, coding: Coding | None) -> int:
+def _omit_incomplete(rows: Rows, coding: Coding | None) -> int:
     parts = [rows.table] if coding is None else list(rows.table.values())
     parts += [
         v
@@ -239,7 +213,7 @@ def _refuse_lists_of_names(given: dict[str, Data], coding: Coding, n_rows: int) 
             )
 
 
-def _left_side(coding: Coding, rows: _Rows, y: Data, has_classes: bool) -> Data:
+def _left_side(coding: Coding, rows: Rows, y: Data, has_classes: bool) -> Data:
     """Return the outcome. Any y must be the same, or for classes their numbers in sorted order.
 
     cross_val_predict numbers the classes so. The model then takes the numbers for its labels, so
@@ -287,24 +261,7 @@ def _numbered(labels: Data, codes: dict[Any, int]) -> pd.Series:
     return numbers.astype(pd.CategoricalDtype([*levels, -1], ordered=True))
 
 
-def _check_amounts(amounts: dict[str, Array], y: Data) -> None:
-    def refuse(is_wrong: Array, fault: str, remedy: str) -> None:
-        if is_wrong.any():
-            raise ValueError(f"{fault} at position {is_wrong.argmax()}. {remedy}")
-
-    if (sizes := amounts.get("cluster_size")) is not None:
-        refuse(sizes == 0, "cluster_size is zero", "It must be above 0, as it divides the weight.")
-    if (exposure := amounts.get("exposure")) is not None:
-        has_events = read_outcome(y, len(exposure), False) != 0
-        refuse(has_events & (exposure == 0), "exposure is zero, but y is not,", "Correct that row.")
-    if (trials := amounts.get("trials")) is not None:
-        events, remedy = read_outcome(y, len(trials), False), "With trials, y counts the events."
-        refuse(trials != np.rint(trials), "trials is fractional", "For weights, use sample_weight.")
-        refuse((events != np.rint(events)) | (events < 0), "y is fractional or negative", remedy)
-        refuse(events > trials, "y is above trials", remedy)
-
-
-def _apply_formula(coding: Coding, rows: _Rows, groups: Data) -> None:
+def _apply_formula(coding: Coding, rows: Rows, groups: Data) -> None:
     if coding.is_learning:
         if coding.dotted and not isinstance(groups, str | None):
             _warn_of_dotted_ids(coding, rows, groups)
@@ -313,7 +270,7 @@ def _apply_formula(coding: Coding, rows: _Rows, groups: Data) -> None:
         rows.table = coding.features(rows.table, rows.count)
 
 
-def _warn_of_dotted_ids(coding: Coding, rows: _Rows, groups: Data) -> None:
+def _warn_of_dotted_ids(coding: Coding, rows: Rows, groups: Data) -> None:
     columns = {name: rows.table[name] for name in coding.dotted if name in rows.table}
     if (name := column_of_ids(columns, Clusters(rows.arguments["groups"]), groups)) is not None:
         warn(
@@ -321,12 +278,3 @@ def _warn_of_dotted_ids(coding: Coding, rows: _Rows, groups: Data) -> None:
             f"Write . - {name}, or pass groups={name!r}.",
             SuspiciousGroupsWarning,
         )
-
-
-def _split_by_event(rows: _Rows) -> None:
-    """Turn each row into one for its events and one for its other members, where it has any."""
-    events = read_outcome(rows.y, rows.count, False)
-    counts = np.column_stack([rows.arguments.pop("trials") - events, events])
-    source, is_event = np.nonzero(counts)
-    rows.take(source)
-    rows.y, rows.arguments["counts"] = is_event, counts[source, is_event]

@@ -1,5 +1,6 @@
 """Read the cluster ids and the weights that come with X."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
 from skics._core.messages import is_called_from, listing, warn
+from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import encode
 from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
 
@@ -20,8 +22,6 @@ HOW_TO_PASS_GROUPS = (
 
 # Sample weights are taken for size weights if, in logs, sizes leave this share of their spread.
 _NEARLY_SIZE_WEIGHTS = 0.5
-# The arguments that give each row a number of at least zero.
-AMOUNTS = ("sample_weight", "cluster_size", "exposure", "trials")
 
 
 @dataclass(frozen=True)
@@ -31,16 +31,22 @@ class Membership:
     Attributes
     ----------
     ids : a code for every row, counted or not; None if no ids were given.
-    counts : how many members each row stands for, under `trials`.
+    amounts : the arguments that are amounts, for the rows that count.
     """
 
     clusters: Clusters
     rows: Array | None
     ids: Array | None
-    sample_weight: Array | None = None
-    cluster_size: Array | None = None
-    exposure: Array | None = None
-    counts: Array | None = None
+    amounts: dict[str, Array]
+
+    @property
+    def cluster_size(self) -> Array | None:
+        return self.amounts.get("cluster_size")
+
+    @property
+    def counts(self) -> Array | None:
+        """How many members each row stands for, if not one."""
+        return self.amounts.get("trials")
 
     @property
     def has_ids(self) -> bool:
@@ -56,9 +62,8 @@ class Membership:
     @property
     def member_weights(self) -> Array | None:
         """What a member of each row weighs before its cluster's size is allowed for, if not 1."""
-        if self.sample_weight is None or self.exposure is None:
-            return self.exposure if self.sample_weight is None else self.sample_weight
-        return self.sample_weight * self.exposure
+        factors = [values for name, values in self.amounts.items() if ROW_ARGUMENTS[name].is_weight]
+        return functools.reduce(np.multiply, factors) if factors else None
 
     def counts_rows(self, weighting: str) -> bool:
         """Tell whether a weighting takes each cluster's size to be its number of rows."""
@@ -98,14 +103,14 @@ class Membership:
         """Keep only each cluster's first row."""
         first = np.flatnonzero(self.weights("first"))
         first = first[stable_order(self.clusters.codes[first])]
-        amounts = {k: v[first] for k in AMOUNTS if (v := getattr(self, k, None)) is not None}
+        amounts = {name: values[first] for name, values in self.amounts.items()}
         rows = first if self.rows is None else self.rows[first]
-        return Membership(Clusters(np.arange(len(first))), rows, self.ids, **amounts)
+        return Membership(Clusters(np.arange(len(first))), rows, self.ids, amounts)
 
     def _warn_of_double_weighting(self, weights: Array) -> None:
-        if self.sample_weight is None or not np.ptp(weights):
+        if "sample_weight" not in self.amounts or not np.ptp(weights):
             return
-        left = np.log(self.sample_weight / weights).std()
+        left = np.log(self.amounts["sample_weight"] / weights).std()
         if left < _NEARLY_SIZE_WEIGHTS * np.log(weights).std():
             warn(
                 "sample_weight is nearly one over the cluster size, which skics applies by itself, "
@@ -119,9 +124,9 @@ def membership_of(ids: Array | None, amounts: dict[str, Array], n_rows: int) -> 
     """Put together checked codes and amounts. A row is absent if any of its amounts is zero."""
     codes = np.arange(n_rows) if ids is None else ids
     if (rows := present_rows(amounts)) is None:
-        return Membership(Clusters(codes), None, ids, **amounts)
+        return Membership(Clusters(codes), None, ids, amounts)
     amounts = {name: values[rows] for name, values in amounts.items()}
-    return Membership(Clusters(codes[rows]), rows, ids, **amounts)
+    return Membership(Clusters(codes[rows]), rows, ids, amounts)
 
 
 def present_rows(amounts: dict[str, Array]) -> Array | None:

@@ -36,10 +36,8 @@ class Sample:
     def first_rows(self) -> "Sample":
         """Keep only each cluster's first row."""
         rows = self.clusters.first_rows
-        columns, clusters = (
-            [column[rows] for column in self.columns],
-            Clusters(np.arange(len(rows))),
-        )
+        columns = [column[rows] for column in self.columns]
+        clusters = Clusters(np.arange(len(rows)))
         first = replace(self, columns=columns, clusters=clusters, _weights={})
         return first.with_levels(self.levels[rows], self.labels) if self.labels else first
 

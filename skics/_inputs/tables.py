@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Hashable, Iterator
-from numbers import Integral
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -11,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from skics._core.arrays import Array, Data
-from skics._core.messages import listing
 
 
 def column_labels(table: Data) -> list[Hashable] | None:
@@ -136,38 +134,6 @@ def without_column(table: Data, position: int | None) -> Data:
     if isinstance(table, np.ndarray) or sparse.issparse(table):
         return table[:, others]
     return _wrapped(table)[:, others].to_native()
-
-
-def find_groups_column(table: Data, column: object) -> int:
-    """Return the position that `groups_column` stands for."""
-    labels = column_labels(table)
-    if len(table.shape) != 2:
-        raise ValueError(f"groups_column needs a 2-D X; got shape {table.shape}.")
-    width = table.shape[1]
-    if isinstance(column, Integral) and not isinstance(column, bool):
-        if not -width <= int(column) < width:
-            raise ValueError(
-                f"groups_column={column} is out of range: X has {width} columns. "
-                "Pass a position counted from 0, or a column name."
-            )
-        return int(column) % width
-    if not isinstance(column, str):
-        raise ValueError(
-            f"groups_column must be one column's name or position; got {type(column).__name__}. "
-            "To pass the ids themselves, use groups=."
-        )
-    if labels is None:
-        raise ValueError(
-            f"groups_column={column!r} is a name, but X has no column names. Pass a data frame or "
-            "a position. In a Pipeline, call set_output(transform='pandas') on it."
-        )
-    if labels.count(column) != 1:
-        raise ValueError(
-            f"groups_column={column!r} must name exactly one column of X, which has "
-            f"{listing(labels)}. In a ColumnTransformer, pass the ids through and set "
-            "verbose_feature_names_out=False."
-        )
-    return labels.index(column)
 
 
 def as_series(column: Data) -> pd.Series:

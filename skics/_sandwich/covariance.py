@@ -1,29 +1,26 @@
 """The cluster sandwich covariances."""
 
-from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
 from skics._core.arrays import Array, cross_product, is_well_conditioned
 from skics._core.clusters import Clusters
+from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.membership import Membership
-from skics._sandwich.cr2 import cr2_influences
 from skics._sandwich.degrees import Geometry
 from skics._sandwich.effective import FEW_EFFECTIVE, effective_clusters
 from skics._sandwich.influence import (
     Bread,
-    Influences,
-    leave_out_influences,
     plain_covariance,
-    plain_influences,
     single_cluster_directions,
     single_cluster_in_design,
 )
+from skics._sandwich.types import COV_TYPES, influences, uncorrected
 from skics._sandwich.uncertainty import Uncertainty
 
-COV_TYPES = ("CR0", "CR1", "CR1S", "CR2", "CR3")
 # A sandwich whose eigenvalues span more than this may be singular.
 _NEARLY_SINGULAR = 1e-5
 
@@ -32,25 +29,6 @@ def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
     """Tell whether any parameter at all can have a standard error."""
     is_regular = solution.converged and not solution.is_exact and clusters.count > 1
     return is_regular and len(solution.undetermined) < solution.objective.rank
-
-
-def influences(
-    solution: Solution, clusters: Clusters, cov_type: str
-) -> tuple[Iterable[Influences], Geometry | None]:
-    """Return batches of the clusters' influences u_i, and for CR2 what its tests need."""
-    if cov_type == "CR2":
-        return cr2_influences(solution, clusters)
-    if cov_type == "CR3":
-        return leave_out_influences(solution, clusters), None
-    return plain_influences(Bread.of(solution), clusters), None
-
-
-def small_sample_factor(cov_type: str, n_clusters: int, n_rows: float, rank: int) -> float:
-    """Return what CR1 or CR1S multiplies the covariance by; 1 for the others."""
-    factor = n_clusters / (n_clusters - 1) if cov_type in ("CR1", "CR1S") else 1.0
-    return (
-        factor * (n_rows - 1) / (n_rows - rank) if cov_type == "CR1S" and n_rows > rank else factor
-    )
 
 
 def sandwich(
@@ -66,25 +44,25 @@ def sandwich(
     noise = objective.resolution(solution.theta) / np.sqrt(m)
     if has_sandwich(solution, clusters):
         covariance, geometry, single_cluster = _cross_product(solution, clusters, cov_type)
-        if cov_type != "CR3" and _may_be_singular(covariance, noise):
+        if not len(single_cluster) and _may_be_singular(covariance, noise):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
         if objective.are_rows_linked and effective.min() < FEW_EFFECTIVE:
             others.append(_single_cluster_if_linked(solution, posed, clusters))
         single_cluster = np.vstack([single_cluster, *others])
-        factor = small_sample_factor(cov_type, m, membership.sizes.sum(), objective.rank)
+        factor = COV_TYPES[cov_type].factor(m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
     uncertainty = Uncertainty(
         cov_type,
         m,
-        np.inf if cov_type == "CR0" else m - 1.0,
-        *objective.coordinates(),
+        COV_TYPES[cov_type].df(m),
+        *objective.coordinates.shift_and_basis(),
         covariance=covariance,
         inestimable=np.vstack([solution.undetermined, single_cluster]),
         noise=noise,
         geometry=geometry,
         aliases=posed.design.aliases(),
-        effective=effective[objective.columns()],
+        effective=effective[objective.coordinates.columns()],
     )
     return uncertainty, single_cluster
 
@@ -94,7 +72,7 @@ def _cross_product(
 ) -> tuple[Array, Geometry | None, Array]:
     """Return the sum of u_i u_i', any geometry, and any single-cluster directions found."""
     covariance, found = np.zeros(()), [solution.undetermined[:0]]
-    if cov_type not in ("CR2", "CR3"):
+    if COV_TYPES[cov_type].influences is uncorrected:
         return plain_covariance(Bread.of(solution), clusters), None, found[0]
     batches, geometry = influences(solution, clusters, cov_type)
     for batch in batches:
@@ -105,10 +83,13 @@ def _cross_product(
 
 def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Clusters) -> Array:
     """Search the design, since linked rows share a cluster's curvature and hide its leverage."""
-    objective = solution.objective
+    objective = cast(Coupled, solution.objective)
     bearing = posed if objective is posed else objective.on_bearing_rows(solution.theta)
     found = single_cluster_in_design(bearing.design, bearing.weights, clusters)
-    return bearing.lift_directions(found) @ objective.map_from(bearing).T
+    return (
+        bearing.coordinates.lift_directions(found)
+        @ objective.coordinates.map_from(bearing.coordinates).T
+    )
 
 
 def _may_be_singular(covariance: Array, noise: Array) -> bool:

@@ -12,15 +12,11 @@ from skics._fitting.design import Design
 
 # Four exposed clusters give about 4.4. A higher bar would catch the tails of ordinary curves too.
 FEW_EFFECTIVE = 6
-_SAMPLE_ROWS = 20_000
-# A sample stands for all rows if it has at least this share of their spread in every direction.
-# The rows left out can then add only (1 - share)^2 to sum(h_i^2).
-_LEAST_SPREAD = 0.7
 
 
 def effective_clusters(design: Design, weights: Array, clusters: Clusters) -> Array:
     """Return the effective number of clusters for each column; infinity if it is surely not few."""
-    if FEW_EFFECTIVE * _largest_leverage(design, weights, clusters) <= 1:
+    if FEW_EFFECTIVE * clusters.sum(weights * design.squared_lengths()).max() <= 1:
         return np.full(design.width, np.inf)
     terms = design.terms()
     lengths = np.linalg.norm(terms, axis=1)
@@ -33,14 +29,3 @@ def effective_clusters(design: Design, weights: Array, clusters: Clusters) -> Ar
             partial_leverage = partial_leverage + (weights[rows] * present)[:, None] @ partialled**2
         squares += (partial_leverage**2).sum(axis=(0, 1))
     return 1 / np.maximum(squares, EPS)
-
-
-def _largest_leverage(design: Design, weights: Array, clusters: Clusters) -> float:
-    """Return the largest leverage of a cluster; for large data, in a sample that is like them."""
-    stride = len(weights) // _SAMPLE_ROWS
-    if stride >= 4 and design.width * 100 <= _SAMPLE_ROWS:
-        rows = np.arange(0, len(weights), stride)
-        sample, scaled = design.subset(rows), stride * weights[rows]
-        if np.linalg.eigvalsh(sample.gram(scaled))[0] >= _LEAST_SPREAD:
-            return np.bincount(clusters.codes[rows], scaled * sample.squared_lengths()).max()
-    return clusters.sum(weights * design.squared_lengths()).max()

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skics._core.arrays import EPS, Array
+from skics._core.arrays import EPS, Array, nan_where
 from skics._core.directions import depends_on
 from skics._core.results import joint_test, quadratic_form
+from skics._fitting.design import uncentred
 from skics._sandwich.degrees import Geometry, hotelling_df, satterthwaite_df
 
 
@@ -55,9 +56,7 @@ class Uncertainty:
 
     def terms(self) -> Array:
         """Return the contrast of theta that each of an outcome's parameters is."""
-        terms = self.basis.copy()
-        terms[0] -= self.shift @ terms
-        return terms
+        return uncentred(self.basis, self.shift)
 
     def standard_errors(self, contrasts: Array) -> Array:
         """Return (n, k) standard errors of (n, rank) contrasts; NaN where they are not sound."""
@@ -80,11 +79,11 @@ class Uncertainty:
 
     def degrees_of_freedom(self, contrasts: Array, errors: Array) -> Array:
         """Return the degrees of freedom that go with ``errors = standard_errors(contrasts)``."""
-        df = np.where(np.isnan(errors), np.nan, self.df)
+        df = nan_where(errors, self.df)
         sound = ~np.isnan(errors).all(axis=1)
         if self.geometry is not None and sound.any():
             unit = contrasts[sound] / np.linalg.norm(contrasts[sound], axis=1, keepdims=True)
-            df[sound] = satterthwaite_df(self.geometry, unit)[:, None] + 0 * errors[sound]
+            df[sound] = nan_where(errors[sound], satterthwaite_df(self.geometry, unit)[:, None])
         return df
 
     def joint_errors(self, contrasts: Array) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from skics._core.messages import listing
 from skics._core.plotting import as_text, axes, legend_above
 from skics._core.results import critical_value
 from skics._estimators.base import read_to_judge
+from skics._inputs.arguments import AMOUNTS
 from skics._inputs.features import DROP_OR_IMPUTE
-from skics._inputs.membership import AMOUNTS
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import read_labels
 from skics._inputs.sample import read_sample

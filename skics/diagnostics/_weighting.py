@@ -141,7 +141,7 @@ def weighting_test(
     table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
     table.insert(0, "cluster", models[0].params_)
     table.insert(1, "observation", models[1].params_)
-    unsound = np.isnan(errors) & np.resize(first.objective.is_kept(), len(errors))
+    unsound = np.isnan(errors) & np.resize(first.objective.coordinates.is_kept(), len(errors))
     if unsound.any():
         warn(
             f"The differences in {listing(table.index[unsound])} are NaN, and not in the joint "
@@ -165,11 +165,11 @@ def _compare(
 ) -> tuple[Array, tuple[float, float, Any]]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
     objective, k, m = first.objective, first.theta.shape[1], clusters.count
-    terms = objective.terms()
+    terms = objective.coordinates.terms()
     nothing = np.full(k * len(terms), np.nan), (np.nan, np.nan, None)
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
-    convert = objective.map_from(second.objective).T
+    convert = objective.coordinates.map_from(second.objective.coordinates).T
     ours, theirs = (gathered(leave_out_influences(one, clusters)) for one in (first, second))
     of_second = np.vstack([second.undetermined, theirs.single_cluster]) @ convert
     inestimable = np.vstack([first.undetermined, ours.single_cluster, of_second])
@@ -182,7 +182,7 @@ def _compare(
     covariances = influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1)
     variances = np.einsum("kta,ta->kt", terms @ covariances, terms)
     variances[variances < _NO_DIFFERENCE * (terms**2).sum(axis=1)] = 0
-    variances[:, depends_on(terms, inestimable) | ~objective.is_kept()] = np.nan
+    variances[:, depends_on(terms, inestimable) | ~objective.coordinates.is_kept()] = np.nan
     errors = (np.sqrt(variances) * units).ravel()
 
     if not variances[variances > 0].size:

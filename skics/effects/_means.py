@@ -14,7 +14,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._core.plotting import as_text, axes, wrapped
 from skics._core.text import level_text, text_table
-from skics._estimators.report import WHOM
+from skics._estimators.report import WHOM, WORDING
 from skics._inputs.formula.operands import plain_levels
 from skics.effects._setting import Setting, fit_for_effects
 from skics.effects._standardise import SCALES, Standardised, effects_table, standardise
@@ -211,5 +211,5 @@ def adjusted_means(
         fit.model.weighting,
         fit.clusters.count,
         stored,
-        fit.link.quantity,
+        WORDING[fit.model._layout.link].quantity.lower(),
     )

@@ -1,7 +1,7 @@
 """Fit a model, and give its features with one column set to each of some values."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +13,10 @@ from skics._estimators.model import Fit, WeightedModel, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._inputs.dataset import features_table
+from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
-from skics._inputs.formula.factors import find_position
 from skics._inputs.ids import factorize
-from skics._inputs.tables import as_series, as_table, column_at, column_labels, with_constant
+from skics._inputs.tables import with_constant
 
 _MOST_VALUES = 10
 
@@ -46,33 +46,21 @@ def fit_for_effects(
 class Setting:
     """The column at `position` in the user's `table`, which the argument `argument` named."""
 
-    table: Data
+    table: Table
     position: int
     name: str
     argument: str
 
     @classmethod
     def of(cls, X: Data, column: Any, argument: str) -> Self:
-        table = as_table(X)
-        if isinstance(column, str) and column_labels(table) is not None:
-            return cls(table, find_position(table, column, argument), column, argument)
-        width = table.shape[-1]
-        if (
-            isinstance(column, bool)
-            or not isinstance(column, Integral)
-            or not -width <= int(column) < width
-        ):
-            raise ValueError(
-                f"{argument} must be the position of one of the {width} columns of X, or in a data "
-                f"frame its name; got {column if np.isscalar(column) else type(column).__name__!r}."
-            )
-        position = int(column) % width
-        return cls(table, position, str((column_labels(table) or range(width))[position]), argument)
+        table = Table(X)
+        position = table.find(column, argument)
+        return cls(table, position, table.label(position).lstrip("\ufeff"), argument)
 
     def levels(self, fit: Fit) -> list[Any]:
         """Return the column's distinct values in the rows that count, in their own order."""
         rows = fit.data.membership.select(fit.data.matching(np.arange(fit.data.n_given)))
-        column = as_series(column_at(self.table, self.position))
+        column = self.table.series(self.position)
         return pd.Index(
             factorize(column.take(rows) if len(rows) < len(column) else column)[1]
         ).tolist()
@@ -102,9 +90,11 @@ class Setting:
             place = self.position - (data.position is not None and data.position < self.position)
             number = check_number("values", float(value) if isinstance(value, bool) else value)
             return data.membership.select(replace(data.features, fixed=(place, number)))
-        table = transformed(fit.preprocessing, with_constant(self.table, self.position, value))
+        table = transformed(
+            fit.preprocessing, with_constant(self.table.native, self.position, value)
+        )
         features = read_features(
-            *features_table(data.matching(as_table(table)), data.position, data.coding)
+            *features_table(Table(data.matching(table)), data.position, data.coding)
         )
         return data.membership.select(features)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, nan_where
 from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
 from skics._core.results import exponentiated, wald_table
@@ -15,14 +15,13 @@ from skics._estimators.degeneracy import warn_of_few_clusters
 from skics._estimators.model import Fit
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._inputs.features import Features
-from skics._sandwich.covariance import has_sandwich, influences, small_sample_factor
+from skics._sandwich.covariance import has_sandwich
+from skics._sandwich.types import COV_TYPES, influences
 from skics._sandwich.uncertainty import Uncertainty
 from skics.effects._setting import Setting
 from skics.exceptions import DegenerateDataWarning
 
 SCALES = ("difference", "ratio", "odds_ratio")
-# CR2 and CR3 divide a cluster's part in the mean by this power of one less its share of weight.
-_LEVERAGE_POWERS = {"CR2": 0.5, "CR3": 1.0}
 
 
 @dataclass(frozen=True)
@@ -56,9 +55,9 @@ class Standardised:
         if scale == "difference":
             estimate += matrix.sum(axis=1) * self.offset
         uncertainty, gradients = Uncertainty(**self.uncertainty), weights @ self.gradients
-        errors = uncertainty.standard_errors(gradients) + 0 * estimate[:, None]
+        errors = nan_where(estimate[:, None], uncertainty.standard_errors(gradients))
         df = uncertainty.degrees_of_freedom(gradients, errors)[:, 0]
-        return estimate, self.influence @ weights.T + 0 * errors.T, df
+        return estimate, nan_where(errors.T, self.influence @ weights.T), df
 
     def warn_of_few_clusters(self) -> None:
         index = pd.Index(self.terms, name="term")
@@ -96,13 +95,11 @@ def effects_table(
 
 def standardise(fit: Fit, setting: Setting, values: list[Any]) -> Standardised:
     """Average the predictions under each value, with the weights of the fit."""
-    uncertainty, rows, clusters = (
-        cast(Uncertainty, fit.uncertainty),
-        fit.data.membership,
-        fit.clusters,
-    )
+    uncertainty = cast(Uncertainty, fit.uncertainty)
+    rows = fit.data.membership
+    clusters = fit.clusters
     # An exposure is an offset, and no part of a row's weight in the mean.
-    weights = fit.solution.objective.weights / (1 if rows.exposure is None else rows.exposure)
+    weights = fit.solution.objective.weights / rows.amounts.get("exposure", 1)
     weights = weights / weights.sum()
     passes = [_predict(fit, setting.features(fit, value), weights) for value in values]
     sums, gradients, marks, estimable = map(np.array, zip(*passes, strict=True))
@@ -115,12 +112,12 @@ def standardise(fit: Fit, setting: Setting, values: list[Any]) -> Standardised:
     means, shares = sums.sum(axis=1), clusters.sum(weights)
     influence = (sums - np.outer(means, shares)).T  # from the sampling of covariates
     if has_sandwich(fit.solution, clusters):
-        influence /= (1 - shares[:, None]) ** _LEVERAGE_POWERS.get(uncertainty.cov_type, 0)
+        influence /= (1 - shares[:, None]) ** COV_TYPES[uncertainty.cov_type].power
         for batch in influences(fit.solution, clusters, uncertainty.cov_type)[0]:
             influence[batch.members] += batch.values[:, 0, : gradients.shape[1]] @ gradients.T
         rank = fit.solution.objective.rank
         influence *= (
-            small_sample_factor(uncertainty.cov_type, clusters.count, rows.sizes.sum(), rank) ** 0.5
+            COV_TYPES[uncertainty.cov_type].factor(clusters.count, rows.sizes.sum(), rank) ** 0.5
         )
     means[~estimable | depends_on(gradients, fit.solution.undetermined)] = np.nan
     offset = float(cast(LinearPredictor, fit.solution.objective).y_shift[0])

@@ -14,8 +14,8 @@ from skics._estimators.base import (
     leave_groups_to_the_splitter,
     read_to_judge,
 )
+from skics._inputs.door import Table
 from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permuted
-from skics._inputs.tables import as_table, column_at, find_groups_column
 
 
 def cluster_scorer(
@@ -84,10 +84,10 @@ class _ClusterScorer(BaseEstimator):
     ) -> float:
         if self.groups_column is not None:
             warn_if_ids_are_permuted()
-            table = as_table(X)
-            position = find_groups_column(table, self.groups_column)
+            table = Table(X)
+            position = table.find(self.groups_column, "groups_column")
             check_one_source_of_ids(position, {"groups": groups})
-            groups = column_at(table, position)
+            groups = table.series(position).array
         elif groups is None:
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
         amounts = {"cluster_size": cluster_size, "trials": trials, "exposure": exposure}

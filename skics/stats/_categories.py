@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data, check_memory
+from skics._core.arrays import Array, Data, check_memory, nan_where
 from skics._core.checks import check_indexes
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
@@ -67,7 +67,7 @@ def chisquare(x: Data, p: Data = None, *, groups: Data, nan_policy: str = "raise
     form = np.nan if reason else quadratic_form(scores.sum(axis=0), scores.T @ scores)
     if np.isnan(form):
         undefined(reason or "the shares have a singular covariance; merge rare levels")
-    errors = np.linalg.norm(shares - estimate, axis=0) / m + 0 * form
+    errors = nan_where(form, np.linalg.norm(shares - estimate, axis=0) / m)
     return replace(
         chi_square_result(form, scores.shape[1], sample), _estimate=estimate, standard_error=errors
     )

@@ -42,6 +42,10 @@ def ranksums(
     result : TestResult
         A normal statistic, positive where the first level has the larger values.
 
+    References
+    ----------
+    Datta and Satten (2005).
+
     Examples
     --------
     >>> from skics import datasets, stats

@@ -35,14 +35,7 @@ def pearsonr(
 ) -> TestResult:
     """Estimate and test the correlation in a typical member of a typical cluster.
 
-    Parameters
-    ----------
-    {x_and_y}
-    {test_options}
-
-    Returns
-    -------
-    {correlation}
+    {correlation_test}
 
     Examples
     --------
@@ -60,14 +53,7 @@ def spearmanr(
 ) -> TestResult:
     """Estimate and test the weighted correlation of weighted ranks.
 
-    Parameters
-    ----------
-    {x_and_y}
-    {test_options}
-
-    Returns
-    -------
-    {correlation}
+    {correlation_test}
 
     Examples
     --------
@@ -87,14 +73,7 @@ def kendalltau(
 
     Tied pairs count as zero and nothing is rescaled: this is tau-a, where scipy gives tau-b.
 
-    Parameters
-    ----------
-    {x_and_y}
-    {test_options}
-
-    Returns
-    -------
-    {correlation}
+    {correlation_test}
 
     Examples
     --------

@@ -46,10 +46,8 @@ def describe(
 def _summary(sample: Sample, weighting: str) -> list[float]:
     x, weights = sample.x, sample.weights(weighting)
     (mean, deviations), counted = centred(x, weights), x if weights.all() else x[weights > 0]
-    spread, error = (
-        (weights @ deviations**2) ** 0.5,
-        error_of_mean(weights * deviations, sample.clusters),
-    )
+    spread = (weights @ deviations**2) ** 0.5
+    error = error_of_mean(weights * deviations, sample.clusters)
     quartiles = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
     return [
         len(x),

@@ -118,14 +118,7 @@ def hodges_lehmann(
     A pair weighs the product of its rows' weights. Like ``median``, this takes the lower of two
     middle values. The pairs are never listed.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    {per_column}
+    {column_summary}
 
     Examples
     --------

@@ -51,6 +51,10 @@ def informative_size_test(
     --------
     skics.diagnostics.weighting_test : The same question, given covariates.
 
+    References
+    ----------
+    Nevalainen, Oja and Datta (2017), whose statistic TF this is.
+
     Examples
     --------
     >>> from skics import datasets, stats

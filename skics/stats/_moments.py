@@ -21,11 +21,6 @@ def centred(x: Array, weights: Array) -> tuple[float, Array]:
     return float(rough + rest), deviations - rest
 
 
-def mean_of(sample: Sample, weighting: str) -> float:
-    """Return the weighted mean of one column."""
-    return centred(sample.x, sample.weights(weighting))[0]
-
-
 def variance_of(sample: Sample, weighting: str) -> float:
     """Return the weighted variance of one column."""
     weights = sample.weights(weighting)
@@ -49,14 +44,7 @@ def error_of_mean(scores: Array, clusters: Clusters) -> float:
 def mean(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
     """Return the weighted mean: by default, the mean of the clusters' means.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    {per_column}
+    {column_summary}
 
     Examples
     --------
@@ -64,21 +52,16 @@ def mean(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str =
     >>> stats.mean([1, 2, 3, 10], groups=["a", "a", "a", "b"])
     6.0
     """
-    return Columns.read(x, groups, nan_policy).apply(lambda sample: mean_of(sample, weighting))
+    return Columns.read(x, groups, nan_policy).apply(
+        lambda sample: centred(sample.x, sample.weights(weighting))[0]
+    )
 
 
 @shared_docs
 def var(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
     """Return the weighted variance about the weighted mean, with no small-sample factor.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    {per_column}
+    {column_summary}
 
     Examples
     --------
@@ -93,14 +76,7 @@ def var(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
 def std(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
     """Return the square root of ``var``.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    {per_column}
+    {column_summary}
 
     Examples
     --------
@@ -115,14 +91,7 @@ def std(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
 def sem(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
     """Return the cluster-robust (CR0) standard error of ``mean``.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    {per_column}
+    {column_summary}
 
     Examples
     --------

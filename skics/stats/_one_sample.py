@@ -41,6 +41,10 @@ def ttest_1samp(
     result : TestResult
         The estimate is ``mean`` and its standard error is ``sem``.
 
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import datasets, stats
@@ -107,6 +111,10 @@ def sign_test(
     result : TestResult
         A normal statistic. The estimate is ``median``; it and the interval are found on request.
 
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import datasets, stats
@@ -144,6 +152,12 @@ def wilcoxon(
     result : TestResult
         A normal statistic. The estimate is ``hodges_lehmann``; it and the interval are found on
         request.
+
+    References
+    ----------
+    Datta and Satten (2008).
+
+    {paper}
 
     Examples
     --------

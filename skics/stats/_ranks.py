@@ -20,15 +20,7 @@ def rankdata(
     It is the share of weight below the value, plus half the share tied with it. Values that differ
     by rounding error alone are tied.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    ranks : ndarray or DataFrame, shaped as ``x``
-        NaN for omitted rows.
+    {ranking}
 
     Examples
     --------
@@ -45,15 +37,7 @@ def signed_rank(
 ) -> Any:
     """Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
 
-    Parameters
-    ----------
-    {x_or_table}
-    {summary_options}
-
-    Returns
-    -------
-    ranks : ndarray or DataFrame, shaped as ``x``
-        NaN for omitted rows.
+    {ranking}
 
     Examples
     --------

@@ -121,6 +121,10 @@ def resample_test(
     result : TestResult
         The estimate is the average. Each entry of an array is tested by itself.
 
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import datasets, stats

@@ -12,8 +12,8 @@ from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing
 from skics._core.text import decimals, level_text
+from skics._inputs.door import Table
 from skics._inputs.formula.factors import (
-    find_position,
     is_factor,
     read_factor,
     refuse_numbers_as_text,
@@ -22,7 +22,6 @@ from skics._inputs.formula.operands import as_operand
 from skics._inputs.ids import is_missing
 from skics._inputs.numeric import column_name, float_column
 from skics._inputs.sample import Sample, read_sample
-from skics._inputs.tables import as_series, as_table, column_at, column_labels
 from skics.stats._moments import centred
 from skics.stats._quantiles import quantile_of
 
@@ -69,19 +68,18 @@ def table_one(
     >>> stats.table_one(pups, groups="litter", by="sex").loc["Rows"].to_numpy().tolist()
     [['322', '151', '171']]
     """
-    frame = as_table(frame)
-    names = column_labels(frame)
-    if names is None:
+    frame = Table(frame, "frame")
+    if (names := frame.labels) is None:
         raise ValueError("frame must be a data frame, whose columns have names.")
     if repeated := [name for name, count in Counter(map(str, names)).items() if count > 1]:
         raise ValueError(f"frame has several columns named {listing(repeated)}. Rename them.")
     check_option("weighting", weighting, WEIGHTINGS)
-    check_indexes(frame=frame, groups=groups, by=by)
+    check_indexes(frame=frame.native, groups=groups, by=by)
     given = {"groups": groups, "by": by}
-    taken = {k: find_position(frame, v, k) for k, v in given.items() if isinstance(v, str)}
-    given |= {name: column_at(frame, position) for name, position in taken.items()}
+    taken = {k: frame.find(v, k) for k, v in given.items() if isinstance(v, str)}
+    given |= {name: frame.series(position).array for name, position in taken.items()}
     medians = [medians] if isinstance(medians, str) else medians
-    wanted = {find_position(frame, name, "medians") for name in medians}
+    wanted = {frame.find(name, "medians") for name in medians}
     sample = read_sample(given["groups"], nan_policy, given["by"], frame=np.zeros(frame.shape[0]))
     rows = np.flatnonzero(sample.kept)
     if weighting == "first":
@@ -97,7 +95,7 @@ def table_one(
     }
     for position, name in enumerate(names):
         if position not in taken.values():
-            column = as_series(column_at(frame, position)).take(rows)
+            column = frame.series(position).take(rows)
             cells = _describe(
                 column, column_name("frame", name), sample, weighting, parts, position in wanted
             )

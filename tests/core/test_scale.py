@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.linear_model import Ridge
 
 from skics import stats
-from tests.helpers import ESTIMATORS, Linear, Resampler, close, each_estimator, peak_memory
+from tests.helpers import ESTIMATORS, Linear, Resampler, close, peak_memory
 
 LAYOUTS = {
     "one giant": np.arange(51).repeat([100_000] + [5] * 50),
@@ -49,11 +49,22 @@ def test_statistics_with_extreme_cluster_sizes(layout):
     assert peak_memory(everything) < 400 * len(groups)
 
 
-@each_estimator
-@pytest.mark.parametrize("form", ["mapped", "frame", "ids inside", "sparse", "zero weights"])
-def test_x_is_not_copied_whole(kind, form, tmp_path):
+@pytest.fixture(scope="module")
+def wide():
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(100_000, 60)) * (rng.random((100_000, 60)) < 0.05)
+    return rng.normal(size=(100_000, 60)) * (rng.random((100_000, 60)) < 0.05)
+
+
+FORMS = ["mapped", "frame", "ids inside", "sparse", "zero weights"]
+
+
+@pytest.mark.parametrize(
+    # All estimators read X through the same blocks.
+    ("kind", "form"),
+    [*(("linear", form) for form in FORMS[1:]), *zip(ESTIMATORS, FORMS, strict=True)],
+)
+def test_x_is_not_copied_whole(kind, form, tmp_path, wide):
+    X, rng = wide, np.random.default_rng(1)
     size, y, groups = X.nbytes, rng.integers(2, size=len(X)), rng.integers(2000, size=len(X))
     model, weights = ESTIMATORS[kind](), None
     if form == "mapped":

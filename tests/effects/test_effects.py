@@ -16,7 +16,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from skics import stats
 from skics.effects import adjusted_means, treatment_effect
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
-from tests.definitions import size_weights
+from tests.definitions import inverse_root, least_squares, size_weights, with_ones
 from tests.helpers import (
     COV_TYPES,
     MODELS,
@@ -27,6 +27,7 @@ from tests.helpers import (
     close,
     each_model,
     make_frame,
+    numerical_influences,
 )
 
 D = make_frame().assign(t=lambda d: d["id"] % 2, u=lambda d: d.index % 2)
@@ -49,23 +50,24 @@ def test_least_squares_without_interaction_gives_the_coefficient(cov_type, colum
 @each_model
 def test_errors_are_those_of_the_infinitesimal_jackknife(kind):
     frame = make_frame(kind, n_clusters=40)
-    model = MODELS[kind](formula="y ~ arm * a + I(b ** 2)", weighting="observation")
+    X = np.column_stack([frame["a"], frame["b"] ** 2, frame["c"]])
+    model, sizes = MODELS[kind](), size_weights(frame["id"].to_numpy())
 
     def means(weights):
-        fit = clone(model).fit(frame, groups="id", sample_weight=weights)
+        fit = clone(model).fit(X, frame["y"], frame["id"], sample_weight=weights)
         predict = (lambda d: fit.predict_proba(d)[:, 1]) if kind == "logistic" else fit.predict
-        return np.array([np.average(predict(frame.assign(a=a)), weights=weights) for a in (0, 1)])
+        tables = (np.column_stack([np.full(len(X), a), X[:, 1:]]) for a in (0, 1))
+        return np.array([np.average(predict(t), weights=weights * sizes) for t in tables])
 
-    weights, step = size_weights(frame["id"].to_numpy()), 1e-6
-    centre = means(weights)
-    moves = (
-        np.array([means(weights * (1 + step * (frame["id"] == i))) - centre for i in range(40)])
-        / step
-    )
+    centre, moves = means(np.ones(len(X))), numerical_influences(means, frame["id"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FewClustersWarning)
         result = adjusted_means(
-            clone(model).set_params(weighting="cluster"), frame, by="a", values=[0, 1], groups="id"
+            model.set_params(formula="y ~ a + I(b ** 2) + c"),
+            frame,
+            by="a",
+            values=[0, 1],
+            groups="id",
         )
         close(
             result.summary()[["estimate", "std_error"]].T,
@@ -75,6 +77,38 @@ def test_errors_are_those_of_the_infinitesimal_jackknife(kind):
         if kind in ("logistic", "poisson"):
             error = np.linalg.norm(moves @ ([-1, 1] / centre))
             close(result.contrast("ratio").iloc[0, :2], [centre[1] / centre[0], error], rtol=1e-4)
+
+
+def trial_by_definition(weights, cov_type):
+    """Return the effect of t in y ~ t * a and its influences, from dense matrices."""
+    ids, y, w = D["id"].to_numpy(), D["y"].to_numpy(), weights / weights.sum()
+    Z = with_ones(np.column_stack([D["t"], D["a"], D["t"] * D["a"]]))
+    beta, gradient = least_squares(Z, y, w), np.array([0, 1, 0, w @ D["a"]])
+    pull = gradient @ np.linalg.inv(Z.T @ (Z * w[:, None])) @ Z.T * w
+    R, influences = np.eye(len(Z)) - Z @ np.linalg.solve(Z.T @ (Z * w[:, None]), Z.T * w), []
+    for rows in (ids == cluster for cluster in np.unique(ids)):
+        undo = {
+            "CR0": np.eye(rows.sum()),
+            "CR2": inverse_root(R[rows] @ R[rows].T),
+            "CR3": np.linalg.inv(R[np.ix_(rows, rows)]),
+        }[cov_type]
+        sampling = w[rows] @ (D["a"][rows] - gradient[3]) * beta[3]
+        power = {"CR0": 0, "CR2": 0.5, "CR3": 1}[cov_type]
+        influences.append(pull[rows] @ undo @ R[rows] @ y + sampling / (1 - w[rows].sum()) ** power)
+    return gradient @ beta, np.array(influences)
+
+
+@pytest.mark.parametrize("cov_type", ["CR0", "CR2", "CR3"])
+def test_both_effects_and_their_gap_follow_the_definition(cov_type):
+    model = Linear(formula="y ~ t * a", cov_type=cov_type)
+    table = treatment_effect(model, D, treatment="t", groups="id")
+    (first, ours), (second, theirs) = (
+        trial_by_definition(w, cov_type)
+        for w in (size_weights(D["id"].to_numpy()), np.ones(len(D)))
+    )
+    close(table["estimate"], [first, second, first - second])
+    close(table["std_error"], np.linalg.norm([ours, theirs, ours - theirs], axis=1))
+    assert table.loc["gap", "df"] == 59
 
 
 def test_formulas_columns_and_pipelines_agree():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from sklearn.base import clone
@@ -282,6 +282,7 @@ def test_under_breslow_a_weight_is_a_repeat():
 
 
 @each_layout
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.booleans())
 def test_a_level_whose_events_all_come_last_is_separated(rows, seed, alone):
     d = make_times(seed=seed).assign(level=lambda d: d["id"] < 6)

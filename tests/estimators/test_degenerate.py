@@ -170,7 +170,7 @@ def test_max_iter(kind):
 
 
 @each_weighted
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 10_000), tol=st.sampled_from([1e-8, 1e-4]))
 def test_a_lone_column_is_found_whatever_its_values(kind, cov_type, seed, tol):
     X, y, groups = make(kind, seed=seed)

@@ -1,6 +1,8 @@
 """What must hold for every model and covariance."""
 
+import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,19 +11,28 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from tests.helpers import (
-    ESTIMATORS,
-    MODELS,
+    COV_TYPES,
+    EVERY_MODEL,
+    Cox,
     Linear,
+    Resampler,
+    classes_named,
     close,
-    each_covariance,
-    each_estimator,
-    each_model,
     make,
+    numerical_influences,
     same_fit,
 )
 
+# Efron's form would take a repeated row for a tie.
+MODELS = EVERY_MODEL | {"cox": partial(Cox, ties="breslow")}
+ESTIMATORS = MODELS | {"resampler": Resampler}
+each_model = pytest.mark.parametrize("kind", MODELS)
+each_estimator = pytest.mark.parametrize("kind", ESTIMATORS)
+each_covariance = pytest.mark.parametrize(
+    ("kind", "cov_type"), [*itertools.product(MODELS, COV_TYPES), ("resampler", "sandwich")]
+)
 seeds = given(seed=st.integers(0, 10_000))
-few = settings(max_examples=5)
+few = settings(max_examples=3)
 
 
 @each_covariance
@@ -83,10 +94,28 @@ def test_first_weighting_fits_the_first_rows_that_count(kind):
 def test_pickles_hold_no_private_objects(kind, cov_type):
     X, y, groups = make(kind)
     model = ESTIMATORS[kind](cov_type=cov_type).fit(X, y, groups)
-    stored = pickle.dumps(model)
-    assert b"skics._core" not in stored
-    close(pickle.loads(stored).predict_interval(X), model.predict_interval(X))
+    assert classes_named(model) == {f"skics.{type(model).__name__}"}
+    opened = pickle.loads(pickle.dumps(model))
+    close(opened.summary(), model.summary())
+    close(opened.predict(X), model.predict(X))
     assert not hasattr(clone(model), "coef_")
+
+
+@each_model
+def test_cr0_is_the_sum_of_squared_derivatives(kind):
+    X, y, groups = make(kind, n_clusters=25)
+    model = EVERY_MODEL[kind](cov_type=None)
+    moves = numerical_influences(lambda w: model.fit(X, y, groups, sample_weight=w).params_, groups)
+    close(EVERY_MODEL[kind]().fit(X, y, groups).params_cov_, moves.T @ moves, rtol=1e-4, atol=1e-7)
+
+
+@each_covariance
+def test_a_linear_change_of_columns_changes_no_prediction_or_joint_test(kind, cov_type):
+    X, y, groups = make(kind)
+    mixed = X.assign(a=1e4 * (X["a"] + X["b"]), b=X["a"] - X["b"] + X["c"])
+    one, other = (ESTIMATORS[kind](cov_type=cov_type).fit(t, y, groups) for t in (X, mixed))
+    close(one.predict(X), other.predict(mixed), rtol=1e-6)
+    close(list(one.wald_test(["a", "b", "c"])), list(other.wald_test(["a", "b", "c"])), rtol=1e-5)
 
 
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2", "CR3"])

@@ -1,5 +1,6 @@
 """The estimators inside scikit-learn's machinery."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -74,8 +75,15 @@ def search_by_hand(kind, X, y, groups):
     return scores, bool(np.argmax(scores))
 
 
-@each_estimator
-@pytest.mark.parametrize("route", ["routing", "column", "both"])
+@pytest.mark.parametrize(
+    # All estimators get their ids through the same code, so one of them tries every route.
+    ("kind", "route"),
+    [
+        *zip(ESTIMATORS, itertools.cycle(["routing", "column", "both"])),
+        ("linear", "column"),
+        ("linear", "both"),
+    ],
+)
 def test_searches_equal_a_hand_written_loop(kind, route):
     X, y, groups = make(kind, n_clusters=200)
     column = None if route == "routing" else "id"

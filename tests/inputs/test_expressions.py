@@ -38,7 +38,6 @@ def fit(formula, frame=D, kind=Linear):
     return kind(formula=formula).fit(frame, groups="id")
 
 
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("term", "by_hand"),
     [
@@ -70,16 +69,14 @@ def fit(formula, frame=D, kind=Linear):
         ("np.select([stage > 3, stage > 1], [5, 1])", np.array([0, 1, 1, 5])[D["stage"] - 1]),
     ],
 )
-def test_values_in_training_and_on_new_rows(term, by_hand, form):
-    model, expected = (
-        fit(f"protime ~ {term}", TABLES[form]),
-        fit("protime ~ x", D.assign(x=by_hand)),
-    )
-    same_fit(model, expected, atol=0)
+def test_values_in_training_and_on_new_rows(term, by_hand):
+    expected = Linear().fit(np.c_[by_hand], D["protime"], D["id"])
     new = D[5:9].astype({"s": object, "stage": float, "a": int})
     new["when"] = new["when"].dt.tz_convert("UTC")
-    predicted = expected.predict(D.assign(x=by_hand))[5:9]
-    close(pickle.loads(pickle.dumps(model)).predict(new), predicted)
+    for table in TABLES.values():
+        model = fit(f"protime ~ {term}", table)
+        same_fit(model, expected, atol=0)
+        close(pickle.loads(pickle.dumps(model)).predict(new), expected.predict(np.c_[by_hand][5:9]))
 
 
 def test_new_rows_in_another_order_of_categories():

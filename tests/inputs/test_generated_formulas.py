@@ -139,58 +139,15 @@ def test_frames_agree_with_patsy_and_with_themselves(right, intercept, first):
         close(pickle.loads(pickle.dumps(model)).predict(other[rows]), expected[rows], atol=1e-6)
 
 
-FORMS = [
-    "{}+{}",
-    "{}-{}",
-    "{}*{}",
-    "{}/{}",
-    "{}>{}",
-    "{}=={}",
-    "{}&{}",
-    "{}%{}",
-    "{}[{}]",
-    "~{}",
-    "-{}",
-    "{}**2",
-    "{}.mean()",
-    "{}.max()",
-    "{}.rank()",
-    "{}.cumsum()",
-    "{}.shift()",
-    "{}.dt.year",
-    "{}.str.len()",
-    "{}.cat.codes",
-    "{}.astype(str)",
-    "{}.values",
-    "{}.isin({})",
-    "{}.map({})",
-    "{}.groupby({}).transform('max')",
-    "{}.sort_values()",
-    "{}.unique()",
-    "[{},{}]",
-    "log({})",
-    "np.exp({})",
-    "C({})",
-    "C({},{})",
-    "C({},levels={})",
-    "bs({},df=4)",
-    "cr({},df=3)",
-    "poly({},2)",
-    "scale({})",
-    "center({})",
-    "pd.cut({},3)",
-    "pd.qcut({},2)",
-    "pd.cut({},[0,2,200])",
-    "np.where({},{},{})",
-    "Surv({},{})",
-    "np.clip({},{},{})",
-    "len({})",
-    "str({})",
-    "np.column_stack([{},{}])",
-    "pd.get_dummies({})",
-    "np.argsort({})",
-]
-FORMS += ["np.array([v.real for v in {}])"]
+_FORMS = """
+{}+{} {}-{} {}*{} {}/{} {}>{} {}=={} {}&{} {}%{} {}[{}] ~{} -{} {}**2 {}.mean() {}.max() {}.rank()
+{}.cumsum() {}.shift() {}.dt.year {}.str.len() {}.cat.codes {}.astype(str) {}.values {}.isin({})
+{}.map({}) {}.groupby({}).transform('max') {}.sort_values() {}.unique() log({}) np.exp({}) C({})
+C({},{}) C({},levels={}) bs({},df=4) cr({},df=3) poly({},2) scale({}) center({}) pd.cut({},3)
+pd.qcut({},2) pd.cut({},[0,2,200]) np.where({},{},{}) Surv({},{}) np.clip({},{},{}) len({})
+str({}) np.column_stack([{},{}]) pd.get_dummies({}) np.argsort({})
+"""
+FORMS = [*_FORMS.split(), "np.array([v.real for v in {}])"]
 leaves = st.sampled_from([*D.columns[2:], "2", "'v'", "None"])
 anything = st.recursive(
     leaves,

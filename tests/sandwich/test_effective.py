@@ -4,7 +4,6 @@ import warnings
 from contextlib import nullcontext
 from functools import partial
 
-import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -53,12 +52,3 @@ def test_how_often_it_fires(weighting):
     model, seeds = Linear(weighting=weighting), range(60)
     assert all(warns(model.fit(*exposed("linear", seed=seed))) for seed in seeds)
     assert sum(warns(model.fit(*make(n_clusters=100, seed=seed))) for seed in seeds) <= 3
-
-
-@pytest.mark.parametrize("trouble", [None, "rare", "giant"])
-def test_large_data_are_screened_by_a_sample(trouble):
-    X, y, groups = make(n_clusters=20_000)
-    if trouble == "rare":
-        X["rare"] = groups < 4
-    ids = np.maximum(groups, 12_000) if trouble == "giant" else groups
-    assert warns(Linear(weighting="observation").fit(X, y, ids)) == (trouble is not None)

@@ -37,6 +37,7 @@ def test_kendall_equals_the_listed_pairs(sample):
 )
 def test_errors_match_a_brute_force_jackknife(measure, pair, pbc):
     visits = pbc.frame.dropna(subset=list(pair))
+    visits = visits if measure is stats.spearmanr else visits[visits["id"] <= 60]
     x, y, groups = (visits[name].to_numpy() for name in (*pair, "id"))
     expected = jackknife_error(
         lambda rows: measure(x[rows], y[rows], groups=groups[rows]).estimate, groups

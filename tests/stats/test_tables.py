@@ -1,6 +1,7 @@
 """Tests of categories and of spread, the weightings of the tests of means, and Table 1."""
 
 import re
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from skics import cluster_weights, stats
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import (
     cluster_sums,
+    exact_quantile,
+    exact_weights,
     jackknife_error,
     least_squares,
     sign_flip_pvalue,
@@ -112,3 +115,12 @@ def test_table_one(form):
     assert stats.table_one(form(frame), groups=IDS, weighting="first").iloc[0, 0] == "60"
     with pytest.raises(ValueError, match="numbers as text"):
         stats.table_one(frame.assign(a="1,5"), groups="id")
+
+
+def test_levene_measures_from_the_weighted_medians(pbc):
+    x, by, ids = (pbc.frame[name].to_numpy() for name in ("bili", "sex", "id"))
+    weights, distances = np.array(exact_weights(ids)), np.empty(len(x))
+    for rows in (by == "f", by == "m"):
+        distances[rows] = abs(x[rows] - exact_quantile(x[rows], weights[rows], Fraction(1, 2))[0])
+    expected = stats.f_oneway(distances, by=by, groups=ids, weighting="cluster")
+    close(stats.levene(x, by=by, groups=ids).estimate, expected.estimate)

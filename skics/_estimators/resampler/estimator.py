@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier, is_regressor
@@ -18,6 +18,7 @@ from skics._estimators.degeneracy import warn_of_aliasing, warn_of_errors
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.links import usual_score
+from skics._estimators.methods import predicting, row_methods
 from skics._estimators.model import WeightedModel
 from skics._estimators.resampler.foreign_average import average_foreign
 from skics._estimators.resampler.foreign_checks import (
@@ -29,15 +30,15 @@ from skics._estimators.resampler.own_average import draw_own, own_uncertainty
 from skics._estimators.resampler.plan import Plan, mc_errors_of
 from skics._estimators.resampler.voting import choose, probabilities
 from skics._estimators.weighted_calls import adopt_tags
+from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import read_features
 from skics._inputs.tables import without_column
 from skics._resampling.draws import Tally
 from skics._resampling.parallel import check_parallel
 from skics._resampling.sampler import read_seed
+from skics._sandwich.types import OF_DRAWS
 from skics._sandwich.uncertainty import Uncertainty
-
-_COV_TYPES = ("auto", "sandwich", "monte_carlo", "bootstrap", None)
 
 
 def _is_own(base: Any) -> bool:
@@ -65,7 +66,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
     """Fit an estimator to many draws of one row per cluster, and average the fits.
 
     Linear models (ours and scikit-learn's) are averaged through their coefficients; any other
-    through its predictions or probabilities. The resampler is a classifier if its base is.
+    through its predictions or probabilities. The resampler is a classifier if its base is. Labels
+    go by mean probability or margin where that is how the base decides, and otherwise by majority.
 
     Parameters
     ----------
@@ -102,6 +104,12 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
     classes_ : ndarray of shape (n_classes,)
         The sorted labels. Only for a classifier.
     {common_attributes}
+
+    References
+    ----------
+    Hoffman, Sen and Weinberg (2001).
+
+    {paper}
 
     Examples
     --------
@@ -141,131 +149,17 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @shared_docs
-    def fit(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        trials: Data = None,
-        exposure: Data = None,
-        entry: Data = None,
-        strata: Data = None,
-    ) -> Self:
-        """Fit the model. If that fails, the estimator stays as it was.
+    fit, score = row_methods(
+        *(name for name in ROW_ARGUMENTS if name not in ("sample_weight", "cluster_size")),
+        score="As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.",
+    )
 
-        Parameters
-        ----------
-        {data}
-        {trials}
-        {exposure}
-        {entry_and_strata}
+    predict = predicting("predict")
+    predict_proba = available_if(_has_probabilities)(predicting("predict_proba"))
+    decision_function = available_if(_has_margins)(predicting("decision_function"))
 
-        {returns_self}
-        """
-        self._fit_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            trials=trials,
-            exposure=exposure,
-            entry=entry,
-            strata=strata,
-        )
-        return self
-
-    @shared_docs
-    def score(
-        self,
-        X: Data,
-        y: Data = None,
-        groups: Data = None,
-        *,
-        sample_weight: Data = None,
-        cluster_size: Data = None,
-        trials: Data = None,
-        exposure: Data = None,
-        entry: Data = None,
-        strata: Data = None,
-    ) -> float:
-        """Score predictions, with rows weighted as in the fit.
-
-        Parameters
-        ----------
-        {data}
-        {trials}
-        {exposure}
-        {entry_and_strata}
-
-        Returns
-        -------
-        score : float
-            As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.
-        """
-        return self._score_whole(
-            X,
-            y,
-            groups=groups,
-            sample_weight=sample_weight,
-            cluster_size=cluster_size,
-            trials=trials,
-            exposure=exposure,
-            entry=entry,
-            strata=strata,
-        )
-
-    @shared_docs
-    def predict(self, X: Data) -> Array:
-        """Predict from the average.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
-            Values; or labels by mean probability, else by mean margin, where that is how the base
-            itself decides, and otherwise by majority.
-        """
-        return self._on_new_rows(X, partial(self._average, "predict"))
-
-    @available_if(_has_probabilities)
-    @shared_docs
-    def predict_proba(self, X: Data) -> Array:
-        """Return the probability of each class.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        probabilities : ndarray of shape (n_samples, n_classes)
-            In the order of ``classes_``.
-        """
-        return self._on_new_rows(X, partial(self._average, "predict_proba"))
-
-    @available_if(_has_margins)
-    @shared_docs
-    def decision_function(self, X: Data) -> Array:
-        """Return the base classifier's margins, averaged.
-
-        Parameters
-        ----------
-        {new_X}
-
-        Returns
-        -------
-        margins : ndarray of shape (n_samples,) or (n_samples, n_classes)
-            As in the base classifier.
-        """
-        return self._on_new_rows(X, partial(self._average, "decision_function"))
+    def _predict(self, method: str, X: Data) -> Array:
+        return self._on_new_rows(X, partial(self._average, method))
 
     @property
     def _foreign_models(self) -> list[Any]:
@@ -300,7 +194,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         return None
 
     def _check_parameters(self) -> None:
-        check_option("cov_type", self.cov_type, _COV_TYPES)
+        check_option("cov_type", self.cov_type, ("auto", *OF_DRAWS, None))
         check_count("n_resamples", self.n_resamples, 1 + (self.cov_type == "monte_carlo"))
         check_count("n_bootstrap", self.n_bootstrap, 2)
         check_parallel(self.n_jobs, self.verbose)
@@ -339,12 +233,9 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             )
         own = self._own_model()
         for name in (k for k, v in arguments.items() if v is not None and k != "groups"):
-            suits = {
-                "sample_weight": True,
-                "trials": is_classifier(self),
-                "exposure": is_regressor(self),
-            }
-            if not (suits.get(name) if own is None else has_fit_parameter(own, name)):
+            if not (
+                ROW_ARGUMENTS[name].suits(self) if own is None else has_fit_parameter(own, name)
+            ):
                 raise ValueError(
                     f"{name} does not suit {type(own or self.estimator).__name__}. Leave it out, "
                     "or choose a base estimator whose fit takes it."
@@ -381,7 +272,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         thetas = tally.table().reshape(len(tally.table()), -1, objective.rank)
         theta = thetas.mean(axis=0).T
         self._set_estimate(objective, theta, outcome)
-        self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.terms().T)
+        self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.coordinates.terms().T)
         uncertainty = own_uncertainty(plan, objective, theta, covariance) if plan.cov_type else None
         return tally, uncertainty, warn_of_aliasing(objective, self._names_for_warnings())
 

@@ -23,7 +23,7 @@ def draw_own(
             f"groups has {m} cluster(s), so a draw of one row from each cannot fit "
             f"{rank} terms. Use fewer columns, or a cluster-weighted estimator."
         )
-    plan.check_sizes(objective.y.shape[1] * len(objective.columns()))
+    plan.check_sizes(objective.y.shape[1] * len(objective.coordinates.columns()))
     resampling, has_covariance = plan.resampling(y), m > rank and plan.cov_type is not None
     per_draw = plan.cov_type if has_covariance and plan.cov_type != "bootstrap" else None
     weights = plan.data.membership.member_weights
@@ -38,9 +38,13 @@ def own_uncertainty(
     plan: Plan, objective: Objective, theta: Array, covariance: Array
 ) -> Uncertainty:
     """Return all that inference needs of the mean theta."""
-    (shift, basis), design, weights = objective.coordinates(), objective.design, objective.weights
+    (shift, basis) = objective.coordinates.shift_and_basis()
+    design = objective.design
+    weights = objective.weights
     effective = effective_clusters(design, weights, plan.clusters)
-    of_design = objective.lift_directions(single_cluster_in_design(design, weights, plan.clusters))
+    of_design = objective.coordinates.lift_directions(
+        single_cluster_in_design(design, weights, plan.clusters)
+    )
     return plan.uncertainty(
         shift=shift,
         basis=basis,
@@ -48,5 +52,5 @@ def own_uncertainty(
         inestimable=np.vstack([of_design, objective.single_cluster_outcomes(plan.clusters)]),
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
-        effective=effective[objective.columns()],
+        effective=effective[objective.coordinates.columns()],
     )

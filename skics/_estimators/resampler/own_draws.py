@@ -14,8 +14,8 @@ from skics._fitting.linear_predictor import LeastSquares, LinearPredictor
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._resampling.draws import Tally
-from skics._sandwich.covariance import influences
 from skics._sandwich.influence import gathered
+from skics._sandwich.types import influences
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,8 @@ class OwnDraws:
         if cause := why_unusable(solution):
             tally.failures[cause] += 1
             return
-        theta, to_whole = solution.estimate, whole.map_from(solution.objective).T
+        theta = solution.estimate
+        to_whole = whole.coordinates.map_from(solution.objective.coordinates).T
         tally.rows.append((theta.T @ to_whole).reshape(1, -1))
         if self.cov_type == "sandwich":
             tally.add(influence=times(_influences(solution, "CR3"), to_whole))

@@ -13,6 +13,7 @@ from skics._inputs.dataset import Dataset
 from skics._inputs.tables import as_array, columns_of
 from skics._resampling.draws import Procedure, Resampling, Tally, between, check_table_size
 from skics._resampling.sampler import Sampler
+from skics._sandwich.types import COV_TYPES
 from skics._sandwich.uncertainty import Uncertainty
 
 _REPEATED_DRAWS = 3
@@ -71,9 +72,8 @@ class Plan:
         return between(resampling.bootstrap_averages(procedure, self.n_resamples, self.n_bootstrap))
 
     def uncertainty(self, **parts: Any) -> Uncertainty:
-        m = self.clusters.count
-        df = np.inf if self.cov_type == "monte_carlo" else m - 1.0
-        return Uncertainty(str(self.cov_type), m, df, **parts)
+        m, name = self.clusters.count, str(self.cov_type)
+        return Uncertainty(name, m, COV_TYPES[name].df(m), **parts)
 
 
 def mc_errors_of(draws: Array) -> Array:

@@ -1,10 +1,8 @@
 """A formula, with all that it has learned from the training rows."""
 
 import copy
-import math
 import re
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, Self, TypeAlias, cast
@@ -12,27 +10,24 @@ from typing import Any, Self, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data, check_covariance_size, check_memory
+from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import Clusters
 from skics._core.messages import listing
+from skics._inputs.door import Table
 from skics._inputs.formula.expressions import Declared, Expression
 from skics._inputs.formula.factors import (
     as_levels,
-    find_position,
     is_factor,
     learn_levels,
     refuse_numbers_as_text,
 )
+from skics._inputs.formula.layout import Columns, as_matrix, lay_out, naming
 from skics._inputs.formula.operands import as_kind, as_operand, kind_of, plain_levels
 from skics._inputs.formula.syntax import Factor, parse
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
-from skics._inputs.tables import column_labels
 
 Frame: TypeAlias = dict[str, pd.Series]
-# With this many columns the matrix is mostly dummies, and is built sparse.
-_SPARSE_COLUMNS = 100
 _BOOLEANS = [False, True]
-_SHIELD = "\0"
 _compiled = lru_cache(maxsize=256)(Expression)
 _PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
@@ -72,12 +67,12 @@ class Coding:
     codes: dict[Any, int] | None = None
 
     @classmethod
-    def of(cls, formula: Any, table: Data, taken: Collection[Any], intercept: bool | None) -> Self:
+    def of(cls, formula: Any, table: Table, taken: Collection[Any], intercept: bool | None) -> Self:
         """Parse a formula; a dot leaves out the `taken` columns.
 
         `intercept` is False to fit none, and None for a model that has its own.
         """
-        labels = [k.lstrip("\ufeff") for k in column_labels(table) or [] if isinstance(k, str)]
+        labels = [k.lstrip("\ufeff") for k in table.labels or [] if isinstance(k, str)]
         outcomes = parse(formula, labels).outcomes
         taken = {
             *(str(name).lstrip("\ufeff") for name in taken),
@@ -88,7 +83,7 @@ class Coding:
         dotted = [factor[0] for factor in used if factor not in parsed.written]
         for factor in parsed.written if dotted else []:  # a misspelt one would not be taken away
             for name in Expression(factor, labels).columns:
-                find_position(table, name, "formula")
+                table.find(name, "formula")
         has_intercept = intercept is None or (intercept and parsed.intercept)
         return cls(formula, outcomes, parsed.terms, has_intercept, labels, kinds={}, dotted=dotted)
 
@@ -147,7 +142,7 @@ class Coding:
             if counts is not None and compiled.n_states:  # knots are those of the members
                 check_memory(8.0 * counts.sum(), f"{factor[0]} of every trial", "Compute it first.")
                 members = np.repeat(np.arange(n_rows), counts.astype(np.intp))
-                self._evaluate(factor, take_frame(frame, members, compiled.columns))
+                self._evaluate(factor, _take(frame, members, compiled.columns))
                 del self.summaries[factor[0]]
             values[factor] = found = self._values(factor, frame, n_rows)
             if is_factor(found):
@@ -156,22 +151,17 @@ class Coding:
                     refuse_numbers_as_text(found, self._name(factor), remedy)
                 self.levels[factor[0]] = learn_levels(_declared(found), self._name(factor))
         self._learn_booleans(values)
-        matrix, spec = self._lay_out(values, n_rows)
-        first, names = (
-            int(self.intercept),
-            [name.replace(_SHIELD, "") for name in spec.column_names],
-        )
+        matrix, names, positions = self._lay_out(values, n_rows)
         for text in (text for (text, _), found in values.items() if _is_boolean(found)):
             names = [name.replace(f"{text}[T.True]", text) for name in names]
-        self.names = names[first:]
-        for term, positions in zip(self.terms, [*spec.term_indices.values()][first:], strict=True):
-            self.term_columns[":".join(text for text, _ in term)] = [at - first for at in positions]
+        texts = (":".join(text for text, _ in term) for term in self.terms)
+        self.names, self.term_columns = names, dict(zip(texts, positions, strict=True))
         return matrix
 
     def features(self, frame: Frame, n_rows: int) -> Data:
         """Return the features of new rows."""
         values = {factor: self._values(factor, frame, n_rows) for factor in self._factors()}
-        return self._lay_out(values, n_rows)[0]
+        return self._lay_out(values, n_rows).matrix
 
     def references(self) -> dict[str, Any]:
         """Return the level that each factor's dummies are compared with."""
@@ -199,7 +189,7 @@ class Coding:
     def _values(self, factor: Factor, frame: Frame, n_rows: int) -> Any:
         """Evaluate a factor. New rows get only values that they would have each by itself."""
         text, values = factor[0], self._evaluate(factor, frame)
-        if np.shape(_as_table(values))[0] != n_rows or not self._compiled(factor).columns:
+        if np.shape(as_matrix(values))[0] != n_rows or not self._compiled(factor).columns:
             raise ValueError(f"In formula, {text} must give one value for each row, from columns.")
         if text in self.not_row_wise or not self._is_row_wise(factor, values, frame):
             if not self.is_learning:
@@ -243,18 +233,16 @@ class Coding:
         compiled = self._compiled(factor)
         if compiled.is_row_wise:
             return True
-        columns, expected = pd.DataFrame({k: frame[k] for k in compiled.columns}), _as_table(whole)
+        columns, expected = pd.DataFrame({k: frame[k] for k in compiled.columns}), as_matrix(whole)
         alike = Clusters(
             columns.groupby(list(columns), observed=True, sort=False).ngroup().to_numpy()
         )
         for rows in np.split(alike.order, alike.starts[1:]):
             try:
-                alone = self._evaluate(
-                    factor, take_frame(frame, rows[:1], columns), may_learn=False
-                )
+                alone = self._evaluate(factor, _take(frame, rows[:1], columns), may_learn=False)
             except ValueError:
                 return False
-            if not same_values(_as_table(alone).repeat(len(rows), axis=0), expected[rows]):
+            if not same_values(as_matrix(alone).repeat(len(rows), axis=0), expected[rows]):
                 return False
         return True
 
@@ -263,7 +251,7 @@ class Coding:
 
         if self.is_learning and isinstance(declared.contrasts, TreatmentContrasts):
             labels = sorted(plain_levels(pd.unique(declared.data)))
-            with _naming(factor[0]):
+            with naming(factor[0]):
                 compared = list(declared.contrasts.get_coding_column_names(labels))
             if compared != labels[1:]:
                 raise ValueError(
@@ -272,65 +260,36 @@ class Coding:
                 )
         if declared.levels is None:
             return declared.data
-        return as_levels(declared.data, list(declared.levels), "The outcome").cat.as_ordered()
+        return as_levels(declared.data, list(declared.levels), self._name(factor)).cat.as_ordered()
 
     def _check_numbers(self, factor: Factor, values: Any) -> None:
         name = self._name(factor)
-        for column in _as_table(values).T:
+        for column in as_matrix(values).T:
             check_finite(numeric_column(column, name), name, "Correct or drop those rows.")
 
     def _learn_booleans(self, values: dict[Factor, Any]) -> None:
         """Make a boolean a factor where a term needs both its levels, as in male:age alone."""
         if booleans := [text for (text, _), found in values.items() if _is_boolean(found)]:
             self.levels |= {text: list(_BOOLEANS) for text in booleans}
-            width = self._lay_out(values, 1)[0].shape[1]
+            width = self._lay_out(values, 1).matrix.shape[1]
             for text in booleans:
                 del self.levels[text]
-                if self._lay_out(values, 1)[0].shape[1] < width:
+                if self._lay_out(values, 1).matrix.shape[1] < width:
                     self.levels[text] = list(_BOOLEANS)
 
-    def _lay_out(self, values: dict[Factor, Any], n_rows: int) -> tuple[Data, Any]:
-        """Have formulaic code the factors and multiply out the terms, for the first rows."""
-        from formulaic import Formula
-        from formulaic.parser import types
-        from formulaic.transforms import C, encode_contrasts
-
-        context, widths = {}, {}
+    def _lay_out(self, values: dict[Factor, Any], n_rows: int) -> Columns:
+        parts = {}
         for factor, found in values.items():
-            text, name = factor[0], self._name(factor)
-            if text in self.levels:
-                given = _declared(found)
-                coded = as_levels(given.data, self.levels[text], name)
-                coded = coded.cat.rename_categories(_shielded)[:n_rows]
-                if given.contrasts is not None:
-                    with _naming(text):
-                        encode_contrasts(coded[:1], given.contrasts, reduced_rank=True)
-                context[text] = C(coded, given.contrasts, spans_intercept=given.spans_intercept)
-                widths[text] = len(self.levels[text])
-            else:
+            if (levels := self.levels.get(factor[0])) is None:
                 self._check_numbers(factor, found)
-                context[text] = _as_floats(found, n_rows)
-        width = sum(math.prod(widths.get(text, 1) for text, _ in term) for term in self.terms)
-        check_covariance_size(width, "Merge levels, or drop an interaction, in formula.")
-        terms = [
-            types.Term(
-                types.Factor(text, eval_method="literal" if kind == "literal" else "lookup")
-                for text, kind in term
-            )
-            for term in [[("1", "literal")]] * self.intercept + self.terms
-        ]
-        is_sparse = width >= _SPARSE_COLUMNS
-        matrix: Any = Formula(terms, _ordering="none").get_model_matrix(
-            pd.DataFrame(index=pd.RangeIndex(n_rows)),
-            context=context,
-            na_action="ignore",
-            output="sparse" if is_sparse else "numpy",
-        )
-        features = matrix.tocsr() if is_sparse else np.asarray(matrix, dtype=float)
-        return features[:, int(self.intercept) :], matrix.model_spec
+            else:
+                given = _declared(found)
+                found = given._replace(data=as_levels(given.data, levels, self._name(factor)))
+            parts[factor[0]] = found
+        return lay_out(self.terms, self.intercept, parts, n_rows)
 
 
-def take_frame(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:
+def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:
     """Return some rows of some columns."""
     return {name: frame[name].take(rows).reset_index(drop=True) for name in names}
 
@@ -344,11 +303,6 @@ def same_values(one: Array, other: Array) -> bool:
         rounding = 1e-12 * min(np.abs(other.astype(float)).max(), 1)
         return np.allclose(one, other, rtol=1e-9, atol=np.nan_to_num(rounding), equal_nan=True)
     return bool((one.astype(object) == other.astype(object)).all())
-
-
-def _shielded(level: Any) -> Any:
-    """Hide a leading __, for which formulaic would drop a level's column in silence."""
-    return _SHIELD + level if isinstance(level, str) and level.startswith("__") else level
 
 
 def _declared(values: Any) -> Declared:
@@ -372,29 +326,3 @@ def _needs_other_rows(text: str) -> ValueError:
         "data. Compute the column first, or refit with center(), scale(), bs() or a plain summary "
         "such as x.mean(), which remember the training rows."
     )
-
-
-@contextmanager
-def _naming(text: str) -> Iterator[None]:
-    """Say which factor's contrasts formulaic could not use."""
-    try:
-        yield
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"In formula, the contrasts of {text} cannot be used: {error}") from error
-
-
-def _as_floats(values: Any, n_rows: int) -> Any:
-    """Return the first rows of numbers. All the rows of a table keep their columns' names."""
-    if isinstance(values, pd.Series) or np.ndim(values) == 1:
-        return np.asarray(values, dtype=float)[:n_rows]
-    table = _as_table(values)
-    is_whole = len(table) == n_rows and (isinstance(values, dict) or table.dtype == float)
-    return values if is_whole else table[:n_rows].astype(float)
-
-
-def _as_table(values: Any) -> Array:
-    """Return anything that a factor gives as a (rows, columns) array."""
-    if isinstance(values, dict):
-        return np.column_stack(list(values.values()))
-    table = np.atleast_1d(values.data if isinstance(values, Declared) else values)
-    return np.asarray(table).reshape(len(table), math.prod(table.shape[1:]))

@@ -1,7 +1,5 @@
-"""Find a formula's columns in a frame, and turn text into levels."""
+"""Turn text into levels."""
 
-import difflib
-import unicodedata
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,6 @@ from skics._core.messages import listing, warn
 from skics._inputs.formula.expressions import Declared
 from skics._inputs.formula.operands import plain_levels, unfitted_level
 from skics._inputs.ids import MISSING, encode, factorize
-from skics._inputs.tables import column_at, column_labels
 from skics.exceptions import DegenerateDataWarning
 
 _NUMBER = (
@@ -21,42 +18,6 @@ _NUMBER = (
 # A factor with more levels than both of these is an id or a measurement.
 _MANY_LEVELS = 20
 _SHARE_OF_ROWS = 0.8
-
-
-def find_column(table: Data, name: str, argument: str) -> Data:
-    """Return the column that `find_position` finds."""
-    return column_at(table, find_position(table, name, argument))
-
-
-def find_position(table: Data, name: str, argument: str) -> int:
-    """Find the column of that name, but for a byte-order mark or its Unicode form."""
-    labels = column_labels(table)
-    if labels is None:
-        raise ValueError(
-            "With a formula, X must be a data frame, which has column names. In a Pipeline, call "
-            "set_output(transform='pandas') on it."
-        )
-    found = [at for at, label in enumerate(labels) if label == name] or [
-        at for at, label in enumerate(labels) if _normal(str(label)) == _normal(name)
-    ]
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise ValueError(
-            f"{argument} names {name!r}, but X has {len(found)} such columns. Keep one."
-        )
-    folded = {str(label).casefold(): label for label in labels}
-    nearest = [folded[key] for key in difflib.get_close_matches(name.casefold(), folded)]
-    hint = (
-        f"The nearest are {listing(nearest)}" if nearest else f"Its columns are {listing(labels)}"
-    )
-    if len(labels) == 1:
-        hint += "; with only one, the file may have been read with the wrong separator or header"
-    raise ValueError(f"{argument} names {name!r}, which is not a column of X. {hint}.")
-
-
-def _normal(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).lstrip("\ufeff")
 
 
 def is_factor(values: Any) -> bool:

@@ -80,6 +80,7 @@ def test_with_singletons_every_base_predicts_as_it_does_alone(kind):
     if kind.__name__ == "IsotonicRegression":
         X, new = X[:, :1], X[:, :1]
     base.set_params(**{k: 5 for k in base.get_params() if k == "n_estimators"})
+    base.set_params(**{"max_iter": 5} if kind.__name__.startswith("Hist") else {})
 
     def alone(seed):
         rows, seeded = (
