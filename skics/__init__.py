@@ -1,18 +1,20 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
 from skics import datasets, diagnostics, effects, exceptions, metrics, stats
+from skics._core.report import Report
+from skics._estimates.estimates import Estimates
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
-from skics._estimators.report import Report
+from skics._estimators.pooling import PooledModel, pool
 from skics._estimators.resampler import WithinClusterResampler
 from skics._estimators.weighted import ClusterWeightedEstimator
 from skics._inputs.membership import cluster_weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ClusterWeightedCoxRegression",
@@ -22,6 +24,8 @@ __all__ = [
     "ClusterWeightedLogisticRegression",
     "ClusterWeightedOrdinalRegression",
     "ClusterWeightedPoissonRegressor",
+    "Estimates",
+    "PooledModel",
     "Report",
     "WithinClusterResampler",
     "cluster_weights",
@@ -30,5 +34,6 @@ __all__ = [
     "effects",
     "exceptions",
     "metrics",
+    "pool",
     "stats",
 ]

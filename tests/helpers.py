@@ -44,6 +44,8 @@ COMBINATIONS += [("resampler", "sandwich")]
 each_model = pytest.mark.parametrize("kind", MODELS)
 each_estimator = pytest.mark.parametrize("kind", ESTIMATORS)
 each_covariance = pytest.mark.parametrize(("kind", "cov_type"), COMBINATIONS)
+# Sixty clusters are too few for some tests under CR0, which is beside the point in most tests.
+ignore_the_level = pytest.mark.filterwarnings("ignore:.*clusters' leverages|The averages of")
 close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-10, equal_nan=False)
 
 
@@ -91,7 +93,7 @@ def classes_named(item):
             return super().find_class(module, name)
 
     Lister(io.BytesIO(pickle.dumps(item))).load()
-    return named - NUMPYS_OWN
+    return named - NUMPYS_OWN - {"builtins.list"}
 
 
 def peak_memory(run):

@@ -70,7 +70,10 @@ def test_calls(case):
     scope = {"skics": skics, "np": np, "d": load(case["data"]).frame.sample(frac=1, random_state=0)}
     scope["r"] = eval(case["call"], scope)
     for expression, expected in case["expect"].items():
-        actual, scale = np.asarray(eval(expression, scope), float), np.abs(expected)
+        actual, scale = (
+            np.asarray(eval(expression, scope), float),
+            np.maximum(np.abs(expected), 1e-300),
+        )
         if expression.endswith("params_cov_"):
             scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
         assert actual.shape == np.shape(expected)

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from sklearn.base import clone, is_classifier
 
-from skics import ClusterWeightedEstimator, datasets, stats
+from skics import ClusterWeightedEstimator, datasets, pool, stats
 from skics._estimators.state import FORMAT_VERSION
 from skics.diagnostics import ClusterSizeDisplay, weighting_test
 from skics.effects import adjusted_means
-from skics.metrics import cluster_scorer, roc_auc
+from skics.metrics import calibration, cluster_scorer, diagnostic_accuracy, roc_auc
 from tests.helpers import (
     Cox,
     Huber,
@@ -64,6 +64,34 @@ def build():
         Linear(cov_type="CR2").fit(X, Y, **IDS).report(),
         # This base does not depend on the version of scikit-learn.
         ClusterWeightedEstimator(WeightedMean()).fit(X, Y, **IDS),
+        stats.ttest_1samp(Y, 6, sample_weight=1 + X["female"], **IDS),
+        stats.wilcoxon(Y, 6, weighting="observation", **IDS),
+        stats.chisquare(X["female"], variance="pooled", **IDS),
+        stats.icc(Y, by=X["high"], **IDS),
+        curves := stats.kaplan_meier(Y, times["event"], by=X["female"], cov_type="CR2", **IDS),
+        curves.restricted_mean(6.5),
+        stats.cumulative_incidence(Y, PUPS.frame.index % 3, **IDS),
+        stats.nelson_aalen(Y, times["event"], entry=Y - 2, **IDS),
+        adjusted_means(Linear(cov_type="CR2"), X, Y, by="high", within="female", **IDS),
+        adjusted_means(
+            Cox(cov_type="CR2"),
+            X,
+            np.column_stack([Y, times["event"]]),
+            by="female",
+            times=[6, 6.5],
+            **IDS,
+        ),
+        diagnostic_accuracy(X["female"], Y < 6, **IDS),
+        calibration(X["female"], 1 - Y / 12, **IDS),
+        pool(
+            [
+                Linear(cov_type="CR2").fit(X, Y + k * (X.index % 7 == 0), **IDS)
+                for k in (0, 0.1, 0.3)
+            ]
+        ),
+        Linear(formula="weight ~ sex + treatment", cov_type="CR2")
+        .fit(PUPS.frame, **rows)
+        .report(layout="journal"),
     ]
 
 

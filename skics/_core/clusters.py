@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skics._core.arrays import Array, spans
+from skics._core.arrays import Array, running_sum, spans
 from skics._core.checks import check_option
 
 WEIGHTINGS = ("cluster", "observation", "first")
@@ -69,6 +69,14 @@ class Clusters:
     def mean(self, values: Array) -> Array:
         """Average one value per row within each cluster."""
         return self.sum(values) / self.sizes
+
+    def running_sum(self, values: Array) -> Array:
+        """Return, for each row, the sum of its cluster's values up to and including its own."""
+        sums = running_sum(values[self.order])
+        sums -= np.repeat(np.append(0, sums)[self.starts], self.sizes)
+        result = np.empty(len(values))
+        result[self.order] = sums
+        return result
 
     def batches(self, max_rows: int) -> Iterator[tuple[Array, list[Piece]]]:
         """Yield the codes of clusters of like size, and their rows in pieces of `max_rows`.

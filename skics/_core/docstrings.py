@@ -84,7 +84,7 @@ labels : dict of str to str, default=None
 **fit_params
     Further arguments of the model's ``fit``, such as ``sample_weight`` or ``trials``.""",
     "effects_estimator": """
-estimator : a linear, Huber, binary logistic or Poisson model, or a Pipeline that ends in one
+estimator : a cluster-weighted regression model, or a Pipeline that ends in one
     It is cloned. Its ``cov_type`` gives the errors.""",
     "X_y_groups": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
@@ -111,9 +111,11 @@ x : array-like of shape (n_samples,)
 x : array-like of shape (n_samples,)
     Each row's category. Levels are sorted, but a Categorical keeps its order.""",
     "level_weighting": """
-weighting : {"level", "cluster", "observation"}, default="level"
+{names}
+weighting : {"level", "cluster", "observation", "first"}, default="level"
     "level" shares a cluster's weight equally among the levels that it holds, so their sizes
-    within it may be informative too. The others weight rows as the regression models do.""",
+    within it may be informative too. The others weight rows as the regression models do.
+{amounts}""",
     "x_or_table": """
 x : array-like of shape (n_samples,) or (n_samples, n_columns)
     The values. Each column of a table is treated by itself.""",
@@ -130,11 +132,19 @@ by : array-like of shape (n_samples,)
     "nan_policy": """
 nan_policy : {"raise", "omit"}, default="raise"
     Whether a missing value or id is an error, or drops its row before sizes are counted.""",
-    "summary_options": """
+    "names": """
 {groups}
+data : data frame, default=None
+    With it, any argument that goes with the rows may be the name of one of its columns.""",
+    "amounts": """
+{sample_weight}
+{cluster_size}
+{nan_policy}""",
+    "common": """
+{names}
 weighting : {"cluster", "observation", "first"}, default="cluster"
     Describe a typical member of a typical cluster, a typical row, or clusters' first rows.
-{nan_policy}""",
+{amounts}""",
     "per_column": """
 value : float, or ndarray or Series of shape (n_columns,)
     A Series for a pandas DataFrame.""",
@@ -142,9 +152,8 @@ value : float, or ndarray or Series of shape (n_columns,)
 alternative : {"two-sided", "less", "greater"}, default="two-sided"
     The alternative hypothesis.""",
     "test_options": """
-{groups}
 {alternative}
-{nan_policy}""",
+{common}""",
     "correlation": """
 result : TestResult
     As in scipy, ``statistic`` is the correlation itself, as is ``estimate``. The p-value and the
@@ -153,7 +162,7 @@ result : TestResult
 Parameters
 ----------
 {x_or_table}
-{summary_options}
+{common}
 
 Returns
 -------
@@ -171,12 +180,56 @@ Returns
 Parameters
 ----------
 {x_or_table}
-{summary_options}
+{common}
 
 Returns
 -------
 ranks : ndarray or DataFrame, shaped as ``x``
     NaN for omitted rows.""",
+    "variance": """
+variance : {"auto", "robust", "pooled"}, default="auto"
+    "robust" takes the variance from the clusters' own scores, which fails when events are rare.
+    "pooled" takes it from all residuals at once, and gives a chi-square statistic. "auto" pools
+    where the score is skewed.""",
+    "scale": """
+scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+    A ratio is tested on the log scale, where its ``std_error`` stays.""",
+    "plot_options": """
+{ax}
+scale : {"difference", "ratio", "odds_ratio"} or None, default=None
+    Draw the contrasts on this scale. None draws the estimates themselves.
+{confidence_level}
+**style
+    Passed to matplotlib, such as ``color``.
+
+Returns
+-------
+ax : matplotlib Axes
+    Where it was drawn.""",
+    "within_and_times": """
+within : str or int, default=None
+    The name or position of a column of ``X`` whose subgroups are averaged apart, each over its own
+    rows with the weights of the whole fit.
+times : float or array-like of shape (n_times,), default=None
+    For a Cox model, when to estimate survival.""",
+    "own_cov_type": """
+cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR0"
+    As for the models. "CR2" has degrees of freedom that allow for few clusters.""",
+    "curve_options": """
+by : array-like of shape (n_samples,), default=None
+    Each row's level, which gets a curve of its own. Rows keep the weights of their whole clusters.
+{entry}
+{own_cov_type}
+{common}""",
+    "tests_by_term": """
+table : DataFrame of shape (n_terms + 1, 4)
+    Columns ``statistic, df, df_denominator, pvalue`` of an F test, for each term and for "all".""",
+    "y_true": """
+y_true : array-like of shape (n_samples,)
+    Two labels, of which the later in sorted order is the positive one.""",
+    "cr2_by_default": """
+cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR2"
+    As for the models. "CR2" has degrees of freedom that allow for few clusters.""",
     "ax": """
 ax : matplotlib Axes, default=None
     Where to draw; None makes a new figure.""",
@@ -199,7 +252,11 @@ rng : int, Generator, RandomState or None, default=None
 n_jobs : int, default=None
     The number of joblib workers. It does not change the result.
 verbose : int, default=0
-    Show a progress bar if above 0.
+    Show a progress bar if above 0.""",
+    "no_weights": """
+{groups}
+weighting, sample_weight, cluster_size
+    Refused unless left as they are. To use weights, put them in ``data``.
 {nan_policy}""",
 }
 

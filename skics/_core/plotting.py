@@ -64,3 +64,14 @@ def steps_with_band(
         color = lines[0].get_color()
         ax.fill_between(band_x, *band, step="post", color=color, alpha=0.2, linewidth=0)
     return list(lines)
+
+
+def use_ratio_scale(ax: Any) -> None:
+    """Make the x axis logarithmic, with plain numbers."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 1000:  # whole powers of ten would be too few
+        steps = [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] if high / low < 5 else [1, 2, 5]
+        ax.xaxis.get_major_locator().set_params(subs=steps)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")

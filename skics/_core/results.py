@@ -13,6 +13,8 @@ from skics._core.checks import check_confidence_level
 from skics._core.docstrings import public
 
 ALTERNATIVES = ("two-sided", "less", "greater")
+# A 5% test that the design predicts to reject this often gets a correction, if there is one.
+_CORRECTED_LEVEL = 0.065
 
 
 def pvalue_of(statistic: Any, df: Any = np.inf, alternative: str = "two-sided") -> Any:
@@ -156,6 +158,7 @@ class TestResult:
 
     @classmethod
     def _restore(cls, kind: str, attributes: dict[str, Any]) -> Self:
+        kind = {"AreaResult": "ProbabilityResult"}.get(kind, kind)  # its name in format 2
         result = object.__new__(next(k for k in cls.__subclasses__() if k.__name__ == kind))
         vars(result).update(attributes)
         return result
@@ -184,6 +187,29 @@ def joint_test(wald: float, q: int, df: float) -> tuple[float, float, Any]:
     denominator = df - q + 1
     statistic = wald * denominator / (q * df) if denominator > 0 else np.nan
     return statistic, float(special.fdtrc(q, denominator, statistic)), (q, denominator)
+
+
+def true_level(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
+    """Return how often a 5% Wald test of q terms on `df` rejects a true null.
+
+    Its covariance really has `true_df` degrees of freedom, and `bias` times the right mean.
+    """
+    spare = np.clip(df - q + 1.0, 1e-3, 1e9)  # on that many, F is chi-square
+    critical = special.fdtri(q, spare, 0.95) * q * (spare + q - 1) / spare
+    true_df = np.clip(true_df, q - 1 + 1e-3, 1e9)
+    denominator = true_df - q + 1
+    return special.fdtrc(q, denominator, np.maximum(bias, 0) * critical * denominator / q / true_df)
+
+
+def safe_df(df: Any, true_df: Any, q: int = 1, bias: Any = 1.0) -> Any:
+    """Return the usual `df` where its test holds its level, and otherwise `true_df`."""
+    return np.where(true_level(q, df, true_df, bias) > _CORRECTED_LEVEL, true_df, df)[()]
+
+
+def effective_count(shares: Array) -> Any:
+    """Return how many equal parts are as even as these, along the first axis; 0 for none."""
+    squares = (shares**2).sum(axis=0)
+    return shares.sum(axis=0) ** 2 / np.where(squares > 0, squares, 1)
 
 
 def check_joint_size(q: int, n_clusters: int, argument: str) -> None:
@@ -259,3 +285,14 @@ def sign_flip_test(vectors: Any, negligible: float) -> tuple[float, float, Any]:
     df = (float(2 * mean * size), float(2 * (1 - mean) * size))
     statistic = float(share / mean * (1 - mean) / (1 - share))
     return statistic, float(special.fdtrc(*df, statistic)), df
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ProbabilityResult(TestResult):
+    """A test of probabilities, whose intervals are formed on the logit scale."""
+
+    def _limit(self, side: int, critical: Any) -> Any:
+        slope = np.where(np.isnan(self.standard_error), 1, self.estimate * (1 - self.estimate))
+        return special.expit(
+            special.logit(self.estimate) + side * critical * self.standard_error / slope
+        )

@@ -11,6 +11,8 @@ from skics._core.messages import listing
 
 # Beyond this many digits on either side of the point, use powers of ten.
 _MOST_DIGITS = 7
+_FIXED_SPACE = "\N{NO-BREAK SPACE}"
+LAYOUTS = ("long", "journal")
 
 
 def interval_text(estimate: float, low: float, high: float, is_ratio: bool = False) -> str:
@@ -72,3 +74,19 @@ def relabelled(summary: pd.DataFrame, labels: Any) -> pd.DataFrame:
 def level_text(level: object) -> str:
     """Return a level as it was probably typed: 1, not 1.0."""
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+
+
+def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.DataFrame:
+    """Tabulate labelled rows. No label starts as a formula does, or a LaTeX option."""
+
+    def guarded(text: str) -> str:
+        return _FIXED_SPACE * text.startswith(("=", "+", "-", "@", "[")) + text
+
+    cells = [row + [""] * (len(columns) - len(row)) for _, row in rows]
+    index = pd.Index([guarded(label) for label, _ in rows], name="Characteristic")
+    return pd.DataFrame(cells, index, [guarded(column) for column in columns])
+
+
+def indented(label: str) -> str:
+    """Set a level in under its heading, by spaces that HTML, LaTeX and spreadsheets keep."""
+    return 2 * _FIXED_SPACE + label

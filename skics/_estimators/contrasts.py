@@ -1,7 +1,9 @@
 """Read the hypothesis of a Wald test."""
 
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,7 +48,74 @@ def read_contrasts(terms: Data, index: pd.Index, whole: Mapping[str, list[str]])
     return matrix
 
 
-def read_null_values(value: Data, q: int) -> Array:
+def read_hypothesis(
+    terms: Data, value: Data, index: pd.Index, whole: Mapping[str, list[str]]
+) -> tuple[Array, Array]:
+    """Return the contrasts and their null values. Text that names no term is read as equations."""
+    texts = [terms] if isinstance(terms, str) else terms
+    names = set(index.get_level_values("term"))
+    if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
+        unknown = [text for text in texts if not set(_columns_of(text, whole)) <= names]
+        if unknown and all("=" in _without_names(text, names)[0] for text in unknown):
+            if np.any(value):
+                raise ValueError(
+                    "terms holds equations, which give their own values. Leave value out."
+                )
+            return _equations(texts, index, whole)
+    matrix = read_contrasts(terms, index, whole)
+    return matrix, _read_null_values(value, len(matrix))
+
+
+def _without_names(text: str, names: Collection[str]) -> tuple[str, list[str]]:
+    """Put a stand-in for each name, which may hold spaces and signs; also return those names."""
+    found: list[str] = []
+
+    def stand_in(match: re.Match[str]) -> str:
+        found.append(match[0].strip("`") if match[0] not in names else match[0])
+        return f" _{len(found) - 1}_ "
+
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w.])`?(?:{longest_first})`?(?![\w.\[(])", stand_in, text), found
+
+
+def _equations(
+    texts: Sequence[str], index: pd.Index, whole: Mapping[str, list[str]]
+) -> tuple[Array, Array]:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    names = dict.fromkeys(index.get_level_values("term"))
+    parts = [
+        t if "=" in _without_names(t, names)[0] else ", ".join(_columns_of(t, whole)) for t in texts
+    ]
+    text, found = _without_names(", ".join(parts), names)
+    # formulaic takes one "=" at a time, where a = b = 0 means two.
+    sides = (part.replace("==", "=").split("=") for part in text.split(","))
+    text = ", ".join(
+        f"{a} = {b}" for s in sides for a, b in itertools.pairwise(s + ["0"] * (len(s) == 1))
+    )
+    stand_ins, constraints = [f"_{at}_" for at in range(len(found))], None
+    with suppress(FormulaicError, ArithmeticError, KeyError, RuntimeError, SyntaxError, ValueError):
+        constraints = LinearConstraints.from_spec(_for_formulaic(text), stand_ins)
+    if constraints is None or not found:
+        raise ValueError(
+            f"terms={', '.join(texts)!r} cannot be read. Write linear equations, such as "
+            f"'2 * a - b = 0', in the names of summary(): {listing(names, 30)}."
+        )
+    # With several outcomes, an equation holds in each.
+    each = np.array([_named([name], index) for name in found])
+    matrix = np.einsum("qn,nkp->qkp", constraints.constraint_matrix, each).reshape(-1, len(index))
+    values = np.repeat(constraints.constraint_values, each.shape[1]).astype(float)
+    return read_contrasts(matrix, index, {}), values
+
+
+def _for_formulaic(text: str) -> str:
+    """Write out what formulaic cannot parse: powers of ten, and a minus that follows no term."""
+    text = re.sub(r"[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text)
+    return re.sub(r"(^|[=,(])\s*-", r"\1 0 -", text)
+
+
+def _read_null_values(value: Data, q: int) -> Array:
     """Return one null value, or one for each of q contrasts."""
     values = float_column([value] if np.ndim(value) == 0 else value, "value", _FILL)
     if len(values) not in (1, q):

@@ -24,7 +24,7 @@ from skics._inputs.membership import Membership
 from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import Outcome
 from skics._inputs.recurrence import warn_if_rows_are_intervals
-from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, read_survival
+from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
 
 
 @public("skics")
@@ -153,8 +153,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         return Outcome(survival.table, "log hazard", note=note, details=survival)
 
     def _check_members(self, rows: Membership, y: Array) -> None:
-        times = (y[:, ENTRY], y[:, EXIT]) if y[0, ENTRY] >= 0 else ()
-        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], *times)
+        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], y)
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

@@ -1,9 +1,6 @@
 """Tell the user which terms a fit could not support, and why."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skics._core.arrays import Array
@@ -12,12 +9,9 @@ from skics._core.messages import listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.outcomes import USE_TRIALS, Outcome
-from skics._sandwich.effective import FEW_EFFECTIVE
-from skics._sandwich.types import COV_TYPES
 from skics._sandwich.uncertainty import Uncertainty
-from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SeparationWarning
+from skics.exceptions import DegenerateDataWarning, SeparationWarning
 
-_FEW_CLUSTERS = 40
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
 SEPARATED = "separation: some outcomes in the draw are predicted perfectly"
 
@@ -120,31 +114,4 @@ def warn_of_errors(
             f"The variance of {listing(terms[rest])} came out zero or negative, so the inference "
             f"there is NaN. {cause}",
             DegenerateDataWarning,
-        )
-
-
-def warn_of_few_clusters(uncertainty: Uncertainty, index: pd.Index, used: Any) -> None:
-    """Warn if inference on the `used` parameters rests on too few clusters for its covariance."""
-    kind = COV_TYPES[uncertainty.cov_type]
-    if kind.has_own_df:
-        return
-    causes = []
-    if kind.influences and np.isinf(uncertainty.df) and uncertainty.n_clusters < _FEW_CLUSTERS:
-        causes.append(f"there are only {uncertainty.n_clusters} clusters")
-    if uncertainty.effective is not None:
-        effective = np.resize(uncertainty.effective, len(index))
-        is_few = used & (effective < FEW_EFFECTIVE)
-        if is_few.any():  # a term with no standard error has had a warning of its own
-            is_few &= ~np.isnan(uncertainty.standard_errors(uncertainty.terms()).T.ravel())
-        if is_few.any():
-            least = effective[is_few].min()
-            names = listing(dict.fromkeys(index.get_level_values("term")[is_few]))
-            causes.append(f"as few as {least:.1f} clusters in effect determine {names}")
-    if causes:
-        remedy = "Refit" if kind.influences else "Fit a cluster-weighted model"
-        warn(
-            f"Intervals and p-values from cov_type={uncertainty.cov_type!r} may be too confident: "
-            f"{', and '.join(causes)}. {remedy} with cov_type='CR2', whose degrees of freedom "
-            "allow for that, as those of 'CR3' do not.",
-            FewClustersWarning,
         )

@@ -1,7 +1,6 @@
 """Standard errors, tables, tests and intervals for any fitted linear model."""
 
 import itertools
-from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,38 +10,29 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data, block_rows, spans
-from skics._core.checks import check_confidence_level, check_flag
+from skics._core.checks import check_confidence_level
 from skics._core.docstrings import shared_docs
-from skics._core.messages import collect_warnings, warn, warn_once_each
+from skics._core.messages import warn
 from skics._core.results import (
     TestResult,
-    check_joint_size,
     critical_value,
-    exponentiated,
     plain,
-    table_to_plain,
     wald_table,
 )
-from skics._core.text import interval_text, level_text, relabelled, text_table
+from skics._core.text import level_text
 from skics._estimators.base import ClusteredEstimator
-from skics._estimators.contrasts import read_contrasts, read_null_values
-from skics._estimators.degeneracy import warn_of_few_clusters
 from skics._estimators.links import LINKS, Link
-from skics._estimators.report import WORDING, Report, facts_of
 from skics._estimators.state import Layout
+from skics._estimators.tables import Tables
 from skics._fitting.objective import Objective
 from skics._inputs.features import read_features
 from skics._inputs.outcomes import Outcome
 from skics._sandwich.uncertainty import Uncertainty
+from skics._sandwich.validity import warn_of_few_clusters
 from skics.exceptions import DegenerateDataWarning, NoCovarianceError
 
-_NAN_TEST = (
-    "The test is NaN: a tested term has no standard error, or there are too few clusters to "
-    "estimate the covariance of all these terms. Test fewer of them."
-)
 
-
-class InferentialEstimator(ClusteredEstimator):
+class InferentialEstimator(Tables, ClusteredEstimator):
     """An estimator that may have linear parameters, and a covariance for them."""
 
     _layout: Layout
@@ -93,6 +83,11 @@ class InferentialEstimator(ClusteredEstimator):
             raise NoCovarianceError(f"This {type(self).__name__} has no covariance: {stored}")
         return stored
 
+    @property
+    def _model(self) -> Any:
+        self._covariance()
+        return self
+
     def _term_names(self) -> list[str]:
         return [
             *self._layout.thresholds,
@@ -111,22 +106,25 @@ class InferentialEstimator(ClusteredEstimator):
             return pd.Index(self._term_names(), name="term")
         return pd.MultiIndex.from_product([outcomes, self._term_names()], names=["outcome", "term"])
 
-    def _whole_terms(self) -> dict[str, list[str]]:
+    def _whole_terms(self, is_kept: Any = None) -> dict[str, list[str]]:
         """Return the names of each term's columns, but for aliased ones where it has others.
 
-        Without a formula, each column is a term.
+        Without a formula, each column is a term. `is_kept` marks the features that are not aliased.
         """
         names = self._feature_names()
         if self._coding is None:
             return {name: [name] for name in names}
-        is_kept: Any = (
-            self._covariance().terms()[len(self._term_names()) - len(names) :].any(axis=1)
-        )
+        if is_kept is None:
+            is_kept = self._covariance().terms()[len(self._term_names()) - len(names) :].any(axis=1)
         return {
             term: [names[at] for at in columns if is_kept[at] or not is_kept[columns].any()]
             for term, columns in self._coding.term_columns.items()
             if columns
         }
+
+    def _warn_of_level(self, used: Any, q: int = 1) -> None:
+        is_ratio = self._layout.link != "identity"
+        warn_of_few_clusters(self._covariance(), self._index(), used, q, is_ratio)
 
     def _standard_errors(self) -> Array:
         uncertainty = self._covariance()
@@ -154,81 +152,19 @@ class InferentialEstimator(ClusteredEstimator):
         """Standard error, shaped as ``intercept_``; zero if no intercept was fitted."""
         return self._split(self._standard_errors())[0]
 
-    @shared_docs
-    def summary(
-        self, confidence_level: float = 0.95, *, exponentiate: bool = False
-    ) -> pd.DataFrame:
-        """Tabulate each term's estimate, standard error, test against zero and interval.
-
-        Parameters
-        ----------
-        {confidence_level}
-        {exponentiate}
-
-        Returns
-        -------
-        table : DataFrame of shape (n_params, 7)
-            Columns ``estimate, std_error, statistic, df, pvalue, ci_low, ci_high``; ``df`` is
-            infinite for a normal reference. Indexed by term, or by outcome and term if there are
-            several outcomes.
-        """
-        level = check_confidence_level(confidence_level)
-        check_flag("exponentiate", exponentiate)
+    def _summary(self, level: float) -> pd.DataFrame:
         uncertainty = self._covariance()
-        if exponentiate and WORDING[self._layout.link].ratio is None:
-            raise ValueError(
-                "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
-                "Leave it out."
-            )
-        warn_of_few_clusters(uncertainty, self._index(), used=True)
+        self._warn_of_level(True)
         terms = uncertainty.terms()
         errors = uncertainty.standard_errors(terms)
         df = uncertainty.degrees_of_freedom(terms, errors)
-        table = wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
-        return exponentiated(table) if exponentiate else table
+        return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
 
-    @shared_docs
-    def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Return a confidence interval for each of ``params_``.
-
-        Parameters
-        ----------
-        {confidence_level}
-
-        Returns
-        -------
-        limits : DataFrame of shape (n_params, 2)
-            The ``ci_low`` and ``ci_high`` columns of ``summary``.
-        """
-        return self.summary(confidence_level)[["ci_low", "ci_high"]]
-
-    def wald_test(self, terms: Hashable | Data, value: Data = 0) -> TestResult:
-        """Test that some terms, or linear combinations of them, jointly equal given values.
-
-        Parameters
-        ----------
-        terms : str, list of str, dict, or array-like of shape (q, n_params)
-            Names from the index of ``summary``, or whole terms of the formula; one contrast, as in
-            ``{"low": 1, "high": -1}``; or a contrast matrix for ``params_``. With several outcomes,
-            a name stands for that term in each, and ``(outcome, name)`` for one.
-        value : float or array-like of shape (q,), default=0
-            The values under the null hypothesis.
-
-        Returns
-        -------
-        result : TestResult
-            A chi-square statistic with ``df = q`` for "CR0" and "monte_carlo"; otherwise an F
-            statistic with a pair of ``df`` (for "CR2", the HTZ test). The estimate, standard error
-            and interval are those of each contrast by itself.
-        """
-        uncertainty = self._covariance()
-        matrix = read_contrasts(terms, self._index(), self._whole_terms())
-        q = len(matrix)
-        null = read_null_values(value, q)
-        check_joint_size(q, uncertainty.n_clusters, "terms")
-        warn_of_few_clusters(uncertainty, self._index(), used=matrix.any(axis=0))
+    def _wald_test(self, matrix: Array, null: Array, with_intervals: bool) -> TestResult:
+        uncertainty, q = self._covariance(), len(matrix)
+        self._warn_of_level(matrix.any(axis=0), q)
         contrasts = uncertainty.in_theta(matrix.reshape(q, -1, len(uncertainty.shift)))
-        errors, each_df = uncertainty.joint_errors(contrasts)
+        errors, each_df = uncertainty.joint_errors(contrasts, with_intervals)
         uses_aliased = (
             np.tile(~uncertainty.terms().any(axis=1), len(uncertainty.noise)) @ np.abs(matrix.T) > 0
         )
@@ -237,8 +173,6 @@ class InferentialEstimator(ClusteredEstimator):
         statistic, pvalue, df = np.nan, np.nan, None
         if not np.isnan(errors).any():
             statistic, pvalue, df = uncertainty.wald(contrasts, estimate - null)
-        if np.isnan(pvalue):
-            warn(_NAN_TEST, DegenerateDataWarning)
         return TestResult(
             statistic=statistic,
             pvalue=pvalue,
@@ -248,69 +182,6 @@ class InferentialEstimator(ClusteredEstimator):
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
         )
-
-    def term_tests(self) -> pd.DataFrame:
-        """Test each whole term, such as all the levels of a factor, given all the others.
-
-        Where a term is also part of an interaction, it is tested at the other part's reference
-        level, or at zero. Aliased columns are left out, so a spline beside its own straight line
-        gets the test of linearity.
-
-        Returns
-        -------
-        table : DataFrame of shape (n_terms, 4)
-            Columns ``statistic, df, df_denominator, pvalue``, from ``wald_test``. The denominator
-            is infinite where the statistic is chi-square.
-        """
-        self._covariance()
-        rows = {}
-        with collect_warnings() as notices:
-            for term, names in self._whole_terms().items():
-                q = len(read_contrasts(names, self._index(), {}))
-                rows[term] = [np.nan, q, np.nan, np.nan]
-                if q >= self.n_clusters_:
-                    warn(_NAN_TEST, DegenerateDataWarning)
-                elif not np.isnan((test := self.wald_test(names)).pvalue):
-                    rows[term] = [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]
-        warn_once_each(notices)
-        columns = ["statistic", "df", "df_denominator", "pvalue"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("term")
-
-    @shared_docs
-    def report(
-        self,
-        confidence_level: float = 0.95,
-        *,
-        exponentiate: bool = False,
-        labels: Mapping[str, str] | None = None,
-    ) -> Report:
-        """Describe the fit for a reader: what was fitted, to what, and each term's estimate.
-
-        Parameters
-        ----------
-        {confidence_level}
-        {exponentiate}
-        {labels}
-
-        Returns
-        -------
-        report : Report
-            It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
-        """
-        summary = relabelled(self.summary(confidence_level, exponentiate=exponentiate), labels)
-        heading = (
-            str(WORDING[self._layout.link].ratio)
-            if exponentiate
-            else WORDING[self._layout.link].effect
-        )
-        facts = facts_of(self)
-        if exponentiate and (k := len(self._layout.thresholds)):  # these are no ratios
-            cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
-            shown = "; ".join(f"{name} {interval_text(a, b, c, True)}" for name, (a, b, c) in cuts)
-            facts["Thresholds"] = f"the odds of the lower side where all terms are zero: {shown}"
-            summary = summary.iloc[k:]
-        table = text_table(summary, heading, confidence_level, exponentiate)
-        return Report(type(self).__name__, facts, table_to_plain(table))
 
     @shared_docs
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:
@@ -353,9 +224,7 @@ class InferentialEstimator(ClusteredEstimator):
             for rows in designs
         ]
         contrasts, estimable, used = map(np.concatenate, zip(*parts, strict=True))
-        warn_of_few_clusters(
-            uncertainty, self._index(), np.resize(used.any(axis=0), self.params_.size)
-        )
+        self._warn_of_level(np.resize(used.any(axis=0), self.params_.size))
         errors = uncertainty.standard_errors(contrasts)
         margin = critical_value((1 + level) / 2, uncertainty.degrees_of_freedom(contrasts, errors))
         margin = np.where(contrasts.any(axis=1, keepdims=True), margin * errors, 0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit, log_softmax
+from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
@@ -25,9 +25,9 @@ class Link:
     inverse: Any = np.positive
     has_mean = True  # whether a prediction is `inverse` of one linear predictor
 
-    def slope(self, mean: Array) -> Array:
-        """Return the derivative of the mean in the linear predictor."""
-        return np.ones_like(mean)
+    def means(self, eta: Array) -> tuple[Array, Array]:
+        """Return (n, k) means, and their (n, k, predictors) slopes in (n, predictors) eta."""
+        return eta, np.ones((len(eta), 1, 1))
 
     def eta(self, model: Any, features: Features) -> Array:
         """Return the linear predictor."""
@@ -45,8 +45,8 @@ class Log(Link):
 
     inverse = np.exp
 
-    def slope(self, mean: Array) -> Array:
-        return mean
+    def means(self, eta: Array) -> tuple[Array, Array]:
+        return (mean := np.exp(eta)), mean[:, None]
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         y, counted = read_outcome(data.y, data.n_rows, several=False), weights > 0
@@ -59,8 +59,8 @@ class Logit(Link):
 
     inverse = expit
 
-    def slope(self, mean: Array) -> Array:
-        return mean * (1 - mean)
+    def means(self, eta: Array) -> tuple[Array, Array]:
+        return (mean := expit(eta)), (mean * (1 - mean))[:, None]
 
     def decision_function(self, model: Any, features: Features) -> Array:
         return self.eta(model, features)[:, 0]
@@ -80,6 +80,12 @@ class Softmax(Logit):
 
     has_mean = False
 
+    def means(self, eta: Array) -> tuple[Array, Array]:
+        chances = softmax(np.pad(eta, [(0, 0), (1, 0)]), axis=1)
+        return chances, chances[:, :, None] * (
+            np.eye(chances.shape[1])[:, 1:] - chances[:, None, 1:]
+        )
+
     def decision_function(self, model: Any, features: Features) -> Array:
         return self.eta(model, features)
 
@@ -95,6 +101,10 @@ class Softmax(Logit):
 
 class CumulativeLogit(Softmax):
     """The log odds of being above each threshold."""
+
+    def means(self, eta: Array) -> tuple[Array, Array]:
+        below, steps = expit(eta), np.diff(np.eye(eta.shape[1] + 2)[:, 1:-1], axis=0)
+        return np.diff(below, axis=1, prepend=0, append=1), steps * (below * (1 - below))[:, None]
 
     def predict_log_proba(self, model: Any, features: Features) -> Array:
         limits = np.concatenate([[-np.inf], model.thresholds_, [np.inf]])

@@ -39,6 +39,7 @@ class Fit:
     preprocessing: Any
     model: "WeightedModel"
     data: Dataset
+    outcome: Outcome
     solution: Solution
     index: pd.Index
     link: Link
@@ -122,7 +123,7 @@ class WeightedModel(InferentialEstimator):
             )
         return objective, outcome
 
-    def _fit(self, data: Dataset) -> tuple[Dataset, Solution]:
+    def _fit(self, data: Dataset) -> tuple[Dataset, Outcome, Solution]:
         if self.weighting == "first":
             data = replace(data, membership=data.membership.first_rows())
         objective, outcome = self._pose(data, self.weighting)
@@ -133,12 +134,12 @@ class WeightedModel(InferentialEstimator):
         explained = warn_of_estimates(solution, self._names_for_warnings(), outcome)
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
-            return data, solution
+            return data, outcome, solution
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
         self._uncertainty, alone = sandwich(solution, objective, data.membership, self.cov_type)
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
-        return data, solution
+        return data, outcome, solution
 
     def _score(self, data: Dataset, weights: Array) -> float:
         return self._link.score(self, data, weights)
@@ -147,6 +148,14 @@ class WeightedModel(InferentialEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def check_kind(estimator: Any, kind: type, what: str) -> None:
+    """Require a model of some kind, or a Pipeline that ends in one."""
+    if not isinstance(model := final_step(estimator)[1], kind):
+        raise ValueError(
+            f"estimator must be {what}, or a Pipeline that ends in one; got {type(model).__name__}."
+        )
 
 
 def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **params: Any) -> Fit:
@@ -161,7 +170,14 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     if preprocessing is not None:
         check_indexes(X=X, y=y, **arguments)
         X = preprocessing.fit_transform(X, y)
-    data, solution = model.set_params(**params)._fit_whole(X, y, **arguments)
+    data, outcome, solution = model.set_params(**params)._fit_whole(X, y, **arguments)
     return Fit(
-        preprocessing, model, data, solution, model._index(), model._link, model._uncertainty
+        preprocessing,
+        model,
+        data,
+        outcome,
+        solution,
+        model._index(),
+        model._link,
+        model._uncertainty,
     )

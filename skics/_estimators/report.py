@@ -1,22 +1,12 @@
 """A fit, described for a reader."""
 
-import html
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from skics._core.docstrings import public
-from skics._core.results import table_from_plain
+from skics._core.report import WHOM
 from skics._core.text import level_text
 from skics._sandwich.types import COV_TYPES
-
-WHOM = {
-    "cluster": "a typical member of a typical cluster",
-    "observation": "a typical member, with all clusters pooled",
-    "first": "the first row of a typical cluster",
-}
 
 
 class Wording(NamedTuple):
@@ -25,65 +15,20 @@ class Wording(NamedTuple):
     quantity: str = "Mean"
     effect: str = "Estimate"
     ratio: str | None = None
+    scale: str = "identity"  # of the limits of a mean
 
 
-_OF_ODDS = ("Log odds ratio", "Odds ratio")
+_OF_ODDS = ("Log odds ratio", "Odds ratio", "logit")
 # By the name of the link.
 WORDING = {
     None: Wording(),
     "identity": Wording(),
-    "log": Wording("Rate", "Log rate ratio", "Rate ratio"),
+    "log": Wording("Rate", "Log rate ratio", "Rate ratio", "log"),
     "logit": Wording("Risk", *_OF_ODDS),
     "multinomial": Wording("Probability", *_OF_ODDS),
     "cumulative logit": Wording("Probability", *_OF_ODDS),
-    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio"),
+    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio", "log-log"),
 }
-
-
-@public("skics")
-@dataclass(frozen=True, repr=False)
-class Report:
-    """What a model's ``report`` returns. Print it, show it in a notebook, or export its table.
-
-    Attributes
-    ----------
-    title : str
-        The kind of model.
-    facts : dict of str to str
-        What was fitted, and to what.
-
-    Examples
-    --------
-    >>> import skics
-    >>> pups = skics.datasets.load_rat_pups().frame
-    >>> model = skics.ClusterWeightedLinearRegression(formula="weight ~ sex", cov_type="CR2")
-    >>> model.fit(pups, groups="litter").report().table.columns.tolist()
-    ['Estimate (95% CI)', 'p-value']
-    """
-
-    title: str
-    facts: dict[str, str]
-    _table: dict[str, Any]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The estimates as text: a DataFrame of shape (n_params, 2)."""
-        return table_from_plain(self._table)
-
-    def __repr__(self) -> str:
-        width = max(map(len, self.facts)) + 1
-        facts = (f"{name + ':':<{width}} {text}" for name, text in self.facts.items())
-        table = self.table.to_string(index_names=False, max_colwidth=None)
-        return "\n".join([self.title, *facts, "", table])
-
-    def _repr_html_(self) -> str:
-        facts = "<br>".join(html.escape(f"{name}: {text}") for name, text in self.facts.items())
-        table = self.table.to_html(index_names=False, notebook=False)
-        # These classes keep a notebook from reading $...$ in names as mathematics.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p><b>{html.escape(self.title)}</b><br>{facts}</p>{table}</div>"
-        )
 
 
 def facts_of(model: Any) -> dict[str, str]:

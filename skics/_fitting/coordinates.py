@@ -11,7 +11,7 @@ from skics._fitting.design import Design
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Theta is the design's own. A subclass changes only `rank`, `lift` and `columns`."""
+    """Theta is the design's own. A subclass changes `rank`, `lift`, `columns` and `predictors`."""
 
     design: Design
 
@@ -26,6 +26,10 @@ class Coordinates:
     def columns(self) -> Array:
         """Return the column of the design that goes with each of an outcome's parameters."""
         return np.arange(self.design.width)
+
+    def predictors(self) -> Array:
+        """Return the (predictors, design rank, rank) map of theta to each linear predictor's."""
+        return np.eye(self.rank).reshape(-1, self.design.rank, self.rank)
 
     def lift_directions(self, directions: Array) -> Array:
         """Return directions of theta that span all that (d, design rank) directions move."""
@@ -65,6 +69,9 @@ class WithoutIntercept(Coordinates):
     def columns(self) -> Array:
         return np.arange(1, self.design.width)
 
+    def predictors(self) -> Array:
+        return np.eye(self.design.rank)[None, :, 1:]
+
 
 @dataclass(frozen=True)
 class ByClass(Coordinates):
@@ -101,3 +108,10 @@ class WithThresholds(Coordinates):
 
     def columns(self) -> Array:
         return np.append(np.zeros(self.count - 1, dtype=np.intp), np.arange(self.design.width))
+
+    def predictors(self) -> Array:
+        # The log odds of being at or below each threshold. The first orthonormal column is ones.
+        maps = np.zeros((self.count, self.design.rank, self.rank))
+        maps[:, 0, : self.count] = np.eye(self.count)
+        maps[:, 1:, self.count :] = -np.eye(self.design.rank - 1)
+        return maps

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
 from skics._core.clusters import Clusters, stable_order
-from skics._fitting.block import Block
+from skics._core.rarity import rarity
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
@@ -21,6 +21,7 @@ from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, stratified_times
 # Risks spread over this many bands mean that a column orders the events perfectly.
 _MOST_BANDS = 64
 _LARGE_THETA = 30
+_NUDGE = 1e-12
 
 
 class _Sorted(NamedTuple):
@@ -51,17 +52,21 @@ class PartialLikelihood(Coupled):
     def coordinates(self) -> Coordinates:
         return WithoutIntercept(self.design)
 
+    @property
+    def strata(self) -> Array | None:
+        return self.y[:, STRATUM] if self.y[:, STRATUM].any() else None
+
     def start(self) -> Array:
         return np.zeros((self.rank, 1))
 
     def verdict(self, theta: Array) -> Verdict | None:
         has_run_off = np.linalg.norm(theta) > _LARGE_THETA and (
-            len(np.unique(bands_of(self._sorted.x @ theta[:, 0]))) > _MOST_BANDS
+            len(np.unique(bands_of(self.in_order.x @ theta[:, 0]))) > _MOST_BANDS
         )
         return Verdict.UNDETERMINED if has_run_off or not self.y[:, EVENT].any() else None
 
     def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
-        _, x, weights, sets = self._sorted
+        _, x, weights, sets = self.in_order
         if not len(sets.events):
             return Totals(0.0, np.zeros(self.rank), np.zeros((self.rank,) * 2), True)
         eta = x @ theta[:, 0]
@@ -69,29 +74,40 @@ class PartialLikelihood(Coupled):
         value = hazards.mass @ hazards.log_at_risk - weights[sets.events] @ eta[sets.events]
         if curvature is not None:
             return Totals(value, hazards.martingale @ x, curvature, False)
-        curvature = _gram(x, hazards.expected) - _gram(hazards.means(x), hazards.mass)
+        curvature = hazards.curvature(x)
         return Totals(value, hazards.martingale @ x, curvature, True)
 
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
-        in_order = Clusters(clusters.codes[self._sorted.order])
-        scores = self._hazards(theta).cluster_scores(self._sorted.x, in_order)
+        ordered = Clusters(clusters.codes[self.in_order.order])
+        scores = self.hazards(theta).cluster_scores(self.in_order.x, ordered)
         yield np.arange(clusters.count), scores[:, None]
 
     def cluster_roots(
         self, theta: Array, clusters: Clusters, basis: Array
     ) -> Iterator[tuple[Array, Array]]:
-        remedy = "Use fewer columns, or cov_type='CR1'."
-        check_memory(3.0 * clusters.count * self.rank**2, "The clusters' curvatures", remedy)
-        in_order = Clusters(clusters.codes[self._sorted.order])
-        curvatures = self._hazards(theta).cluster_curvatures(self._sorted.x @ basis, in_order)
-        for span in spans(clusters.count, CACHE_SIZE // self.rank**2):
-            values, vectors = np.linalg.eigh(curvatures[span])
-            roots = transposed(vectors * np.sqrt(np.maximum(values, 0))[:, None])
-            yield np.arange(span.start, span.stop), roots
+        return roots_from(**self.recipe(theta, clusters, basis))
+
+    def recipe(self, theta: Array, clusters: Clusters, basis: Array) -> dict[str, Any]:
+        order, x, weights, _ = self.in_order
+        rows = {"table": self.y[order].astype(np.int32), "codes": clusters.codes[order]}
+        return rows | {
+            "x": x @ basis,
+            "eta": x @ theta[:, 0],
+            "weights": weights,
+            "efron": self.efron,
+        }
+
+    def rarity(self) -> float:
+        return rarity(self.y[:, EVENT]) * (self.y[:, EVENT].mean() < 0.5)
+
+    def row_parts(self, theta: Array) -> tuple[Array, Array, Array]:
+        x, residuals, scales = self.hazards(theta).row_parts(self.in_order.x)
+        back = np.argsort(self.in_order.order)
+        return x[back], residuals[back], scales[back]
 
     def misfit(self, theta: Array) -> Array:
         misfit = np.empty(len(self.y))
-        misfit[self._sorted.order] = np.abs(self._hazards(theta).martingale)
+        misfit[self.in_order.order] = np.abs(self.hazards(theta).martingale)
         return misfit / self.weights
 
     def typical_curvature(self) -> float:
@@ -99,9 +115,8 @@ class PartialLikelihood(Coupled):
 
     def baseline(self, theta: Array) -> tuple[Array, Array]:
         """Return a row of `y` for each event time, and the log cumulative hazard there at X = 0."""
-        order, _, _, sets = self._sorted
-        hazards, rows = self._hazards(theta), np.empty(len(sets.n_steps), dtype=np.intp)
-        rows[sets.time_of_event] = order[sets.events]
+        order, _, _, sets = self.in_order
+        hazards, rows = self.hazards(theta), order[sets.row_of_time]
         logs = np.log(hazards.mass) - hazards.log_at_risk
         # Raising each stratum far above the one before starts its running sum afresh.
         lift = (np.ptp(logs) + 60) * self.y[rows, STRATUM][sets.time_of_step]
@@ -110,7 +125,7 @@ class PartialLikelihood(Coupled):
         return self.y[rows], cumulative[np.cumsum(sets.n_steps) - 1] + at_zero
 
     @cached_property
-    def _sorted(self) -> _Sorted:
+    def in_order(self) -> _Sorted:
         order = stable_order(self.y[:, EXIT])
         if self.y[:, STRATUM].any():
             order = order[stable_order(self.y[order, STRATUM])]
@@ -120,14 +135,30 @@ class PartialLikelihood(Coupled):
         table = self.y.T.take(order, axis=1).T
         return _Sorted(order, x, self.weights[order], RiskSets(table, self.efron))
 
-    def _hazards(self, theta: Array) -> Hazards:
-        _, x, weights, sets = self._sorted
+    def hazards(self, theta: Array) -> Hazards:
+        """Return the risk sets of the rows `in_order`."""
+        _, x, weights, sets = self.in_order
         return Hazards(sets, weights, x @ theta[:, 0])
 
 
-def _gram(x: Array, weights: Array) -> Array:
-    blocks = spans(len(x), block_rows(x.shape[1]))
-    return np.sum([Block(x[rows], 0).gram(weights[rows]) for rows in blocks], axis=0)
+def roots_from(
+    table: Array, codes: Array, x: Array, eta: Array, weights: Array, efron: bool
+) -> Iterator[tuple[Array, Array]]:
+    """Yield some clusters' codes and the roots of their curvatures, from rows in order of time."""
+    clusters, rank = Clusters(codes), x.shape[1]
+    remedy = "Use fewer columns, or cov_type='CR1'."
+    check_memory(3.0 * clusters.count * rank**2, "The clusters' curvatures", remedy)
+    hazards = Hazards(RiskSets(table.astype(np.int64), efron), weights, eta)
+    curvatures = hazards.cluster_curvatures(x, clusters)
+    for span in spans(clusters.count, CACHE_SIZE // rank**2):
+        # Rounding can leave an eigenvalue just below zero, which a nudge of its size usually mends.
+        sizes = np.einsum("maa->m", curvatures[span])[:, None, None]
+        try:
+            roots = np.linalg.cholesky(curvatures[span] + (_NUDGE * sizes + 1e-30) * np.eye(rank))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(curvatures[span])
+            roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        yield np.arange(span.start, span.stop), transposed(roots)
 
 
 def _linked_sets(table: Array) -> Clusters:

@@ -115,10 +115,10 @@ class Design:
         """Yield the slices of one pass over the rows, each with its `block`."""
         return ((rows, self.block(rows)) for rows in self._spans(self.is_sparse))
 
-    def raw_blocks(self) -> Iterator[tuple[slice, Block, Block]]:
-        """Yield the same, with the rows as they were given before each `block`."""
+    def raw_blocks(self, width: int) -> Iterator[tuple[slice, Block, Block]]:
+        """Yield the same, for work of this `width`, with the rows as given before each `block`."""
         ones = int(self.intercept)
-        for rows in self._spans():
+        for rows in spans(self.features.n_rows, block_rows(max(width, self.width))):
             raw = Block(self.features.dense(rows), ones)
             centred = Block(raw.x - self.shift[ones:], ones) if self.shift.any() else raw
             yield rows, raw, self._from_centred(centred)

@@ -79,6 +79,13 @@ class LinearPredictor(Objective):
         roots *= np.sqrt(weights * terms.curvature)[:, None]
         return roots
 
+    def row_parts(self, theta: Array) -> tuple[Array, Array, Array] | None:
+        is_binary = self.y.shape[1] == 1 and np.isin(self.y, [self.y.min(), self.y.max()]).all()
+        if len(theta) > self.rank or (self.loss.is_in_units_of_y and not is_binary):
+            return None
+        terms = self.loss.terms(self.y, self.eta(theta), theta[:0, 0])
+        return self.design.orthonormal(slice(None)), terms.score, np.sqrt(terms.curvature)
+
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
         # Either those rows leave some directions free, as under separation, or the old coordinates
         # hid their curvature, as when an outlier in X is predicted perfectly.

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
+from skics._core.rarity import rarity
 from skics._fitting.coordinates import Coordinates
 from skics._fitting.design import Design
 
@@ -90,9 +91,21 @@ class Objective(ABC):
                 roots = condense(roots, part.reshape(len(rows), -1, part.shape[-1]))
             yield members, cast(Array, roots)
 
+    def recipe(self, theta: Array, clusters: Clusters, basis: Array) -> dict[str, Any] | None:
+        """Return plain values that give `cluster_roots` again, if those are much the larger."""
+        return None
+
     def single_cluster_outcomes(self, clusters: Clusters) -> Array:
         """Return the (d, rank) directions that rest on an outcome seen in one cluster only."""
         return np.empty((0, self.rank))
+
+    def row_parts(self, theta: Array) -> tuple[Array, Array, Array] | None:
+        """Return x, r and r's scale, if y counts events and a row's score is x times (n, 1) r."""
+        return None
+
+    def rarity(self) -> float:
+        """Return the `rarity` of the outcome's events."""
+        return max(map(rarity, self.y.T))
 
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian alone."""
@@ -117,6 +130,11 @@ class Objective(ABC):
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.design)
+
+    @property
+    def strata(self) -> Array | None:
+        """The rows' strata, if each of those has a baseline of its own that theta leaves out."""
+        return None
 
     @property
     def rank(self) -> int:

@@ -5,6 +5,7 @@ a share k/d of those rows gone. A row adds its value at its last step and takes 
 first, so a sum over every risk set is one sparse product and one cumulative sum from the end.
 """
 
+import copy
 import functools
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,8 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skics._core.arrays import Array, accumulate
+from skics._core.arrays import Array, accumulate, block_rows, spans
 from skics._core.clusters import Clusters
+from skics._fitting.block import Block
 from skics._inputs.survival import EVENT, stratified_times
 
 # Rows whose log risks lie within this of one another are summed together, without overflow.
@@ -62,6 +64,13 @@ class RiskSets:
         self._row_of_entry = entries >> 1
         pointers = np.append(0, np.cumsum(has_place)[1::2])
         self.changes = sparse.csc_array((signs, places, pointers), (self.n_places, len(table)))
+
+    @property
+    def row_of_time(self) -> Array:
+        """Some row that has its event at each event time."""
+        rows = np.empty(len(self.n_steps), dtype=np.intp)
+        rows[self.time_of_event] = self.events
+        return rows
 
     def scaled_changes(self, risk: Array) -> Any:
         """Return `changes` with each row's entries times its risk."""
@@ -176,6 +185,32 @@ class Hazards:
         of_x = clusters.members(self.martingale).T @ x
         return of_x - of_events + self.integrals(means, clusters)
 
+    def times(self, factors: Array) -> "Hazards":
+        """Return these risk sets with each step's events and hazard multiplied by a factor.
+
+        Scores and curvatures are then those of the columns x g(t), against x.
+        """
+        other = copy.copy(self)
+        for cached in ("expected", "martingale"):
+            vars(other).pop(cached, None)
+        other.mass, other.weights = self.mass * factors, self.weights.copy()
+        other.weights[self.sets.events] *= self.sets.at_places(factors)[self.sets.place_of_event]
+        return other
+
+    def curvature(self, x: Array) -> Array:
+        """Return the sum over steps of their mass times the covariance of x in the risk set."""
+        return _gram(x, self.expected) - _gram(self.means(x), self.mass)
+
+    def row_parts(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return x less its risk sets' mean, the (n, 1) martingale residuals, and their scales."""
+        expected = np.where(self.expected > 0, self.expected, np.inf)[:, None]
+        centred = x - self.integrals(self.means(x)) / expected
+        return (
+            centred,
+            (self.martingale / self.weights)[:, None],
+            np.sqrt(self.expected / self.weights),
+        )
+
     def cluster_curvatures(self, x: Array, clusters: Clusters) -> Array:
         """Return each cluster's integral of (x - mean)(x - mean)', a column at a time."""
         means = self.means(x)
@@ -194,6 +229,11 @@ class Hazards:
 def bands_of(log_risk: Array, width: float = _BAND) -> Array:
     """Return the number of each row's band of log risk, counted from the highest."""
     return np.floor((log_risk.max() - log_risk) / width)
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    blocks = spans(len(x), block_rows(x.shape[1]))
+    return np.sum([Block(x[rows], 0).gram(weights[rows]) for rows in blocks], axis=0)
 
 
 def _total(parts: Iterator[Array]) -> Array:

@@ -23,8 +23,10 @@ from skics._inputs.numeric import column_name, read_amounts
 from skics._inputs.survival import from_records
 from skics._inputs.tables import (
     as_array,
+    as_series,
     as_table,
     column_at,
+    columns_of,
     own_order,
     take_rows,
     without_column,
@@ -43,6 +45,7 @@ class Dataset:
     ----------
     extras : further columns that a model takes, such as `entry`.
     origin : which of the `n_given` rows each row was, or None if they are the same.
+    groups : the ids of all the given rows, as the user had them.
     """
 
     table: Data
@@ -54,6 +57,7 @@ class Dataset:
     n_given: int
     n_omitted: int
     coding: Coding | None
+    groups: Data
 
     @property
     def n_rows(self) -> int:
@@ -70,6 +74,13 @@ class Dataset:
     def features(self) -> Features:
         """The checked numbers, for all rows."""
         return read_features(self.table, self.position)
+
+    def cluster_ids(self) -> pd.Index:
+        """Return each cluster's own id."""
+        rows = self.membership.select(self.matching(np.arange(self.n_given)))
+        ids = as_series(next(columns_of(as_table(self.groups))))
+        name = getattr(self.groups, "name", None) or "cluster"
+        return pd.Index(ids.take(rows[self.membership.clusters.first_rows]).tolist(), name=name)
 
     def without_ids(self) -> Data:
         """Return the features in the user's own container."""
@@ -95,7 +106,7 @@ def read_dataset(
     A `coding` that has not met any rows yet learns from these. `has_classes` says that the
     outcome is labels.
     """
-    rows = _gather(table, y, arguments, position, coding, nan_policy)
+    rows, groups = _gather(table, y, arguments, position, coding, nan_policy)
     n_omitted = _omit_incomplete(rows, coding) if nan_policy == "omit" else 0
     amounts = {k: read_amounts(v, k, rows.count) for k, v in rows.arguments.items() if k in AMOUNTS}
     rows.arguments |= amounts
@@ -124,6 +135,7 @@ def read_dataset(
         n_given=table.shape[0],
         n_omitted=n_omitted,
         coding=coding,
+        groups=groups,
     )
 
 
@@ -168,22 +180,22 @@ def _gather(
     position: int | None,
     coding: Coding | None,
     nan_policy: str,
-) -> Rows:
-    """Look up names, and encode the ids."""
+) -> tuple[Rows, Data]:
+    """Look up names, and encode the ids, which are also returned as they were."""
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
     check_indexes(X=table.native, y=y, **given)
     if coding is not None:
         _refuse_lists_of_names(given, coding, table.shape[0])
-        given |= {k: table.column(v, k) for k, v in given.items() if isinstance(v, str)}
+        given |= {k: table.column(v, k).rename(v) for k, v in given.items() if isinstance(v, str)}
     if position is not None and "groups" not in given:
         given["groups"], name = column_at(table.native, position), "groups_column"
-    if "groups" in given:
+    if (groups := given.get("groups")) is not None:
         given["groups"] = read_codes(given["groups"], name, nan_policy)
     for name, values in {"y": y, **given}.items():
         if shape := (values if hasattr(values, "shape") else as_table(values)).shape:
             check_lengths(X=table.shape[0], **{name: shape[0]})
     columns = table.native if coding is None else named_columns(table, coding, with_outcome=True)
-    return Rows(columns, y, given, table.shape[0])
+    return Rows(columns, y, given, table.shape[0]), groups
 
 
 def _omit_incomplete(rows: Rows, coding: Coding | None) -> int:

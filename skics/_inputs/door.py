@@ -32,6 +32,10 @@ class Table:
         """Return the column that `find` finds."""
         return self.series(self.find(key, argument))
 
+    def has(self, name: str) -> bool:
+        """Tell whether `find` would find some column of that name."""
+        return any(_normal(str(label)) == _normal(name) for label in self.labels or [])
+
     def label(self, position: int) -> str:
         """Return what to call a column."""
         return str(position if self.labels is None else self.labels[position])

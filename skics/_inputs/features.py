@@ -21,14 +21,14 @@ DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the valu
 class Features:
     """A 2-D array, a CSR matrix or a list of columns, perhaps restricted to some rows.
 
-    `fixed` is the position of a column, and one value that stands in for all of it.
+    `fixed` gives, by the position of a column, one value that stands in for all of it.
     """
 
     source: Any
     n_rows: int
     n_columns: int
     rows: Array | None = None
-    fixed: tuple[int, float] | None = None
+    fixed: dict[int, float] | None = None
 
     def subset(self, rows: Array) -> "Features":
         """Return a view of some rows."""
@@ -47,7 +47,7 @@ class Features:
             values = self.source.take(rows, axis=0)
         values = values.astype(float, copy=self.fixed is not None)
         if self.fixed is not None:
-            values[:, self.fixed[0]] = self.fixed[1]
+            values[:, list(self.fixed)] = list(self.fixed.values())
         return values - shift if shift is not None and shift.any() else values
 
     @property

@@ -83,7 +83,7 @@ def _one_column(ids: Data, name: str, role: str) -> Data:
         got = f"the text {ids!r}" if isinstance(ids, str) else repr(ids)
         raise ValueError(
             f"{name} must hold one value for each row; got {got}. "
-            f"Pass the column itself, as in {name}=frame['column']; a name needs formula=."
+            f"Pass the column itself, as in {name}=frame['column']; a name needs formula= or data=."
         )
     if len(table.shape) > 1 and tuple(table.shape[1:]) != (1,):
         raise ValueError(

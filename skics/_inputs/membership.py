@@ -143,9 +143,9 @@ def read_codes(groups: Data, name: str = "groups", nan_policy: str = "raise") ->
     return encode(groups, name, remedy if nan_policy == "raise" else None)[0]
 
 
-def warn_if_sizes_are_one(sizes: Array) -> None:
+def warn_if_sizes_are_one(rows: Membership) -> None:
     """Say that a test of informative size had nothing to test."""
-    if (sizes == 1).all():
+    if ((rows.sizes if rows.cluster_size is None else rows.cluster_size) == 1).all():
         warn(
             "Every cluster has one row, so there was nothing to test and the p-value is 1. If "
             "rows stand for several members, give a model their number as trials= or "

@@ -124,15 +124,29 @@ def float_points(values: Data, argument: str) -> Array:
     return numeric_column(points.ravel(), argument).astype(float).reshape(points.shape)
 
 
-def read_amounts(values: Data, name: str, n_rows: int) -> Array:
+def read_times(times: Data) -> Array:
+    """Return one or more distinct times at which to estimate something, in the order given."""
+    points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
+    if not len(points) or len(np.unique(points)) < len(points):
+        raise ValueError(f"times must hold one or more distinct numbers; got {times!r}.")
+    return points
+
+
+def read_amounts(
+    values: Data,
+    name: str,
+    n_rows: int,
+    nan_remedy: str | None = "Drop those rows, or use nan_policy='omit'.",
+    beside: str = "X",
+) -> Array:
     """Return one number of at least zero for each row, such as its weight."""
     if isinstance(values, str):
         raise ValueError(
             f"{name}={values!r} is a name, which needs formula=. Or pass the column itself."
         )
     given = np.full(n_rows, values) if np.isscalar(values) else values
-    amounts = float_column(given, name, "Drop those rows, or use nan_policy='omit'.")
-    check_lengths(X=n_rows, **{name: len(amounts)})
+    amounts = float_column(given, name, nan_remedy)
+    check_lengths(**{beside: n_rows, name: len(amounts)})
     if (amounts < 0).any():
         raise ValueError(
             f"{name} is negative at position {np.argmax(amounts < 0)}. It must be zero or more; "

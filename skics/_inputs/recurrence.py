@@ -5,6 +5,7 @@ import numpy as np
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters, stable_order
 from skics._core.messages import warn
+from skics._inputs.survival import ENTRY, EXIT
 from skics.exceptions import SuspiciousGroupsWarning
 
 # With fewer clusters of several rows, either pattern could be chance.
@@ -12,17 +13,18 @@ _ENOUGH_CLUSTERS = 10
 
 
 def warn_if_rows_are_intervals(
-    clusters: Clusters, events: Array, entry: Array | None = None, exit: Array | None = None
+    clusters: Clusters, events: Array, table: Array | None = None
 ) -> None:
     """Warn, for weights from counted rows, if a cluster's rows seem to follow one another.
 
-    `entry` and `exit` are ranks of times. Without them, the sign is that every row of a cluster
+    `table` is that of a `Survival`. Without entry times, the sign is that every row of a cluster
     but one ends in an event.
     """
     has_several = clusters.sizes > 1
     if has_several.sum() < _ENOUGH_CLUSTERS or not np.ptp(clusters.sizes):
         return
-    if entry is not None and exit is not None:
+    if table is not None and table[0, ENTRY] >= 0:
+        entry, exit = table[:, ENTRY], table[:, EXIT]
         order = stable_order(exit)
         order = order[stable_order(clusters.codes[order])]
         is_next = np.diff(clusters.codes[order]) == 0

@@ -1,4 +1,4 @@
-"""Read the columns, ids and levels that a statistic is computed from."""
+"""Read the columns, ids, levels and weights that a statistic is computed from."""
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator
@@ -11,85 +11,143 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
+from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
-from skics._inputs.numeric import float_array, float_column, surely_finite
+from skics._inputs.keywords import Clustering, Common, looked_up
+from skics._inputs.membership import Membership
+from skics._inputs.numeric import float_array, float_column, read_amounts, surely_finite
 from skics._inputs.tables import column_labels
 
 _OMIT = "Pass nan_policy='omit' to drop such rows."
 
 
 @dataclass(frozen=True)
+class Factor:
+    """Each row's code into `labels`, from a column or an argument called `name`."""
+
+    name: str
+    codes: Array
+    labels: tuple[Any, ...]
+
+    def take(self, rows: Array) -> "Factor":
+        """Return some rows, without the labels that none of them has."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.labels)) > 0
+        codes = codes if used.all() else (np.cumsum(used) - 1)[codes]
+        return Factor(self.name, codes, tuple(itertools.compress(self.labels, used)))
+
+
+@dataclass(frozen=True)
 class Sample:
-    """Complete rows: `kept` marks them among those given; `levels` are codes into `labels`."""
+    """The rows that are complete and count; `kept` marks them among those given."""
 
     columns: list[Array]
-    clusters: Clusters
+    factors: dict[str, Factor]
+    membership: Membership
+    weighting: str
     kept: Array
-    levels: Array
-    labels: tuple[Any, ...]
-    _weights: dict[str, Array] = field(default_factory=dict)  # shared by columns of the same rows
+    _cache: dict[str, Array] = field(default_factory=dict)  # shared by columns of the same rows
 
     @property
     def x(self) -> Array:
         return self.columns[0]
 
-    def first_rows(self) -> "Sample":
-        """Keep only each cluster's first row."""
-        rows = self.clusters.first_rows
-        columns = [column[rows] for column in self.columns]
-        clusters = Clusters(np.arange(len(rows)))
-        first = replace(self, columns=columns, clusters=clusters, _weights={})
-        return first.with_levels(self.levels[rows], self.labels) if self.labels else first
+    @property
+    def clusters(self) -> Clusters:
+        return self.membership.clusters
 
-    def with_levels(self, levels: Array, labels: Any) -> "Sample":
-        """Attach codes and their labels, without those that no row has."""
-        used = np.bincount(levels, minlength=len(labels)) > 0
-        names = tuple(itertools.compress(labels, used))
-        return replace(self, levels=Clusters(levels).codes, labels=names)
+    @property
+    def by(self) -> Factor:
+        """The first factor."""
+        return next(iter(self.factors.values()))
 
-    def weights(self, weighting: str = "cluster") -> Array:
-        """Return row weights that sum to one. Never write to them."""
-        check_option("weighting", weighting, WEIGHTINGS)
-        if weighting not in self._weights:
-            total = len(self.clusters.codes) if weighting == "observation" else self.clusters.count
-            self._weights[weighting] = self.clusters.weights(weighting) / total
-        return self._weights[weighting]
+    def weights(self, weighting: str | None = None) -> Array:
+        """Return row weights that sum to one, by default as asked for. Never write to them."""
+        if (weighting := weighting or self.weighting) not in self._cache:
+            weights = self.membership.weights(weighting)
+            self._cache[weighting] = np.divide(weights, weights.sum(), out=weights)
+        return self._cache[weighting]
+
+    def subset(self, is_kept: Array) -> "Sample":
+        """Keep some rows, and count the sizes afresh."""
+        codes = np.where(is_kept, self.clusters.codes, MISSING)
+        reading, kept = Reading(codes, self.membership.amounts, self.weighting), self.kept.copy()
+        kept[self.kept] = is_kept
+        return replace(reading.sample(self.columns, "x", **self.factors), kept=kept)
+
+    def weighted_rows(self) -> "Sample":
+        """Drop the rows that have no weight, as they are not their clusters' first."""
+        return self.subset(self.weights() > 0) if self.weighting == "first" else self
 
 
-def nan_remedy(nan_policy: str) -> str | None:
+@dataclass(frozen=True)
+class Reading:
+    """The checked ids and weights of all the given rows. An id is `MISSING` if its row is out."""
+
+    codes: Array
+    amounts: dict[str, Array]
+    weighting: str
+
+    @classmethod
+    def of(cls, common: Common, given: dict[str, Data], weightings: Any = WEIGHTINGS) -> "Reading":
+        """Read the common arguments among those that `looked_up` gave."""
+        remedy, weighting = nan_remedy(common), common.get("weighting", "cluster")
+        check_option("weighting", weighting, weightings)
+        check_indexes(**given)
+        codes = encode(given["groups"], "groups", remedy)[0]
+        amounts: dict[str, Array] = {}
+        for name in (name for name in ("sample_weight", "cluster_size") if name in given):
+            amounts[name] = read_amounts(given[name], name, len(codes), remedy, "groups")
+            ROW_ARGUMENTS[name].check(amounts[name], None)
+            codes = np.where(amounts[name] > 0, codes, MISSING)
+        return cls(codes, amounts, weighting)
+
+    def sample(self, columns: list[Array], name: str, **factors: Factor) -> Sample:
+        """Drop the rows with anything missing, and only then count cluster sizes."""
+        kept = self.codes != MISSING
+        for column in columns:
+            kept &= ~np.isnan(column)
+        for factor in factors.values():
+            kept &= factor.codes != MISSING
+        if not kept.any():
+            raise ValueError(f"{name} has no complete rows. At least one is needed.")
+        codes, amounts = self.codes, self.amounts
+        if not kept.all():
+            columns, codes = [column[kept] for column in columns], codes[kept]
+            amounts = {key: values[kept] for key, values in amounts.items()}
+            factors = {key: factor.take(kept) for key, factor in factors.items()}
+        membership = Membership(Clusters(codes), None, None, amounts)
+        return Sample(columns, factors, membership, self.weighting, kept)
+
+
+def nan_remedy(common: Clustering) -> str | None:
     """Return what to advise about a missing value, or None if it is to be dropped."""
-    check_option("nan_policy", nan_policy, ("raise", "omit"))
+    check_option("nan_policy", nan_policy := common.get("nan_policy", "raise"), ("raise", "omit"))
     return _OMIT if nan_policy == "raise" else None
 
 
 def read_sample(
-    groups: Data, nan_policy: str, by: Data = None, by_name: str = "by", **columns: Data
+    common: Common,
+    factors: dict[str, Data] | None = None,
+    weightings: tuple[str, ...] = WEIGHTINGS,
+    **columns: Data,
 ) -> Sample:
-    """Read named single columns, and `by` if it is given."""
-    remedy = nan_remedy(nan_policy)
-    check_indexes(**columns, groups=groups, **{by_name: by})
-    values = {name: float_column(column, name, remedy) for name, column in columns.items()}
-    codes = encode(groups, "groups", remedy)[0]
-    lengths = {name: len(column) for name, column in values.items()} | {"groups": len(codes)}
-    if by is None:
-        check_lengths(**lengths)
-        return complete_rows(list(values.values()), codes, " and ".join(columns))
-    levels, labels = encode(by, by_name, remedy, are_levels=True)
-    check_lengths(**lengths, **{by_name: len(levels)})
-    sample = complete_rows(list(values.values()), np.where(levels == MISSING, MISSING, codes), "x")
-    return sample.with_levels(levels[sample.kept], pd.Index(labels).tolist())
-
-
-def complete_rows(columns: list[Array], codes: Array, name: str) -> Sample:
-    """Drop the rows with a NaN or a missing id, and only then count cluster sizes."""
-    kept = codes != MISSING
-    for column in columns:
-        kept &= ~np.isnan(column)
-    if not kept.any():
-        raise ValueError(f"{name} has no complete rows. At least one is needed.")
-    if not kept.all():
-        columns, codes = [column[kept] for column in columns], codes[kept]
-    return Sample(columns, Clusters(codes), kept, np.empty(0, dtype=np.intp), ())
+    """Read named single columns of numbers, and any `factors` that are not None."""
+    factors = {name: value for name, value in (factors or {}).items() if value is not None}
+    given, remedy = looked_up(common, **columns, **factors), nan_remedy(common)
+    values = {name: float_column(given[name], name, remedy) for name in columns}
+    reading, found = Reading.of(common, given, weightings), {}
+    for name in factors:
+        codes, labels = encode(given[name], name, remedy, are_levels=True)
+        label = getattr(given[name], "name", None)
+        label = label if isinstance(label, str) and label else name
+        found[name] = Factor(label, codes, tuple(pd.Index(labels).tolist()))
+    check_lengths(
+        **{name: len(column) for name, column in values.items()},
+        groups=len(reading.codes),
+        **{name: len(factor.codes) for name, factor in found.items()},
+    )
+    return reading.sample(list(values.values()), " and ".join(columns or factors), **found)
 
 
 @dataclass(frozen=True)
@@ -97,22 +155,26 @@ class Columns:
     """One column or a table of them, with what it takes to label a result."""
 
     values: Array
-    codes: Array
+    reading: Reading
     labels: list[Hashable] | None
-    frame: pd.DataFrame | None
+    given: Data
 
     @classmethod
-    def read(cls, x: Data, groups: Data, nan_policy: str, name: str = "x") -> "Columns":
-        remedy = nan_remedy(nan_policy)
-        check_indexes(**{name: x}, groups=groups)
-        values, codes = float_array(x, name, remedy), encode(groups, "groups", remedy)[0]
-        check_lengths(**{name: len(values)}, groups=len(codes))
-        return cls(values, codes, column_labels(x), x if isinstance(x, pd.DataFrame) else None)
+    def read(cls, x: Data, common: Common, name: str = "x") -> "Columns":
+        given = looked_up(common, **{name: x})
+        values = float_array(given[name], name, nan_remedy(common))
+        reading = Reading.of(common, given)
+        check_lengths(**{name: len(values)}, groups=len(reading.codes))
+        return cls(values, reading, column_labels(given[name]), given[name])
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        return self.given if isinstance(self.given, pd.DataFrame) else None
 
     def each(self) -> Iterator[Sample]:
         """Yield each column's own complete rows."""
         if self.values.ndim == 1:
-            yield complete_rows([self.values], self.codes, "x")
+            yield self.reading.sample([self.values], "x")
             return
         labels = self.labels or range(self.values.shape[1])
         whole = None  # columns with no gaps share their clusters and weights
@@ -120,7 +182,7 @@ class Columns:
             if whole is not None and surely_finite(column):
                 yield replace(whole, columns=[column])
                 continue
-            yield (sample := complete_rows([column], self.codes, f"Column {label!r}"))
+            yield (sample := self.reading.sample([column], f"Column {label!r}"))
             whole = sample if sample.kept.all() else whole
 
     def apply(self, summary: Callable[[Sample], Any], index: Data = None) -> Any:

@@ -47,24 +47,19 @@ def read_survival(y: Data, n_rows: int, entry: Data = None, strata: Data = None)
     check_events(values[:, 1], "The event, the second column of y,")
     start = None if entry is None else float_column(entry, "entry", DROP_OR_IMPUTE)
     found = ranked(values[:, 0], values[:, 1], start)
-    if (is_late := found.table[:, ENTRY] >= found.table[:, EXIT]).any():
-        raise ValueError(
-            f"entry is not before the time in {is_late.sum()} row(s), first at position "
-            f"{is_late.argmax()}. A row is at risk for entry < t <= time; drop such rows."
-        )
     if strata is None:
         return found
     found.table[:, STRATUM], labels = encode(strata, "strata", DROP_OR_IMPUTE, are_levels=True)
     return found._replace(strata=plain_levels(labels))
 
 
-def check_events(event: Array, name: str) -> None:
+def check_events(event: Array, name: str, remedy: str = "") -> None:
     """Require 0 and 1, as any other coding would have to be guessed."""
     if ((event != 0) & (event != 1)).any():
         raise ValueError(
             f"{name} must be 1 or True for an event, and 0 or False for censoring, but holds "
             f"{', '.join(map('{:g}'.format, np.unique(event)[:6]))}. Check that the time comes "
-            "first, and say which code is the event, as in status == 2."
+            f"first, and say which code is the event, as in status == 2.{remedy}"
         )
 
 
@@ -75,6 +70,11 @@ def ranked(time: Array, event: Array, entry: Array | None = None) -> Survival:
     ranks = ties.dense()
     table[:, EXIT], table[:, EVENT] = ranks[: len(time)], event
     table[:, ENTRY] = -1 if entry is None else ranks[len(time) :]
+    if (is_late := table[:, ENTRY] >= table[:, EXIT]).any():
+        raise ValueError(
+            f"entry is not before the time in {is_late.sum()} row(s), first at position "
+            f"{is_late.argmax()}. A row is at risk for entry < t <= time; drop such rows."
+        )
     return Survival(table, both[ties.order[ties.starts]], None)
 
 

@@ -128,12 +128,16 @@ def without_column(table: Data, position: int | None) -> Data:
     """Return all columns but one, in a container of the same kind."""
     if position is None:
         return table
-    others = [index for index in range(table.shape[1]) if index != position]
+    return take_columns(table, [index for index in range(table.shape[1]) if index != position])
+
+
+def take_columns(table: Data, positions: list[int]) -> Data:
+    """Return some columns, in a container of the same kind."""
     if isinstance(table, pd.DataFrame):
-        return table.iloc[:, others]
+        return table.iloc[:, positions]
     if isinstance(table, np.ndarray) or sparse.issparse(table):
-        return table[:, others]
-    return _wrapped(table)[:, others].to_native()
+        return table[:, positions]
+    return _wrapped(table)[:, positions].to_native()
 
 
 def as_series(column: Data) -> pd.Series:

@@ -10,8 +10,8 @@ from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.membership import Membership
-from skics._sandwich.degrees import Geometry
-from skics._sandwich.effective import FEW_EFFECTIVE, effective_clusters
+from skics._sandwich.effective import FEW_EFFECTIVE, support_of
+from skics._sandwich.geometry import Geometry
 from skics._sandwich.influence import (
     Bread,
     plain_covariance,
@@ -39,7 +39,10 @@ def sandwich(
     `posed` is the objective as the solver got it, whose design is orthonormal under its weights.
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
-    m, effective = clusters.count, effective_clusters(posed.design, posed.weights, clusters)
+    m, columns = clusters.count, objective.coordinates.columns()
+    effective, support = support_of(
+        posed.design, posed.weights, clusters, columns, posed.strata, posed.rarity()
+    )
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
     noise = objective.resolution(solution.theta) / np.sqrt(m)
     if has_sandwich(solution, clusters):
@@ -62,7 +65,8 @@ def sandwich(
         noise=noise,
         geometry=geometry,
         aliases=posed.design.aliases(),
-        effective=effective[objective.coordinates.columns()],
+        effective=effective,
+        support=support,
     )
     return uncertainty, single_cluster
 

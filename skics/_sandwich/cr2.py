@@ -17,9 +17,8 @@ from skics._core.arrays import Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
 from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.solver import Solution
-from skics._sandwich.degrees import Geometry, add_batch, weighted_rows
+from skics._sandwich.geometry import Batch, Geometry, Unstored, batches
 from skics._sandwich.influence import Bread, Influences, corrected
-from skics._sandwich.leverage import correction
 
 
 def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
@@ -29,29 +28,27 @@ def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influen
     bread, rank = Bread.of(solution, refresh=True), solution.objective.rank
     scores, found = bread.scores(clusters), []
     # The roots K_i play the part of the rows of least squares with no weights.
-    geometry = Geometry(x=[], weighing=[], adjusted=[], q=np.eye(bread.half.shape[1]))
+    recipe, x = bread.objective.recipe(bread.theta, clusters, bread.half), []
     for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
-        leverage = roots @ transposed(roots)
-        to_theta = times(roots, bread.half[:rank].T)
-        adjusted = to_theta + leverage @ correction(leverage, 0.5, to_theta)[0]
-        add_batch(geometry, roots, np.ones(roots.shape[:2]), adjusted)
+        x.append(roots)
         found.append(corrected(bread, members, scores[members], roots, power=0.5))
-    return found, geometry
+    geometry = {"x": x if recipe is None else Unstored(x), "weighing": [], "recipe": recipe}
+    return found, geometry | {"q": np.eye(bread.half.shape[1]), "map": bread.half[:rank]}
 
 
 def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
     """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and their geometry."""
-    rank, batches = solution.objective.rank, list(_condensed_batches(solution, clusters))
-    geometry, found = Geometry(x=[], weighing=[], adjusted=[], q=np.zeros((rank, rank))), []
-    for _, x, weighing, _ in batches:
-        geometry["q"] += cross_product(weighted_rows(x, weighing).reshape(-1, rank))
-    for members, x, weighing, residual in batches:
-        weighted = weighted_rows(x, weighing)
-        half = x @ transposed(weighted - times(x, geometry["q"] / 2))
-        leverage = half + transposed(half)
-        adjusted = weighted + leverage @ correction(leverage, 0.5, weighted)[0]
-        add_batch(geometry, x, weighing, adjusted)
-        found.append(Influences(members, transposed(residual) @ adjusted, np.empty((0, rank))))
+    members, x, weighing, residuals = map(
+        list, zip(*_condensed_batches(solution, clusters), strict=True)
+    )
+    rank, found = solution.objective.rank, []
+    geometry: Geometry = {"x": x, "weighing": weighing, "map": np.eye(rank)}
+    geometry["q"] = sum(
+        cross_product(batch.weighted.reshape(-1, rank)) for batch in batches(geometry)
+    )
+    for some, batch, residual in zip(members, batches(geometry), residuals, strict=True):
+        adjusted = batch.adjusted(batch.y(geometry["q"]), residual)
+        found.append(Influences(some, transposed(adjusted) @ batch.weighted, np.empty((0, rank))))
     return found, geometry
 
 
@@ -68,7 +65,7 @@ def _condensed_batches(solution: Solution, clusters: Clusters) -> Iterator[tuple
             if len(pieces) == 1 and rows.shape[1] <= 4 * rank:
                 yield members, x, weights, residual
             else:
-                joined = condense(joined, np.dstack([x, weighted_rows(x, weights), residual]))
+                joined = condense(joined, np.dstack([x, Batch.of(x, weights).weighted, residual]))
         if joined is not None:
             x, weighted, residual = np.split(joined, [rank, 2 * rank], axis=2)
             yield members, x.copy(), weighted.copy(), residual

@@ -1,31 +1,126 @@
-"""How many clusters each term really rests on, judged from the design alone.
+"""How often a test with an uncorrected sandwich errs, judged from the design alone.
 
-A cluster's partial leverage h_i is its share of the information about a term, and the effective
-number of clusters is 1 / sum(h_i^2). No h_i exceeds the cluster's whole leverage, which is cheaper.
+The sandwich is too small on average, as each cluster pulls the fit towards itself, and it is noisy
+where few clusters bear on a term. Both follow from the clusters' leverages L_i. The residuals are
+no guide, because they are smallest just when a test misleads.
 """
+
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows
 from skics._core.clusters import Clusters
+from skics._core.rarity import MOST_SKEWNESS
+from skics._core.results import effective_count, true_level
 from skics._fitting.design import Design
 
 # Four exposed clusters give about 4.4. A higher bar would catch the tails of ordinary curves too.
 FEW_EFFECTIVE = 6
+# With no leverage above one in this many, the columns are too alike to be worth telling apart.
+_MANY_EFFECTIVE = 40
+# Nor are they told apart in a design of more entries than this, unless one may have few clusters.
+_LARGE_DESIGN = 2e7
+# The correlation of two rows of a cluster, in the working model for the noise of the sandwich.
+_WORKING_CORRELATION = 0.5
 
 
-def effective_clusters(design: Design, weights: Array, clusters: Clusters) -> Array:
-    """Return the effective number of clusters for each column; infinity if it is surely not few."""
-    if FEW_EFFECTIVE * clusters.sum(weights * design.squared_lengths()).max() <= 1:
-        return np.full(design.width, np.inf)
+# What the design says of the sandwich of each of an outcome's parameters:
+#   noise: the sum of the squares of the clusters' shares in its variance, which is 1 / df.
+#   leverage: a cluster's whole leverage per term, averaged by its partial leverage.
+#   shortfall: the share of its variance that the sandwich misses.
+#   skewness: that of its estimate, if events are rare.
+#   strata: the further share that is lost to the baselines of a Cox model's strata.
+Support: TypeAlias = dict[str, Array]
+
+
+def support_of(
+    design: Design,
+    weights: Array,
+    clusters: Clusters,
+    columns: Array,
+    strata: Array | None = None,
+    rarity: float = 0.0,
+) -> tuple[Array, Support]:
+    """Return the effective number of clusters and the `Support` of some columns.
+
+    The first is 1 / sum(h_i^2) for partial leverages h_i, and infinity where it is surely not few.
+    """
+    of_rows = weights * design.squared_lengths()
+    whole, totals = clusters.sum(of_rows), clusters.sum(weights)
+    noise = 1 / effective_count(totals**2)
+    is_large = len(weights) * design.width > _LARGE_DESIGN
+    is_even = max(whole.max(), noise) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
+    # No column's imbalance is much above the root of a row's leverage.
+    if is_even and (is_large or rarity**2 * of_rows.max() < MOST_SKEWNESS**2 / 2):
+        mean = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank, 0]
+        parts = np.repeat(mean, design.width).reshape(len(mean), -1)
+    else:
+        parts = _by_column(design, weights, clusters, of_rows)
+    squares, noises, leverage, shortfall, imbalance = parts[:, columns]
+    lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
+    effective = np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf)
+    support = {"noise": noises, "leverage": leverage / design.rank, "shortfall": shortfall}
+    return effective, support | {"skewness": rarity * imbalance, "strata": lost[columns]}
+
+
+def predicted_levels(support: Support, q: int, df: float, factor: float, power: float) -> Any:
+    """Return how often 5% tests on `df` reject: one for each parameter, or of q contrasts of all.
+
+    `factor` multiplies the covariance, and `power` is that of its correction for leverage.
+    """
+    parts = (support[name] for name in ("noise", "leverage", "shortfall", "strata"))
+    noise, leverage, shortfall, strata = (part if q == 1 else part.mean() for part in parts)
+    # The two sums of squares of the clusters' parts in the standardised covariance, over q.
+    of_traces = np.maximum(q * leverage, noise)
+    of_entries = np.maximum(np.minimum(of_traces, shortfall), noise)
+    bias = factor * np.maximum(1 - shortfall, 1e-3) ** (1 - 2 * power) * (1 - strata)
+    return true_level(q, df, (q + 1) / np.maximum(of_traces + of_entries, EPS), bias)
+
+
+def _unit_terms(design: Design) -> Array:
+    """Return the (rank, width) contrasts of theta that the parameters are, of length one."""
     terms = design.terms()
     lengths = np.linalg.norm(terms, axis=1)
-    coef = design.block_basis @ (terms.T / np.where(lengths > 0, lengths, 1))
-    squares = np.zeros(design.width)
-    for _, pieces in clusters.batches(block_rows(design.width) // 4):
-        partial_leverage = np.zeros(())
+    return terms.T / np.where(lengths > 0, lengths, 1)
+
+
+def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Array) -> Array:
+    """Return sum(h_i^2), the noise, leverage, shortfall and `imbalance`, as a (5, width) array."""
+    units = _unit_terms(design)
+    coef, to_theta = design.block_basis @ units, np.linalg.pinv(units)
+    whole, totals, found = clusters.sum(of_rows), clusters.sum(weights), np.zeros((7, design.width))
+    for members, pieces in clusters.batches(block_rows(design.width) // 4):
+        sums, moments, cubes = np.zeros(()), np.zeros(()), np.zeros(())
         for rows, present in pieces:
             partialled = design.block(rows.ravel()).times(coef).reshape(*rows.shape, -1)
-            partial_leverage = partial_leverage + (weights[rows] * present)[:, None] @ partialled**2
-        squares += (partial_leverage**2).sum(axis=(0, 1))
-    return 1 / np.maximum(squares, EPS)
+            w = (weights[rows] * present)[:, None]
+            sums = sums + (w @ partialled)[:, 0]
+            squares = partialled * partialled
+            moments = moments + np.hstack([w, w * w, w * of_rows[rows][:, None]]) @ squares
+            cubes = cubes + (w * w * w @ (squares * partialled))[:, 0]
+        partial, independent, own = moments.swapaxes(0, 1)
+        variances = _WORKING_CORRELATION * sums**2 + (1 - _WORKING_CORRELATION) * independent
+        # L_i^2 is taken as that of the cluster's mean row, and those of its rows apart.
+        of_mean = ((sums @ to_theta) ** 2).sum(axis=1) / totals[members] ** 2
+        of_mean *= 1 - 1 / clusters.sizes[members]
+        missed = own + of_mean[:, None] * sums**2
+        parts = [partial**2, variances, variances**2, whole[members, None] * partial, missed]
+        parts += [cubes, independent]
+        found += np.sum(parts, axis=1)
+    squares, variance, spread, leverage, shortfall, cubes, independent = found
+    noise = spread / np.maximum(variance**2, 1e-300)
+    imbalance = np.abs(cubes) / np.maximum(independent, 1e-200) ** 1.5
+    return np.array([squares, noise, leverage, shortfall, imbalance])
+
+
+def _lost_to(strata: Array, design: Design, weights: Array, clusters: Clusters) -> Array:
+    """Return the share of each column's variance that the strata's own means take from clusters."""
+    layers = Clusters(strata)
+    totals = layers.sum(weights)
+    x = design.orthonormal(slice(None))
+    x -= (layers.members(weights).T @ x / totals[:, None])[layers.codes]
+    x = x @ np.linalg.pinv(x.T @ (x * weights[:, None]), 1e-10, hermitian=True) @ design.terms().T
+    cells, codes = np.unique(clusters.codes * layers.count + layers.codes, return_inverse=True)
+    sums = Clusters(codes).members(weights).T @ x
+    return (1 / totals[cells % layers.count]) @ sums**2 / np.maximum(weights @ x**2, 1e-300)

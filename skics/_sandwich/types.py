@@ -8,7 +8,7 @@ import numpy as np
 from skics._core.clusters import Clusters
 from skics._fitting.solver import Solution
 from skics._sandwich.cr2 import cr2_influences
-from skics._sandwich.degrees import Geometry
+from skics._sandwich.geometry import Geometry
 from skics._sandwich.influence import Bread, Influences, leave_out_influences, plain_influences
 
 # Batches of the clusters' influences u_i, and what any degrees of freedom of their own need.
@@ -68,7 +68,7 @@ COV_TYPES = {
     "CR1S": CovType(uncorrected, factor=_for_clusters_and_rows),
     "CR2": CovType(cr2_influences, power=0.5, reference="satterthwaite"),
     "CR3": CovType(_leave_out, power=1.0),
-    "sandwich": CovType(),
+    "sandwich": CovType(power=1.0),
     "monte_carlo": CovType(reference="normal"),
     "bootstrap": CovType(),
 }

@@ -9,7 +9,9 @@ from skics._core.arrays import EPS, Array, nan_where
 from skics._core.directions import depends_on
 from skics._core.results import joint_test, quadratic_form
 from skics._fitting.design import uncentred
-from skics._sandwich.degrees import Geometry, hotelling_df, satterthwaite_df
+from skics._sandwich.degrees import hotelling_df, satterthwaite_df
+from skics._sandwich.effective import Support
+from skics._sandwich.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Uncertainty:
     noise : (k,) the standard error that rounding alone would give a unit contrast of theta.
     geometry : for CR2 only.
     aliases : as from `Design.aliases`.
-    effective : (width,) as from `effective_clusters`.
+    effective, support : as from `support_of`.
+    drift : for the resampler, (2, parameters) in standard errors: how far each average is from
+        the cluster-weighted estimate, and its Monte-Carlo error.
     """
 
     cov_type: str
@@ -41,6 +45,8 @@ class Uncertainty:
     geometry: Geometry | None = None
     aliases: Array | None = None
     effective: Array | None = None
+    support: Support | None = None
+    drift: Array | None = None
 
     def is_estimable(self, rows: Array) -> Array:
         """Tell which (n, width) rows obey the relations between the aliased columns."""
@@ -86,8 +92,8 @@ class Uncertainty:
             df[sound] = nan_where(errors[sound], satterthwaite_df(self.geometry, unit)[:, None])
         return df
 
-    def joint_errors(self, contrasts: Array) -> tuple[Array, Array]:
-        """Return standard errors and degrees of freedom of (q, k, rank) contrasts."""
+    def joint_errors(self, contrasts: Array, with_df: bool) -> tuple[Array, Array]:
+        """Return standard errors of (q, k, rank) contrasts, and their df if those are wanted."""
         flat = contrasts.reshape(len(contrasts), -1)
         parts = np.stack(
             [self.standard_errors(part)[:, k] for k, part in enumerate(contrasts.swapaxes(0, 1))]
@@ -96,7 +102,9 @@ class Uncertainty:
         variances = np.einsum("qa,qa->q", flat @ self.covariance, flat)
         sound &= variances > 0
         df = np.where(sound, self.df, np.nan)
-        if self.geometry is not None:
+        if self.geometry is not None and with_df and contrasts.shape[1] == 1:
+            df = self.degrees_of_freedom(flat, df[:, None])[:, 0]
+        elif self.geometry is not None and with_df:
             df[sound] = [hotelling_df(self.geometry, one[None]) for one in contrasts[sound]]
         return np.sqrt(np.where(sound, variances, np.nan)), df
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
-from skics._core.plotting import as_text, axes, legend_above, name_rows, wrapped
+from skics._core.plotting import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
 from skics._core.text import check_labels
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.weighted_calls import final_step
@@ -148,7 +148,7 @@ class CoefficientDisplay:
                 label=name,
             )
         if self.ratios:
-            _use_ratio_scale(ax)
+            use_ratio_scale(ax)
         name_rows(ax, terms)
         as_text(ax.set_xlabel(self.xlabel))
         legend_above(ax, self.errorbars_, min(n_fits, 3))
@@ -170,16 +170,6 @@ def _summary(
     if table.index.nlevels > 1:
         table.index = [f"{outcome}: {term}" for outcome, term in table.index]
     return table
-
-
-def _use_ratio_scale(ax: Any) -> None:
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high / low < 1000:  # whole powers of ten would be too few
-        steps = [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] if high / low < 5 else [1, 2, 5]
-        ax.xaxis.get_major_locator().set_params(subs=steps)
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
 
 
 def _all_terms(summaries: Mapping[str, pd.DataFrame]) -> list[str]:

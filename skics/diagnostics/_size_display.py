@@ -89,7 +89,7 @@ class ClusterSizeDisplay:
         """
         name = None if isinstance(y, pd.DataFrame) else getattr(y, "name", None)
         label = f"Cluster mean of {name}" if isinstance(name, str) and name else "Cluster mean"
-        sample = read_sample(groups, nan_policy, y=y)
+        sample = read_sample({"groups": groups, "nan_policy": nan_policy}, y=y)
         return cls(sample.clusters.sizes, sample.clusters.mean(sample.x), ylabel=label).plot(ax)
 
     @classmethod

@@ -12,6 +12,7 @@ from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
+from skics._core.rarity import MOST_SKEWNESS, imbalance, warn_of_rare_events
 from skics._core.results import (
     TestResult,
     check_joint_size,
@@ -21,10 +22,9 @@ from skics._core.results import (
     table_to_plain,
     wald_table,
 )
-from skics._estimators.model import WeightedModel, fit_clone
-from skics._estimators.weighted_calls import final_step
+from skics._estimators.model import WeightedModel, check_kind, fit_clone
 from skics._fitting.solver import Solution
-from skics._inputs.membership import warn_if_sizes_are_one
+from skics._inputs.membership import Membership, warn_if_sizes_are_one
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import (
     Bread,
@@ -33,6 +33,7 @@ from skics._sandwich.influence import (
     leave_out_influences,
     plain_influences,
 )
+from skics._sandwich.pooled import Score, check_variance
 from skics.exceptions import DegenerateDataWarning
 
 # A difference whose variance is below this share of the estimate's own is zero by construction.
@@ -84,6 +85,7 @@ def weighting_test(
     *,
     groups: Data = None,
     method: str = "score",
+    variance: str = "auto",
     **fit_params: Data,
 ) -> WeightingTestResult:
     """Test that weighting by cluster and by observation estimate the same coefficients.
@@ -100,6 +102,8 @@ def weighting_test(
         "score" compares each cluster's influence under the two weightings at the
         observation-weighted fit, and refers their sum to its law under random signs. "wald" uses
         the difference of the two fits' CR3 influences, and has less power with few clusters.
+    {variance}
+        It bears on the score test of a binary outcome, a count or a time to an event.
     {fit_params}
 
     Returns
@@ -118,11 +122,8 @@ def weighting_test(
     True
     """
     check_option("method", method, ("score", "wald"))
-    if not isinstance(final_step(estimator)[1], WeightedModel):
-        raise ValueError(
-            "estimator must be one of the ClusterWeighted regression models, or a Pipeline that "
-            f"ends in one; got {estimator!r}."
-        )
+    check_variance(variance)
+    check_kind(estimator, WeightedModel, "one of the ClusterWeighted regression models")
     fits = [
         fit_clone(
             estimator, X, y, {"groups": groups, **fit_params}, weighting=weighting, cov_type=None
@@ -132,9 +133,9 @@ def weighting_test(
     (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]
     difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters
     m, rows = clusters.count, fits[0].data.membership
-    warn_if_sizes_are_one(rows.sizes if rows.cluster_size is None else rows.cluster_size)
+    warn_if_sizes_are_one(rows)
 
-    errors, (statistic, pvalue, df) = _compare(first, second, clusters, method)
+    errors, (statistic, pvalue, df) = _compare(first, second, rows, method, variance)
     table = wald_table(
         difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, fits[0].index
     )
@@ -161,10 +162,11 @@ def weighting_test(
 
 
 def _compare(
-    first: Solution, second: Solution, clusters: Clusters, method: str
+    first: Solution, second: Solution, rows: Membership, method: str, variance: str
 ) -> tuple[Array, tuple[float, float, Any]]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
-    objective, k, m = first.objective, first.theta.shape[1], clusters.count
+    objective, k, clusters = first.objective, first.theta.shape[1], rows.clusters
+    m = clusters.count
     terms = objective.coordinates.terms()
     nothing = np.full(k * len(terms), np.nan), (np.nan, np.nan, None)
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
@@ -189,8 +191,14 @@ def _compare(
         return errors, (0.0, 1.0, (0, m))
     check_joint_size(k * estimable.shape[1], m, "X")
     if method == "score":
-        gaps = _influence_gaps(second, objective.weights, clusters) / units
-        vectors = times(gaps, convert @ estimable).reshape(m, -1)
+        gaps, inverses = _influence_gaps(second, objective.weights, clusters)
+        vectors = times(gaps / units, convert @ estimable).reshape(m, -1)
+        maps = [inverse @ convert @ estimable / units[0] for inverse in inverses]
+        score = None if variance == "robust" else _as_score(first, second, rows, maps)
+        if score is not None and score.is_to_pool(variance):
+            return errors, joint_test(
+                *score.wald(vectors.sum(axis=0)[:, None], "the events"), np.inf
+            )
         return errors, sign_flip_test(vectors, np.sqrt(_NO_DIFFERENCE))
     difference = ((first.estimate.T - second.estimate.T @ convert) / units @ estimable).ravel()
     values, vectors = np.linalg.eigh(cross_product(times(influence, estimable)))
@@ -199,13 +207,31 @@ def _compare(
     return errors, joint_test(float(wald), int(differs.sum()), m - 1)
 
 
-def _influence_gaps(pooled: Solution, cluster_weights: Array, clusters: Clusters) -> Array:
-    """Return A_c^-1 s_i^c - A_o^-1 s_i^o at the pooled fit, with any nuisance held there."""
+def _as_score(
+    first: Solution, second: Solution, rows: Membership, maps: list[Array]
+) -> Score | None:
+    """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
+    if (parts := second.objective.row_parts(second.theta)) is None:
+        gaps = first.objective.weights - second.objective.weights
+        if second.objective.rarity() * imbalance(gaps) > MOST_SKEWNESS:
+            warn_of_rare_events("the test", "Merge rare classes, or test a logistic model of them")
+        return None
+    (x, residuals, scales), repeats = parts, 1.0 if rows.counts is None else rows.counts
+    ours, theirs = (one.objective.weights / repeats for one in (first, second))
+    z = (x * ours[:, None]) @ maps[0] - (x * theirs[:, None]) @ maps[1]
+    return Score(z, residuals, rows.clusters, ours, scales, repeats)
+
+
+def _influence_gaps(
+    pooled: Solution, cluster_weights: Array, clusters: Clusters
+) -> tuple[Array, list[Array]]:
+    """Return A_c^-1 s_i^c - A_o^-1 s_i^o at the pooled fit, any nuisance held, and both A^-1."""
     objective, theta = pooled.objective.for_covariance(pooled.theta)
-    rank, found = objective.rank, []
+    rank, found, inverses = objective.rank, [], []
     for one in (replace(objective, weights=cluster_weights), objective):
         curvature = one.totals(theta).curvature[:rank, :rank]
         half = inverse_root(curvature, pooled.free_directions(rank))
+        inverses.append(half @ half.T)
         held = np.pad(half, [(0, len(theta) - rank), (0, 0)])
         found.append(gathered(plain_influences(Bread(one, theta, held), clusters)).values)
-    return found[0] - found[1]
+    return found[0] - found[1], inverses

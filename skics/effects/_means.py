@@ -1,42 +1,38 @@
 """Adjusted means, and contrasts between them."""
 
-import itertools
-from dataclasses import dataclass, replace
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skics._core.arrays import Array, Data, triangle_of
-from skics._core.checks import check_confidence_level, check_option
+from skics._core.arrays import Data
+from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import listing
-from skics._core.plotting import as_text, axes, wrapped
-from skics._core.text import level_text, text_table
-from skics._estimators.report import WHOM, WORDING
-from skics._inputs.formula.operands import plain_levels
-from skics.effects._setting import Setting, fit_for_effects
-from skics.effects._standardise import SCALES, Standardised, effects_table, standardise
+from skics._core.report import WHOM
+from skics._estimates.estimates import Estimates
+from skics._estimates.plots import draw_over_time, draw_points
+from skics._estimates.spread import Spread
+from skics._estimators.report import WORDING
+from skics.effects._setting import find_columns, fit_for_effects, values_for_each
+from skics.effects._standardise import standardise
 
-_SIGNS = {"difference": "-", "ratio": "/", "odds_ratio": "/"}
+# From this many times, survival is drawn as curves.
+_TIMES_IN_A_CURVE = 6
 
 
 @public("skics.effects")
-@dataclass(frozen=True, repr=False, eq=False)
-class AdjustedMeans:
-    """The outcome of ``adjusted_means``.
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class AdjustedMeans(Estimates):
+    """The outcome of ``adjusted_means``: ``skics.Estimates`` that say what was set.
 
     Attributes
     ----------
-    by : str
-        The column that was set.
+    by : str, or tuple of str
+        The column or columns that were set.
     values : tuple of shape (n_values,)
-        What it was set to.
+        What it was set to; for several columns, a tuple of those.
     weighting : str
         That of the model, and so of the means.
-    n_clusters : int
-        The number of clusters.
 
     Examples
     --------
@@ -48,114 +44,39 @@ class AdjustedMeans:
     ['High - Control', 'Low - Control']
     """
 
-    by: str
+    by: Any
     values: tuple[Any, ...]
     weighting: str
-    n_clusters: int
-    _standardised: dict[str, Any]
-    _quantity: str = "mean"
 
     @shared_docs
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the means.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        scale: str | None = None,
+        confidence_level: float = 0.95,
+        **style: Any,
+    ) -> Any:
+        """Draw the means of one column upright, survival at many times as curves, or else a forest.
 
         Parameters
         ----------
-        {confidence_level}
-
-        Returns
-        -------
-        table : DataFrame of shape (n_values, 7)
-            The columns of a model's ``summary``, with a row for each value.
+        {plot_options}
         """
-        index = pd.Index(self.values, name=self.by)
-        return self._table(np.eye(len(index)), "difference", confidence_level, index)
+        is_curve = self.quantity == "Survival" and len(self._levels[-1][1]) >= _TIMES_IN_A_CURVE
+        if scale is not None or not (is_curve or len(self._levels) == 1):
+            return super().plot(ax, scale=scale, confidence_level=confidence_level, **style)
+        label = f"Adjusted {self.quantity.lower()}, with {100 * confidence_level:g}% interval"
+        draw = draw_over_time if is_curve else draw_points
+        return draw(ax, self.summary(confidence_level), label, style)
 
-    @shared_docs
-    def contrast(
-        self, scale: str = "difference", reference: Any = None, confidence_level: float = 0.95
-    ) -> pd.DataFrame:
-        """Compare the means.
-
-        Parameters
-        ----------
-        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-            A ratio is tested on the log scale, where its ``std_error`` stays.
-        reference : one of ``values``, or "pairwise", default=None
-            What to compare each of the others with; None means the first. Nothing is adjusted for
-            the number of comparisons.
-        {confidence_level}
-
-        Returns
-        -------
-        table : DataFrame of shape (n_contrasts, 7)
-            The columns of a model's ``summary``.
-        """
-        check_option("scale", scale, SCALES)
-        places = range(len(self.values))
-        if reference is None or reference in self.values:
-            base = 0 if reference is None else self.values.index(reference)
-            pairs = [(base, other) for other in places if other != base]
-        elif reference == "pairwise":
-            pairs = list(itertools.combinations(places, 2))
-        else:
-            raise ValueError(
-                f"reference must be 'pairwise' or one of {listing(self.values)}; got {reference!r}."
-            )
-        if not pairs:
-            raise ValueError("There is only one mean, so nothing to compare. Pass more values.")
-        shown, unit = [level_text(value) for value in self.values], np.eye(len(places))
-        names = [f"{shown[second]} {_SIGNS[scale]} {shown[first]}" for first, second in pairs]
-        matrix = np.array([unit[second] - unit[first] for first, second in pairs])
-        return self._table(matrix, scale, confidence_level, pd.Index(names, name=self.by))
-
-    @shared_docs
-    def plot(self, ax: Any = None, *, confidence_level: float = 0.95, **style: Any) -> Any:
-        """Draw each mean with its interval.
-
-        Parameters
-        ----------
-        {ax}
-        {confidence_level}
-        **style
-            Passed to ``Axes.errorbar``, such as ``label`` or ``color``.
-
-        Returns
-        -------
-        ax : matplotlib Axes
-            Where it was drawn.
-        """
-        estimate, low, high = (
-            self.summary(confidence_level)[["estimate", "ci_low", "ci_high"]].to_numpy().T
-        )
-        ax, is_curve = axes(ax), len(low) > 2 and all(isinstance(v, Real) for v in self.values)
-        places = np.array(self.values if is_curve else range(len(low)), dtype=float)
-        # Means that are drawn on the same axes stand a little apart.
-        shift = 0 if is_curve else 0.08 * len(ax.containers)
-        ax.errorbar(
-            places + shift,
-            estimate,
-            [estimate - low, high - estimate],
-            **{"fmt": "o", "capsize": 3} | style,
-        )
-        if not is_curve:
-            ax.set_xticks(places, [wrapped(level_text(value)) for value in self.values])
-            ax.set_xlim(-0.5, len(low) - 0.5)
-        as_text(ax.set_xlabel(self.by), *ax.get_xticklabels() * (not is_curve))
-        ax.set_ylabel(f"Adjusted {self._quantity}, with {100 * confidence_level:g}% interval")
-        return ax
-
-    def _table(self, matrix: Array, scale: str, level: float, index: pd.Index) -> pd.DataFrame:
-        level, standardised = check_confidence_level(level), Standardised(**self._standardised)
-        standardised.warn_of_few_clusters()
-        return effects_table(*standardised.contrasts(matrix, scale), scale, level, index)
-
-    def __repr__(self) -> str:
-        table = text_table(self.summary(), "Mean", 0.95, is_ratio=False).iloc[:, :1]
-        cov_type = self._standardised["uncertainty"]["cov_type"]
-        title = f"Adjusted means by {self.by}, for {WHOM[self.weighting]}"
-        basis = f"{self.n_clusters:,} clusters, {cov_type}"
-        return f"{title}\n{basis}\n\n{table.to_string(index_names=False)}"
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if (old := stored.pop("_standardised", None)) is not None:  # format 2
+            model = {name: old[name] for name in ("uncertainty", "terms", "changed", "gradients")}
+            spread = Spread.of(old["influence"], old["uncertainty"]["df"], np.inf, model)
+            stored |= {"quantity": "Mean", "_levels": [(stored["by"], list(stored["values"]))]}
+            stored |= {"_values": old["means"], "_offset": old["offset"], "_spread": vars(spread)}
+        vars(self).update(stored)
 
 
 @shared_docs
@@ -164,8 +85,11 @@ def adjusted_means(
     X: Data,
     y: Data = None,
     *,
-    by: str | int,
+    by: Any,
+    within: str | int | None = None,
     values: Data = None,
+    times: Data = None,
+    average: str = "members",
     groups: Data = None,
     **fit_params: Data,
 ) -> AdjustedMeans:
@@ -178,17 +102,20 @@ def adjusted_means(
     ----------
     {effects_estimator}
     {X_y_groups}
-    by : str or int
-        The name or position of the column of ``X`` to set.
-    values : array-like of shape (n_values,), default=None
-        What to set it to. None means all that occur, which for numbers must be at most ten.
+    by : str or int, or a list of them
+        The name or position of each column of ``X`` to set.
+    {within_and_times}
+    values : array-like of shape (n_values,), or a dict of them by column, default=None
+        What to set ``by`` to. None means all that occur, which for numbers must be at most ten.
+    average : {"members", "exposure"}, default="members"
+        A Poisson mean is the mean of the rows' rates, or the expected events over the exposure.
     {fit_params}
 
     Returns
     -------
     means : AdjustedMeans
-        With ``summary``, ``contrast`` and ``plot``. They are risks for a logistic model, and rates
-        per unit of exposure for a Poisson one.
+        Means, risks, rates per unit of exposure, survival, or the probability of each class. The
+        index is ``by``, then ``within``, then the time or the class.
 
     Examples
     --------
@@ -196,20 +123,26 @@ def adjusted_means(
     >>> visits = skics.datasets.load_pbc_visits().frame
     >>> model = skics.ClusterWeightedLogisticRegression(formula="I(bili > 3) ~ sex + age")
     >>> means = skics.effects.adjusted_means(model, visits, by="sex", groups="id")
-    >>> means.summary()["estimate"].round(2).to_dict()
+    >>> means.estimate.round(2).to_dict()
     {'f': 0.36, 'm': 0.45}
     """
-    setting = Setting.of(X, by, "by")
+    check_option("average", average, ("members", "exposure"))
+    (columns, apart), given = find_columns(X, by, "by", within), values_for_each(by, values)
     fit = fit_for_effects(estimator, X, y, {"groups": groups, **fit_params})
-    chosen = setting.values(fit, values)
-    found = standardise(fit, setting, chosen)
-    plain_values = tuple(plain_levels(chosen))
-    stored = vars(replace(found, influence=triangle_of(found.influence)))
+    found, wording = (
+        standardise(fit, columns, given, apart, times, average),
+        WORDING[fit.model._layout.link],
+    )
+    names, chosen = zip(*found.levels[: len(columns)], strict=True)
+    facts = {"Describes": WHOM[fit.model.weighting], "Covariance": str(fit.model.cov_type)}
     return AdjustedMeans(
-        setting.name,
-        plain_values,
-        fit.model.weighting,
-        fit.clusters.count,
-        stored,
-        WORDING[fit.model._layout.link].quantity.lower(),
+        by=names[0] if len(columns) == 1 else names,
+        values=tuple(chosen[0] if len(columns) == 1 else map(tuple, chosen)),
+        weighting=fit.model.weighting,
+        quantity=wording.quantity,
+        n_clusters=fit.clusters.count,
+        **found.fields(),
+        _scales=wording.scale,
+        _title=f"Adjusted {wording.quantity.lower()} by {' and '.join(names)}",
+        _facts=facts | ({"Averaged over": "exposure"} if average == "exposure" else {}),
     )

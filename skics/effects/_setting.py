@@ -1,22 +1,24 @@
-"""Fit a model, and give its features with one column set to each of some values."""
+"""Fit a model, and give its features with some columns set to given values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Data
+from skics._core.arrays import Array, Data
 from skics._core.checks import check_number
-from skics._estimators.model import Fit, WeightedModel, fit_clone
+from skics._core.messages import listing
+from skics._estimators.model import Fit, WeightedModel, check_kind, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
-from skics._fitting.linear_predictor import LinearPredictor
 from skics._inputs.dataset import features_table
 from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
-from skics._inputs.ids import factorize
-from skics._inputs.tables import with_constant
+from skics._inputs.ids import encode, factorize
+from skics._inputs.sample import Factor
+from skics._inputs.tables import take_rows, with_constant
 
 _MOST_VALUES = 10
 
@@ -24,82 +26,134 @@ _MOST_VALUES = 10
 def fit_for_effects(
     estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **params: Any
 ) -> Fit:
-    """Fit a clone, which must be a model of one mean for each row, with a covariance."""
-    model = final_step(estimator)[1]
-    unsupported = ValueError(
-        "estimator must be a cluster-weighted linear, Huber, binary logistic or Poisson model of "
-        f"one outcome, or a Pipeline that ends in one; got {type(model).__name__}."
-    )
-    if not isinstance(model, WeightedModel) or not hasattr(model, "fit_intercept"):
-        raise unsupported
-    if model.cov_type is None:
+    """Fit a clone, which must be a model of one outcome, with a covariance."""
+    check_kind(estimator, WeightedModel, "a cluster-weighted regression model of one outcome")
+    if final_step(estimator)[1].cov_type is None:
         raise ValueError(
             "estimator has cov_type=None, but effects need errors. Use cov_type='CR2'."
         )
     fit = fit_clone(estimator, X, y, arguments, **params)
-    if not isinstance(fit.solution.objective, LinearPredictor) or fit.solution.theta.shape[1] > 1:
-        raise unsupported
+    if fit.solution.theta.shape[1] > 1:
+        raise ValueError("estimator must be a model of one outcome. Fit one for each.")
     return fit
 
 
 @dataclass(frozen=True)
-class Setting:
+class Column:
     """The column at `position` in the user's `table`, which the argument `argument` named."""
 
     table: Table
     position: int
-    name: str
     argument: str
 
-    @classmethod
-    def of(cls, X: Data, column: Any, argument: str) -> Self:
-        table = Table(X)
-        position = table.find(column, argument)
-        return cls(table, position, table.label(position).lstrip("\ufeff"), argument)
+    @property
+    def name(self) -> str:
+        return self.table.label(self.position).lstrip("\ufeff")
 
-    def levels(self, fit: Fit) -> list[Any]:
-        """Return the column's distinct values in the rows that count, in their own order."""
+    def factor(self, fit: Fit) -> Factor:
+        """Return the column's values in the rows that count, in their own order."""
         rows = fit.data.membership.select(fit.data.matching(np.arange(fit.data.n_given)))
         column = self.table.series(self.position)
-        return pd.Index(
-            factorize(column.take(rows) if len(rows) < len(column) else column)[1]
-        ).tolist()
+        column = (
+            column
+            if fit.data.origin is None and fit.data.membership.rows is None
+            else column.take(rows)
+        )
+        if self.argument != "within":
+            codes, labels = factorize(column)
+        else:
+            remedy = "Drop those rows, or give the model nan_policy='omit'."
+            is_strict = fit.model.nan_policy == "raise"
+            codes, labels = encode(column, "within", remedy if is_strict else None, are_levels=True)
+        return Factor(self.name, codes, tuple(pd.Index(labels).tolist()))
 
-    def values(self, fit: Fit, given: Data) -> list[Any]:
+    def values(self, fit: Fit, factor: Factor, given: Data) -> list[Any]:
         """Return the values to set: those given, or else all, if they are few or are labels."""
         if given is not None:
             values = pd.Index([given] if np.ndim(given) == 0 else given)
             if values.empty or values.has_duplicates or values.hasnans:
                 raise ValueError(f"values must be distinct, and not missing; got {given!r}.")
             return values.tolist()
-        levels, coded = self.levels(fit), getattr(fit.data.coding, "levels", {})
-        is_coded = levels in coded.values() or not isinstance(levels[0], Real)
-        if len(levels) > _MOST_VALUES and not is_coded:
+        if not self.has_levels(fit, factor):
+            low, high = (factor.labels[k * len(factor.labels) // 4] for k in (1, 3))
+            remedy = f"Say which to set, as in values=[{low:g}, {high:g}]"
             raise ValueError(
-                f"by={self.name!r} has {len(levels):,} distinct numbers. Say which to set, as in "
-                f"values=[{levels[len(levels) // 4]:g}, {levels[3 * len(levels) // 4]:g}]."
+                f"{self.argument}={self.name!r} has {len(factor.labels):,} distinct numbers. "
+                f"{'Cut it into bands, or make it text' if self.argument == 'within' else remedy}."
             )
-        return levels
+        return list(factor.labels)
 
-    def features(self, fit: Fit, value: Any) -> Features:
-        """Return the features of the rows that count, had they all that value."""
-        data = fit.data
-        if fit.preprocessing is None and data.coding is None:  # no copy of X is needed
-            if self.position == data.position:
-                raise self.unused()
-            place = self.position - (data.position is not None and data.position < self.position)
-            number = check_number("values", float(value) if isinstance(value, bool) else value)
-            return data.membership.select(replace(data.features, fixed=(place, number)))
-        table = transformed(
-            fit.preprocessing, with_constant(self.table.native, self.position, value)
-        )
-        features = read_features(
-            *features_table(Table(data.matching(table)), data.position, data.coding)
-        )
-        return data.membership.select(features)
+    def has_levels(self, fit: Fit, factor: Factor) -> bool:
+        """Tell whether the column holds labels, or few numbers."""
+        is_coded = list(factor.labels) in getattr(fit.data.coding, "levels", {}).values()
+        is_declared = isinstance(self.table.series(self.position).dtype, pd.CategoricalDtype)
+        is_few = len(factor.labels) <= _MOST_VALUES
+        return is_few or is_coded or is_declared or not isinstance(factor.labels[0], Real)
 
     def unused(self) -> ValueError:
         return ValueError(
             f"The model does not use {self.argument}={self.name!r}: setting it changes no feature. "
             "Add it to the formula, or let it through the Pipeline's earlier steps."
         )
+
+
+def find_columns(
+    X: Data, by: Any, argument: str, within: Any
+) -> tuple[list[Column], Column | None]:
+    """Return the columns to set, and the one that makes the subgroups."""
+    table, keys = Table(X), by if isinstance(by, list | tuple) else [by]
+    columns = [Column(table, table.find(key, argument), argument) for key in keys]
+    apart = None if within is None else Column(table, table.find(within, "within"), "within")
+    positions = [column.position for column in (*columns, apart) if column is not None]
+    if not columns or len(set(positions)) < len(positions):
+        raise ValueError(
+            f"{argument} and within must name distinct columns; got {by!r} and {within!r}."
+        )
+    return columns, apart
+
+
+def values_for_each(by: Any, values: Any) -> list[Any]:
+    """Return what `values` gives for each column of `by`, or None where it gives nothing."""
+    keys = list(by) if isinstance(by, list | tuple) else [by]
+    if isinstance(values, Mapping) and set(values) <= set(keys):
+        return [values.get(key) for key in keys]
+    if values is None or (len(keys) == 1 and not isinstance(values, Mapping)):
+        return [values] * len(keys)
+    raise ValueError(f"values must be a dict whose keys are among by: {listing(keys)}.")
+
+
+def features_with(fit: Fit, columns: list[Column], values: tuple[Any, ...]) -> Features:
+    """Return the features of the rows that count, had they all those values."""
+    data, table = fit.data, columns[0].table.native
+    if fit.preprocessing is None and data.coding is None:  # no copy of X is needed
+        fixed = {}
+        for column, value in zip(columns, values, strict=True):
+            if column.position == data.position:
+                raise column.unused()
+            place = column.position - (
+                data.position is not None and data.position < column.position
+            )
+            fixed[place] = check_number(
+                "values", float(value) if isinstance(value, bool) else value
+            )
+        return data.membership.select(replace(data.features, fixed=fixed))
+    places = None
+    if fit.preprocessing is None and data.coding is not None:
+        places = data.coding.features_of({column.name for column in columns})
+    # Features of the set columns alone are the same in every row, so one row tells them.
+    table = take_rows(table, data.matching(np.arange(data.n_given))[:1]) if places else table
+    for column, value in zip(columns, values, strict=True):
+        table = with_constant(table, column.position, value)
+    table = table if places else data.matching(transformed(fit.preprocessing, table))
+    features = read_features(*features_table(Table(table), data.position, data.coding))
+    if places:
+        fixed = dict(zip(places, features.dense(slice(1))[0, places], strict=True))
+        features = replace(data.features, fixed=fixed)
+    return data.membership.select(features)
+
+
+def lacking_levels(factor: Factor, values: list[Any], subgroups: Factor) -> Array:
+    """Tell, as (values, subgroups), where a value that occurs does not occur in a subgroup."""
+    counts = np.zeros((len(factor.labels) + 1, len(subgroups.labels) + 1), dtype=bool)
+    counts[factor.codes, subgroups.codes], counts[-1] = True, True
+    return ~counts[[factor.labels.index(v) if v in factor.labels else -1 for v in values], :-1]

@@ -1,7 +1,9 @@
-"""Cluster-weighted scoring: for searches and cross-validation, and the area under the ROC curve."""
+"""Judge predictions with cluster weights: scorers, accuracy, discrimination and calibration."""
 
+from skics.metrics._accuracy import diagnostic_accuracy
 from skics.metrics._auc import roc_auc
+from skics.metrics._calibration import Calibration, calibration
 from skics.metrics._scorer import _ClusterScorer as _ClusterScorer  # pickles look for it here
 from skics.metrics._scorer import cluster_scorer
 
-__all__ = ["cluster_scorer", "roc_auc"]
+__all__ = ["Calibration", "calibration", "cluster_scorer", "diagnostic_accuracy", "roc_auc"]

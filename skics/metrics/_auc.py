@@ -1,44 +1,27 @@
 """The cluster-weighted area under the ROC curve, with its jackknife error."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.docstrings import shared_docs
-from skics._core.messages import listing
-from skics._core.results import TestResult, pvalue_of
+from skics._core.results import ProbabilityResult, TestResult, effective_count, pvalue_of, safe_df
 from skics._core.ties import Ties
-from skics._inputs.outcomes import warn_of_class_order
+from skics._inputs.keywords import Common, statistic
+from skics.metrics._binary import read_binary
 from skics.stats._degenerate import undefined, why_too_few
 from skics.stats._jackknife import jackknife_influence
-from skics.stats._levels import by_level, read_levels
+from skics.stats._levels import by_level
 
 # Areas come from cumulative sums of weights, which are right to about this.
 _ROUNDING = 1e-11
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class AreaResult(TestResult):
-    """A test of a probability, whose interval is formed on the logit scale."""
-
-    def _limit(self, side: int, critical: Any) -> Any:
-        area = self.estimate
-        return expit(logit(area) + side * critical * self.standard_error / (area * (1 - area) or 1))
-
-
-@shared_docs
+@statistic()
 def roc_auc(
-    y_true: Data,
-    y_score: Data,
-    *,
-    groups: Data,
-    baseline: Data = None,
-    weighting: str = "cluster",
-    nan_policy: str = "raise",
+    y_true: Data, y_score: Data, *, baseline: Data = None, **common: Unpack[Common]
 ) -> TestResult:
     """Estimate the area under the ROC curve, or compare two scores by it.
 
@@ -47,13 +30,12 @@ def roc_auc(
 
     Parameters
     ----------
-    y_true : array-like of shape (n_samples,)
-        Two labels, of which the later in sorted order is the positive one.
+    {y_true}
     y_score : array-like of shape (n_samples,)
         Higher where a row is likelier to be positive.
     baseline : array-like of shape (n_samples,), default=None
         Other scores of the same rows, to compare with.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -70,34 +52,28 @@ def roc_auc(
     (0.7, [0.65, 0.74])
     """
     scores = {"y_score": y_score} | ({} if baseline is None else {"baseline": baseline})
-    sample = read_levels(y_true, groups, nan_policy, weighting=weighting, name="y_true", **scores)
-    if len(sample.labels) != 2:
-        raise ValueError(
-            f"y_true must have two classes, but has {listing(sample.labels)}. Pass a comparison, "
-            "such as stage == 4."
-        )
-    warn_of_class_order(y_true, sorted(sample.labels), "y_true")
-    is_positive = sample.levels == (sample.labels[1] > sample.labels[0])
+    sample, is_positive = read_binary(y_true, common, None, **scores)
     reason, m = why_too_few(sample, by_level(sample), "y_true"), sample.clusters.count
-    areas = [
-        _areas(x, is_positive, sample.weights(weighting), sample.clusters) for x in sample.columns
-    ]
+    areas = [_areas(x, is_positive, sample.weights(), sample.clusters) for x in sample.columns]
     values = areas[0] if baseline is None else areas[0] - areas[1]
     estimate, deleted = values[0], values[1:]
     error = np.nan if reason else float(np.linalg.norm(jackknife_influence(deleted)))
     if not error > _ROUNDING:
         error = undefined(reason or "leaving out a cluster never changes it", "The area's error")
-    statistic = estimate
+    # The error rests on the clusters that hold the rarer class.
+    shares = by_level(sample, sample.weights())
+    df = float(safe_df(m - 1, max(effective_count(shares).min() - 1, 1)))
+    statistic, df = estimate, m - 1 if df >= m - 1 else df
     if baseline is None and not np.isnan(error):  # the logit, over the logit's slope
         statistic = logit(estimate) * estimate * (1 - estimate)
-    return (AreaResult if baseline is None else TestResult)(
+    return (ProbabilityResult if baseline is None else TestResult)(
         statistic=float(statistic / error),
-        pvalue=float(pvalue_of(statistic / error, m - 1)),
+        pvalue=float(pvalue_of(statistic / error, df)),
         n_clusters=m,
         standard_error=error,
-        df=m - 1,
+        df=df,
         _estimate=float(estimate),
-        _interval_df=m - 1,
+        _interval_df=df,
     )
 
 

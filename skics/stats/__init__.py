@@ -5,11 +5,13 @@ from skics.stats._categories import chi2_contingency, chisquare
 from skics.stats._compare_means import f_oneway, levene, ttest_ind
 from skics.stats._compare_ranks import kruskal, ranksums
 from skics.stats._correlation import kendalltau, pearsonr, spearmanr
+from skics.stats._curve_result import CurveResult, KaplanMeierResult
+from skics.stats._curves import cumulative_incidence, kaplan_meier, nelson_aalen
 from skics.stats._describe import describe
 from skics.stats._ecdf import ECDFResult, ecdf
 from skics.stats._hodges_lehmann import hodges_lehmann
+from skics.stats._icc import icc
 from skics.stats._informative import informative_size_test
-from skics.stats._kaplan_meier import KaplanMeierResult, kaplan_meier
 from skics.stats._logrank import logrank
 from skics.stats._moments import corrcoef, cov, mean, sem, std, var
 from skics.stats._one_sample import sign_test, ttest_1samp, ttest_rel, wilcoxon
@@ -21,6 +23,7 @@ from skics.stats._table_one import table_one
 __all__ = [
     "BootstrapResult",
     "ConfidenceInterval",
+    "CurveResult",
     "ECDFResult",
     "KaplanMeierResult",
     "TestResult",
@@ -29,10 +32,12 @@ __all__ = [
     "chisquare",
     "corrcoef",
     "cov",
+    "cumulative_incidence",
     "describe",
     "ecdf",
     "f_oneway",
     "hodges_lehmann",
+    "icc",
     "informative_size_test",
     "kaplan_meier",
     "kendalltau",
@@ -41,6 +46,7 @@ __all__ = [
     "logrank",
     "mean",
     "median",
+    "nelson_aalen",
     "pearsonr",
     "quantile",
     "rankdata",

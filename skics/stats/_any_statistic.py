@@ -12,17 +12,19 @@ from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.messages import warn
 from skics._inputs.ids import MISSING, column_of_ids, encode
+from skics._inputs.keywords import Clustering, refuse_weights
 from skics._inputs.numeric import check_present, column_name, narrowed
-from skics._inputs.sample import complete_rows, nan_remedy
+from skics._inputs.sample import Reading, nan_remedy
 from skics._inputs.tables import as_array, as_table, column_labels, columns_of, take_rows
 from skics._resampling.draws import DRAW_ERRORS, Tally
 from skics._resampling.sampler import Sampler, shuffled
 from skics.exceptions import SuspiciousGroupsWarning
 
 
-def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Clusters, Sampler]:
+def read_data(data: Data, common: Clustering) -> tuple[list[Data], Clusters, Sampler]:
     """Return the complete rows of each array or frame in `data`, and their clusters."""
-    remedy = nan_remedy(nan_policy)
+    refuse_weights(common, "Resampling any statistic", "Put weights in data, for statistic to use.")
+    remedy, groups = nan_remedy(common), common["groups"]
     if not isinstance(data, tuple | list) or not data or any(map(np.isscalar, data)):
         raise ValueError("data must be a tuple of row-aligned arrays. For one array, pass (x,).")
     named = {f"data[{position}]": item for position, item in enumerate(data)}
@@ -33,7 +35,7 @@ def read_data(data: Data, groups: Data, nan_policy: str) -> tuple[list[Data], Cl
     for name, table in tables.items():
         for column in map(as_array, columns_of(table)):
             codes = np.where(check_present(column, name, remedy), MISSING, codes)
-    sample = complete_rows([], codes, "data")
+    sample = Reading(codes, {}, "cluster").sample([], "data")
     kept = [_natural(take_rows(table, np.flatnonzero(sample.kept))) for table in tables.values()]
     columns = (column for table in kept for column in columns_of(table))
     return kept, sample.clusters, Sampler.by_content(sample.clusters, columns)

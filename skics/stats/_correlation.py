@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.concordance import concordance
-from skics._core.docstrings import shared_docs
 from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
 from skics._core.ties import Ties, is_constant
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import undefined, why_untestable
 from skics.stats._jackknife import jackknife_influence
@@ -29,9 +29,9 @@ class CorrelationResult(TestResult):
         return np.tanh(z + side * critical * error)
 
 
-@shared_docs
+@statistic()
 def pearsonr(
-    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Estimate and test the correlation in a typical member of a typical cluster.
 
@@ -44,12 +44,12 @@ def pearsonr(
     >>> round(stats.pearsonr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.38
     """
-    return _test(_pearson, x, y, groups, alternative, nan_policy)
+    return _test(_pearson, x, y, alternative, common)
 
 
-@shared_docs
+@statistic()
 def spearmanr(
-    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Estimate and test the weighted correlation of weighted ranks.
 
@@ -62,12 +62,12 @@ def spearmanr(
     >>> round(stats.spearmanr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.45
     """
-    return _test(_spearman, x, y, groups, alternative, nan_policy)
+    return _test(_spearman, x, y, alternative, common)
 
 
-@shared_docs
+@statistic()
 def kendalltau(
-    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Estimate and test Kendall's tau between members of two different clusters.
 
@@ -82,19 +82,18 @@ def kendalltau(
     >>> round(stats.kendalltau(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.31
     """
-    return _test(_kendall, x, y, groups, alternative, nan_policy)
+    return _test(_kendall, x, y, alternative, common)
 
 
 def _test(
     measure: Callable[[Sample], tuple[float, Array]],
     x: Data,
     y: Data,
-    groups: Data,
     alternative: str,
-    nan_policy: str,
+    common: Common,
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
-    sample = read_sample(groups, nan_policy, x=x, y=y)
+    sample = read_sample(common, x=x, y=y).weighted_rows()
     reason = why_untestable(sample.clusters, x=sample.x, y=sample.columns[1])
     estimate, error, df = np.nan, np.nan, sample.clusters.count - 1
     if not any(map(is_constant, sample.columns)):
@@ -154,27 +153,27 @@ def _spearman(sample: Sample) -> tuple[float, Array]:
 
 
 def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tuple[float, Array]:
-    clusters, others = sample.clusters, sample.clusters.count - 1
-    whole, deleted = [], []
-    for (a, b), effect in zip([(x, y), (x, x), (y, y)], effects, strict=True):
-        parts = clusters.mean(a * b + effect)
-        whole.append(parts.mean())
-        deleted.append(
-            (parts.sum() - parts) / others - clusters.mean(a) * clusters.mean(b) / others / others
-        )
+    clusters, weights = sample.clusters, sample.weights()
+    others, whole, deleted = 1 - clusters.sum(weights), [], []
+    sums = [clusters.sum(weights * column) / others for column in (x, y)]
+    for (a, b), effect in zip([(0, 1), (0, 0), (1, 1)], effects, strict=True):
+        parts = clusters.sum(weights * ((x, y)[a] * (x, y)[b] + effect))
+        whole.append(parts.sum())
+        deleted.append((parts.sum() - parts) / others - sums[a] * sums[b])
     estimate, estimates = (xy / np.sqrt(xx) / np.sqrt(yy) for xy, xx, yy in (whole, deleted))
     return estimate, estimates
 
 
 def _kendall(sample: Sample) -> tuple[float, Array]:
     """Return tau, and its value without each cluster."""
-    clusters, m = sample.clusters, sample.clusters.count
+    clusters, weights = sample.clusters, sample.weights()
     by_x, by_y = (Ties.of(column) for column in sample.columns)
-    everyone = concordance(by_x.dense(), by_y.dense(), clusters.weights())
+    everyone, shares = concordance(by_x.dense(), by_y.dense(), weights), clusters.sum(weights)
     # Ranked by cluster first, all pairs across clusters are concordant, and so easy to take off.
     x, y = by_x.within(clusters).dense(), by_y.within(clusters).dense()
-    own = concordance(x, y, np.ones(len(x))) - (len(x) - clusters.sizes[clusters.codes])
-    parts = clusters.mean(everyone - own * clusters.weights())
-    if m < 3:
-        return parts.sum() / 2 if m == 2 else np.nan, np.full(m, np.nan)
-    return parts.sum() / (m * (m - 1)), (parts.sum() - 2 * parts) / ((m - 1) * (m - 2))
+    own = concordance(x, y, weights) - (1 - shares[clusters.codes])
+    parts, pairs = clusters.sum(weights * (everyone - own)), shares * (1 - shares)
+    tau = parts.sum() / pairs.sum() if clusters.count > 1 else np.nan
+    if clusters.count < 3:
+        return tau, np.full(clusters.count, np.nan)
+    return tau, (parts.sum() - 2 * parts) / (pairs.sum() - 2 * pairs)

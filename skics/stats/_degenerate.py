@@ -1,12 +1,15 @@
 """When a test has nothing to go on."""
 
+import itertools
+
 import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
+from skics._core.rarity import MOST_SKEWNESS, imbalance, rarity, warn_of_rare_events
 from skics._core.ties import is_constant
-from skics._inputs.sample import Sample
+from skics._inputs.sample import Factor, Sample
 from skics.exceptions import DegenerateDataWarning
 
 ONE_CLUSTER = "there is only one cluster, and errors come from differences between clusters"
@@ -39,9 +42,28 @@ def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
     if sample.clusters.count < 2:
         return ONE_CLUSTER
     rare = np.flatnonzero(np.count_nonzero(counts, axis=0) < 2)
-    names = listing(sample.labels[level] for level in rare)
+    names = listing(sample.by.labels[level] for level in rare)
     return (
         f"{name} has a level seen in one cluster only ({names}); merge or drop it"
         if names
         else None
     )
+
+
+def warn_if_rare(x: Array, weights: Array, by: Factor | None = None) -> None:
+    """Warn if events are too rare for a test of the mean, or of some level against the rest."""
+    if not (skewness := rarity(x)):
+        return
+    if by is None:
+        if skewness * imbalance(weights) > MOST_SKEWNESS:
+            warn_of_rare_events("the mean", "For a 0/1 outcome, use stats.chisquare")
+        return
+    own = np.array([np.bincount(by.codes, weights**power) for power in (1, 2, 3)])
+    rest = own.sum(axis=1, keepdims=True) - own
+    cubes, squares = (
+        own[2] / own[0] ** 3 - rest[2] / rest[0] ** 3,
+        own[1] / own[0] ** 2 + rest[1] / rest[0] ** 2,
+    )
+    if (is_rare := skewness * np.abs(cubes) > MOST_SKEWNESS * squares**1.5).any():
+        levels = listing(itertools.compress(by.labels, is_rare))
+        warn_of_rare_events(f"the levels {levels}", "For a 0/1 outcome, use stats.chi2_contingency")

@@ -1,10 +1,12 @@
 """A table of descriptive statistics."""
 
+from typing import Unpack
+
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Data
-from skics._core.docstrings import shared_docs
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns, Sample
 from skics.stats._moments import centred, error_of_mean
 from skics.stats._quantiles import quantile_of
@@ -12,17 +14,15 @@ from skics.stats._quantiles import quantile_of
 _ROWS = ["count", "n_clusters", "mean", "std", "sem", "min", "25%", "50%", "75%", "max"]
 
 
-@shared_docs
-def describe(
-    X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> pd.DataFrame:
+@statistic()
+def describe(X: Data, **common: Unpack[Common]) -> pd.DataFrame:
     """Tabulate weighted summaries, laid out as in ``DataFrame.describe``.
 
     Parameters
     ----------
     X : array-like of shape (n_samples,) or (n_samples, n_columns)
         The values. Each column is treated by itself.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -37,14 +37,15 @@ def describe(
     >>> table.loc["mean", "bili"].round(2).item()
     4.46
     """
-    columns = Columns.read(X, groups, nan_policy, "X")
-    summaries = [_summary(sample, weighting) for sample in columns.each()]
-    labels = [X.name] if isinstance(X, pd.Series) and X.name is not None else columns.labels
+    columns = Columns.read(X, common, "X")
+    summaries = [_summary(sample) for sample in columns.each()]
+    name = columns.given.name if isinstance(columns.given, pd.Series) else None
+    labels = columns.labels if name is None else [name]
     return pd.DataFrame(np.transpose(summaries), index=_ROWS, columns=labels)
 
 
-def _summary(sample: Sample, weighting: str) -> list[float]:
-    x, weights = sample.x, sample.weights(weighting)
+def _summary(sample: Sample) -> list[float]:
+    x, weights = sample.x, sample.weights()
     (mean, deviations), counted = centred(x, weights), x if weights.all() else x[weights > 0]
     spread = (weights @ deviations**2) ** 0.5
     error = error_of_mean(weights * deviations, sample.clusters)

@@ -1,7 +1,7 @@
 """The weighted empirical distribution function."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from skics._core.arrays import Array, Data, running_sum
 from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import warn
 from skics._core.plotting import axes, steps_with_band
 from skics._core.results import ConfidenceInterval, critical_value, plain
 from skics._core.ties import Ties
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_points
 from skics._inputs.sample import read_sample
+from skics._sandwich.validity import rests_on_too_few
+from skics.exceptions import FewClustersWarning
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
 
@@ -76,6 +80,12 @@ class ECDFResult:
             A named tuple, aligned with ``quantiles``.
         """
         critical = critical_value((1 + check_confidence_level(confidence_level)) / 2)
+        if self.n_clusters > 1 and rests_on_too_few(self.n_clusters, np.inf):
+            warn(
+                f"With only {self.n_clusters} clusters these limits are too narrow. Use "
+                "ttest_1samp of x <= t.",
+                FewClustersWarning,
+            )
         margin = critical * self._standard_errors()
         limits = np.clip([self.probabilities - margin, self.probabilities + margin], 0, 1)
         return ConfidenceInterval(*limits)
@@ -103,13 +113,10 @@ class ECDFResult:
         if self.n_clusters < 2:
             return np.full(len(self.quantiles), undefined(ONE_CLUSTER, "The interval"))
         clusters, weights, share = Clusters(self._codes), self._weights, self.probabilities
-        before = np.empty(len(weights))
-        before[clusters.order] = np.arange(len(weights)) - np.repeat(
-            clusters.starts, clusters.sizes
-        )
+        before = clusters.running_sum(weights) - weights
         totals = clusters.sum(weights)
         # The variance is sum_i (s_i - F totals_i)^2, with s_i the weight of cluster i so far.
-        squares = running_sum((2 * before + 1) * weights**2)[self._ends]
+        squares = running_sum((2 * before + weights) * weights)[self._ends]
         products = running_sum(weights * totals[clusters.codes])[self._ends]
         variance = squares - 2 * share * products + share**2 * (totals @ totals)
         return np.sqrt(np.maximum(variance, 0)) * (share < 1)
@@ -118,16 +125,14 @@ class ECDFResult:
         return f"ECDFResult({len(self.quantiles)} distinct values, n_clusters={self.n_clusters})"
 
 
-@shared_docs
-def ecdf(
-    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> ECDFResult:
+@statistic()
+def ecdf(x: Data, **common: Unpack[Common]) -> ECDFResult:
     """Return the weighted empirical distribution function.
 
     Parameters
     ----------
     {x}
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -140,8 +145,8 @@ def ecdf(
     >>> stats.ecdf([1, 2, 10], groups=["a", "a", "b"]).probabilities
     array([0.25, 0.5 , 1.  ])
     """
-    sample = read_sample(groups, nan_policy, x=x)
-    weights = sample.weights(weighting)
+    sample = read_sample(common, x=x)
+    weights = sample.weights()
     rows = np.flatnonzero(weights)
     ties = Ties.exact(sample.x[rows])
     rows = rows[ties.order]

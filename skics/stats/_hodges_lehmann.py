@@ -1,12 +1,12 @@
 """The weighted Hodges-Lehmann estimate of location."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.clusters import Clusters
-from skics._core.docstrings import shared_docs
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns
 from skics._resampling.sampler import generator
 from skics.stats._degenerate import undefined
@@ -39,7 +39,8 @@ class _Pairs:
         # Keys sort by cluster and then by value, so one search counts partners within all clusters.
         origins = np.repeat(np.arange(clusters.count) * len(x), clusters.sizes)
         self._keys, self._own_up_to = origins + clusters.order, self.up_to[1:][clusters.order]
-        own = self._own_weights * np.repeat(clusters.sizes, clusters.sizes)
+        self._in_cluster = running_sum(self._own_weights)
+        own = np.repeat(clusters.sum(self.weights), clusters.sizes)
         self.half = float((self._own_weights * (self.up_to[-1] - own)).sum()) / 4 * (1 - 32 * EPS)
 
     def at(self, point: float) -> _Level:
@@ -49,8 +50,9 @@ class _Pairs:
         places = np.flatnonzero(self._by_cluster < n_smaller)
         rows, weights = self._by_cluster[places], self._own_weights[places]
         found = counts[rows]
-        own = np.searchsorted(self._keys, self._keys[places] + (found - rows)) - (places + 1)
-        weight = (weights * (self.up_to[found] - self._own_up_to[places] - own * weights)).sum()
+        last = np.searchsorted(self._keys, self._keys[places] + (found - rows)) - 1
+        own = self._in_cluster[last] - self._in_cluster[places]
+        weight = (weights * (self.up_to[found] - self._own_up_to[places] - own)).sum()
         return _Level(point, counts, float(weight))
 
     def bisect(self, between: tuple[float, float] | None = None) -> float:
@@ -99,9 +101,8 @@ class _Pairs:
         return float(quantile_of((self.x[first] + self.x[second]) / 2, weights, share))
 
 
-def hodges_lehmann_of(x: Array, clusters: Clusters, weighting: str = "cluster") -> float:
+def hodges_lehmann_of(x: Array, clusters: Clusters, weights: Array) -> float:
     """Select the weighted median of the averages across clusters, without listing them all."""
-    weights = clusters.weights(weighting)
     if clusters.count < 2:
         return undefined("it needs pairs from different clusters", "The Hodges-Lehmann estimate")
     rows = slice(None) if weights.all() else np.flatnonzero(weights)
@@ -109,10 +110,8 @@ def hodges_lehmann_of(x: Array, clusters: Clusters, weighting: str = "cluster") 
     return pairs.select() if len(pairs.x) >= _MANY_ROWS else pairs.bisect()
 
 
-@shared_docs
-def hodges_lehmann(
-    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> Any:
+@statistic()
+def hodges_lehmann(x: Data, **common: Unpack[Common]) -> Any:
     """Return the weighted median of the averages of two rows from different clusters.
 
     A pair weighs the product of its rows' weights. Like ``median``, this takes the lower of two
@@ -126,5 +125,7 @@ def hodges_lehmann(
     >>> stats.hodges_lehmann([1, 2, 3, 10], groups=["a", "a", "a", "b"])
     6.0
     """
-    columns = Columns.read(x, groups, nan_policy)
-    return columns.apply(lambda sample: hodges_lehmann_of(sample.x, sample.clusters, weighting))
+    columns = Columns.read(x, common)
+    return columns.apply(
+        lambda sample: hodges_lehmann_of(sample.x, sample.clusters, sample.weights())
+    )

@@ -1,32 +1,33 @@
 """A test of whether cluster size is informative."""
 
-from functools import partial
-from typing import cast
+from dataclasses import dataclass
+from typing import Unpack, cast
 
 import numpy as np
 
-from skics._core.arrays import CACHE_SIZE, Array, Data, spans
+from skics._core.arrays import CACHE_SIZE, EPS, Array, Data, spans
 from skics._core.checks import check_count
-from skics._core.docstrings import shared_docs
 from skics._core.results import TestResult
 from skics._core.ties import Ties
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.membership import warn_if_sizes_are_one
 from skics._inputs.sample import read_sample
 from skics._resampling.parallel import check_parallel, run_chunks
 from skics._resampling.sampler import Sampler, generator, read_seed
+from skics._sandwich.pooled import Score, check_variance
 from skics.stats._degenerate import undefined, why_untestable
 
 
-@shared_docs
+@statistic()
 def informative_size_test(
     x: Data,
     n_resamples: int = 999,
     rng: Data = None,
     *,
-    groups: Data,
-    nan_policy: str = "raise",
+    variance: str = "auto",
     n_jobs: int | None = None,
     verbose: int = 0,
+    **common: Unpack[Common],
 ) -> TestResult:
     """Test that a typical row has the same distribution as a typical cluster's typical member.
 
@@ -39,8 +40,11 @@ def informative_size_test(
     {x}
     n_resamples : int, default=999
         The number of random signings. The p-value is at least ``1 / (1 + n_resamples)``.
-    {groups}
+    variance : {"auto", "robust", "pooled"}, default="auto"
+        "robust" changes only signs. "pooled" also deals the clusters' deviations out afresh, which
+        rare values need. "auto" pools where the statistic is skewed.
     {draw_options}
+    {common}
 
     Returns
     -------
@@ -64,50 +68,73 @@ def informative_size_test(
     """
     check_count("n_resamples", n_resamples, 1)
     check_parallel(n_jobs, verbose)
-    seed, sample = read_seed(rng, "rng"), read_sample(groups, nan_policy, x=x)
-    clusters, ties = sample.clusters, Ties.of(sample.x)
-    m, n = clusters.count, len(sample.x)
+    check_variance(variance)
+    seed, sample = read_seed(rng, "rng"), read_sample(common, x=x)
+    if sample.weighting != "cluster":
+        raise ValueError("This test compares two weightings, so leave out weighting.")
+    clusters, ties, m = sample.clusters, Ties.of(sample.x), sample.clusters.count
     if reason := why_untestable(clusters, x=sample.x):
         return TestResult(statistic=undefined(reason), pvalue=np.nan, n_clusters=m)
+    warn_if_sizes_are_one(sample.membership)
 
-    warn_if_sizes_are_one(clusters.sizes)
+    weights, ends = sample.weights(), ties.ends
+    steps = weights - sample.weights("observation")
+    steps[np.abs(steps) < 8 * EPS * weights] = 0
+    weighted_cdf = np.cumsum(weights[ties.order])[ends]
     # Signs go to clusters by their content, so that row order and ids do not move the p-value.
-    arranged = Sampler.by_content(clusters, [sample.x]).codes
-    codes = np.argsort(arranged)[clusters.codes[ties.order]]
-    sizes, ends = clusters.sizes[arranged], ties.ends
-    excess = (n - m * sizes) / (m * n)
-    steps = (excess / sizes)[codes]
-    weighted_cdf = np.cumsum(1 / (m * sizes)[codes])[ends]
-    statistic = float(np.abs(np.cumsum(steps)[ends]).max())
-
-    work = partial(_largest_gaps, seed, codes, steps, ends, excess, weighted_cdf)
-    label = "Random signs" if verbose else None
-    gaps = np.concatenate(
-        list(run_chunks(work, n_resamples, least=CACHE_SIZE // n, n_jobs=n_jobs, label=label))
+    arranged = Sampler.by_content(clusters, [sample.x, *sample.membership.amounts.values()]).codes
+    codes, spreads = np.argsort(arranged)[clusters.codes[ties.order]], None
+    middle = np.abs(weighted_cdf[:-1] - 0.5).argmin() if len(ends) > 1 else 0
+    below = (ties.dense() <= middle) - weighted_cdf[middle]
+    if (score := Score(steps[:, None], below[:, None], clusters, weights)).is_to_pool(variance):
+        rho = score.correlation
+        spreads = np.sqrt(rho * clusters.sum(steps) ** 2 + (1 - rho) * clusters.sum(steps**2))[
+            arranged
+        ]
+    gaps = _Gaps(
+        seed, codes, steps[ties.order], ends, clusters.sum(steps)[arranged], weighted_cdf, spreads
     )
-    n_as_large = int((gaps >= statistic * (1 - 1e-9) - 1e-15).sum())
+    statistic = float(np.abs(np.cumsum(gaps.steps)[ends]).max())
+    label = "Random signs" if verbose else None
+    chunks = run_chunks(
+        gaps, n_resamples, least=CACHE_SIZE // len(codes), n_jobs=n_jobs, label=label
+    )
+    n_as_large = int((np.concatenate(list(chunks)) >= statistic * (1 - 1e-9) - 1e-15).sum())
     return TestResult(
         statistic=statistic, pvalue=(1 + n_as_large) / (1 + n_resamples), n_clusters=m
     )
 
 
-def _largest_gaps(
-    seed: int,
-    codes: Array,
-    steps: Array,
-    ends: Array,
-    excess: Array,
-    weighted_cdf: Array,
-    draws: slice,
-) -> Array:
-    """Return the statistic under some draws of signs, each of which depends only on its number."""
-    stream, m, found = generator(seed), len(excess), []
-    cast(np.random.PCG64, stream.bit_generator).advance(draws.start * m)
-    for batch in spans(draws.stop - draws.start, CACHE_SIZE // len(codes)):
-        signs = np.where(stream.random((batch.stop - batch.start, m)) < 0.5, -1.0, 1.0)
-        gaps = signs.take(codes, axis=1)
-        gaps *= steps
-        gaps = np.cumsum(gaps, axis=1, out=gaps).take(ends, axis=1)
-        gaps -= np.outer(signs @ excess, weighted_cdf)
-        found.append(np.abs(gaps, out=gaps).max(axis=1))
-    return np.concatenate(found)
+@dataclass(frozen=True)
+class _Gaps:
+    """The rows in order of value, with each one's cluster and step in the gap between the curves.
+
+    `excess` sums each cluster's steps. `spreads` holds each one's working standard deviation, if
+    the variance is to be pooled.
+    """
+
+    seed: int
+    codes: Array
+    steps: Array
+    ends: Array
+    excess: Array
+    weighted_cdf: Array
+    spreads: Array | None
+
+    def __call__(self, draws: slice) -> Array:
+        """Return the statistic under some draws, each of which depends only on its number."""
+        stream, m, found = generator(self.seed), len(self.excess), []
+        cast(np.random.PCG64, stream.bit_generator).advance(draws.start * m)
+        for batch in spans(draws.stop - draws.start, CACHE_SIZE // len(self.codes)):
+            uniform = stream.random((batch.stop - batch.start, m))
+            signs = np.where(uniform < 0.5, -1.0, 1.0)
+            if self.spreads is not None:  # each cluster's deviations take another's spread
+                used = np.flatnonzero(self.spreads)
+                others = np.argsort(uniform[:, used] % 0.5, axis=1)
+                signs[:, used] *= self.spreads[used][others] / self.spreads[used]
+            gaps = signs.take(self.codes, axis=1)
+            gaps *= self.steps
+            gaps = np.cumsum(gaps, axis=1, out=gaps).take(self.ends, axis=1)
+            gaps -= np.outer(signs @ self.excess, self.weighted_cdf)
+            found.append(np.abs(gaps, out=gaps).max(axis=1))
+        return np.concatenate(found)

@@ -3,35 +3,31 @@
 import numpy as np
 
 from skics._core.arrays import Array, Data, check_memory
-from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS
 from skics._core.messages import listing
 from skics._core.results import TestResult, check_joint_size, joint_test
-from skics._inputs.sample import Sample, read_sample
+from skics._inputs.keywords import Common
+from skics._inputs.sample import Factor, Sample, read_sample
 
 
 def read_levels(
-    by: Data,
-    groups: Data,
-    nan_policy: str,
+    factors: dict[str, Data],
+    common: Common,
     instead: str | None = None,
-    weighting: str = "cluster",
-    name: str = "by",
+    weightings: tuple[str, ...] = WEIGHTINGS,
     **columns: Data,
 ) -> Sample:
-    """Read a sample of two levels or more; exactly two if another function serves `instead`."""
+    """Read a sample whose first factor has two levels or more; two, if another serves `instead`."""
+    name, by = next(iter(factors.items()))
     if by is None:
         raise ValueError(f"{name} must hold each row's level; got None.")
-    check_option("weighting", weighting, WEIGHTINGS)
-    sample = read_sample(groups, nan_policy, by, name, **columns)
-    if weighting == "first":
-        sample = sample.first_rows()
-    k, m = len(sample.labels), sample.clusters.count
+    sample = read_sample(common, factors, weightings, **columns).weighted_rows()
+    k, m = len(sample.by.labels), sample.clusters.count
     if k < 2 or (instead and k > 2):
         remedy = f"Use {instead} for more." if k > 2 else f"Check that {name} is the right column."
         raise ValueError(
             f"{name} must have {'exactly' if instead else 'at least'} two levels, but has {k}: "
-            f"{listing(sample.labels)}. {remedy}"
+            f"{listing(sample.by.labels)}. {remedy}"
         )
     if m > 1:
         check_joint_size(k - 1, m, name)
@@ -43,8 +39,8 @@ def read_levels(
 
 def by_level(sample: Sample, values: Array | None = None) -> Array:
     """Return the (clusters, levels) sums of one value per row, or the counts of rows."""
-    shape = (sample.clusters.count, len(sample.labels))
-    cells = sample.clusters.codes * shape[1] + sample.levels
+    shape = (sample.clusters.count, len(sample.by.labels))
+    cells = sample.clusters.codes * shape[1] + sample.by.codes
     return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
 
 
@@ -52,4 +48,13 @@ def chi_square_result(form: float, df: int, sample: Sample) -> TestResult:
     """Refer a quadratic form in a sample's levels to chi-square."""
     statistic, pvalue, df = joint_test(form, df, np.inf)
     m = sample.clusters.count
-    return TestResult(statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=sample.labels)
+    return TestResult(
+        statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=sample.by.labels
+    )
+
+
+def centred_indicators(factor: Factor, weights: Array) -> Array:
+    """Return (n, levels - 1) indicators of all levels but the first, less their weighted means."""
+    k = len(factor.labels)
+    check_memory(4.0 * len(weights) * k, f"A comparison of {k:,} levels", "Merge levels.")
+    return (np.eye(k) - np.bincount(factor.codes, weights))[:, 1:].take(factor.codes, axis=0)

@@ -1,35 +1,43 @@
 """Compare the survival of levels."""
 
+from typing import Unpack
+
 import numpy as np
 
-from skics._core.arrays import EPS, Data, check_memory
-from skics._core.docstrings import shared_docs
+from skics._core.arrays import EPS, Data
 from skics._core.results import TestResult, quadratic_form
 from skics._fitting.risk_sets import Hazards, RiskSets
-from skics._inputs.survival import check_events, ranked
+from skics._inputs.keywords import Common, statistic
+from skics._inputs.recurrence import warn_if_rows_are_intervals
+from skics._inputs.survival import EVENT, STRATUM, check_events, ranked
+from skics._sandwich.pooled import Score, check_variance
 from skics.stats._degenerate import undefined, why_too_few
-from skics.stats._levels import by_level, chi_square_result, read_levels
+from skics.stats._levels import by_level, centred_indicators, chi_square_result, read_levels
 
 
-@shared_docs
+@statistic()
 def logrank(
     time: Data,
     event: Data,
     *,
     by: Data,
-    groups: Data,
-    weighting: str = "cluster",
-    nan_policy: str = "raise",
+    entry: Data = None,
+    strata: Data = None,
+    variance: str = "auto",
+    **common: Unpack[Common],
 ) -> TestResult:
     """Test that two or more levels have the same hazard, by the cluster-robust log-rank test.
 
-    It is the score test of a weighted Cox model with Breslow's ties.
+    It is the score test of a weighted Cox model with Breslow's ties, added up over any strata.
 
     Parameters
     ----------
     {time_and_event}
     {by}
-    {summary_options}
+    {entry}
+    {strata}
+    {variance}
+    {common}
 
     Returns
     -------
@@ -42,19 +50,29 @@ def logrank(
     >>> d = datasets.load_pbc_visits().frame
     >>> result = stats.logrank(d.futime - d.day, d.status == 2, by=d.stage, groups=d.id)
     >>> round(result.statistic, 1), result.df
-    (53.2, 3)
+    (61.3, 3)
     """
-    sample = read_levels(by, groups, nan_policy, weighting=weighting, time=time, event=event)
-    (times, events), k = sample.columns, len(sample.labels)
-    check_events(events, "event")
-    check_memory(4.0 * len(times) * k, f"A comparison of {k:,} levels", "Merge levels of by.")
+    check_variance(variance)
+    times = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
+    sample = read_levels({"by": by, "strata": strata}, common, **times)
+    check_events(sample.columns[1], "event")
+    table, weights = ranked(*sample.columns).table, sample.weights()
+    if sample.membership.counts_rows(sample.weighting):
+        warn_if_rows_are_intervals(sample.clusters, table[:, EVENT], table)
+    if strata is not None:
+        table[:, STRATUM] = sample.factors["strata"].codes
     reason, form = why_too_few(sample, by_level(sample)), np.nan
-    if reason is None and events.any():
-        sets = RiskSets(ranked(times, events).table, efron=False)
-        hazards = Hazards(sets, sample.weights(weighting), np.zeros(len(times)))
-        scores = hazards.cluster_scores(np.eye(k)[sample.levels, 1:], sample.clusters)
+    if reason is None and table[:, EVENT].any():
+        x = centred_indicators(sample.by, weights)
+        hazards = Hazards(RiskSets(table, efron=False), weights, np.zeros(len(x)))
+        scores = hazards.cluster_scores(x, sample.clusters)
         scores[np.abs(scores) < 64 * EPS * hazards.mass.sum()] = 0
         form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
+        if variance != "robust" and not np.isnan(form):
+            z, residuals, scales = hazards.row_parts(x)
+            score = Score(z * weights[:, None], residuals, sample.clusters, weights, scales)
+            if score.is_to_pool(variance):
+                form = score.wald(scores.sum(axis=0)[:, None], "the events")[0]
     if np.isnan(form):
         undefined(reason or "there are no events, or a level is never at risk beside the others")
-    return chi_square_result(form, k - 1, sample)
+    return chi_square_result(form, len(sample.by.labels) - 1, sample)

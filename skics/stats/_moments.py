@@ -1,15 +1,15 @@
 """Weighted means, variances and covariances."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.clusters import Clusters
-from skics._core.docstrings import shared_docs
 from skics._core.ties import is_constant
-from skics._inputs.sample import Columns, Sample, complete_rows
+from skics._inputs.keywords import Common, statistic
+from skics._inputs.sample import Columns, Sample
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
 
@@ -21,15 +21,15 @@ def centred(x: Array, weights: Array) -> tuple[float, Array]:
     return float(rough + rest), deviations - rest
 
 
-def variance_of(sample: Sample, weighting: str) -> float:
+def variance_of(sample: Sample) -> float:
     """Return the weighted variance of one column."""
-    weights = sample.weights(weighting)
+    weights = sample.weights()
     return float(weights @ centred(sample.x, weights)[1] ** 2)
 
 
-def sem_of(sample: Sample, weighting: str) -> float:
+def sem_of(sample: Sample) -> float:
     """Return the CR0 standard error of one column's mean."""
-    weights = sample.weights(weighting)
+    weights = sample.weights()
     return error_of_mean(weights * centred(sample.x, weights)[1], sample.clusters)
 
 
@@ -40,8 +40,8 @@ def error_of_mean(scores: Array, clusters: Clusters) -> float:
     return float(np.linalg.norm(clusters.sum(scores)))
 
 
-@shared_docs
-def mean(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+@statistic()
+def mean(x: Data, **common: Unpack[Common]) -> Any:
     """Return the weighted mean: by default, the mean of the clusters' means.
 
     {column_summary}
@@ -52,13 +52,11 @@ def mean(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str =
     >>> stats.mean([1, 2, 3, 10], groups=["a", "a", "a", "b"])
     6.0
     """
-    return Columns.read(x, groups, nan_policy).apply(
-        lambda sample: centred(sample.x, sample.weights(weighting))[0]
-    )
+    return Columns.read(x, common).apply(lambda sample: centred(sample.x, sample.weights())[0])
 
 
-@shared_docs
-def var(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+@statistic()
+def var(x: Data, **common: Unpack[Common]) -> Any:
     """Return the weighted variance about the weighted mean, with no small-sample factor.
 
     {column_summary}
@@ -69,11 +67,11 @@ def var(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
     >>> stats.var([1, 3, 10], groups=["a", "a", "b"])
     16.5
     """
-    return Columns.read(x, groups, nan_policy).apply(lambda sample: variance_of(sample, weighting))
+    return Columns.read(x, common).apply(variance_of)
 
 
-@shared_docs
-def std(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+@statistic()
+def std(x: Data, **common: Unpack[Common]) -> Any:
     """Return the square root of ``var``.
 
     {column_summary}
@@ -84,11 +82,11 @@ def std(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
     >>> stats.std([2, 2, 10], groups=["a", "a", "b"])
     4.0
     """
-    return var(x, groups=groups, weighting=weighting, nan_policy=nan_policy) ** 0.5
+    return var(x, **common) ** 0.5
 
 
-@shared_docs
-def sem(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+@statistic()
+def sem(x: Data, **common: Unpack[Common]) -> Any:
     """Return the cluster-robust (CR0) standard error of ``mean``.
 
     {column_summary}
@@ -99,18 +97,18 @@ def sem(x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
     >>> round(stats.sem([1, 3, 10], groups=["a", "a", "b"]), 3)
     2.828
     """
-    return Columns.read(x, groups, nan_policy).apply(lambda sample: sem_of(sample, weighting))
+    return Columns.read(x, common).apply(sem_of)
 
 
-@shared_docs
-def cov(X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise") -> Any:
+@statistic()
+def cov(X: Data, **common: Unpack[Common]) -> Any:
     """Return the weighted covariance of columns, about their weighted means.
 
     Parameters
     ----------
     X : array-like of shape (n_samples, n_columns)
         Variables are columns, unlike in ``numpy.cov``. Only complete rows can be used.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -124,21 +122,19 @@ def cov(X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = 
     array([[16.5,  4. ],
            [ 4. ,  1. ]])
     """
-    columns = Columns.read(X, groups, nan_policy, "X")
-    return _square(columns, _covariance(columns, weighting)[0])
+    columns = Columns.read(X, common, "X")
+    return _square(columns, _covariance(columns)[0])
 
 
-@shared_docs
-def corrcoef(
-    X: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> Any:
+@statistic()
+def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
     """Return ``cov`` scaled to correlations.
 
     Parameters
     ----------
     X : array-like of shape (n_samples, n_columns)
         Variables are columns, unlike in ``numpy.corrcoef``. Only complete rows can be used.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -152,8 +148,8 @@ def corrcoef(
     array([[1.   , 0.985],
            [0.985, 1.   ]])
     """
-    columns = Columns.read(X, groups, nan_policy, "X")
-    covariance, constant = _covariance(columns, weighting)
+    columns = Columns.read(X, common, "X")
+    covariance, constant = _covariance(columns)
     spread = np.sqrt(covariance.diagonal())
     if constant.any():
         label = (columns.labels or range(len(spread)))[constant.argmax()]
@@ -163,12 +159,12 @@ def corrcoef(
     return _square(columns, correlation)
 
 
-def _covariance(columns: Columns, weighting: str) -> tuple[Array, Array]:
+def _covariance(columns: Columns) -> tuple[Array, Array]:
     """Return the covariance, and which columns are constant."""
     table = columns.values.reshape(len(columns.values), -1)
     check_covariance_size(table.shape[1], "Pass fewer columns.")
-    sample = complete_rows(list(table.T), columns.codes, "X")
-    weights = sample.weights(weighting)
+    sample = columns.reading.sample(list(table.T), "X")
+    weights = sample.weights()
     scaled = np.array([centred(column, weights)[1] for column in sample.columns]) * np.sqrt(weights)
     return scaled @ scaled.T, np.array([is_constant(c[weights > 0]) for c in sample.columns])
 

@@ -1,28 +1,22 @@
 """Tests of one sample's centre."""
 
+from typing import Unpack
+
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
-from skics._core.clusters import Clusters
-from skics._core.docstrings import shared_docs
 from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
-from skics._inputs.sample import read_sample
-from skics.stats._degenerate import NO_SPREAD, undefined, why_untestable
+from skics._inputs.keywords import Common, refuse_weights, statistic
+from skics._inputs.sample import Sample, read_sample
+from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_untestable
 from skics.stats._moments import centred
 from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
 
-RANK_METHODS = ("weighted", "datta_satten")
 
-
-@shared_docs
+@statistic()
 def ttest_1samp(
-    x: Data,
-    popmean: float = 0,
-    *,
-    groups: Data,
-    alternative: str = "two-sided",
-    nan_policy: str = "raise",
+    x: Data, popmean: float = 0, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Test the mean of a typical member of a typical cluster.
 
@@ -53,16 +47,14 @@ def ttest_1samp(
     TestResult(statistic=1.807, pvalue=0.07075, estimate=6.215, standard_error=0.1114,
                n_clusters=27)
     """
-    sample = read_sample(groups, nan_policy, x=x)
+    sample = read_sample(common, x=x).weighted_rows()
     reason = why_untestable(sample.clusters, x=sample.x)
-    return _mean_test(
-        sample.x, sample.clusters, check_number("popmean", popmean), alternative, reason
-    )
+    return _mean_test(sample.x, sample, check_number("popmean", popmean), alternative, reason)
 
 
-@shared_docs
+@statistic()
 def ttest_rel(
-    x: Data, y: Data, *, groups: Data, alternative: str = "two-sided", nan_policy: str = "raise"
+    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Test that paired differences have mean zero, as ``ttest_1samp`` of ``x - y``.
 
@@ -82,20 +74,15 @@ def ttest_rel(
     >>> stats.ttest_rel([3, 5, 4, 9], [2, 2, 4, 5], groups=[1, 1, 2, 3]).estimate
     2.0
     """
-    sample = read_sample(groups, nan_policy, x=x, y=y)
+    sample = read_sample(common, x=x, y=y).weighted_rows()
     first, second = sample.columns
     reason = why_untestable(sample.clusters, np.abs(first), **{"x - y": first - second})
-    return _mean_test(first - second, sample.clusters, 0.0, alternative, reason)
+    return _mean_test(first - second, sample, 0.0, alternative, reason)
 
 
-@shared_docs
+@statistic()
 def sign_test(
-    x: Data,
-    center: float = 0,
-    *,
-    groups: Data,
-    alternative: str = "two-sided",
-    nan_policy: str = "raise",
+    x: Data, center: float = 0, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
     """Test that a typical member is as likely above ``center`` as below it.
 
@@ -122,18 +109,17 @@ def sign_test(
     >>> stats.sign_test(pups.target, 6, groups=pups.groups).confidence_interval()
     ConfidenceInterval(low=5.9, high=6.33)
     """
-    return _centre_test(x, center, "sign", groups, alternative, nan_policy)
+    return _centre_test(x, center, "sign", alternative, common)
 
 
-@shared_docs
+@statistic()
 def wilcoxon(
     x: Data,
     center: float = 0,
     method: str = "weighted",
     *,
-    groups: Data,
     alternative: str = "two-sided",
-    nan_policy: str = "raise",
+    **common: Unpack[Common],
 ) -> TestResult:
     """Test by signed ranks that a typical member's distribution is symmetric about ``center``.
 
@@ -166,39 +152,50 @@ def wilcoxon(
     >>> stats.wilcoxon(pups.target, 6, groups=pups.groups)
     TestResult(statistic=1.495, pvalue=0.1348, estimate=6.17, n_clusters=27)
     """
-    check_option("method", method, RANK_METHODS)
-    return _centre_test(x, center, method, groups, alternative, nan_policy)
+    check_rank_method(method, common)
+    return _centre_test(x, center, method, alternative, common)
+
+
+def check_rank_method(method: str, common: Common) -> None:
+    """Check the `method` of a rank test against its weights."""
+    check_option("method", method, ("weighted", "datta_satten"))
+    if method == "datta_satten":
+        refuse_weights(common, "method='datta_satten'", "Or use method='weighted'.")
 
 
 def _mean_test(
-    x: Array, clusters: Clusters, null: float, alternative: str, reason: str | None
+    x: Array, sample: Sample, null: float, alternative: str, reason: str | None
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
-    estimate, deviations = centred(x, clusters.weights() / clusters.count)
-    scores = clusters.mean(deviations)
-    error, unit = float(np.linalg.norm(scores)) / clusters.count, np.abs(deviations).max()
+    weights, clusters = sample.weights(), sample.clusters
+    estimate, deviations = centred(x, weights)
+    scores, shares = clusters.sum(weights * deviations), clusters.sum(weights)
+    unit = np.abs(deviations).max() / clusters.count
     if reason is None and np.isnan(standardised(scores / unit)):
         reason = NO_SPREAD
-    z = undefined(reason) if reason else standardised((scores + (estimate - null)) / unit)
+    z = undefined(reason) if reason else standardised((scores + shares * (estimate - null)) / unit)
+    if reason is None:
+        warn_if_rare(x, weights)
     return MeanResult(
         statistic=z,
         pvalue=float(pvalue_of(z, alternative=alternative)),
         n_clusters=clusters.count,
-        standard_error=np.nan if reason else error,
+        standard_error=np.nan if reason else float(np.linalg.norm(scores)),
         alternative=alternative,
         _estimate=estimate,
+        _shares=(float(shares @ shares), float(shares @ scores)),
     )
 
 
 def _centre_test(
-    x: Data, center: float, method: str, groups: Data, alternative: str, nan_policy: str
+    x: Data, center: float, method: str, alternative: str, common: Common
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
     if np.ndim(center):
         raise ValueError("center must be one number. For paired data, pass the differences as x.")
-    center, sample = check_number("center", center), read_sample(groups, nan_policy, x=x)
-    reason = why_untestable(sample.clusters, x=sample.x)
-    z = np.nan if reason else centre_statistic(sample.x, sample.clusters, center, method)
+    center, sample = check_number("center", center), read_sample(common, x=x).weighted_rows()
+    reason, weights = why_untestable(sample.clusters, x=sample.x), sample.weights()
+    z = np.nan if reason else centre_statistic(sample.x, sample.clusters, weights, center, method)
     if np.isnan(z):
         undefined(reason or NO_SPREAD)
     return CentreResult(
@@ -208,5 +205,6 @@ def _centre_test(
         alternative=alternative,
         _x=sample.x.copy(),
         _codes=sample.clusters.codes,
+        _weights=weights,
         _method=method,
     )

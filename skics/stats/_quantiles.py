@@ -1,12 +1,12 @@
 """The weighted quantile function, and summaries made from it."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from skics._core.arrays import EPS, Array, Data, exactly_summable, running_sum
 from skics._core.checks import check_number, check_option
-from skics._core.docstrings import shared_docs
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_column
 from skics._inputs.sample import Columns, Sample
 from skics.stats._moments import centred
@@ -61,16 +61,8 @@ def _look_up(values: Array, shares: Array, q: Any, method: str) -> Any:
     return lower / 2 + values[np.minimum(beyond, len(values) - 1)] / 2
 
 
-@shared_docs
-def quantile(
-    x: Data,
-    q: Data,
-    method: str = "inverted_cdf",
-    *,
-    groups: Data,
-    weighting: str = "cluster",
-    nan_policy: str = "raise",
-) -> Any:
+@statistic()
+def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> Any:
     """Return the least value at which the weighted distribution function reaches ``q``.
 
     Parameters
@@ -80,7 +72,7 @@ def quantile(
         Probabilities from 0 to 1.
     method : {"inverted_cdf", "averaged_inverted_cdf"}, default="inverted_cdf"
         Where the function equals ``q`` over a whole gap, take the gap's lower end or its middle.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -98,20 +90,13 @@ def quantile(
     if ((levels < 0) | (levels > 1)).any():
         raise ValueError(f"q must lie between 0 and 1; got {q!r}. For a quartile, pass 0.25.")
     wanted = levels[0] if np.ndim(q) == 0 else levels
-    return Columns.read(x, groups, nan_policy).apply(
-        lambda sample: quantile_of(sample.x, sample.weights(weighting), wanted, method), levels
+    return Columns.read(x, common).apply(
+        lambda sample: quantile_of(sample.x, sample.weights(), wanted, method), levels
     )
 
 
-@shared_docs
-def median(
-    x: Data,
-    method: str = "inverted_cdf",
-    *,
-    groups: Data,
-    weighting: str = "cluster",
-    nan_policy: str = "raise",
-) -> Any:
+@statistic()
+def median(x: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> Any:
     """Return the weighted median.
 
     Parameters
@@ -119,7 +104,7 @@ def median(
     {x_or_table}
     method : {"inverted_cdf", "averaged_inverted_cdf"}, default="inverted_cdf"
         As in ``quantile``. The second agrees with ``numpy.median`` for single-row clusters.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -131,18 +116,11 @@ def median(
     >>> stats.median([1, 2, 3, 10], groups=["a", "a", "a", "b"])
     3.0
     """
-    return quantile(x, 0.5, method, groups=groups, weighting=weighting, nan_policy=nan_policy)
+    return quantile(x, 0.5, method, **common)
 
 
-@shared_docs
-def trim_mean(
-    x: Data,
-    proportiontocut: float,
-    *,
-    groups: Data,
-    weighting: str = "cluster",
-    nan_policy: str = "raise",
-) -> Any:
+@statistic()
+def trim_mean(x: Data, proportiontocut: float, **common: Unpack[Common]) -> Any:
     """Return the mean of the weighted quantile function between two cuts.
 
     A value that straddles a cut counts in part, where scipy rounds to whole rows.
@@ -152,7 +130,7 @@ def trim_mean(
     {x_or_table}
     proportiontocut : float
         The share of weight to cut from each end, from 0 to below 0.5.
-    {summary_options}
+    {common}
 
     Returns
     -------
@@ -167,9 +145,9 @@ def trim_mean(
     cut = check_number("proportiontocut", proportiontocut, 0, 0.5, with_low=True)
 
     def trimmed(sample: Sample) -> float:
-        values, shares = distribution(sample.x, sample.weights(weighting))
+        values, shares = distribution(sample.x, sample.weights())
         inside = np.diff(np.clip(shares, cut, 1 - cut), prepend=cut)
         inside[inside < min(4 * EPS, inside.max())] = 0  # a sliver of a gross outlier would show
         return centred(values[inside > 0], inside[inside > 0] / inside.sum())[0]
 
-    return Columns.read(x, groups, nan_policy).apply(trimmed)
+    return Columns.read(x, common).apply(trimmed)

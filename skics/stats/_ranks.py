@@ -1,20 +1,18 @@
 """Weighted ranks and signed ranks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
-from skics._core.docstrings import shared_docs
 from skics._core.ties import Ties, signed_ties
+from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns, Sample
 
 
-@shared_docs
-def rankdata(
-    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> Any:
+@statistic()
+def rankdata(x: Data, **common: Unpack[Common]) -> Any:
     """Return each value's weighted mid-rank, on a scale from 0 to 1.
 
     It is the share of weight below the value, plus half the share tied with it. Values that differ
@@ -28,13 +26,11 @@ def rankdata(
     >>> stats.rankdata([1, 2, 10], groups=["a", "a", "b"])
     array([0.125, 0.375, 0.75 ])
     """
-    return _per_row(x, groups, nan_policy, lambda s: Ties.of(s.x).mid_ranks(s.weights(weighting)))
+    return _per_row(x, common, lambda s: Ties.of(s.x).mid_ranks(s.weights()))
 
 
-@shared_docs
-def signed_rank(
-    x: Data, *, groups: Data, weighting: str = "cluster", nan_policy: str = "raise"
-) -> Any:
+@statistic()
+def signed_rank(x: Data, **common: Unpack[Common]) -> Any:
     """Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
 
     {ranking}
@@ -48,16 +44,16 @@ def signed_rank(
 
     def signed(sample: Sample) -> Array:
         sign, ties = signed_ties(sample.x, 0.0)
-        return sign * ties.mid_ranks(sample.weights(weighting))
+        return sign * ties.mid_ranks(sample.weights())
 
-    return _per_row(x, groups, nan_policy, signed)
+    return _per_row(x, common, signed)
 
 
-def _per_row(x: Data, groups: Data, nan_policy: str, rank: Callable[[Sample], Array]) -> Any:
+def _per_row(x: Data, common: Common, rank: Callable[[Sample], Array]) -> Any:
     def in_place(sample: Sample) -> Array:
         result = np.full(len(sample.kept), np.nan)
         result[sample.kept] = rank(sample)
         return result
 
-    columns = Columns.read(x, groups, nan_policy)
+    columns = Columns.read(x, common)
     return columns.apply(in_place, None if columns.frame is None else columns.frame.index)

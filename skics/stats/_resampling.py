@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from skics._core.results import (
     plain,
     pvalue_of,
 )
+from skics._inputs.keywords import Clustering, statistic
 from skics._inputs.tables import take_rows
 from skics._resampling.draws import Resampling, check_table_size
 from skics._resampling.parallel import check_parallel
@@ -81,20 +82,19 @@ class BootstrapResult:
         return describe_fields("BootstrapResult", {name: getattr(self, name) for name in names})
 
 
-@shared_docs
+@statistic()
 def resample_test(
     data: tuple[Data, ...],
     statistic: Callable[..., Any],
     variance: Callable[..., Any] | None = None,
     *,
-    groups: Data,
     n_resamples: int = 1000,
     n_bootstrap: int = 200,
     alternative: str = "two-sided",
     rng: Data = None,
     n_jobs: int | None = None,
     verbose: int = 0,
-    nan_policy: str = "raise",
+    **common: Unpack[Clustering],
 ) -> TestResult:
     """Average any statistic over draws of one row per cluster, and test it against zero.
 
@@ -108,13 +108,13 @@ def resample_test(
         ``variance(*rows)`` gives the statistic's variances, or its covariance matrix, for
         independent rows. With it, the error comes from the Monte-Carlo formula and the reference
         is normal. Without it, from the cluster bootstrap, with a t reference.
-    {groups}
     n_resamples : int, default=1000
         The number of draws.
     n_bootstrap : int, default=200
         The number of bootstrap samples, each of ``n_resamples`` draws.
     {alternative}
     {draw_options}
+    {no_weights}
 
     Returns
     -------
@@ -143,7 +143,7 @@ def resample_test(
         raise ValueError(
             f"variance must be a function of the drawn rows, or None; got {variance!r}."
         )
-    tables, clusters, sampler = read_data(data, groups, nan_policy)
+    tables, clusters, sampler = read_data(data, common)
     resampling = Resampling(sampler, read_seed(rng, "rng"), n_jobs, verbose)
     draws = StatisticDraws(tables, statistic, variance, max(min(20, 2**20 // clusters.count), 1))
     size = np.size(Resampling(sampler, resampling.seed).within_clusters(draws, 1).example)
@@ -174,17 +174,16 @@ def resample_test(
     )
 
 
-@shared_docs
+@statistic()
 def bootstrap(
     data: tuple[Data, ...],
     statistic: Callable[..., Any],
     *,
-    groups: Data,
     n_resamples: int = 999,
     rng: Data = None,
     n_jobs: int | None = None,
     verbose: int = 0,
-    nan_policy: str = "raise",
+    **common: Unpack[Clustering],
 ) -> BootstrapResult:
     """Bootstrap a statistic of clustered data by drawing whole clusters with replacement.
 
@@ -195,10 +194,10 @@ def bootstrap(
     statistic : callable
         ``statistic(*rows, groups=ids)`` gives a number or an array. The ids are integers, and a
         cluster that is drawn twice gets two.
-    {groups}
     n_resamples : int, default=999
         The number of bootstrap samples.
     {draw_options}
+    {no_weights}
 
     Returns
     -------
@@ -215,9 +214,9 @@ def bootstrap(
     True
     """
     _check_draws(statistic, n_resamples, n_jobs, verbose)
-    tables, clusters, sampler = read_data(data, groups, nan_policy)
+    tables, clusters, sampler = read_data(data, common)
     resampling = Resampling(sampler, read_seed(rng, "rng"), n_jobs, verbose)
-    warn_of_ids_in_data(tables, clusters, groups)
+    warn_of_ids_in_data(tables, clusters, common["groups"])
     copies = [take_rows(table, np.arange(len(clusters.codes))) for table in tables]
     estimate = evaluate(statistic, "statistic", copies, groups=clusters.codes)
     check_table_size(n_resamples, estimate.size, "n_resamples")

@@ -24,13 +24,17 @@ def standardised(scores: Array, total: float | None = None) -> float:
     return float(scores.sum() if total is None else total) / length
 
 
-def centre_statistic(x: Array, clusters: Clusters, center: float, method: str) -> float:
-    """Return the z of the sign test, or of either signed-rank test."""
+def centre_statistic(
+    x: Array, clusters: Clusters, weights: Array, center: float, method: str
+) -> float:
+    """Return the z of the sign test, or of either signed-rank test; `weights` sum to one."""
+    m = clusters.count
     if method == "sign":
-        return standardised(clusters.mean(signs(x, center)))
-    (sign, ties), weights, m = signed_ties(x, center), clusters.weights(), clusters.count
+        return standardised(m * clusters.sum(weights * signs(x, center)))
+    sign, ties = signed_ties(x, center)
     if method == "weighted":
-        return standardised(clusters.sum(sign * ties.mid_ranks(weights)) / (m * clusters.sizes))
+        return standardised(m * clusters.sum(weights * sign * ties.mid_ranks(weights)))
+    weights = clusters.weights()
     total = (weights * sign) @ (1 + ties.among_others(clusters))
     scores = clusters.sum(weights * sign * (1 + (m - 1) * ties.pooled()))
     return standardised(scores / m, total / m)
@@ -38,15 +42,24 @@ def centre_statistic(x: Array, clusters: Clusters, center: float, method: str) -
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MeanResult(TestResult):
-    """A test of a mean, whose variance is taken about the null value."""
+    """A test of a mean, whose variance is taken about the null value.
+
+    `_shares` holds the sums of W_i^2 and of W_i s_i, for the clusters' shares and scores. A result
+    of format 2 has none, as its shares were equal.
+    """
+
+    _shares: tuple[float, float] | None = None
 
     def _limit(self, side: int, critical: Any) -> Any:
         if np.isnan(self.statistic):
             return np.nan
-        # |z| never exceeds the root of the number of clusters.
-        room = 1 - critical**2 / self.n_clusters
-        margin = critical * (self.standard_error / np.sqrt(room) if room > 0 else np.inf)
-        return self.estimate + side * margin
+        # The limits are the roots d of d^2 = critical^2 sum((s_i - d W_i)^2).
+        squares, cross = self._shares or (1 / self.n_clusters, 0.0)
+        room = critical**-2.0 - squares if critical else np.inf
+        if room <= 0 or np.isinf(room):
+            return self.estimate + side * critical * (np.inf if critical else 0)
+        reach = np.sqrt(cross**2 + room * self.standard_error**2)
+        return self.estimate + (side * np.sign(critical) * reach - cross) / room
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -56,14 +69,24 @@ class CentreResult(TestResult):
     _x: Array
     _codes: Array
     _method: str
+    _weights: Array | None = None  # a result of format 2 had cluster weights
 
     @cached_property
     def estimate(self) -> float:
         """The weighted median, or for signed ranks the Hodges-Lehmann estimate."""
         clusters = Clusters(self._codes)
         if self._method == "sign":
-            return float(quantile_of(self._x, clusters.weights(), 0.5))
-        return hodges_lehmann_of(self._x, clusters) if clusters.count > 1 else np.nan
+            return float(quantile_of(self._x, self._row_weights(), 0.5))
+        return (
+            hodges_lehmann_of(self._x, clusters, self._row_weights())
+            if clusters.count > 1
+            else np.nan
+        )
+
+    def _row_weights(self) -> Array:
+        if self._weights is None:
+            return Clusters(self._codes).weights() / self.n_clusters
+        return self._weights
 
     def _limit(self, side: int, critical: Any) -> Any:
         if np.isnan(self.statistic):
@@ -71,9 +94,10 @@ class CentreResult(TestResult):
         # The upper limit is the lower limit of the mirrored data. Sorted rows are faster to rank.
         order = np.argsort(-side * self._x)
         x, clusters = -side * self._x[order], Clusters(self._codes[order])
+        weights = self._row_weights()[order]
 
         def is_accepted(center: float) -> bool:
-            z = centre_statistic(x, clusters, center, self._method)
+            z = centre_statistic(x, clusters, weights, center, self._method)
             return bool(np.nan_to_num(z) <= critical)
 
         reach = x[-1] - x[0]

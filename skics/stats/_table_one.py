@@ -1,40 +1,35 @@
 """The descriptive table with which a paper opens."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_indexes, check_option
-from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.docstrings import shared_docs
+from skics._core.checks import check_option
 from skics._core.messages import listing
-from skics._core.text import decimals, level_text
+from skics._core.report import WHOM
+from skics._core.text import LAYOUTS, check_labels, indented, journal_table, level_text
 from skics._inputs.door import Table
-from skics._inputs.formula.factors import (
-    is_factor,
-    read_factor,
-    refuse_numbers_as_text,
-)
-from skics._inputs.formula.operands import as_operand
-from skics._inputs.ids import is_missing
-from skics._inputs.numeric import column_name, float_column
+from skics._inputs.keywords import Common, looked_up, statistic
+from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._moments import centred
-from skics.stats._quantiles import quantile_of
+from skics.stats._table_cells import Variable, describe_column, describe_numbers, members_of
+
+Variables = list[tuple[str, Variable]]
 
 
-@shared_docs
+@statistic()
 def table_one(
     frame: Data,
     *,
-    groups: Data,
     by: Data = None,
-    weighting: str = "cluster",
     medians: Collection[str] = (),
-    nan_policy: str = "raise",
+    layout: str = "long",
+    labels: Mapping[str, str] | None = None,
+    **common: Unpack[Common],
 ) -> pd.DataFrame:
     """Describe each column of a frame, overall and by level, as text for a paper.
 
@@ -45,21 +40,24 @@ def table_one(
     Parameters
     ----------
     frame : data frame of shape (n_samples, n_columns)
-        All its columns are described, but for those that ``groups`` and ``by`` name.
-    groups : str, or array-like of shape (n_samples,)
-        Each row's cluster id, or the name of their column.
+        All its columns are described, but for those that other arguments name. With ``data``,
+        it may be a list of names. Missing values in it are counted, whatever ``nan_policy`` is.
     by : str, or array-like of shape (n_samples,), default=None
         Each row's level, or the name of their column.
-    {weighting}
     medians : list of str, default=()
         The columns to give a median and quartiles instead.
-    nan_policy : {"raise", "omit"}, default="raise"
-        Whether a missing id or level is an error, or drops its row. Other gaps are counted.
+    layout : {"long", "journal"}, default="long"
+        "journal" has one column of labels, counts beside percentages, one row for a yes-or-no
+        column, cluster size as a row, standardised differences between two levels, and a note.
+    labels : dict of str to str, default=None
+        The text to show for some of the columns.
+    {common}
 
     Returns
     -------
-    table : DataFrame of shape (n_statistics, 1 + n_levels)
-        Strings, indexed by variable and statistic. Rows, clusters and gaps are plain counts.
+    table : DataFrame of shape (n_statistics, 1 + n_levels), or with one more column
+        Strings, in the long layout indexed by variable and statistic. Rows, clusters and gaps are
+        plain counts.
 
     Examples
     --------
@@ -68,85 +66,104 @@ def table_one(
     >>> stats.table_one(pups, groups="litter", by="sex").loc["Rows"].to_numpy().tolist()
     [['322', '151', '171']]
     """
+    check_option("layout", layout, LAYOUTS)
+    arguments = {"by": by, **common}
+    if common["data"] is None:
+        common["data"] = frame
+    else:
+        frame = looked_up(common, frame=[frame] if isinstance(frame, str) else frame)["frame"]
     frame = Table(frame, "frame")
     if (names := frame.labels) is None:
         raise ValueError("frame must be a data frame, whose columns have names.")
     if repeated := [name for name, count in Counter(map(str, names)).items() if count > 1]:
         raise ValueError(f"frame has several columns named {listing(repeated)}. Rename them.")
-    check_option("weighting", weighting, WEIGHTINGS)
-    check_indexes(frame=frame.native, groups=groups, by=by)
-    given = {"groups": groups, "by": by}
-    taken = {k: frame.find(v, k) for k, v in given.items() if isinstance(v, str)}
-    given |= {name: frame.series(position).array for name, position in taken.items()}
+    row_arguments = (arguments[name] for name in ("by", "groups", "sample_weight", "cluster_size"))
+    taken = {frame.find(v, "frame") for v in row_arguments if isinstance(v, str) and frame.has(v)}
     medians = [medians] if isinstance(medians, str) else medians
     wanted = {frame.find(name, "medians") for name in medians}
-    sample = read_sample(given["groups"], nan_policy, given["by"], frame=np.zeros(frame.shape[0]))
-    rows = np.flatnonzero(sample.kept)
-    if weighting == "first":
-        rows, sample = rows[sample.clusters.first_rows], sample.first_rows()
+    blank = pd.Series(
+        0.0, frame.native.index if isinstance(frame.native, pd.DataFrame) else range(frame.shape[0])
+    )
+    sample = read_sample(common, {"by": by}, frame=blank).weighted_rows()
+    shown, rows = check_labels(labels, names), np.flatnonzero(sample.kept)
+    levels = ["Overall", *map(level_text, () if by is None else sample.by.labels)]
     parts = [
         np.ones(len(rows), dtype=bool),
-        *(sample.levels == k for k in range(len(sample.labels))),
+        *(sample.by.codes == k for k in range(len(levels) - 1)),
     ]
-
-    table = {
-        ("Rows", ""): [f"{part.sum():,}" for part in parts],
-        ("Clusters", ""): [f"{len(np.unique(sample.clusters.codes[part])):,}" for part in parts],
-    }
-    for position, name in enumerate(names):
-        if position not in taken.values():
-            column = frame.series(position).take(rows)
-            cells = _describe(
-                column, column_name("frame", name), sample, weighting, parts, position in wanted
-            )
-            table |= {(str(name), statistic): row for statistic, row in cells.items()}
-    index = pd.MultiIndex.from_tuples(table, names=["variable", "statistic"])
-    return pd.DataFrame(list(table.values()), index, ["Overall", *map(level_text, sample.labels)])
+    variables = [
+        (
+            shown.get(name, str(name)),
+            describe_column(
+                frame.series(at).take(rows), column_name("frame", name), sample, parts, at in wanted
+            ),
+        )
+        for at, name in enumerate(names)
+        if at not in taken
+    ]
+    return (_long if layout == "long" else _journal)(variables, sample, parts, levels)
 
 
-def _describe(
-    column: pd.Series,
-    name: str,
-    sample: Sample,
-    weighting: str,
-    parts: list[Array],
-    by_median: bool,
-) -> dict[str, list[str]]:
-    """Return one column's statistics, each with a cell for every part of the rows."""
-    missing, cells = is_missing(column), {}
-    if not missing.all():
-        values = as_operand(column[~missing])
-        weights = Clusters(sample.clusters.codes[~missing]).weights(weighting)
-        shares = [w / w.sum() if (w := weights * part[~missing]).any() else None for part in parts]
-        if by_median or not (is_factor(values) or values.isin([0, 1]).all()):
-            x, statistic = float_column(values, name, None), _quartiles if by_median else _mean
-            places = max(decimals(_spread(x, weights, by_median)), 1)
-            label = "median (Q1 to Q3)" if by_median else "mean (SD)"
-            cells[label] = ["" if w is None else statistic(x, w, f"z.{places}f") for w in shares]
+def _long(
+    variables: Variables, sample: Sample, parts: list[Array], levels: list[str]
+) -> pd.DataFrame:
+    table = [
+        (("Rows", ""), [f"{part.sum():,}" for part in parts]),
+        (("Clusters", ""), [f"{len(_clusters_in(sample, part)):,}" for part in parts]),
+    ]
+    for name, variable in variables:
+        table += [((name, statistic), row) for statistic, row in variable.cells.items()]
+        if any(variable.missing):
+            table.append(((name, "(missing rows)"), [f"{count:,}" for count in variable.missing]))
+    keys, cells = zip(*table, strict=True)
+    return pd.DataFrame(
+        cells, pd.MultiIndex.from_tuples(keys, names=["variable", "statistic"]), levels
+    )
+
+
+def _journal(
+    variables: Variables, sample: Sample, parts: list[Array], levels: list[str]
+) -> pd.DataFrame:
+    members, present = members_of(sample), [_clusters_in(sample, part) for part in parts]
+    noun = "members" if members.max() > 1 else "rows"
+    heads = [
+        f"{level} ({members @ part:,} {noun}, {len(some):,} clusters)"
+        for level, part, some in zip(levels, parts, present, strict=True)
+    ]
+    clusters, stated = sample.clusters, sample.membership.cluster_size
+    sizes = clusters.sizes * 1.0 if stated is None else clusters.mean(stated)
+    each = [np.bincount(some, minlength=clusters.count) / len(some) for some in present]
+    rows = []
+    for name, variable in [("Cluster size", describe_numbers(sizes, each, True)), *variables]:
+        gap = [f"{variable.gap:z.2f}" if np.isfinite(variable.gap) else ""] * (len(levels) == 3)
+        if variable.counts is None:
+            rows += [(f"{name}, {k}", row + gap) for k, row in variable.cells.items()] or [
+                (name, [])
+            ]
         else:
-            refuse_numbers_as_text(values, name, " If they are labels, make it a Categorical.")
-            codes, levels = read_factor(values, name)
-            percents = [w if w is None else 100 * np.bincount(codes, w) for w in shares]
-            for at, level in enumerate(levels):
-                cells[level_text(level)] = ["" if p is None else f"{p[at]:.1f}%" for p in percents]
-    if missing.any():
-        cells["(missing rows)"] = [f"{missing[part].sum():,}" for part in parts]
-    return cells
+            cells = {
+                level: [
+                    f"{n:,} ({share})" if share else ""
+                    for n, share in zip(counts, row, strict=True)
+                ]
+                for (level, row), counts in zip(
+                    variable.cells.items(), variable.counts, strict=True
+                )
+            }
+            if variable.yes is None:
+                rows.append((f"{name}, n (%)", [""] * len(levels) + gap))
+                rows += [(indented(level), row) for level, row in cells.items()]
+            else:
+                rows.append(
+                    (f"{name}, n (%)", cells.get(variable.yes, ["0 (0.0%)"] * len(levels)) + gap)
+                )
+        if any(variable.missing):
+            rows.append((indented("Missing, n"), [f"{count:,}" for count in variable.missing]))
+    note = f"Counts and sizes are not weighted; the rest are, for {WHOM[sample.weighting]}."
+    return journal_table(
+        [*rows, (note, [])], heads + ["Standardised difference"] * (len(levels) == 3)
+    )
 
 
-def _spread(x: Array, weights: Array, by_median: bool) -> float:
-    """Return the size whose first two digits must show. Outliers have no say about quartiles."""
-    if not by_median:
-        return float(x.std())
-    low, high = quantile_of(x, weights, np.array([0.25, 0.75]))
-    return float(min(high - low or abs(high) or np.inf, x.std()))
-
-
-def _mean(x: Array, weights: Array, form: str) -> str:
-    mean, deviations = centred(x, weights)
-    return f"{mean:{form}} ({np.sqrt(weights @ deviations**2):{form}})"
-
-
-def _quartiles(x: Array, weights: Array, form: str) -> str:
-    low, middle, high = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
-    return f"{middle:{form}} ({low:{form}} to {high:{form}})"
+def _clusters_in(sample: Sample, part: Array) -> Array:
+    return np.flatnonzero(sample.clusters.sum(part))

@@ -1,14 +1,14 @@
 """Simulate the named groups of methods, or all; then rewrite the tables and picture in docs/."""
 
 import argparse
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from tests.calibration import methods, outcomes, report, trials
+from tests.calibration import methods, outcomes, report, trials, validity
 from tests.calibration.scenarios import DIAGONAL, EXPOSURES, HUNDRED, SQUARE
 from tests.calibration.simulation import simulate
 
@@ -19,13 +19,13 @@ PLAN = {
     methods.rescaled_sandwiches: (DIAGONAL, 2000),
     methods.resampled_models: (DIAGONAL, 2000),
     methods.rare_exposures: (EXPOSURES, 2000),
-    trials.effects: (trials.TRIALS, 2000),
-    outcomes.survival: (outcomes.scenarios("survival"), 2000),
+    trials.effects: (trials.TRIALS, 1000),
+    outcomes.survival: (outcomes.scenarios("survival"), 1000),
     outcomes.categories: (outcomes.scenarios("ordinal")[1:5], 2000),
     outcomes.tables: (outcomes.scenarios("ordinal")[1:5], 2000),
     methods.one_sample: (SQUARE + HUNDRED, 2000),
-    methods.comparisons: (SQUARE + HUNDRED, 2000),
-    methods.informativeness: (DIAGONAL + HUNDRED, 2000),
+    methods.comparisons: (SQUARE + HUNDRED, 1000),
+    methods.informativeness: (DIAGONAL + HUNDRED, 1000),
     methods.power: (DIAGONAL[:2], 1000),
     methods.monte_carlo_recipe: (DIAGONAL + HUNDRED, 2000),
     methods.bootstraps: (DIAGONAL, 500),
@@ -50,8 +50,13 @@ def run(group):
     return pd.concat(list(parts)).groupby(cell, sort=False, as_index=False).sum()
 
 
+def run_validity():
+    rows = Parallel(-1, return_as="generator")(map(delayed(validity.measure), validity.CELLS))
+    return pd.DataFrame(tqdm(rows, "validity", len(validity.CELLS)))
+
+
 def main():
-    known = {group.__name__: group for group in PLAN}
+    known = {"validity": run_validity} | {group.__name__: partial(run, group) for group in PLAN}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(known)}")
     parser.add_argument("--redraw", action="store_true", help="use the stored counts only")
@@ -59,13 +64,15 @@ def main():
     if unknown := set(options.names) - set(known):
         parser.error(f"no group is called {unknown.pop()}")
     for name in [] if options.redraw else options.names or known:
-        run(known[name]).to_csv(DOCS / "calibration" / f"{name}.csv", index=False)
+        known[name]().to_csv(DOCS / "calibration" / f"{name}.csv", index=False)
     counts = pd.concat(
-        pd.read_csv(path, keep_default_na=False).assign(group=path.stem)
-        for path in sorted((DOCS / "calibration").glob("*.csv"))
+        pd.read_csv(DOCS / "calibration" / f"{name}.csv", keep_default_na=False).assign(group=name)
+        for name in list(known)[1:]
     )
     report.draw(DOCS / "images" / "calibration.png", counts)
-    report.rewrite(DOCS / "validation.md", counts)
+    report.rewrite(
+        DOCS / "validation.md", counts, pd.read_csv(DOCS / "calibration" / "validity.csv")
+    )
 
 
 if __name__ == "__main__":

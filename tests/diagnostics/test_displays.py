@@ -9,7 +9,9 @@ from sklearn.pipeline import make_pipeline
 
 from skics import stats
 from skics.diagnostics import ClusterSizeDisplay, CoefficientDisplay
-from tests.helpers import Huber, Linear, Logistic, close, make
+from tests.helpers import Huber, Linear, Logistic, close, ignore_the_level, make
+
+pytestmark = ignore_the_level
 
 X, Y, GROUPS = make()
 

@@ -108,7 +108,8 @@ def test_the_score_form_against_its_definition(kind):
         cluster_sums(Z * (w * residual)[:, None], groups) @ np.linalg.inv((Z.T * w * slope) @ Z)
         for w in (size_weights(groups), 1)
     ]
+    robust = weighting_test(MODELS[kind](), X, y, groups=groups, variance="robust")
+    close(robust.pvalue, sign_flip_pvalue(np.subtract(*influences)), rtol=1e-6)
     result = weighting_test(MODELS[kind](), X, y, groups=groups)
-    close(result.pvalue, sign_flip_pvalue(np.subtract(*influences)), rtol=1e-6)
     pipeline = make_pipeline(StandardScaler(), MODELS[kind]())
     close(weighting_test(pipeline, X, y, groups=groups).pvalue, result.pvalue, rtol=1e-6)

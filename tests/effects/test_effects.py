@@ -26,9 +26,12 @@ from tests.helpers import (
     Resampler,
     close,
     each_model,
+    ignore_the_level,
     make_frame,
     numerical_influences,
 )
+
+pytestmark = ignore_the_level
 
 D = make_frame().assign(t=lambda d: d["id"] % 2, u=lambda d: d.index % 2)
 

@@ -20,9 +20,12 @@ from tests.helpers import (
     check_sandwich,
     close,
     failed_checks,
+    ignore_the_level,
     make,
     same_fit,
 )
+
+pytestmark = ignore_the_level
 
 each_kind = pytest.mark.parametrize("kind", [Logistic, Ordinal])
 X, LATENT, GROUPS = make(n_clusters=80)
@@ -138,6 +141,7 @@ def lost(model, X, y, message):
 
 
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2", "CR3"])
+@pytest.mark.filterwarnings("ignore:Too few events")
 def test_separation_and_a_class_in_one_cluster(cov_type):
     nominal, ordinal = Logistic(cov_type=cov_type), Ordinal(cov_type=cov_type)
     level = GROUPS < 25
@@ -168,3 +172,11 @@ def test_a_perfectly_predicted_outlier_is_not_separation(kind):
 @pytest.mark.filterwarnings("ignore::UserWarning")  # no ids, separated blobs, and text labels
 def test_estimator_checks():
     assert failed_checks(Ordinal()) == {}
+
+
+def test_both_thresholds_beside_a_level_in_one_cluster_have_no_error():
+    X, y, groups = make("ordinal")
+    y = np.where((groups == 0) & (y == y[groups == 0][0]), 3, 2 * y)
+    with pytest.warns(DegenerateDataWarning, match="Only one cluster"):
+        table = Ordinal().fit(X, y, groups).summary()
+    assert table.index[table["std_error"].isna()].tolist() == ["2|3", "3|4"]

@@ -23,10 +23,13 @@ from tests.helpers import (
     check_sandwich,
     close,
     failed_checks,
+    ignore_the_level,
     make,
     peak_memory,
     same_fit,
 )
+
+pytestmark = ignore_the_level
 
 
 def make_times(n_clusters=40, seed=0, tied=True):
@@ -240,7 +243,8 @@ def test_in_searches_diagnostics_and_the_resampler(routing):
         scores, curvatures, _ = by_steps(D, beta, weights)
         influences.append(scores @ np.linalg.inv(curvatures.sum(axis=0)))
     close(
-        weighting_test(Cox(), X, y, groups=ids).pvalue, sign_flip_pvalue(np.subtract(*influences))
+        weighting_test(Cox(), X, y, groups=ids, variance="robust").pvalue,
+        sign_flip_pvalue(np.subtract(*influences)),
     )
 
 

@@ -13,8 +13,12 @@ from tests.helpers import (
     close,
     each_covariance,
     each_estimator,
+    ignore_the_level,
     make,
+    make_frame,
 )
+
+pytestmark = ignore_the_level
 
 
 @each_covariance
@@ -104,3 +108,30 @@ def test_exponentiate(kind):
         close(model.summary(exponentiate=True), table)
     with pytest.raises(ValueError, match="logistic or Poisson"):
         Resampler().fit(*make()).summary(exponentiate=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix", "value"),
+    [
+        ("a = c", [[0, 0, 0, 1, -1]], 0),
+        ("2 * arm[T.low] - arm[T.mid] = 0.5", [[0, 2, -1, 0, 0]], 0.5),
+        ("-a + 1 == (c + intercept) / 2", [[-0.5, 0, 0, -1, -0.5]], -1),
+        ("a = c = 0", [[0, 0, 0, 1, 0], [0, 0, 0, 0, 1]], 0),
+        ("a = -1, `c` = 1e-1", [[0, 0, 0, 1, 0], [0, 0, 0, 0, 1]], [-1, 0.1]),
+        (["arm", "a = c"], [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0], [0, 0, 0, 1, -1]], 0),
+    ],
+)
+def test_equations(text, matrix, value):
+    model = Linear(formula="y ~ arm + a + c").fit(make_frame(), groups="id")
+    close(list(model.wald_test(text)), list(model.wald_test(matrix, value)))
+
+
+def test_a_name_keeps_its_meaning_and_bad_equations_are_refused():
+    model = Linear(formula="y ~ I(arm == 'low') + I(a - c) + c").fit(make_frame(), groups="id")
+    close(model.wald_test("I(arm == 'low')").pvalue, model.summary()["pvalue"].iloc[1])
+    close(
+        model.wald_test("I(arm == 'low') = I(a - c)").pvalue, model.wald_test([0, 1, -1, 0]).pvalue
+    )
+    for text in ("c = d", "c * c = 1", "1 = 2", "c ="):
+        with pytest.raises(ValueError, match="cannot be read"):
+            model.wald_test(text)

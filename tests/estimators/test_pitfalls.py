@@ -23,8 +23,11 @@ from tests.helpers import (
     Resampler,
     close,
     each_estimator,
+    ignore_the_level,
     make,
 )
+
+pytestmark = ignore_the_level
 
 X, Y, GROUPS = make()
 

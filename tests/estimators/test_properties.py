@@ -18,10 +18,13 @@ from tests.helpers import (
     Resampler,
     classes_named,
     close,
+    ignore_the_level,
     make,
     numerical_influences,
     same_fit,
 )
+
+pytestmark = ignore_the_level
 
 # Efron's form would take a repeated row for a tie.
 MODELS = EVERY_MODEL | {"cox": partial(Cox, ties="breslow")}

@@ -30,9 +30,12 @@ from tests.helpers import (
     close,
     each_estimator,
     failed_checks,
+    ignore_the_level,
     make,
     same_fit,
 )
+
+pytestmark = ignore_the_level
 
 
 # The checks pass no ids, and many of their data sets are degenerate.

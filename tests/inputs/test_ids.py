@@ -8,7 +8,9 @@ import pytest
 
 from skics import cluster_weights, stats
 from skics.exceptions import SuspiciousGroupsWarning
-from tests.helpers import ESTIMATORS, close, make
+from tests.helpers import ESTIMATORS, close, ignore_the_level, make
+
+pytestmark = ignore_the_level
 
 X, Y, GROUPS = make("logistic")
 CONSUMERS = {

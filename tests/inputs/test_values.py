@@ -22,9 +22,12 @@ from tests.helpers import (
     close,
     each_covariance,
     each_estimator,
+    ignore_the_level,
     make,
     same_fit,
 )
+
+pytestmark = ignore_the_level
 
 
 def read_only(array):

@@ -9,7 +9,18 @@ from sklearn.linear_model import LinearRegression
 from skics.exceptions import DegenerateDataWarning
 from tests import definitions
 from tests.definitions import cluster_sums, size_weights, with_ones
-from tests.helpers import Huber, Linear, Logistic, Poisson, check_sandwich, close, make
+from tests.helpers import (
+    Huber,
+    Linear,
+    Logistic,
+    Poisson,
+    check_sandwich,
+    close,
+    ignore_the_level,
+    make,
+)
+
+pytestmark = ignore_the_level
 
 
 @pytest.mark.parametrize(

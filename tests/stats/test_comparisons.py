@@ -100,3 +100,17 @@ def test_wrong_numbers_of_levels():
         stats.f_oneway(Y, by=WITHIN, groups=GROUPS % 5)
     with pytest.raises(ValueError, match="no confidence interval"):
         stats.kruskal(Y, by=WITHIN, groups=GROUPS).confidence_interval()
+
+
+def test_each_levels_interval_has_a_t_reference(pbc):
+    result = stats.f_oneway("albumin", by="trt", groups="id", data=pbc.frame)
+    margin = result.confidence_interval().high - result.estimate
+    close(margin / result.standard_error, scipy.stats.t.isf(0.025, 311))
+
+
+def test_a_rare_level_gets_its_own_degrees_of_freedom():
+    x, ids = np.random.default_rng(0).normal(size=100), np.arange(100)
+    few, half = (stats.ttest_ind(x, by=ids < k, groups=ids) for k in (4, 50))
+    parts = np.array([1 / 3, 1 / 95])  # Welch's, for equal variances
+    close(few.df, parts.sum() ** 2 / (parts**2 / [4, 96]).sum())
+    assert half.df == 99

@@ -75,3 +75,10 @@ def test_nothing_to_go_on(measure):
 def test_a_column_that_varies_in_one_cluster_only(measure):
     with pytest.warns(DegenerateDataWarning, match="constant column"):
         assert np.isnan(measure(GROUPS == 0, Y, groups=GROUPS).pvalue)
+
+
+def test_the_test_and_interval_are_on_fishers_scale(pbc):
+    result = stats.pearsonr("albumin", "bili", groups="id", data=pbc.frame)
+    z, error = np.arctanh(result.estimate), result.standard_error / (1 - result.estimate**2)
+    close(result.pvalue, 2 * scipy.stats.t.sf(abs(z) / error, 311), atol=0)
+    close(result.confidence_interval(), np.tanh(scipy.stats.t.interval(0.95, 311, z, error)))

@@ -22,6 +22,7 @@ X, Y, GROUPS = make()
 
 
 @given(tied_samples(min_clusters=4))
+@pytest.mark.filterwarnings("ignore:Too few events")
 def test_statistics_follow_their_definitions(sample):
     x, groups = sample
     w, sign, size, m = size_weights(groups), np.sign(x), np.abs(x), groups.max() + 1

@@ -67,7 +67,9 @@ def test_chisquare():
         with pytest.raises(ValueError, match="p must hold"):
             stats.chisquare(D["grade"], p, groups=IDS)
     with pytest.warns(DegenerateDataWarning, match="x has a level seen in one cluster"):
-        assert np.isnan(stats.chisquare(D["grade"].mask(IDS == 0, 9), groups=IDS).pvalue)
+        assert np.isnan(
+            stats.chisquare(D["grade"].mask(IDS == 0, 9), groups=IDS, variance="robust").pvalue
+        )
 
 
 @pytest.mark.parametrize("by", ["arm", "odd"])
@@ -76,11 +78,13 @@ def test_contingency_against_its_definition(by):
     left, right = (part - np.average(part, 0, WEIGHTS) for part in (left, right))
     products = np.einsum("n,na,nb->nab", WEIGHTS, left, right).reshape(len(D), -1)
     expected = sign_flip_pvalue(cluster_sums(products, IDS))
-    close(stats.chi2_contingency(D["grade"], by=D[by], groups=IDS).pvalue, expected)
+    close(
+        stats.chi2_contingency(D["grade"], by=D[by], groups=IDS, variance="robust").pvalue, expected
+    )
     holed = pd.concat([D, D[:5].assign(grade=np.nan)], ignore_index=True)
     close(
         stats.chi2_contingency(
-            holed["grade"], by=holed[by], groups=holed["id"], nan_policy="omit"
+            holed["grade"], by=holed[by], groups=holed["id"], nan_policy="omit", variance="robust"
         ).pvalue,
         expected,
     )

@@ -26,10 +26,11 @@ from skics._estimators.resampler.foreign_checks import (
     is_linear,
     needs_finite_numbers,
 )
-from skics._estimators.resampler.own_average import draw_own, own_uncertainty
+from skics._estimators.resampler.own_average import draw_own, own_uncertainty, with_drift
 from skics._estimators.resampler.plan import Plan, mc_errors_of
 from skics._estimators.resampler.voting import choose, probabilities
 from skics._estimators.weighted_calls import adopt_tags
+from skics._fitting.solver import solve
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import read_features
@@ -273,7 +274,14 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         theta = thetas.mean(axis=0).T
         self._set_estimate(objective, theta, outcome)
         self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.coordinates.terms().T)
-        uncertainty = own_uncertainty(plan, objective, theta, covariance) if plan.cov_type else None
+        uncertainty = None
+        if plan.cov_type is not None:
+            uncertainty = with_drift(
+                own_uncertainty(plan, objective, theta, covariance),
+                solve(objective, *model._solver_limits()),
+                self.params_,
+                self.params_mc_error_,
+            )
         return tally, uncertainty, warn_of_aliasing(objective, self._names_for_warnings())
 
     def _fit_foreign(self, plan: Plan) -> tuple[Tally, Uncertainty | None, Array]:

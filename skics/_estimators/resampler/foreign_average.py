@@ -23,7 +23,7 @@ from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome, warn_of_class_order
 from skics._inputs.tables import column_labels, own_order, take_rows
 from skics._resampling.draws import Resampling, Tally
-from skics._sandwich.effective import effective_clusters
+from skics._sandwich.effective import support_of
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -140,13 +140,14 @@ def _uncertainty(
     intercept: bool,
 ) -> Uncertainty:
     k, width = values.shape
-    sizes, single_cluster, aliases, effective = np.ones(width), np.empty((0, width)), None, None
+    sizes, single_cluster, aliases = np.ones(width), np.empty((0, width)), None
+    effective, support = None, None
     if features is not None:
         weights = weights / weights.sum()
         design = Design(features, weights, intercept)
         sizes, aliases = np.hypot(design.norms, design.shift), design.aliases()
         sizes[sizes == 0] = 1
-        effective = effective_clusters(design, weights, plan.clusters)
+        effective, support = support_of(design, weights, plan.clusters, np.arange(width))
         directions = single_cluster_in_design(design, weights, plan.clusters)
         single_cluster = design.parameters(directions.T).T * sizes
     # Theta is the parameters in units of their columns, as a penalty can identify aliased ones.
@@ -159,4 +160,5 @@ def _uncertainty(
         noise=64 * EPS * np.abs(values) @ sizes,
         aliases=aliases,
         effective=effective,
+        support=support,
     )

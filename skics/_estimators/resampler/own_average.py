@@ -1,5 +1,7 @@
 """Average the draws of one of our own models."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skics._core.arrays import Array
@@ -7,8 +9,9 @@ from skics._estimators.model import WeightedModel
 from skics._estimators.resampler.own_draws import OwnDraws
 from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
+from skics._fitting.solver import Solution
 from skics._resampling.draws import Tally
-from skics._sandwich.effective import effective_clusters
+from skics._sandwich.effective import support_of
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -41,7 +44,10 @@ def own_uncertainty(
     (shift, basis) = objective.coordinates.shift_and_basis()
     design = objective.design
     weights = objective.weights
-    effective = effective_clusters(design, weights, plan.clusters)
+    columns = objective.coordinates.columns()
+    effective, support = support_of(
+        design, weights, plan.clusters, columns, objective.strata, objective.rarity()
+    )
     of_design = objective.coordinates.lift_directions(
         single_cluster_in_design(design, weights, plan.clusters)
     )
@@ -52,5 +58,18 @@ def own_uncertainty(
         inestimable=np.vstack([of_design, objective.single_cluster_outcomes(plan.clusters)]),
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
-        effective=effective[objective.coordinates.columns()],
+        effective=effective,
+        support=support,
     )
+
+
+def with_drift(
+    uncertainty: Uncertainty, weighted: Solution, average: Array, mc_errors: Array
+) -> Uncertainty:
+    """Record how far the average is from the `weighted` fit, which both are meant to estimate.
+
+    Each draw has the bias of a small fit. Averaging keeps that, but shrinks the error.
+    """
+    gaps = np.abs(weighted.objective.parameters(weighted.theta).ravel() - average)
+    errors = uncertainty.standard_errors(uncertainty.terms()).T.ravel()
+    return replace(uncertainty, drift=np.array([gaps, mc_errors]) / errors)

@@ -163,15 +163,28 @@ class Coding:
         values = {factor: self._values(factor, frame, n_rows) for factor in self._factors()}
         return self._lay_out(values, n_rows).matrix
 
+    def features_of(self, names: set[str]) -> list[int] | None:
+        """Return the features that read these columns; None if any of those reads another too."""
+        found = []
+        for term, positions in zip(self.terms, self.term_columns.values(), strict=True):
+            read = {k for one in term if one[1] != "literal" for k in self._compiled(one).columns}
+            if read & names and (read - names or self.not_row_wise):
+                return None
+            found += positions * bool(read & names)
+        return found or None
+
+    def reference(self, text: str) -> int | None:
+        """Return the position of the level that a factor's dummies are compared with, if any."""
+        names = {(self.names or [])[at] for at in self.term_columns.get(text, [])}
+        left = [
+            at for at, v in enumerate(self.levels.get(text, [])) if f"{text}[T.{v}]" not in names
+        ]
+        return left[0] if len(left) == 1 else None
+
     def references(self) -> dict[str, Any]:
-        """Return the level that each factor's dummies are compared with."""
-        found = {}
-        for text, levels in self.levels.items():
-            names = [(self.names or [])[at] for at in self.term_columns.get(text, [])]
-            left = [level for level in levels if f"{text}[T.{level}]" not in names]
-            if len(left) == 1:
-                found[match[1] if (match := _PLAIN_C.match(text)) else text] = left[0]
-        return found
+        """Return those levels, by the factors' plain names."""
+        found = {text: self.reference(text) for text in self.levels}
+        return {plain_name(k): self.levels[k][at] for k, at in found.items() if at is not None}
 
     def _factors(self) -> list[Factor]:
         factors = (tuple(f) for term in self.terms for f in term if f[1] != "literal")
@@ -287,6 +300,13 @@ class Coding:
                 found = given._replace(data=as_levels(given.data, levels, self._name(factor)))
             parts[factor[0]] = found
         return lay_out(self.terms, self.intercept, parts, n_rows)
+
+
+def plain_name(text: str) -> str:
+    """Return what a reader would call a factor: stage for C(stage), and a / b for I(a / b)."""
+    if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
+        text = match[1]
+    return text.replace("`", "")
 
 
 def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:

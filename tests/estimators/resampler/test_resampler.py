@@ -17,7 +17,19 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from skics.exceptions import DegenerateDataWarning, FailedDrawsWarning, NoCovarianceError
 from tests.definitions import least_squares, with_ones
-from tests.helpers import MODELS, Huber, Linear, Logistic, Resampler, close, make, same_fit
+from tests.helpers import (
+    MODELS,
+    Huber,
+    Linear,
+    Logistic,
+    Resampler,
+    close,
+    ignore_the_level,
+    make,
+    same_fit,
+)
+
+pytestmark = ignore_the_level
 
 
 class Spy(RegressorMixin, BaseEstimator):

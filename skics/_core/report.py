@@ -1,0 +1,62 @@
+"""Results, described for a reader."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from skics._core.docstrings import public
+from skics._core.results import table_from_plain
+
+WHOM = {
+    "cluster": "a typical member of a typical cluster",
+    "observation": "a typical member, with all clusters pooled",
+    "first": "the first row of a typical cluster",
+}
+
+
+@public("skics")
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What ``report`` returns. Print it, show it in a notebook, or export its table.
+
+    Attributes
+    ----------
+    title : str
+        The kind of model.
+    facts : dict of str to str
+        What was fitted, and to what.
+
+    Examples
+    --------
+    >>> import skics
+    >>> pups = skics.datasets.load_rat_pups().frame
+    >>> model = skics.ClusterWeightedLinearRegression(formula="weight ~ sex", cov_type="CR2")
+    >>> model.fit(pups, groups="litter").report().table.columns.tolist()
+    ['Estimate (95% CI)', 'p-value']
+    """
+
+    title: str
+    facts: dict[str, str]
+    _table: dict[str, Any]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The estimates as text: a DataFrame of shape (n_params, 2)."""
+        return table_from_plain(self._table)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts)) + 1
+        facts = (f"{name + ':':<{width}} {text}" for name, text in self.facts.items())
+        table = self.table.to_string(index_names=False, max_colwidth=None)
+        return "\n".join([self.title, *facts, "", table])
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(html.escape(f"{name}: {text}") for name, text in self.facts.items())
+        table = self.table.to_html(index_names=False, notebook=False)
+        # These classes keep a notebook from reading $...$ in names as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{html.escape(self.title)}</b><br>{facts}</p>{table}</div>"
+        )

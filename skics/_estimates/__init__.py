@@ -1,0 +1,1 @@
+"""Any estimates with their influences: tables, contrasts, tests, reports and plots."""

@@ -1,0 +1,373 @@
+"""Any estimates, with the verbs that a paper needs."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, check_memory, cross_product, nan_where
+from skics._core.checks import check_confidence_level, check_option
+from skics._core.docstrings import public, shared_docs
+from skics._core.messages import listing, warn
+from skics._core.report import Report
+from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
+from skics._core.text import check_labels, level_text, text_table
+from skics._estimates.multiplicity import holm, max_t
+from skics._estimates.plots import draw_forest
+from skics._estimates.scales import COMPARISONS, SCALES, limits
+from skics._estimates.spread import NEGLIGIBLE, Spread
+from skics._sandwich.validity import rests_on_too_few
+from skics.exceptions import DegenerateDataWarning, FewClustersWarning
+
+Levels = list[tuple[str, list[Any]]]
+
+
+@public("skics")
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimates:
+    """Some estimates with their joint covariance: adjusted means, points on curves and the like.
+
+    The rows are the product of one or more index levels, of which the first varies slowest and is
+    the one that is compared.
+
+    Attributes
+    ----------
+    quantity : str
+        What is estimated, such as "Risk".
+    n_clusters : int
+        The number of clusters.
+
+    Examples
+    --------
+    >>> import skics
+    >>> pups = skics.datasets.load_rat_pups().frame
+    >>> model = skics.ClusterWeightedLinearRegression(formula="weight ~ treatment", cov_type="CR2")
+    >>> means = skics.effects.adjusted_means(model, pups, by="treatment", groups="litter")
+    >>> means.contrast(adjust="holm").index.tolist()
+    ['High - Control', 'Low - Control']
+    """
+
+    quantity: str
+    n_clusters: int
+    _levels: Levels
+    _values: Array  # less `_offset`, which keeps differences accurate
+    _spread: dict[str, Any]
+    _scales: str | list[str] = "identity"  # for the limits of all rows, or of each
+    _offset: float = 0.0
+    _is_comparable: bool = True
+    _title: str = ""
+    _facts: dict[str, str] | None = None
+    _cause: str = "too few clusters bear on them"  # of any NaN
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The estimates, as a Series of shape (n_estimates,)."""
+        return pd.Series(self._offset + self._values, product_index(self._levels), name="estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their covariance, as a DataFrame of shape (n_estimates, n_estimates)."""
+        influence, index = Spread(**self._spread).influence(self._each), product_index(self._levels)
+        return pd.DataFrame(cross_product(nan_where(self._values, influence)), index, index)
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """The share of each one's information that missing values took; only after ``pool``."""
+        if (spread := Spread(**self._spread)).imputations is None:
+            raise AttributeError("Only the result of skics.pool has missing_information.")
+        shares = spread.missing_information()
+        return pd.Series(shares, product_index(self._levels), name="missing_information")
+
+    @shared_docs
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        {confidence_level}
+
+        Returns
+        -------
+        table : DataFrame of shape (n_estimates, 7)
+            The columns of a model's ``summary``. A probability has logit limits, a survival
+            log-log limits, and a rate log limits. The error and the test against zero stay on the
+            estimate's own scale.
+        """
+        level, values = check_confidence_level(confidence_level), self._offset + self._values
+        table = self._tabulate(
+            self._each, values, level, product_index(self._levels), self._scales != "identity"
+        )
+        errors, df = table["std_error"].to_numpy(), table["df"].to_numpy()
+        scales, bounds = np.resize(self._scales, len(values)), np.empty((2, len(values)))
+        for scale in set(scales):
+            at, counts = scales == scale, self._spread["counts"]
+            bounds[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
+        return table.assign(ci_low=bounds[0], ci_high=bounds[1])
+
+    @shared_docs
+    def contrast(
+        self,
+        scale: str = "difference",
+        reference: Any = None,
+        confidence_level: float = 0.95,
+        *,
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare the values of the first index level, within each combination of the others.
+
+        Parameters
+        ----------
+        {scale}
+        reference : a value of the first level, or "pairwise", default=None
+            What to compare each of the others with; None means the first.
+        {confidence_level}
+        adjust : {"holm", "max-t"} or None, default=None
+            Allow for the number of rows in the table. Holm's method changes only the p-values.
+            "max-t" uses the contrasts' correlations, and makes the limits simultaneous too.
+
+        Returns
+        -------
+        table : DataFrame of shape (n_contrasts, 7)
+            The columns of a model's ``summary``.
+        """
+        check_option("adjust", adjust, (None, "holm", "max-t"))
+        level, (matrix, levels) = (
+            check_confidence_level(confidence_level),
+            self._pairs(scale, reference),
+        )
+        weights, estimate = self._on_scale(matrix, scale)
+        table = self._tabulate(
+            weights, estimate, level, product_index(levels), scale != "difference"
+        )
+        if adjust is not None and (is_known := table["pvalue"].notna().to_numpy()).any():
+            known = table[is_known]
+            if adjust == "holm":
+                table.loc[is_known, "pvalue"] = holm(known["pvalue"].to_numpy())
+            else:
+                influence = Spread(**self._spread).influence(weights[is_known])
+                pvalues, critical = max_t(
+                    influence, known["statistic"].to_numpy(), known["df"].to_numpy(), level
+                )
+                margin = critical * known["std_error"].to_numpy()
+                columns = [pvalues, estimate[is_known] - margin, estimate[is_known] + margin]
+                table.loc[is_known, ["pvalue", "ci_low", "ci_high"]] = np.transpose(columns)
+        return table if scale == "difference" else exponentiated(table)
+
+    @shared_docs
+    def equality_test(self, scale: str = "difference") -> TestResult:
+        """Test that all the contrasts are null.
+
+        Parameters
+        ----------
+        {scale}
+
+        Returns
+        -------
+        result : TestResult
+            A Wald test, referred as a model's joint tests are.
+        """
+        return self._test(self._pairs(scale, None)[0], scale)
+
+    @shared_docs
+    def interaction_test(self, scale: str = "difference") -> TestResult:
+        """Test that each contrast is the same in all combinations of the other index levels.
+
+        Parameters
+        ----------
+        {scale}
+
+        Returns
+        -------
+        result : TestResult
+            A Wald test, referred as a model's joint tests are.
+        """
+        matrix, n_others = self._pairs(scale, None)[0], len(self._values) // len(self._levels[0][1])
+        if n_others < 2:
+            raise ValueError(
+                f"There is only one comparison of {self._levels[0][0]}, so no interaction to test. "
+                "Ask for subgroups, a second column or several times."
+            )
+        matrix = matrix.reshape(-1, n_others, len(self._values))
+        return self._test((matrix[:, 1:] - matrix[:, :1]).reshape(-1, len(self._values)), scale)
+
+    @shared_docs
+    def report(self, labels: Mapping[Any, str] | None = None) -> Report:
+        """Describe the estimates for a reader, with their 95% intervals.
+
+        Parameters
+        ----------
+        labels : dict, default=None
+            The text to show for some names or values of the index.
+
+        Returns
+        -------
+        report : Report
+            It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
+        """
+        shown = check_labels(labels, [v for name, values in self._levels for v in (name, *values)])
+        summary = self.summary()
+        summary.index = product_index(
+            [(shown.get(k, k), [shown.get(v, level_text(v)) for v in vs]) for k, vs in self._levels]
+        )
+        table = text_table(summary, self.quantity, 0.95, is_ratio=False).iloc[:, :1]
+        facts = {"Clusters": f"{self.n_clusters:,}"} | (self._facts or {})
+        return Report(self._title or self.quantity, facts, table_to_plain(table))
+
+    @shared_docs
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        scale: str | None = None,
+        confidence_level: float = 0.95,
+        **style: Any,
+    ) -> Any:
+        """Draw a forest plot.
+
+        Parameters
+        ----------
+        {plot_options}
+        """
+        if scale is None:
+            table, name = self.summary(confidence_level), self.quantity
+        else:
+            table = self.contrast(scale, None, confidence_level)
+            name = "Odds ratio" if scale == "odds_ratio" else f"{self.quantity} {scale}"
+        return draw_forest(
+            ax, table, f"{name}, with {100 * confidence_level:g}% interval", scale, style
+        )
+
+    @property
+    def _each(self) -> Array:
+        return np.eye(len(self._values))
+
+    def _pairs(self, scale: str, reference: Any) -> tuple[Array, Levels]:
+        """Return the matrix of the comparisons, and the levels of their index."""
+        check_option("scale", scale, list(COMPARISONS))
+        (name, values), *others = self._levels
+        if len(values) < 2 or not self._is_comparable:
+            fault = f"only one value of {name!r}" if len(values) < 2 else "no two of one kind"
+            raise ValueError(
+                f"These estimates have {fault}, so there is nothing to compare. Pass more values, "
+                "several tests, or a column as by=."
+            )
+        places = range(len(values))
+        if reference is None or reference in values:
+            base = 0 if reference is None else values.index(reference)
+            pairs = [(base, other) for other in places if other != base]
+        elif reference == "pairwise":
+            pairs = list(itertools.combinations(places, 2))
+        else:
+            raise ValueError(
+                f"reference must be 'pairwise' or one of {listing(values)}; got {reference!r}."
+            )
+        n_others, sign, unit = (
+            len(self._values) // len(values),
+            COMPARISONS[scale][1],
+            np.eye(len(values)),
+        )
+        check_memory(
+            4.0 * len(pairs) * n_others * len(self._values), "The contrasts", "Compare fewer."
+        )
+        names = [f"{level_text(values[b])} {sign} {level_text(values[a])}" for a, b in pairs]
+        matrix = np.array([unit[b] - unit[a] for a, b in pairs])
+        return np.kron(matrix, np.eye(n_others)), [(name, names), *others]
+
+    def _on_scale(self, matrix: Array, scale: str) -> tuple[Array, Array]:
+        """Return contrasts on a scale as weights on the estimates, and their values."""
+        forward, slope, _, low, high = SCALES[COMPARISONS[scale][0]]
+        values = self._values + self._offset * (scale != "difference")
+        if (outside := matrix.any(axis=0) & ((values < low) | (values > high))).any():
+            raise ValueError(
+                f"scale={scale!r} needs estimates that are positive{' and below 1' * (high == 1)}, "
+                f"but one is {values[outside][0]:.3g}. Use scale='difference'."
+            )
+        is_known = (values > low) & (values < high)
+        values = np.where(is_known, values, 0.5)
+        estimate = np.where((matrix != 0) @ ~is_known, np.nan, matrix @ forward(values))
+        return matrix * slope(values), estimate
+
+    def _tabulate(
+        self, weights: Array, estimate: Array, level: float, index: pd.Index, is_ratio: bool
+    ) -> pd.DataFrame:
+        """Tabulate linear combinations, and say which are NaN or unsafe."""
+        spread = Spread(**self._spread)
+        errors = nan_where(estimate, np.linalg.norm(spread.influence(weights), axis=0))
+        df = nan_where(errors, spread.degrees_of_freedom(weights))
+        spread.warn_of_model(1, is_ratio)
+        is_single = np.count_nonzero(weights, axis=1) == 1
+        self._warn_of_counts(spread, weights[errors > 0], df[errors > 0], 1)
+        is_null = (errors <= NEGLIGIBLE * spread.sizes(weights)) & ~is_single
+        errors[is_null] = np.nan
+        if np.isnan(errors).any():
+            cause = "they have no variance" if is_null.any() else self._cause
+            warn(
+                f"{listing(index[np.isnan(errors)])} cannot be estimated, or given an error, and "
+                f"so are NaN: {cause}.",
+                DegenerateDataWarning,
+            )
+        table = wald_table(estimate, np.where(errors == 0, np.nan, errors), df, level, index)
+        return table.assign(std_error=errors)
+
+    def _test(self, matrix: Array, scale: str) -> TestResult:
+        spread, (weights, estimate) = Spread(**self._spread), self._on_scale(matrix, scale)
+        statistic, pvalue, df = spread.joint(weights, estimate)
+        if np.isnan(pvalue):
+            warn(
+                "The test is NaN: an estimate has no error, the clusters are too few for so many "
+                "contrasts, or the model makes them all zero, as without an interaction term.",
+                DegenerateDataWarning,
+            )
+        else:
+            q, denominator = np.append(df, np.inf)[:2]
+            spread.warn_of_model(int(q), scale != "difference")
+            self._warn_of_counts(
+                spread, np.abs(weights).sum(axis=0)[None], denominator + q - 1, int(q)
+            )
+        return TestResult(statistic=statistic, pvalue=pvalue, n_clusters=self.n_clusters, df=df)
+
+    def _warn_of_counts(self, spread: Spread, weights: Array, df: Any, q: int) -> None:
+        """Warn of combinations, with these `df`, of estimates that rest on too few clusters."""
+        is_used, has_error = weights != 0, spread.root.any(axis=0)
+        counts = np.where(is_used, spread.counts, np.inf).min(axis=1)
+        is_short = is_used[rests_on_too_few(counts, df, q)].any(axis=0)
+        if (
+            few := is_short & (spread.counts <= np.max(counts[is_used @ is_short], initial=0))
+        ).any():
+            warn(
+                f"Intervals and p-values for {listing(product_index(self._levels)[few])} may be "
+                f"too confident: they rest on as few as {spread.counts[few].min():.1f} clusters "
+                "in effect. Use cov_type='CR2', whose degrees of freedom allow for that.",
+                FewClustersWarning,
+            )
+        if (bare := is_used.any(axis=0) & ~has_error).any():
+            warn(
+                f"{listing(product_index(self._levels)[bare])} came out as all or none, and so "
+                "add nothing to the errors of contrasts, which are too small. Use the limits of "
+                "summary().",
+                FewClustersWarning,
+            )
+
+    def __repr__(self) -> str:
+        return repr(self.report())
+
+    def _repr_html_(self) -> str:
+        return self.report()._repr_html_()
+
+
+def product_index(levels: Sequence[tuple[str, list[Any]]]) -> pd.Index:
+    """Return the product of some levels, each in its own order."""
+    if len(levels) == 1:
+        return pd.Index(levels[0][1], name=levels[0][0])
+    names, values = zip(*levels, strict=True)
+    return pd.MultiIndex.from_product(values, names=names)
+
+
+def check_size(levels: Sequence[int], n_clusters: int, remedy: str) -> None:
+    """Refuse a product of levels whose influences and covariance could not be held."""
+    n = math.prod(levels)
+    check_memory(4.0 * n * (n_clusters + 2 * n), f"{n:,} estimates", remedy)

@@ -1,0 +1,55 @@
+"""The scales on which estimates get their limits, and on which they are compared."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from skics._core.arrays import Array
+from skics._core.results import critical_value
+
+
+class Scale(NamedTuple):
+    """A transformation, its slope and its inverse. It is defined above `low` and below `high`."""
+
+    forward: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    low: float = 0.0
+    high: float = 1.0
+
+
+SCALES = {
+    "identity": Scale(np.positive, np.ones_like, np.positive, -np.inf, np.inf),
+    "log": Scale(np.log, np.reciprocal, np.exp, high=np.inf),
+    "logit": Scale(logit, lambda p: 1 / (p * (1 - p)), expit),
+    "log-log": Scale(
+        lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda v: np.exp(-np.exp(-v))
+    ),
+}
+# By the name of a comparison: its scale, and the sign between two levels.
+COMPARISONS = {"difference": ("identity", "-"), "ratio": ("log", "/"), "odds_ratio": ("logit", "/")}
+
+
+def limits(
+    scale: str, values: Array, errors: Array, df: Array, level: float, counts: Array | float
+) -> Array:
+    """Return (2, n) limits that are symmetric on a scale.
+
+    An estimate on the scale's bound has no error. Its limit is where `counts` independent trials
+    would all have come out so with the chance of one tail.
+    """
+    forward, slope, inverse, low, high = SCALES[scale]
+    with np.errstate(all="ignore"):
+        margin = critical_value((1 + level) / 2, df) * errors * slope(values)
+        found = inverse(forward(values) + np.array([-margin, margin]))
+        reach = -np.log((1 - level) / 2) / counts
+    reach = reach if np.isinf(high) else -np.expm1(-reach)
+    at_low, at_high = ((errors == 0) & (values == bound) for bound in (low, high))
+    return np.array(
+        [
+            np.where(at_low, low, np.where(at_high, 1 - reach, found[0])),
+            np.where(at_low, reach, np.where(at_high, high, found[1])),
+        ]
+    )

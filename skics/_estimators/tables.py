@@ -1,0 +1,192 @@
+"""The tables, tests and reports of a model's terms, for one fit or for several that are pooled."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_confidence_level, check_flag, check_option
+from skics._core.docstrings import shared_docs
+from skics._core.messages import collect_warnings, warn, warn_once_each
+from skics._core.report import Report
+from skics._core.results import TestResult, check_joint_size, exponentiated, table_to_plain
+from skics._core.text import LAYOUTS, interval_text, relabelled, text_table
+from skics._estimators.contrasts import read_contrasts, read_hypothesis
+from skics._estimators.journal import journal_layout
+from skics._estimators.report import WORDING, facts_of
+from skics.exceptions import DegenerateDataWarning
+
+_NAN_TEST = (
+    "The test is NaN: a tested term has no standard error, or there are too few clusters to "
+    "estimate the covariance of all these terms. Test fewer of them."
+)
+
+
+class Tables(ABC):
+    """Reads the user's arguments, and leaves the numbers to `_summary` and `_wald_test`."""
+
+    @property
+    @abstractmethod
+    def _model(self) -> Any:
+        """A fitted model with a covariance, which names the terms."""
+
+    @abstractmethod
+    def _summary(self, level: float) -> pd.DataFrame:
+        """Return the `wald_table` of the parameters."""
+
+    @abstractmethod
+    def _wald_test(self, matrix: Array, null: Array, with_intervals: bool) -> TestResult:
+        """Test that (q, n_params) contrasts have their `null` values."""
+
+    def _facts(self) -> dict[str, str]:
+        return facts_of(self._model)
+
+    @shared_docs
+    def summary(
+        self, confidence_level: float = 0.95, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate each term's estimate, standard error, test against zero and interval.
+
+        Parameters
+        ----------
+        {confidence_level}
+        {exponentiate}
+
+        Returns
+        -------
+        table : DataFrame of shape (n_params, 7)
+            Columns ``estimate, std_error, statistic, df, pvalue, ci_low, ci_high``; ``df`` is
+            infinite for a normal reference. Indexed by term, or by outcome and term if there are
+            several outcomes.
+        """
+        level = check_confidence_level(confidence_level)
+        check_flag("exponentiate", exponentiate)
+        if exponentiate and WORDING[self._model._layout.link].ratio is None:
+            raise ValueError(
+                "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
+                "Leave it out."
+            )
+        return exponentiated(self._summary(level)) if exponentiate else self._summary(level)
+
+    @shared_docs
+    def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return a confidence interval for each of ``params_``.
+
+        Parameters
+        ----------
+        {confidence_level}
+
+        Returns
+        -------
+        limits : DataFrame of shape (n_params, 2)
+            The ``ci_low`` and ``ci_high`` columns of ``summary``.
+        """
+        return self.summary(confidence_level)[["ci_low", "ci_high"]]
+
+    def wald_test(self, terms: Hashable | Data, value: Data = 0) -> TestResult:
+        """Test that some terms, or linear combinations of them, jointly equal given values.
+
+        Parameters
+        ----------
+        terms : str, list of str, dict, or array-like of shape (q, n_params)
+            Names from the index of ``summary``, or whole terms of the formula; equations in those
+            names, as in ``"2 * low - high = 0"``; one contrast, as in ``{"low": 1, "high": -1}``;
+            or a contrast matrix for ``params_``. With several outcomes,
+            a name stands for that term in each, and ``(outcome, name)`` for one.
+        value : float or array-like of shape (q,), default=0
+            The values under the null hypothesis.
+
+        Returns
+        -------
+        result : TestResult
+            A chi-square statistic with ``df = q`` for "CR0" and "monte_carlo"; otherwise an F
+            statistic with a pair of ``df`` (for "CR2", the HTZ test). The estimate, standard error
+            and interval are those of each contrast by itself.
+        """
+        model = self._model
+        matrix, null = read_hypothesis(terms, value, model._index(), model._whole_terms())
+        check_joint_size(len(matrix), model.n_clusters_, "terms")
+        if np.isnan((result := self._wald_test(matrix, null, True)).pvalue):
+            warn(_NAN_TEST, DegenerateDataWarning)
+        return result
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each whole term, such as all the levels of a factor, given all the others.
+
+        Where a term is also part of an interaction, it is tested at the other part's reference
+        level, or at zero. Aliased columns are left out, so a spline beside its own straight line
+        gets the test of linearity.
+
+        Returns
+        -------
+        table : DataFrame of shape (n_terms, 4)
+            Columns ``statistic, df, df_denominator, pvalue``, from ``wald_test``. The denominator
+            is infinite where the statistic is chi-square.
+        """
+        with collect_warnings() as notices:
+            rows = {
+                term: self._test_of(names) for term, names in self._model._whole_terms().items()
+            }
+        warn_once_each(notices)
+        columns = ["statistic", "df", "df_denominator", "pvalue"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("term")
+
+    @shared_docs
+    def report(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
+        layout: str = "long",
+    ) -> Report:
+        """Describe the fit for a reader: what was fitted, to what, and each term's estimate.
+
+        Parameters
+        ----------
+        {confidence_level}
+        {exponentiate}
+        {labels}
+            In the journal layout, a key may also be a column or a whole term of the formula.
+        layout : {"long", "journal"}, default="long"
+            A row for each parameter; or a heading for each factor with its joint p-value, then its
+            levels with the reference among them, and no intercept.
+
+        Returns
+        -------
+        report : Report
+            It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
+        """
+        check_option("layout", layout, LAYOUTS)
+        model, facts = self._model, self._facts()
+        summary = self.summary(confidence_level, exponentiate=exponentiate)
+        if layout == "long":
+            summary = relabelled(summary, labels)
+        wording, k = WORDING[model._layout.link], len(model._layout.thresholds)
+        if k and (exponentiate or layout == "journal"):  # these are no effects
+            cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
+            shown = "; ".join(
+                f"{name} {interval_text(a, b, c, exponentiate)}" for name, (a, b, c) in cuts
+            )
+            odds = "odds" if exponentiate else "log odds"
+            facts["Thresholds"] = f"the {odds} of the lower side where all terms are zero: {shown}"
+            summary = summary.iloc[k:]
+        heading = str(wording.ratio) if exponentiate else wording.effect
+        table = text_table(summary, heading, confidence_level, exponentiate)
+        if layout == "journal":
+            with collect_warnings() as notices:
+                table = journal_layout(model, table, labels, lambda names: self._test_of(names)[-1])
+            warn_once_each(notices)
+        return Report(type(model).__name__, facts, table_to_plain(table))
+
+    def _test_of(self, names: list[Any]) -> list[float]:
+        """Return a row of `term_tests` for some parameters."""
+        q = len(matrix := read_contrasts(names, self._model._index(), {}))
+        test = self._wald_test(matrix, np.zeros(q), False) if q < self._model.n_clusters_ else None
+        if test is None or np.isnan(test.pvalue):
+            warn(_NAN_TEST, DegenerateDataWarning)
+            return [np.nan, q, np.nan, np.nan]
+        return [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]

@@ -1,0 +1,104 @@
+"""A Cox model's baseline hazard at some times, and each cluster's influence on it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skics._core.arrays import Array, check_memory
+from skics._core.clusters import Clusters
+from skics._core.results import effective_count
+from skics._core.ties import count_up_to
+from skics._fitting.cox import PartialLikelihood
+from skics._inputs.survival import ENTRY, EXIT, STRATUM
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The cumulative hazard where the orthonormal columns are zero, at K times in each stratum.
+
+    Attributes
+    ----------
+    strata : (n,) each row's.
+    hazard : (strata, K).
+    gradient : (strata, K, rank) its derivative in theta.
+    influence : (cells, K) on the hazard of a cell's own stratum, with theta held. A cell is the
+        rows of one cluster in one stratum, and `cells` holds those two codes as a (2, cells) array.
+    has_ended : (strata, K) whether a time lies beyond the stratum's follow-up.
+    counts : (K,) how many clusters in effect are at risk.
+    """
+
+    strata: Array
+    hazard: Array
+    gradient: Array
+    influence: Array
+    cells: Array
+    has_ended: Array
+    counts: Array
+
+    @classmethod
+    def of(
+        cls,
+        objective: PartialLikelihood,
+        theta: Array,
+        clusters: Clusters,
+        axis: Array,
+        times: Array,
+    ) -> Self:
+        """`axis` holds the times that the ranks in the objective's table stand for."""
+        order, x, weights, sets = objective.in_order
+        hazards, table, k = objective.hazards(theta), objective.y[order], len(times)
+        strata, ranks = Clusters(table[:, STRATUM]), count_up_to(axis, times)
+        place = np.argsort(np.argsort(ranks))  # of each time, among the sorted ones
+
+        def up_to_each_time(codes: Array, count: int, *changes: tuple[Array, Array]) -> Array:
+            """Sum values, each from its rank of time onwards, as a (count, K) array."""
+            sums = np.zeros(count * (k + 1))
+            for rank, values in changes:
+                bins = codes * (k + 1) + np.searchsorted(np.sort(ranks), rank, "right")
+                sums += np.bincount(bins, values, len(sums))
+            return np.cumsum(sums.reshape(count, -1), axis=1)[:, place]
+
+        rows = sets.row_of_time[sets.time_of_step]
+        of_step, when = strata.codes[rows], table[rows, EXIT]
+        inverse = np.exp(-hazards.log_at_risk)
+        steps, means = hazards.mass * inverse, hazards.means(x)
+        hazard, squares, *moments = (
+            up_to_each_time(of_step, strata.count, (when, steps * factor))
+            for factor in (1, inverse, *means.T)
+        )
+
+        # A row that has left adds its whole part. One at risk takes off its risk times the sum of
+        # steps / (weight at risk) since its entry.
+        whole = -hazards.integrals(inverse)
+        whole[sets.events] += weights[sets.events] * sets.at_places(inverse)[sets.place_of_event]
+        risk, span = weights * np.exp(x @ theta[:, 0]), len(axis) + 1
+        so_far = np.append(0, Clusters(of_step).running_sum(steps * inverse))
+        last = np.searchsorted(
+            of_step * span + when, strata.codes * span + table[:, ENTRY], "right"
+        )
+        early = risk * np.where(np.append(-1, of_step)[last] == strata.codes, so_far[last], 0)
+        keys = clusters.codes[order] * strata.count + strata.codes
+        cells, codes = np.unique(keys, return_inverse=True)
+        check_memory(
+            4.0 * len(cells) * k, f"The baseline's influences at {k:,} times", "Ask for fewer."
+        )
+        entry, exit, cell_of = (
+            table[:, ENTRY],
+            table[:, EXIT],
+            np.array(divmod(cells, strata.count)),
+        )
+        influence = up_to_each_time(codes, len(cells), (entry, early), (exit, whole - early))
+        influence -= (
+            up_to_each_time(codes, len(cells), (entry, risk), (exit, -risk)) * squares[cell_of[1]]
+        )
+
+        left = up_to_each_time(
+            clusters.codes[order], clusters.count, (entry, weights), (exit + 1, -weights)
+        )
+        ends = axis[np.maximum.reduceat(exit, strata.starts)]
+        has_ended = times > ends[:, None] + 1e-10 * np.abs(ends[:, None])
+        of_rows = np.empty_like(strata.codes)
+        of_rows[order] = strata.codes
+        gradient = -np.stack(moments, axis=-1)
+        return cls(of_rows, hazard, gradient, influence, cell_of, has_ended, effective_count(left))

@@ -1,0 +1,108 @@
+"""Sensitivity, specificity and the predictive values of a test."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_option
+from skics._core.messages import listing
+from skics._estimates.estimates import Estimates, check_size
+from skics._estimates.spread import ratios, without_model
+from skics._inputs.formula.operands import plain_levels
+from skics._inputs.keywords import Common, looked_up, statistic
+from skics._inputs.sample import Factor
+from skics._inputs.tables import column_labels, columns_of
+from skics._sandwich.types import SANDWICHES
+from skics.metrics._binary import facts_about, read_binary
+
+# The cells that count for each measure, and those that count against it. A cell's number is twice
+# the truth plus the prediction.
+_MEASURES = {
+    "sensitivity": ([3], [2]),
+    "specificity": ([0], [1]),
+    "ppv": ([3], [1]),
+    "npv": ([0], [2]),
+    "accuracy": ([0, 3], [1, 2]),
+}
+
+
+@statistic()
+def diagnostic_accuracy(
+    y_true: Data, y_pred: Data, *, cov_type: str = "CR2", **common: Unpack[Common]
+) -> Estimates:
+    """Estimate a test's sensitivity, specificity, predictive values and accuracy.
+
+    Each is a ratio of weighted sums, in which rows keep the weights of their whole clusters.
+
+    Parameters
+    ----------
+    {y_true}
+    y_pred : array-like of shape (n_samples,), or a dict or data frame of them
+        The labels of ``y_true``, or booleans that are true for the event. Several tests are
+        compared in pairs by ``contrast``, which is the clustered form of McNemar's test.
+    {cr2_by_default}
+    {common}
+
+    Returns
+    -------
+    estimates : Estimates
+        Indexed by the test, if there is a dict, and by the measure: ``sensitivity, specificity,
+        ppv, npv, accuracy``. Limits are on the logit scale.
+
+    Examples
+    --------
+    >>> from skics import datasets, metrics
+    >>> visits = datasets.load_pbc_visits().frame
+    >>> found = metrics.diagnostic_accuracy(visits.stage == 4, visits.bili > 2, groups=visits.id)
+    >>> found.estimate.round(2).tolist()
+    [0.61, 0.69, 0.68, 0.62, 0.65]
+    """
+    check_option("cov_type", cov_type, SANDWICHES)
+    if not isinstance(y_pred, Mapping):
+        y_pred = looked_up(common, y_pred=y_pred)["y_pred"]
+        if (names := column_labels(y_pred)) is not None:
+            y_pred = dict(zip(names, columns_of(y_pred), strict=True))
+    is_named = isinstance(y_pred, Mapping)
+    tests = {f"y_pred[{k!r}]": v for k, v in y_pred.items()} if is_named else {"y_pred": y_pred}
+    if not tests or any(test is None for test in tests.values()):
+        raise ValueError("y_pred must hold each row's predicted label, for at least one test.")
+    sample, is_event = read_binary(y_true, common, tests)
+    clusters, hits, totals = sample.clusters, [], []
+    check_size([len(tests), len(_MEASURES)], clusters.count, "Pass fewer tests.")
+    for name in tests:
+        cells = (
+            4 * clusters.codes + 2 * is_event + _is_positive(sample.factors[name], sample.by, name)
+        )
+        sums = np.bincount(cells, sample.weights(), 4 * clusters.count).reshape(-1, 4)
+        for good, bad in _MEASURES.values():
+            hits.append(sums[:, good].sum(axis=1))
+            totals.append(hits[-1] + sums[:, bad].sum(axis=1))
+    values, influence, shares = ratios(np.transpose(hits), np.transpose(totals))
+    levels: Any = [("test", plain_levels(list(y_pred)))] if is_named else []
+    return Estimates(
+        quantity="Probability",
+        n_clusters=clusters.count,
+        _levels=[*levels, ("measure", list(_MEASURES))],
+        _values=values,
+        _spread=vars(without_model(influence, shares, cov_type)),
+        _scales="logit",
+        _is_comparable=is_named,
+        _title="Diagnostic accuracy",
+        _facts=facts_about(sample, cov_type),
+        _cause="no row is in the denominator, or those of one cluster only",
+    )
+
+
+def _is_positive(test: Factor, truth: Factor, name: str) -> Array:
+    is_boolean = all(isinstance(label, bool) for label in test.labels)
+    if set(test.labels) <= set(truth.labels) and not is_boolean:
+        return np.array([label == max(truth.labels) for label in test.labels])[test.codes]
+    if not set(test.labels) <= {0, 1}:
+        raise ValueError(
+            f"{name} must hold the labels of y_true, {listing(truth.labels)}, or booleans; got "
+            f"{listing(test.labels, 4)}. For scores, choose a threshold, as in scores > 0.5; or "
+            "use roc_auc."
+        )
+    return np.array(test.labels, dtype=bool)[test.codes]

@@ -1,0 +1,406 @@
+"""Curves over time, as the functions for times to an event return them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_confidence_level, check_flag, check_number
+from skics._core.docstrings import public, shared_docs
+from skics._core.messages import warn
+from skics._core.results import ConfidenceInterval, effective_count, plain
+from skics._core.text import level_text
+from skics._core.ties import count_up_to
+from skics._estimates.estimates import Estimates, Levels, check_size, product_index
+from skics._estimates.scales import limits
+from skics._estimates.spread import df_of, without_model
+from skics._inputs.numeric import float_column, float_points, read_times
+from skics._sandwich.validity import rests_on_too_few
+from skics.exceptions import FewClustersWarning
+from skics.stats._curve_plot import Drawn, draw_curves
+from skics.stats._curve_sums import Rows
+
+# A product of fractions that is one half may come out above it by this much.
+_ROUNDING = 1e-12
+
+
+class Kind(NamedTuple):
+    """A curve's name, the scale of its limits, its value before any event, and its area's name."""
+
+    quantity: str
+    scale: str
+    start: float
+    area: str | None
+
+
+KINDS = {
+    "survival": Kind("Survival", "log-log", 1.0, "Restricted mean"),
+    "incidence": Kind("Cumulative incidence", "logit", 0.0, "Mean time lost"),
+    "hazard": Kind("Cumulative hazard", "log", 0.0, None),
+}
+
+
+@public("skics.stats")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveResult:
+    """A curve for each level of ``by`` and each cause. After its last time, a curve stays level.
+
+    Attributes
+    ----------
+    n_clusters : int
+        The number of clusters.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.nelson_aalen([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).evaluate(1)
+    0.25
+    """
+
+    n_clusters: int
+    _kind: str
+    _cov_type: str
+    _by: Levels  # empty, or the one index level
+    _causes: Levels
+    # For each level: its `times`, with the number of rows that are `n_left` to leave; its sorted
+    # `entries`; the fields of its `rows`; its effective number of clusters as a `whole`; and by
+    # cause the `values`, `errors` and effective `counts` of clusters at each time.
+    _curves: list[dict[str, Any]]
+    _facts: dict[str, str]
+
+    @property
+    def times(self) -> Array:
+        """The distinct times of events and of censoring, sorted, of shape (n_times,)."""
+        return np.unique(np.concatenate([curve["times"] for curve in self._curves]))
+
+    def evaluate(self, t: Data) -> Any:
+        """Return the curves' values at some times.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times.
+
+        Returns
+        -------
+        values : float or ndarray of shape ([n_levels,] [n_causes,] *t.shape)
+            NaN where ``t`` is NaN.
+        """
+        points, start = float_points(t, "t"), KINDS[self._kind].start
+        values = [_look_up(curve, "values", points, start) for curve in self._curves]
+        shape = [len(labels) for _, labels in self._by + self._causes]
+        return plain(np.where(np.isnan(points), np.nan, values).reshape((*shape, *points.shape)))
+
+    @shared_docs
+    def summary(self, times: Data = None, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the curves with their cluster-robust errors and pointwise limits.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,), default=None
+            None means all the times of each curve's events. Times that you choose get a warning if
+            too few clusters are then at risk.
+        {confidence_level}
+
+        Returns
+        -------
+        table : DataFrame of shape (n_rows, 5)
+            Columns ``estimate, std_error, ci_low, ci_high``, and ``n_at_risk``, which counts rows.
+            The index is any ``by``, any cause, and the time.
+        """
+        tables, start, fewest = [], KINDS[self._kind].start, np.inf
+        for curve in self._curves:
+            points = curve["times"][np.diff(curve["values"], prepend=start).any(axis=0)]
+            if times is not None:
+                points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
+            values, errors, counts, df, (low, high) = self._at_points(
+                curve, points, confidence_level
+            )
+            is_unsafe = (errors > 0) & rests_on_too_few(counts, df)
+            fewest = counts[is_unsafe].min(initial=fewest)
+            columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
+            columns["n_at_risk"] = np.tile(_n_at_risk(curve, points), len(values))
+            index = product_index([*self._causes, ("time", points)])
+            tables.append(pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index))
+        if times is not None and np.isfinite(fewest):
+            warn(
+                f"Some of these limits may be too narrow: as few as {fewest:.1f} clusters in "
+                "effect are at risk. Ask for earlier times, or use cov_type='CR2'.",
+                FewClustersWarning,
+            )
+        return (
+            pd.concat(tables, keys=self._by[0][1], names=[self._by[0][0]])
+            if self._by
+            else tables[0]
+        )
+
+    def at(self, times: Data) -> Estimates:
+        """Estimate the curves at some times, so that they can be compared.
+
+        Parameters
+        ----------
+        times : float or array-like of shape (n_times,)
+            A time beyond a curve's follow-up gives NaN.
+
+        Returns
+        -------
+        estimates : Estimates
+            The index is any ``by``, any cause, and the time. Curves that share clusters are
+            correlated.
+        """
+        points, kind = read_times(times), KINDS[self._kind]
+        found = [self._at_points(curve, points, 0.95)[:3] for curve in self._curves]
+        values, errors, counts = (np.array(part) for part in zip(*found, strict=True))
+        for curve, some in zip(self._curves, values, strict=True):
+            some[:, _is_beyond(curve, points)] = np.nan
+
+        def masses(curve: dict[str, Any]) -> Any:
+            return (
+                np.arange(len(curve["times"])) == k - 1 for k in count_up_to(curve["times"], points)
+            )
+
+        levels = [*self._by, *self._causes, ("time", points.tolist())]
+        return self._estimates(
+            kind.quantity, kind.scale, levels, values, counts, masses, errors == 0
+        )
+
+    def restricted_mean(self, horizon: float) -> Estimates:
+        """Estimate the area under each curve from time 0; not for a cumulative hazard.
+
+        Parameters
+        ----------
+        horizon : float
+            Where the area ends. It must lie within every curve's follow-up.
+
+        Returns
+        -------
+        estimates : Estimates
+            The mean time without the event, or for an incidence the mean time lost to each cause.
+            The index is any ``by`` and any cause, or else the horizon.
+        """
+        kind, end = KINDS[self._kind], np.array([check_number("horizon", horizon, 0)])
+        if kind.area is None or min(curve["times"][0] for curve in self._curves) < 0:
+            raise ValueError(
+                "A restricted mean needs kaplan_meier or cumulative_incidence, from time 0."
+            )
+        if any(_is_beyond(curve, end) for curve in self._curves):
+            last = min(curve["times"][-1] for curve in self._curves)
+            raise ValueError(
+                f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last:g}."
+            )
+
+        def masses(curve: dict[str, Any]) -> list[Array]:
+            return [np.diff(np.minimum(curve["times"], end), append=end)]
+
+        first = [min(curve["times"][0], horizon) * kind.start for curve in self._curves]
+        areas = [
+            a + curve["values"] @ masses(curve)[0]
+            for a, curve in zip(first, self._curves, strict=True)
+        ]
+        counts = [self._counts_for_area(curve, end) for curve in self._curves]
+        levels = self._by + self._causes or [("horizon", [float(horizon)])]
+        name = f"{kind.area} to {horizon:g}"
+        return self._estimates(
+            name, "identity", levels, np.array(areas), np.array(counts), masses, False
+        )
+
+    @shared_docs
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        confidence_level: float | None = 0.95,
+        risk_table: bool = False,
+        **line_style: Any,
+    ) -> list[Any]:
+        """Draw the curves as steps, over their pointwise confidence bands.
+
+        Parameters
+        ----------
+        risk_table : bool, default=False
+            Write the number of rows at risk under each tick of the time axis.
+        {step_options}
+        """
+        check_flag("risk_table", risk_table)
+        kind, drawn = KINDS[self._kind], []
+        for level, curve in zip(self._by[0][1] if self._by else [None], self._curves, strict=True):
+            level_of_band = 0.95 if confidence_level is None else confidence_level
+            values, *_, band = self._at_points(curve, curve["times"], level_of_band)
+            name = (
+                ""
+                if level is None
+                else level
+                if isinstance(level, str)
+                else f"{self._by[0][0]} = {level_text(level)}"
+            )
+            causes = [
+                v if isinstance(v, str) else f"cause {level_text(v)}"
+                for _, vs in self._causes
+                for v in vs
+            ]
+            shown = (
+                None if confidence_level is None else np.where(values == kind.start, np.nan, band)
+            )
+            drawn.append(
+                Drawn(name, causes, curve["times"], values, shown, partial(_n_at_risk, curve))
+            )
+        return draw_curves(
+            ax, drawn, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
+        )
+
+    def _at_points(self, curve: dict[str, Any], points: Array, level: float) -> tuple[Array, ...]:
+        """Return (causes, points) values, errors, counts and df, and a pair of limits."""
+        kind, level = KINDS[self._kind], check_confidence_level(level)
+        values, errors = (
+            _look_up(curve, "values", points, kind.start),
+            _look_up(curve, "errors", points, 0),
+        )
+        counts = _look_up(curve, "counts", points, curve["counts"][0, 0])
+        df = np.broadcast_to(
+            df_of(self._cov_type, self.n_clusters, curve["whole"], counts), counts.shape
+        )
+        return values, errors, counts, df, limits(kind.scale, values, errors, df, level, counts)
+
+    def _counts_for_area(self, curve: dict[str, Any], end: Array) -> Array:
+        """Return how many clusters in effect are followed to the end, or have events if fewer."""
+        values, _, counts = self._at_points(curve, end, 0.95)[:3]
+        if self._kind == "survival":  # those who have had their event were followed too
+            counts = counts / np.maximum(values, _ROUNDING)
+        if (rows := curve["rows"]) is None:
+            return counts
+        weights = rows["weights"] * (rows["exit"] < count_up_to(curve["times"], end))
+        causes = range(1, len(values) + 1)
+        events = [np.bincount(rows["codes"], weights * (rows["causes"] == k)) for k in causes]
+        return np.minimum(counts, effective_count(np.transpose(events))[:, None])
+
+    def _estimates(
+        self,
+        quantity: str,
+        scale: str,
+        levels: Levels,
+        values: Array,
+        counts: Array,
+        masses: Any,
+        is_sure: Any,
+    ) -> Estimates:
+        if self._curves[0]["rows"] is None:
+            raise ValueError(
+                "This curve was stored by skics 0.2.0, without its rows. Estimate it again."
+            )
+        check_size([values.size], self.n_clusters, "Ask for fewer times.")
+        influences, shares = [], []
+        for curve in self._curves:
+            rows = Rows(**curve["rows"])
+            own = np.bincount(rows.codes, rows.weights, self.n_clusters) / rows.weights.sum()
+            for cause in range(1, len(curve["values"]) + 1):
+                influences.append(rows.influences(rows.curve(self._kind, cause)[1], masses(curve)))
+                shares += [own] * influences[-1].shape[1]
+        influence = np.hstack(influences) * ~np.ravel(is_sure)
+        spread = without_model(influence, np.transpose(shares), self._cov_type, counts.ravel())
+        return Estimates(
+            quantity=quantity,
+            n_clusters=self.n_clusters,
+            _levels=levels,
+            _values=values.ravel(),
+            _spread=vars(spread),
+            _scales=scale,
+            _facts=self._facts,
+            _cause="a time is beyond follow-up, or a level lies in one cluster",
+        )
+
+    def __repr__(self) -> str:
+        parts = "".join(f"{name}={labels}, " for name, labels in self._by + self._causes)
+        return f"CurveResult({KINDS[self._kind].quantity!r}, {parts}n_clusters={self.n_clusters})"
+
+
+@public("skics.stats")
+class KaplanMeierResult(CurveResult):
+    """Survival curves, as ``kaplan_meier`` returns them: a ``CurveResult`` with medians.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.kaplan_meier([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).median
+    2.0
+    """
+
+    @property
+    def survival(self) -> Array:
+        """The chance of no event up to each of ``times``, of shape ([n_levels,] n_times)."""
+        return self.evaluate(self.times)
+
+    @property
+    def median(self) -> Any:
+        """The first time at which survival is one half or less; infinity if it is not reached.
+
+        With ``by``, a Series.
+        """
+        return self._by_level([_first_at_half(curve, curve["values"][0]) for curve in self._curves])
+
+    @shared_docs
+    def median_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return the first times at which the curve's limits are one half or less.
+
+        Parameters
+        ----------
+        {confidence_level}
+
+        Returns
+        -------
+        low, high : float, or with ``by`` a Series
+            A named tuple. A limit that is not reached is infinite. Limits where the curve is 0 or
+            1 are not used, so if only those reach one half, ``low`` is minus infinity.
+        """
+        found = []
+        for curve in self._curves:
+            (values,), *_, band = self._at_points(curve, curve["times"], confidence_level)
+            low, high = (_first_at_half(curve, np.where(values % 1, b[0], 1)) for b in band)
+            found.append((-np.inf if low > _first_at_half(curve, values) else low, high))
+        return ConfidenceInterval(*map(self._by_level, zip(*found, strict=True)))
+
+    def _by_level(self, values: Any) -> Any:
+        return pd.Series(values, product_index(self._by)) if self._by else values[0]
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_log_errors" in stored:  # format 2
+            values = stored["survival"][None]
+            curve = {"times": stored["times"], "n_left": stored["_n_at_risk"], "rows": None}
+            curve |= {"values": values, "errors": values * stored["_log_errors"], "whole": np.inf}
+            curve |= {"counts": np.full(values.shape, np.inf), "entries": np.empty(0)}
+            stored = {"n_clusters": stored["n_clusters"], "_curves": [curve], "_facts": {}}
+            stored |= {"_kind": "survival", "_cov_type": "CR0", "_by": [], "_causes": []}
+        vars(self).update(stored)
+
+    def __repr__(self) -> str:
+        median = self.median
+        shown = (
+            f"{median:.4g}" if not self._by else {k: float(f"{v:.4g}") for k, v in median.items()}
+        )
+        return f"KaplanMeierResult(median={shown}, n_clusters={self.n_clusters})"
+
+
+def _look_up(curve: dict[str, Any], name: str, points: Array, before: float) -> Array:
+    """Return the (causes, *points) values of a step function."""
+    padded = np.pad(curve[name], [(0, 0), (1, 0)], constant_values=before)
+    return padded[:, count_up_to(curve["times"], points)]
+
+
+def _n_at_risk(curve: dict[str, Any], points: Array) -> Array:
+    """Count the rows with entry < t <= time."""
+    n_later = count_up_to(-curve["times"][::-1], -points)
+    return np.append(0, curve["n_left"][::-1])[n_later] - count_up_to(
+        -curve["entries"][::-1], -points
+    )
+
+
+def _is_beyond(curve: dict[str, Any], points: Array) -> Array:
+    return count_up_to(-curve["times"][::-1], -points) == 0
+
+
+def _first_at_half(curve: dict[str, Any], values: Array) -> float:
+    if np.isnan(values).any():
+        return np.nan
+    return float(np.append(curve["times"][values <= 0.5 + _ROUNDING], np.inf)[0])

@@ -1,0 +1,151 @@
+"""One weighted curve, with the clusters' influences on it at all times at once.
+
+The influence on any of these curves at time t is a sum of terms coef_p(t) state_p, where a
+cluster's state changes only when one of its rows enters or leaves. So running sums of the states'
+products give every variance, and any weighted sum over times is one pass over the changes.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skics._core.arrays import Array, running_sum
+from skics._core.clusters import Clusters, stable_order
+from skics._core.results import effective_count
+
+
+class _Part(NamedTuple):
+    """The term `factor`(t) times the integral to t of (`jumps` dN_i - Y_i dH).
+
+    `jumps` is what each row adds if it has left, and `rates` holds the steps of H.
+    """
+
+    factor: Array
+    jumps: Array
+    rates: Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a curve, in order of leaving. Row r is at risk at steps entry[r] to exit[r].
+
+    `causes` is 0 for censoring, and `inflation` is what multiplies each cluster's influence.
+    """
+
+    codes: Array
+    weights: Array
+    causes: Array
+    entry: Array
+    exit: Array
+    inflation: Array
+
+    @cached_property
+    def n_at_risk(self) -> Array:
+        return np.rint(self._at_risk(np.ones(len(self.exit)))).astype(np.int64)
+
+    @cached_property
+    def at_risk(self) -> Array:
+        return self._at_risk(self.weights)
+
+    @cached_property
+    def left(self) -> Array:
+        """The weight at risk that has no event; infinite for none, as nothing then matters."""
+        has_event = self.causes > 0
+        is_any = self.n_at_risk > np.bincount(self.exit, has_event)
+        return np.where(is_any, self.at_risk - self._events(has_event), np.inf)
+
+    @cached_property
+    def survival(self) -> Array:
+        return np.cumprod(np.where(np.isinf(self.left), 0, self.left / self.at_risk))
+
+    def curve(self, kind: str, cause: int) -> tuple[Array, list[_Part]]:
+        """Return a curve's values at each step, and the parts of the influence on them."""
+        has_event, ones = self.causes > 0, np.ones(len(self.at_risk))
+
+        def part(factor: Array, counted: Array, slopes: Array) -> _Part:
+            return _Part(
+                factor, counted * slopes[self.exit], self._events(counted) * slopes / self.at_risk
+            )
+
+        if kind == "survival":
+            return self.survival, [part(-self.survival, has_event, 1 / self.left)]
+        if kind == "hazard":
+            values = np.cumsum(self._events(has_event) / self.at_risk)
+            return values, [part(ones, has_event, 1 / self.at_risk)]
+        slopes = np.append(1, self.survival[:-1]) / self.at_risk
+        values = np.minimum(np.cumsum(slopes * self._events(self.causes == cause)), 1)
+        own, of_all = (
+            part(ones, self.causes == cause, slopes),
+            part(ones, has_event, values / self.left),
+        )
+        joined = _Part(ones, own.jumps + of_all.jumps, own.rates + of_all.rates)
+        return values, [joined, part(-values, has_event, 1 / self.left)]
+
+    def errors(self, parts: list[_Part]) -> tuple[Array, Array]:
+        """Return the standard error at each step, and how many clusters in effect are at risk."""
+        codes, steps, changes, coefs = self._changes(parts)
+        changes = changes * self.inflation[codes]
+        clusters, n_steps = Clusters(codes), len(self.at_risk)
+        after = [clusters.running_sum(change) for change in changes]
+        before, variance = after - changes, np.zeros(n_steps)
+        for a, b in itertools.combinations_with_replacement(range(len(changes)), 2):
+            sums = running_sum(
+                np.bincount(steps, after[a] * after[b] - before[a] * before[b], n_steps)
+            )
+            variance += (1 + (a != b)) * coefs[a] * coefs[b] * sums
+        # The last state is the weight at risk. Those who leave at a step still count at it.
+        totals = running_sum(np.bincount(steps, changes[-1], n_steps))
+        counts = np.where(sums > 1e-9 * sums.max(), totals**2 / np.maximum(sums, 1e-300), 0)
+        first = effective_count(np.bincount(self.codes, self.weights * (self.entry == 0)))
+        counts = np.clip(np.maximum(counts, np.append(first, counts[:-1])), 1, self.n_at_risk)
+        return np.sqrt(np.maximum(variance, 0)), counts
+
+    def influences(self, parts: list[_Part], masses: Any) -> Array:
+        """Return the (clusters, k) plain influences on the curve summed under each of `masses`."""
+        codes, steps, changes, coefs = self._changes(parts)
+        found = []
+        for mass in masses:
+            tails = np.cumsum((coefs * mass)[:, ::-1], axis=1)[:, ::-1]
+            values = np.einsum("pn,pn->n", changes, tails.take(steps, axis=1))
+            found.append(np.bincount(codes, values, len(self.inflation)))
+        return np.column_stack(found)
+
+    def _changes(self, parts: list[_Part]) -> tuple[Array, Array, Array, Array]:
+        """Return each change's cluster and step, in order; its (states, n) sizes; and the coefs."""
+        sums = [np.cumsum(part.rates) for part in parts]
+        coefs = [part.factor for part in parts]
+        coefs.append(
+            -np.sum([part.factor * h for part, h in zip(parts, sums, strict=True)], axis=0)
+        )
+        own = [part.jumps - h[self.exit] for part, h in zip(parts, sums, strict=True)]
+        leaving = self.weights * np.array([*own, -np.ones(len(self.exit))])
+        # Rows that are there from the start enter together, as one change for their cluster.
+        late = np.flatnonzero(self.entry)
+        at_start = np.bincount(self.codes, self.weights * (self.entry == 0))
+        starting = np.outer(np.eye(len(coefs))[-1], at_start)
+        entering = self.weights[late] * np.array(
+            [*(h[self.entry[late] - 1] for h in sums), np.ones(len(late))]
+        )
+        codes = np.concatenate([np.arange(len(at_start)), self.codes[late], self.codes])
+        steps = np.concatenate(
+            [np.zeros(len(at_start), dtype=np.intp), self.entry[late], self.exit]
+        )
+        order = stable_order(steps) if len(late) else slice(None)
+        return (
+            codes[order],
+            steps[order],
+            np.hstack([starting, entering, leaving])[:, order],
+            np.array(coefs),
+        )
+
+    def _events(self, counted: Array) -> Array:
+        return np.bincount(self.exit, self.weights * counted)
+
+    def _at_risk(self, values: Array) -> Array:
+        """Sum from the end, which keeps the tail accurate."""
+        net = np.bincount(self.exit, values)
+        net[:-1] -= np.bincount(self.entry, values, len(net))[1:]
+        return running_sum(net[::-1])[::-1]

@@ -1,0 +1,266 @@
+"""Weighted curves for times to an event: Kaplan-Meier, Nelson-Aalen and Aalen-Johansen."""
+
+from dataclasses import fields
+from typing import Any, TypeVar, Unpack
+
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._core.checks import check_option
+from skics._core.clusters import WEIGHTINGS, stable_order
+from skics._core.messages import listing, warn
+from skics._core.report import WHOM
+from skics._core.results import effective_count
+from skics._core.text import level_text
+from skics._estimates.estimates import Levels
+from skics._estimates.spread import inflation
+from skics._inputs.formula.operands import plain_levels
+from skics._inputs.keywords import Common, looked_up, statistic
+from skics._inputs.recurrence import warn_if_rows_are_intervals
+from skics._inputs.sample import Factor, Sample, read_sample
+from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events, ranked
+from skics._inputs.tables import own_order
+from skics._sandwich.types import SANDWICHES
+from skics.exceptions import DegenerateDataWarning
+from skics.stats._curve_result import CurveResult, KaplanMeierResult
+from skics.stats._curve_sums import Rows
+from skics.stats._degenerate import ONE_CLUSTER, undefined
+
+Result = TypeVar("Result", bound=CurveResult)
+# Before the last entry, an event among fewer rows than this can ruin all that follows.
+_TINY_RISK_SET = 5
+_MOST_CAUSES = 20
+
+
+@statistic()
+def kaplan_meier(
+    time: Data,
+    event: Data,
+    *,
+    by: Data = None,
+    entry: Data = None,
+    cov_type: str = "CR0",
+    **common: Unpack[Common],
+) -> KaplanMeierResult:
+    """Estimate the survival curve of a typical member of a typical cluster.
+
+    Censoring must be independent of the event.
+
+    Parameters
+    ----------
+    {time_and_event}
+    {curve_options}
+
+    Returns
+    -------
+    result : KaplanMeierResult
+        With ``summary``, ``at``, ``restricted_mean``, ``median`` and ``plot``. Limits are log-log.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.kaplan_meier([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).survival
+    array([0.75, 0.5 , 0.5 ])
+    """
+    sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
+    return _curves(KaplanMeierResult, "survival", sample, sample.columns[1], cov_type)
+
+
+@statistic()
+def nelson_aalen(
+    time: Data,
+    event: Data,
+    *,
+    by: Data = None,
+    entry: Data = None,
+    cov_type: str = "CR0",
+    **common: Unpack[Common],
+) -> CurveResult:
+    """Estimate the cumulative hazard of a typical member of a typical cluster.
+
+    With a row for each interval of a member's follow-up, it is the mean number of recurrent events.
+    State the number of members as ``cluster_size`` then.
+
+    Parameters
+    ----------
+    {time_and_event}
+    {curve_options}
+
+    Returns
+    -------
+    result : CurveResult
+        With ``summary``, ``at`` and ``plot``. Limits are on the log scale.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.nelson_aalen([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).evaluate([1, 2]).round(2)
+    array([0.25, 0.58])
+    """
+    sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
+    return _curves(CurveResult, "hazard", sample, sample.columns[1], cov_type)
+
+
+@statistic()
+def cumulative_incidence(
+    time: Data,
+    cause: Data,
+    *,
+    by: Data = None,
+    entry: Data = None,
+    cov_type: str = "CR0",
+    **common: Unpack[Common],
+) -> CurveResult:
+    """Estimate the chance of each of several competing events, by Aalen and Johansen's method.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_samples,)
+        When each row had its first event, or was censored.
+    cause : array-like of shape (n_samples,)
+        Whole numbers with 0 for censoring, or a Categorical whose first level means censoring.
+    {curve_options}
+
+    Returns
+    -------
+    result : CurveResult
+        With ``summary``, ``at``, ``restricted_mean`` and ``plot``. Limits are on the logit scale.
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> stats.cumulative_incidence([1, 2, 3], [1, 2, 0], groups=["a", "a", "b"]).evaluate(2)
+    array([0.25, 0.25])
+    """
+    cause = looked_up(common, cause=cause)["cause"]
+    sample = _read(common, {"by": by, "cause": cause}, time=time, entry=entry)
+    censored, factor = _censored_level(cause, sample.factors["cause"]), sample.factors["cause"]
+    is_cause = np.array([label != censored for label in factor.labels])
+    causes = [("cause", plain_levels([label for label in factor.labels if label != censored]))]
+    codes, facts = (
+        (np.cumsum(is_cause) * is_cause)[factor.codes],
+        {"Censored": level_text(censored)},
+    )
+    return _curves(CurveResult, "incidence", sample, codes, cov_type, causes, facts)
+
+
+def _read(common: Common, factors: dict[str, Data], **columns: Data) -> Sample:
+    """Read the time, any event and any entry, in that order."""
+    if columns["entry"] is None:
+        del columns["entry"]
+    sample = read_sample(common, factors, WEIGHTINGS, **columns).weighted_rows()
+    if "event" in columns:
+        check_events(sample.columns[1], "event", " For competing causes, use cumulative_incidence.")
+    return sample
+
+
+def _censored_level(cause: Data, factor: Factor) -> Any:
+    declared, labels = own_order(cause), factor.labels
+    is_whole = all(isinstance(v, int | float) and v >= 0 and v % 1 == 0 for v in labels)
+    if (
+        (declared is None and not is_whole)
+        or 0 in (declared or [])[1:]
+        or len(labels) > _MOST_CAUSES
+    ):
+        raise ValueError(
+            "cause must be a few whole numbers with 0 for censoring, or a Categorical whose first "
+            f"level means censoring; got {listing(declared or labels)}. For text, pass "
+            "pandas.Categorical(cause, ['censored', ...])."
+        )
+    if set(labels) <= {censored := declared[0] if declared else 0}:
+        raise ValueError(f"cause has no events, as every row is {censored!r}. Check its coding.")
+    return censored
+
+
+def _curves(
+    result: type[Result],
+    kind: str,
+    sample: Sample,
+    causes: Array,
+    cov_type: str,
+    labels: Levels | None = None,
+    facts: dict[str, str] | None = None,
+) -> Result:
+    check_option("cov_type", cov_type, SANDWICHES)
+    entry = sample.columns[-1] if len(sample.columns) == 2 + (labels is None) else None
+    survival, by = ranked(sample.x, causes, entry), sample.factors.get("by")
+    if sample.membership.counts_rows(sample.weighting):
+        warn_if_rows_are_intervals(sample.clusters, causes > 0, survival.table)
+    order = stable_order(survival.table[:, EXIT])
+    n_causes = len(labels[0][1]) if labels else 1
+    curves = []
+    for code, label in enumerate([None] if by is None else by.labels):
+        rows = order if by is None else order[by.codes[order] == code]
+        where = "" if by is None else f" for {by.name} = {level_text(label)}"
+        curves.append(_curve(kind, n_causes, sample, survival, rows, cov_type, where))
+    return result(
+        n_clusters=sample.clusters.count,
+        _kind=kind,
+        _cov_type=cov_type,
+        _by=[] if by is None else [(by.name, plain_levels(by.labels))],
+        _causes=labels or [],
+        _curves=curves,
+        _facts=(facts or {}) | {"Describes": WHOM[sample.weighting], "Covariance": cov_type},
+    )
+
+
+def _curve(
+    kind: str,
+    n_causes: int,
+    sample: Sample,
+    survival: Survival,
+    order: Array,
+    cov_type: str,
+    where: str,
+) -> dict[str, Any]:
+    """Estimate one level's curves, from its rows in `order` of leaving."""
+    exit, causes, entry = (survival.table[:, column].take(order) for column in (EXIT, EVENT, ENTRY))
+    codes, weights = sample.clusters.codes[order], sample.weights()[order]
+    is_new = np.diff(exit, prepend=-1) > 0
+    shares = np.bincount(codes, weights, sample.clusters.count) / weights.sum()
+    steps = np.searchsorted(exit[is_new], entry, "right") if entry[0] >= 0 else entry + 1
+    rows = Rows(codes, weights, causes, steps, np.cumsum(is_new) - 1, inflation(shares, cov_type))
+    times = survival.times[exit[is_new]]
+    _warn_of_risk_sets(rows, times, survival.times[entry] if entry[0] >= 0 else None, where)
+    values, parts = zip(*(rows.curve(kind, cause + 1) for cause in range(n_causes)), strict=True)
+    errors, counts = (np.array(part) for part in zip(*map(rows.errors, parts), strict=True))
+    errors[np.isin(values, [0] if kind == "hazard" else [0, 1])] = 0  # and not a rounding error
+    # An incidence, or a survival of zero, rests also on those who have had their event.
+    is_wider = (rows.survival == 0) if kind == "survival" else kind == "incidence"
+    before = np.maximum(np.append(1, rows.survival[:-1]), 1e-12)
+    whole = float(effective_count(shares))
+    counts = np.minimum(np.where(is_wider, counts / before, counts), whole)
+    if np.count_nonzero(shares) < 2:
+        errors[:] = undefined(ONE_CLUSTER, f"The standard error{where}")
+    return {
+        "times": times,
+        "n_left": len(order) - np.flatnonzero(is_new),
+        "entries": np.sort(survival.times[entry[entry >= 0]]),
+        "rows": {field.name: getattr(rows, field.name) for field in fields(rows)},
+        "whole": whole,
+        "values": np.array(values),
+        "errors": errors,
+        "counts": counts,
+    }
+
+
+def _warn_of_risk_sets(rows: Rows, times: Array, entries: Array | None, where: str) -> None:
+    """Warn of a step, before the last entry, that leaves no row or has an event among few."""
+    if entries is None:
+        return
+    # Every curve ends in a tiny risk set, so it matters only where a real one follows.
+    later = np.append(np.maximum.accumulate(rows.n_at_risk[::-1])[::-1][1:], 0)
+    is_early = (later >= min(_TINY_RISK_SET, rows.n_at_risk.max())) & (
+        np.arange(len(times)) < rows.entry.max()
+    )
+    n_after = rows.n_at_risk - np.bincount(rows.exit)
+    # Rows that enter just as the others leave keep the follow-up unbroken.
+    n_after += np.isin(times, entries)
+    is_tiny = (np.bincount(rows.exit, rows.causes > 0) > 0) & (rows.n_at_risk < _TINY_RISK_SET)
+    if (is_bad := is_early & (is_tiny | (n_after == 0))).any():
+        warn(
+            f"Delayed entry leaves the risk set{where} empty or tiny at time {times[is_bad][0]:g}, "
+            "so the curve after that cannot be trusted. Start later: drop the rows that end before "
+            "some time, and raise the others' entry to it.",
+            DegenerateDataWarning,
+        )

@@ -1,0 +1,110 @@
+"""The intraclass correlation."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from skics._core.arrays import Array, Data
+from skics._core.clusters import Clusters
+from skics._core.results import TestResult, pvalue_of
+from skics._inputs.keywords import Common, refuse_weights, statistic
+from skics._inputs.sample import Sample, read_sample
+from skics.stats._degenerate import undefined
+from skics.stats._jackknife import jackknife_influence
+
+# A variance below this share of the squared range is rounding error.
+_ROUNDING = 1e-24
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class IccResult(TestResult):
+    """An ICC, whose interval comes from log(between / within + `_shift`), with this `_error`."""
+
+    _shift: float
+    _error: float
+
+    def _limit(self, side: int, critical: Any) -> Any:
+        ratio = self.estimate / (1 - self.estimate or np.nan)
+        ratio = (ratio + self._shift) * np.exp(side * critical * self._error) - self._shift
+        return 1 - 1 / (1 + ratio)
+
+
+@statistic()
+def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
+    """Estimate the share of variance that lies between clusters, each of which counts equally.
+
+    Clusters of one row are left out. Other weights are refused.
+
+    Parameters
+    ----------
+    x : array-like of shape (n_samples,)
+        The values, which may be 0 and 1.
+    by : array-like of shape (n_samples,), default=None
+        Each cluster's level, such as its arm. Differences between levels then do not count.
+    {common}
+
+    Returns
+    -------
+    result : TestResult
+        A t test that the correlation is zero. The estimate may be negative. The interval comes
+        from the cluster jackknife, on a log scale.
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> pups = datasets.load_rat_pups().frame
+    >>> round(stats.icc("weight", groups="litter", by="treatment", data=pups).estimate, 2)
+    0.56
+    """
+    refuse_weights(common, "icc", "Each cluster counts equally, and each row within it.")
+    sample = read_sample(common, {"by": by}, x=x)
+    if not (has_others := sample.clusters.sizes > 1).any():
+        raise ValueError("Every cluster has one row, so nothing varies within one. Check groups.")
+    sample = sample.subset(has_others[sample.clusters.codes])
+    clusters, levels = sample.clusters, _levels_of_clusters(sample)
+    x = sample.x - sample.x[0]
+    means, m, df = clusters.mean(x), clusters.count, clusters.count - levels.count
+    variances = clusters.sum((x - means[clusters.codes]) ** 2) / (clusters.sizes - 1)
+    deviations, peers = means - levels.mean(means)[levels.codes], levels.sizes[levels.codes]
+    shift = float(np.mean(1 / clusters.sizes))
+
+    def mean_of(values: Array) -> Array:
+        """Return the mean of all clusters, and then that without each."""
+        return np.append(values.mean(), (values.sum() - values) / (m - 1))
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A level loses its last cluster together with its own mean.
+        lost = np.append(0, deviations**2 * peers / np.maximum(peers - 1, 1))
+        spread = (deviations @ deviations - lost) / (df - np.append(0, peers > 1))
+        between, within = spread - mean_of(variances / clusters.sizes), mean_of(variances)
+        estimate, logs = between[0] / (between[0] + within[0]), np.log(between / within + shift)
+        error = float(np.linalg.norm(jackknife_influence(logs[1:])))
+    if not 0 < error < np.inf or within.min() <= _ROUNDING * np.abs(x).max() ** 2:
+        error = undefined("the clusters are too few, or x varies in too few", "The ICC's error")
+    z = (logs[0] - np.log(shift)) / error
+    return IccResult(
+        statistic=float(z),
+        pvalue=float(pvalue_of(z, df)),
+        n_clusters=m,
+        standard_error=float(error * np.exp(logs[0]) * (1 - estimate) ** 2)
+        if error > 0
+        else np.nan,
+        df=df,
+        _estimate=float(estimate),
+        _interval_df=df,
+        _shift=shift,
+        _error=error,
+    )
+
+
+def _levels_of_clusters(sample: Sample) -> Clusters:
+    if not sample.factors:
+        return Clusters(np.zeros(sample.clusters.count, dtype=np.intp))
+    levels = sample.by.codes[sample.clusters.first_rows]
+    if (levels[sample.clusters.codes] != sample.by.codes).any():
+        raise ValueError(
+            "by must be the same in all the rows of a cluster, as an arm of a cluster trial is. To "
+            "allow for anything else, pass a model's residuals as x."
+        )
+    return Clusters(levels)

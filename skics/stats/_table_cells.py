@@ -1,0 +1,117 @@
+"""Describe one column for a table, overall and in each level."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array
+from skics._core.text import decimals, level_text
+from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
+from skics._inputs.formula.operands import as_operand
+from skics._inputs.ids import is_missing
+from skics._inputs.numeric import float_column
+from skics._inputs.sample import Sample
+from skics.stats._moments import centred
+from skics.stats._quantiles import quantile_of
+
+_YES_AND_NO = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n")]
+
+
+class Variable(NamedTuple):
+    """A column's description, with an entry for each part of the rows: all, and then each level.
+
+    Attributes
+    ----------
+    cells : the text of each statistic, or of each category's percentage.
+    gap : the standardised difference between the last two parts.
+    counts : (categories, parts), for a column of categories.
+    yes : the category that means yes, if the other means no.
+    missing : the number of gaps.
+    """
+
+    cells: dict[str, list[str]]
+    gap: float = np.nan
+    counts: Array | None = None
+    yes: str | None = None
+    missing: tuple[int, ...] = ()
+
+
+def members_of(sample: Sample) -> Array:
+    """Return how many members each row stands for.
+
+    That is one, unless the weights are whole numbers that add up to the clusters' stated sizes.
+    """
+    weights, sizes = sample.membership.member_weights, sample.membership.cluster_size
+    if weights is None or sizes is None or (weights % 1).any():
+        return np.ones(len(sample.x), dtype=np.int64)
+    adds_up = (sample.clusters.sum(weights)[sample.clusters.codes] == sizes).all()
+    return (weights if adds_up else np.ones(len(weights))).astype(np.int64)
+
+
+def describe_column(
+    column: pd.Series, name: str, sample: Sample, parts: list[Array], by_median: bool
+) -> Variable:
+    """Describe a column on its own complete rows."""
+    missing, members = is_missing(column), members_of(sample)
+    gaps = tuple(int(members @ (missing & part)) for part in parts)
+    if missing.all():
+        return Variable({}, missing=gaps)
+    values, weights = as_operand(column[~missing]), sample.subset(~missing).weights()
+    shares = [(w := weights * part[~missing]) / (w.sum() or 1) for part in parts]
+    if by_median or not (is_factor(values) or values.isin([0, 1]).all()):
+        return describe_numbers(float_column(values, name, None), shares, by_median)._replace(
+            missing=gaps
+        )
+    refuse_numbers_as_text(values, name, " If they are labels, make it a Categorical.")
+    codes, levels = read_factor(values, name)
+    chances, names = np.array([np.bincount(codes, w) for w in shares]), [*map(level_text, levels)]
+    cells = {k: [f"{p[at]:.1%}" if p.any() else "" for p in chances] for at, k in enumerate(names)}
+    counts = np.array(
+        [np.bincount(codes, (members * part)[~missing]) for part in parts], np.int64
+    ).T
+    folded = {text.casefold(): text for text in names}
+    yes = next(
+        (folded.get(pair[0], pair[0]) for pair in _YES_AND_NO if set(folded) <= set(pair)), None
+    )
+    yes = yes if len(folded) == len(names) else None
+    return Variable(
+        cells,
+        _gap_in_shares(chances[-2:], names.index(yes) if yes in names else None),
+        counts,
+        yes,
+        gaps,
+    )
+
+
+def describe_numbers(x: Array, shares: list[Array], by_median: bool) -> Variable:
+    """Describe numbers under each part's weights, which sum to one unless it is empty."""
+    low, high = quantile_of(x, shares[0], np.array([0.25, 0.75])) if by_median else (0, 0)
+    # Two digits of the spread must show, and outliers have no say about quartiles.
+    form = f"z.{max(decimals(min(high - low or abs(high) or np.inf, x.std())), 1)}f"
+    cells, moments = [], []
+    for weights in shares:
+        mean, deviations = centred(x, weights) if weights.any() else (np.nan, x)
+        moments.append((mean, weights @ deviations**2))
+        if not weights.any():
+            cells.append("")
+        elif by_median:
+            low, middle, high = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
+            cells.append(f"{middle:{form}} ({low:{form}} to {high:{form}})")
+        else:
+            cells.append(f"{mean:{form}} ({moments[-1][1] ** 0.5:{form}})")
+    means, variances = np.transpose(moments[-2:])
+    gap = (means[-1] - means[0]) / (np.sqrt(variances.mean()) or np.nan)
+    return Variable({"median (Q1 to Q3)" if by_median else "mean (SD)": cells}, gap)
+
+
+def _gap_in_shares(chances: Array, yes: int | None) -> float:
+    """Return the Mahalanobis distance between two arms' shares; for yes and no, with its sign."""
+    difference = chances[-1] - chances[0]
+    covariance = np.mean([np.diag(p) - np.outer(p, p) for p in chances], axis=0)
+    solution = np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference
+    if not np.allclose(covariance @ solution, difference):  # the arms share no category
+        return np.nan
+    return float(
+        np.sqrt(abs(difference @ solution)) * (1 if yes is None else np.sign(difference[yes]))
+    )

@@ -1,0 +1,148 @@
+"""How often each public function is wrong in silence, and how often it warns."""
+
+import warnings
+import zlib
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from tests.calibration import calls
+from tests.calibration.calls import CALLS
+from tests.calibration.designs import COMMON, Design
+
+N_RUNS, N_RUNS_IF_DOUBTFUL, DOUBTFUL = 400, 2000, 7.5
+# Designs that are known to be hard for one call, by its name and their description.
+KNOWN = {}
+
+
+def known(name, description, design, function=None):
+    KNOWN[name, description] = design, function or CALLS[name]
+
+
+for kind, m, size in [
+    ("logistic", 40, 40),
+    ("logistic", 100, 20),
+    ("logistic", 300, 5),
+    ("ordinal", 40, 20),
+    ("Cox", 40, 20),
+]:
+    function = partial(
+        calls.resampled_slope, kind=kind, n_resamples=200 if kind == "logistic" else 60
+    )
+    known(
+        f"WithinClusterResampler, {kind}",
+        f"{m} clusters of {size}",
+        Design(m, (size, size)),
+        function,
+    )
+for m, risk in [(500, 0.02), (200, 0.05), (1000, 0.01)]:
+    for name in ("weighting_test, logistic", "informative_size_test"):
+        known(name, f"{m} clusters of 1 to 10, risk {risk:.0%}", Design(m, (1, 10), risk))
+known("informative_size_test", "200 clusters of 1 to 10, risk 2%", Design(200, (1, 10), 0.02))
+for m, exposed, risk in [(1000, 100, 0.01), (300, 20, 0.05), (100, 10, 0.05), (50, 5, 0.3)]:
+    for name in ("chi2_contingency", "logrank"):
+        known(
+            name,
+            f"{exposed} of {m} clusters exposed, risk {risk:.0%}",
+            Design(m, risk=risk, exposed=exposed / m),
+        )
+for m, risk in [(40, 0.03), (20, 0.08), (100, 0.01)]:
+    known("chisquare", f"{m} clusters, a category of {risk:.0%}", Design(m, risk=risk))
+for k, m in [(6, 48), (10, 100), (4, 80), (6, 150), (10, 300), (20, 600)]:
+    for name in ("term_tests, CR0", "term_tests, CR2"):
+        known(name, f"{k} levels in {m} clusters", Design(m, n_levels=k))
+for k, m in [(10, 50), (6, 24), (20, 100)]:
+    for name in ("f_oneway", "levene", "kruskal"):
+        known(name, f"{k} levels in {m} clusters", Design(m, n_levels=k))
+for m in (30, 100):
+    for cov_type in ("CR0", "CR2"):
+        known(
+            f"wald_test, linear, {cov_type}",
+            f"a dummy for each of {m} pairs",
+            Design(2 * m),
+            partial(calls.matched, cov_type=cov_type),
+        )
+for k in (2, 4, 10):
+    known(
+        "summary, Cox, CR2",
+        f"80 clusters, {k} to a stratum",
+        Design(80, (4, 12)),
+        partial(calls.stratified, per_stratum=k),
+    )
+known(
+    "summary, Cox, CR2",
+    "80 clusters, 2 to a stratum, strata as groups",
+    Design(80, (4, 12)),
+    partial(calls.stratified, per_stratum=2, by_strata=True),
+)
+for m, risk in [(100, 0.04), (50, 0.08)]:
+    known("adjusted_means, risk", f"{m} clusters, risk {risk:.0%}", Design(m, risk=risk))
+for k in (4, 8):
+    known(
+        "roc_auc",
+        f"positives in {k} of 100 clusters",
+        Design(100),
+        partial(calls.area_with_few, n_positive=k),
+    )
+for truth in (0.7, 0.95):
+    known(
+        "diagnostic_accuracy",
+        f"positives in 5 of 100 clusters, sensitivity {truth:.0%}",
+        Design(100),
+        partial(calls.sensitivity_with_few, n_positive=5, truth=truth),
+    )
+for m, left in [(40, 0.05), (100, 0.02)]:
+    for name in ("kaplan_meier", "kaplan_meier, CR2"):
+        known(name, f"{m} clusters, survival {left:.0%}", Design(m, risk=1 - left ** (1 / 0.9)))
+known("icc", "20 clusters", Design(20))
+known("icc", "20 clusters, 0/1 outcome", Design(20), calls.binary_icc)
+for name in CALLS:
+    if (
+        name.startswith(("adjusted_means", "interaction_test", "proportional", "pool"))
+        and "CR0" not in name
+    ):
+        known(name, "50 clusters", Design(50))
+    if name in (
+        "kaplan_meier",
+        "nelson_aalen",
+        "cumulative_incidence",
+        "restricted_mean",
+        "diagnostic_accuracy",
+        "calibration",
+    ):
+        known(name, "100 clusters", Design(100))
+
+CELLS = {
+    (name, key): (design, CALLS[name]) for name in CALLS for key, design in COMMON.items()
+} | KNOWN
+
+
+def measure(cell):
+    """Return a cell's percentages, from more runs if the first ones leave it in doubt."""
+    first = simulate(cell, N_RUNS)
+    return first if first["wrong_in_silence"] <= DOUBTFUL else simulate(cell, N_RUNS_IF_DOUBTFUL)
+
+
+def simulate(cell, n_runs):
+    """Return one cell's percentages. Of a call's several answers, the worst counts."""
+    (design, function), answers, warned = CELLS[cell], [], []
+    for run in range(n_runs):
+        data = design(np.random.default_rng([zlib.crc32(repr(cell).encode()), run]))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                answers.append(np.ravel(function(data)))
+            except ValueError:  # refused, as when a class did not occur
+                answers.append(None)
+        if faults := [notice for notice in caught if notice.category is RuntimeWarning]:
+            raise AssertionError(f"{cell}, run {run}: {faults[0]}")
+        warned.append(bool(caught) or answers[-1] is None)
+    width = max(len(one) for one in answers if one is not None)
+    wrong = np.array(
+        [np.zeros(width) if one is None or len(one) < width else one for one in answers]
+    )
+    silent = np.nan_to_num(wrong) * ~np.array(warned)[:, None]
+    figures = [np.nan_to_num(wrong).mean(axis=0).max(), silent.mean(axis=0).max(), np.mean(warned)]
+    names = ["call", "design", "runs", "wrong", "wrong_in_silence", "warned"]
+    return pd.Series([*cell, n_runs, *np.round(100 * np.array(figures), 1)], names)
