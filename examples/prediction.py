@@ -34,4 +34,10 @@ ax.figure.savefig("prediction.png")
 gain = skics.metrics.roc_auc(y, risks["forest"], baseline=risks["bilirubin"], groups=ids)
 brier = skics.stats.ttest_rel((y - risks["forest"]) ** 2, (y - risks["bilirubin"]) ** 2, groups=ids)
 print(f"Gain in area: {gain.estimate:.3f}, p = {gain.pvalue:.2g}")
-print(f"Change in squared error: {brier.estimate:.3f}, p = {brier.pvalue:.2g}")
+print(f"Change in squared error: {brier.estimate:.3f}, p = {brier.pvalue:.2g}", end="\n\n")
+
+tests = {name: risk > 0.2 for name, risk in risks.items()}
+print(skics.metrics.diagnostic_accuracy(y, tests, groups=ids), end="\n\n")
+calibration = skics.metrics.calibration(y, risks["forest"], groups=ids)
+print(calibration)
+calibration.plot().figure.savefig("calibration_plot.png")

@@ -18,12 +18,10 @@ teeth["years"], teeth["lost"] = np.minimum(lifetime, follow_up), lifetime <= fol
 model = skics.ClusterWeightedCoxRegression(formula="Surv(years, lost) ~ smoker + molar")
 labels = {"smoker[T.yes]": "Smoker", "molar": "Molar"}
 print(model.fit(teeth, groups="patient").report(exponentiate=True, labels=labels), end="\n\n")
-print(skics.diagnostics.weighting_test(model, teeth, groups="patient"))
+print(skics.diagnostics.weighting_test(model, teeth, groups="patient"), end="\n\n")
 
-ax = None
-for smoker, rows in teeth.groupby("smoker"):
-    curve = skics.stats.kaplan_meier(rows["years"], rows["lost"], groups=rows["patient"])
-    ax = curve.plot(ax, label=smoker)[0].axes
-ax.set(xlabel="Years", ylabel="Share of a typical patient's teeth that remain")
-ax.legend(title="Smoker")
+curves = skics.stats.kaplan_meier("years", "lost", by="smoker", groups="patient", data=teeth)
+print(curves.restricted_mean(10))
+ax = curves.plot(risk_table=True)[0].axes
+ax.set(xlabel="Years", ylabel="Share of teeth that remain")
 ax.figure.savefig("tooth_loss.png")

@@ -19,13 +19,13 @@ model = skics.ClusterWeightedLogisticRegression(formula="recovered ~ arm + age",
 print(model.fit(trial, groups="clinic").report(exponentiate=True), end="\n\n")
 
 effect = skics.effects.treatment_effect(model, trial, treatment="arm", groups="clinic")
-print(effect[["estimate", "ci_low", "ci_high", "pvalue"]].round(3))
+print(effect[["estimate", "ci_low", "ci_high", "pvalue"]].round(3), end="\n\n")
 
-ax = None
-for weighting, label in [("cluster", "Average clinic"), ("observation", "Average patient")]:
-    model.set_params(weighting=weighting)
-    means = skics.effects.adjusted_means(model, trial, by="arm", groups="clinic")
-    ax = means.plot(ax, label=label)
-ax.set_ylabel("Share recovered, with 95% interval")
-ax.legend()
-ax.figure.savefig("trial.png")
+icc = skics.stats.icc("recovered", by="arm", groups="clinic", data=trial)
+print(f"ICC: {icc.estimate:.3f}, from {np.round(icc.confidence_interval(), 3)}")
+
+trial["age group"] = pd.cut(trial["age"], [0, 55, 65, 120], labels=["To 55", "55 to 65", "Over 65"])
+model.set_params(formula="recovered ~ arm * `age group` + age")
+risks = skics.effects.adjusted_means(model, trial, by="arm", within="age group", groups="clinic")
+print(f"Interaction with age: p = {risks.interaction_test().pvalue:.2f}")
+risks.plot(scale="difference").figure.savefig("trial.png")

@@ -7,6 +7,8 @@ from typing import Any
 from skics._core.arrays import Array
 
 _LINE_LENGTH = 32
+# In characters. A legend that is wider than the axes would squeeze them.
+_LEGEND_WIDTH, _HANDLE_WIDTH = 85, 8
 
 
 def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
@@ -40,19 +42,22 @@ def wrapped(name: object) -> str:
     return textwrap.fill(str(name), _LINE_LENGTH, break_on_hyphens=False)
 
 
-def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int) -> None:
+def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int, title: str = "") -> None:
     """Put a legend over the axes. Unlike matplotlib's own, it shows names that start with _."""
+    longest = max(len(line) for name in handles for line in wrapped(name).split("\n"))
     legend = ax.legend(
         handles.values(),
         ["-"] * len(handles),
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=n_columns,
+        ncols=max(min(n_columns, _LEGEND_WIDTH // (longest + _HANDLE_WIDTH)), 1),
         frameon=False,
         fontsize="small",
     )
     for text, name in zip(legend.get_texts(), handles, strict=True):
         text.set(text=wrapped(name), parse_math=False)
+    legend.set_title(wrapped(title))
+    as_text(legend.get_title())
 
 
 def steps_with_band(

@@ -49,14 +49,21 @@ class Report:
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 1
         facts = (f"{name + ':':<{width}} {text}" for name, text in self.facts.items())
-        table = self.table.to_string(index_names=False, max_colwidth=None)
+        table = self.table
+        table = table.to_string(index_names=_needs_names(table), max_colwidth=None)
         return "\n".join([self.title, *facts, "", table])
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(html.escape(f"{name}: {text}") for name, text in self.facts.items())
-        table = self.table.to_html(index_names=False, notebook=False)
+        table = self.table
+        table = table.to_html(index_names=_needs_names(table), notebook=False)
         # These classes keep a notebook from reading $...$ in names as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><b>{html.escape(self.title)}</b><br>{facts}</p>{table}</div>"
         )
+
+
+def _needs_names(table: pd.DataFrame) -> bool:
+    """A term explains itself, but a level such as "yes" or "1" does not."""
+    return table.index.names[-1] not in ("term", "measure", "Characteristic")

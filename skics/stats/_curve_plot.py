@@ -9,9 +9,10 @@ from skics._core.arrays import Array
 from skics._core.plotting import as_text, axes, legend_above, steps_with_band
 
 _DASHES = ("-", "--", ":", "-.")
-# In points: the height of a row of the table, and the room for the axis above it.
+# In points: the height of a row of the table, the room for the axis above it, and for its names.
 _ROW_HEIGHT = 13
 _BELOW_AXIS = 42
+_BESIDE_TABLE = 18
 
 
 class Drawn(NamedTuple):
@@ -28,6 +29,7 @@ class Drawn(NamedTuple):
 def draw_curves(
     ax: Any,
     curves: list[Drawn],
+    title: str,
     label: str,
     start: float,
     is_share: bool,
@@ -53,7 +55,7 @@ def draw_curves(
         colors.append(lines[name].get_color())
     ax.set(xlabel="Time", ylabel=label, ylim=(0, 1.02 if is_share else None))
     if len(lines) > 1:
-        legend_above(ax, lines, min(len(curves) if len(curves) > 1 else len(lines), 5))
+        legend_above(ax, lines, len(curves) if len(curves) > 1 else len(lines), title)
     if risk_table:
         _write_risk_table(ax, curves, colors)
     return list(lines.values())
@@ -66,7 +68,7 @@ def _write_risk_table(ax: Any, curves: list[Drawn], colors: list[Any]) -> None:
 
     def write(text: str, x: float, row: int, is_name: bool = False, **style: Any) -> None:
         place = "axes fraction" if is_name else ("data", "axes fraction")
-        offset = (-12 * is_name, -_BELOW_AXIS - row * _ROW_HEIGHT)
+        offset = (-_BESIDE_TABLE * is_name, -_BELOW_AXIS - row * _ROW_HEIGHT)
         style = {"ha": "right" if is_name else "center", "va": "top", "fontsize": "small"} | style
         as_text(
             ax.annotate(

@@ -229,13 +229,7 @@ class CurveResult:
         for level, curve in zip(self._by[0][1] if self._by else [None], self._curves, strict=True):
             level_of_band = 0.95 if confidence_level is None else confidence_level
             values, *_, band = self._at_points(curve, curve["times"], level_of_band)
-            name = (
-                ""
-                if level is None
-                else level
-                if isinstance(level, str)
-                else f"{self._by[0][0]} = {level_text(level)}"
-            )
+            name = "" if level is None else level_text(level)
             causes = [
                 v if isinstance(v, str) else f"cause {level_text(v)}"
                 for _, vs in self._causes
@@ -247,8 +241,9 @@ class CurveResult:
             drawn.append(
                 Drawn(name, causes, curve["times"], values, shown, partial(_n_at_risk, curve))
             )
+        title = "".join(name for name, _ in self._by if name != "by")
         return draw_curves(
-            ax, drawn, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
+            ax, drawn, title, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
         )
 
     def _at_points(self, curve: dict[str, Any], points: Array, level: float) -> tuple[Array, ...]:
