@@ -39,7 +39,10 @@ def draw_forest(ax: Any, table: pd.DataFrame, label: str, scale: str | None, sty
         ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
         if table.index.nlevels > 1 and len(compared := table.index.unique(0)) == 1:
             as_text(ax.set_title(f"{compared.name}: {compared[0]}", fontsize="medium"))
-    ax.errorbar(estimate, rows, xerr=[estimate - low, high - estimate], **{"fmt": "s"} | style)
+    # Older releases of matplotlib misread arrays of one error.
+    ax.errorbar(
+        estimate, rows, xerr=[list(estimate - low), list(high - estimate)], **{"fmt": "s"} | style
+    )
     if is_ratio:
         use_ratio_scale(ax)
     name_rows(ax, row_names(table.index))

@@ -87,7 +87,7 @@ def proportional_odds_test(
     >>> model = skics.ClusterWeightedOrdinalRegression(formula="stage ~ age + log_bili")
     >>> table = skics.diagnostics.proportional_odds_test(model, visits, groups="id")
     >>> table["pvalue"].round(2).to_dict()
-    {'sex': 0.39, 'log_bili': 0.02, 'all': 0.04}
+    {'age': 0.55, 'log_bili': 0.04, 'all': 0.08}
     """
     check_kind(estimator, ClusterWeightedOrdinalRegression, "a ClusterWeightedOrdinalRegression")
     fit = fit_clone(estimator, X, y, {"groups": groups, **fit_params}, cov_type=None)

@@ -142,7 +142,7 @@ class CoefficientDisplay:
             self.errorbars_[name] = ax.errorbar(
                 estimate,
                 np.arange(len(terms)) + 0.7 * (number - (n_fits - 1) / 2) / n_fits,
-                xerr=[estimate - low, high - estimate],
+                xerr=[list(estimate - low), list(high - estimate)],
                 fmt="osD^v"[number % 5],
                 markersize=4,
                 label=name,
