@@ -86,7 +86,7 @@ class CurveResult:
 
         Returns
         -------
-        values : float or ndarray of shape ([n_levels,] [n_causes,] *t.shape)
+        values : float or ndarray of shape ([n_levels,] [n_causes,] ...)
             NaN where ``t`` is NaN.
         """
         points, start = float_points(t, "t"), KINDS[self._kind].start
@@ -119,13 +119,14 @@ class CurveResult:
             values, errors, counts, df, (low, high) = self._at_points(
                 curve, points, confidence_level
             )
-            is_unsafe = (errors > 0) & rests_on_too_few(counts, df)
-            fewest = counts[is_unsafe].min(initial=fewest)
+            if times is not None:  # every whole curve ends with few at risk
+                is_unsafe = (errors > 0) & rests_on_too_few(counts, df)
+                fewest = counts[is_unsafe].min(initial=fewest)
             columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
             columns["n_at_risk"] = np.tile(_n_at_risk(curve, points), len(values))
             index = product_index([*self._causes, ("time", points)])
             tables.append(pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index))
-        if times is not None and np.isfinite(fewest):
+        if np.isfinite(fewest):
             warn(
                 f"Some of these limits may be too narrow: as few as {fewest:.1f} clusters in "
                 "effect are at risk. Ask for earlier times, or use cov_type='CR2'.",
