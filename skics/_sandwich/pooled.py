@@ -21,6 +21,9 @@ from skics.exceptions import FewClustersWarning
 # Beyond this working skewness the sandwich is unsafe; beyond the second, so is the normal law.
 SKEWED = 0.2
 _VERY_SKEWED = 1.5
+# With fewer clusters the pooled correlation is so noisy that only rare events are worth that: those
+# whose residuals have this skewness, as a risk of 20% has.
+_FEW_CLUSTERS, _RARE = 30, 1.5
 _NEGLIGIBLE = 1e-12
 
 
@@ -55,7 +58,10 @@ class Score:
 
     def is_to_pool(self, variance: str) -> bool:
         """Tell whether an argument that has passed `check_variance` calls for the pooled test."""
-        return variance == "pooled" or (variance == "auto" and self.skewness > SKEWED)
+        if variance != "auto":
+            return variance == "pooled"
+        is_worth_it = self.clusters.count >= _FEW_CLUSTERS or self._rarity > _RARE
+        return is_worth_it and self.skewness > SKEWED
 
     def wald(self, total: Array, what: str) -> tuple[float, int]:
         """Return U' V^-1 U for the (p, k) `total`, and its degrees of freedom.
@@ -86,9 +92,7 @@ class Score:
         if not (whiten.size and self._basis.size):
             return 0.0
         r, z = self.r @ whiten, self.z * self.scales[:, None]
-        says = self.repeats * self.weights
-        values, chances = self.law or (self.r, says / (says @ self.scales**3))
-        of_rows = _cubes(values @ whiten, chances)
+        of_rows = self._rarity
         of_rows *= _cubes(z @ self._basis, self.repeats, SKEWED / (of_rows or 1))
         rho, ones = self.correlation, np.ones(self.clusters.count)
         totals = self._sums(self.scales[:, None])
@@ -105,6 +109,13 @@ class Score:
     def correlation(self) -> float:
         """That of two residuals of one cluster, on average over their columns."""
         return float(self._residual_moments[1].mean())
+
+    @cached_property
+    def _rarity(self) -> float:
+        """The skewness of one row's residuals."""
+        says = self.repeats * self.weights
+        values, chances = self.law or (self.r, says / (says @ self.scales**3))
+        return _cubes(values @ self._residual_moments[0], chances)
 
     @cached_property
     def _basis(self) -> Array:

@@ -65,6 +65,17 @@ def test_auto_is_the_robust_test_on_ordinary_data():
             test(variance="plain", **d.ids)
 
 
+@pytest.mark.parametrize(("risk", "chosen"), [(0.6, "robust"), (0.12, "pooled")])
+def test_few_clusters_pool_only_for_rare_events(risk, chosen):
+    d = drawn(24, risk=risk, exposed=0.3)
+    pvalues = {
+        variance: stats.logrank(d.time, d.event, by=d.arm, variance=variance, **d.ids).pvalue
+        for variance in ("auto", "robust", "pooled")
+    }
+    assert pvalues["robust"] != pvalues["pooled"]
+    assert pvalues["auto"] == pvalues[chosen]
+
+
 def test_counts_of_trials_pool_as_their_members_do():
     d, model = RARE, Logistic()
     ids, first = d.ids["groups"], np.unique(d.ids["groups"], return_index=True)[1]
