@@ -22,7 +22,7 @@ from sklearn.linear_model import (
 
 import skics
 from skics import stats
-from tests.benchmarks import models, peers, workloads
+from tests.benchmarks import analyses, cr2, models, peers, workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
 from tests.helpers import Huber, Linear, Logistic, Poisson, peak_memory
 
@@ -300,6 +300,8 @@ def main():
         models.other_models,
         models.teeth,
         models.effects,
+        analyses.analyses,
+        cr2.many_centres,
     ]
     parts += [one_hot, ordinary_inputs, small, resampled_models, ranks, parallel, memory, scaling]
     known = {part.__name__: part for part in parts}
