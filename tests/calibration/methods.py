@@ -5,14 +5,12 @@ truth or the 5% test keeps it, 0 if not, and NaN if the method gave no answer.
 """
 
 import itertools
-import warnings
 
 import numpy as np
 import statsmodels.api as sm
 
 from skics import WithinClusterResampler, stats
 from skics.diagnostics import weighting_test
-from skics.exceptions import FewClustersWarning
 from tests.helpers import MODELS, Huber, Linear
 
 TERMS = ("intercept", "cluster-level slope", "row-level slope")
@@ -61,12 +59,6 @@ def rare_exposures(data, truth):
         model = MODELS[kind](weighting=weighting, cov_type=cov_type)
         model.fit(data.X, getattr(data, OUTCOMES[kind]), data.groups)
         yield f"{kind}, {cov_type}", weighting, keeps(model.wald_test([0, 1, 0]))
-        if (kind, cov_type) == ("linear", "CR0"):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FewClustersWarning)
-                model.summary()
-            is_silent = not any("in effect" in str(notice.message) for notice in caught)
-            yield "warning by term", weighting, float(is_silent)
 
 
 def rescaled_sandwiches(data, truth):

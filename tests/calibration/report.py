@@ -5,6 +5,9 @@ import re
 import numpy as np
 from matplotlib import pyplot
 
+from tests.calibration.designs import COMMON
+
+MOST_WRONG = 8
 TERMS = "intercept|slope|threshold"
 PICTURED = {
     "pooled least squares": "Pooled least squares",
@@ -35,7 +38,7 @@ def with_coverage(counts):
 
 def table(cells, columns, flip=False):
     """Return a Markdown table of the lowest and highest percentage of each method's cells."""
-    lines = [["Method", *columns], ["---"] * (1 + len(columns))]
+    lines = [["Method", *columns]]
     for method, own in cells.groupby("method"):
         lines.append([method])
         for chosen in columns.values():
@@ -48,7 +51,12 @@ def table(cells, columns, flip=False):
             lines[-1].append(
                 text + (f" ({undefined:.0f}% NaN)" if undefined >= 1 else "") if len(part) else ""
             )
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return markdown(lines)
+
+
+def markdown(lines):
+    ruled = [lines[0], ["---"] * len(lines[0]), *lines[1:]]
+    return "\n".join(f"| {' | '.join(line)} |" for line in ruled)
 
 
 def tables(counts):
@@ -76,6 +84,7 @@ def tables(counts):
         for mechanism in ("effect tied to size", "no gap")
     }
     by_estimand = cells[trials].assign(method=lambda d: d["method"] + ", " + d["target"])
+    by_weighting = cells[rare].assign(method=lambda d: d["method"].str[-3:] + ", " + d["target"])
     usual = cells["method"].str.contains("linear|CR0|CR2|CR3")
     return {
         "coverage": table(cells[is_term], square),
@@ -85,19 +94,35 @@ def tables(counts):
         ),
         "power": table(cells[power], dict(list(square.items())[:2]), flip=True),
         "trials": table(by_estimand, designs),
-        **{
-            f"rare, {weighting}": table(
-                cells[rare & (cells["target"] == weighting)], exposures, flip=True
-            )
-            for weighting in ("cluster", "observation")
-        },
+        "rare": table(by_weighting, exposures, flip=True),
     }
 
 
-def rewrite(page, counts):
+def validity_tables(cells):
+    """Return the tables of how often calls are wrong in silence, by name."""
+
+    def span(values):
+        return " to ".join(dict.fromkeys(f"{v:.0f}" for v in (values.min(), values.max())))
+
+    is_common, silent = cells["design"].isin(list(COMMON)), "wrong_in_silence"
+    common = [["Design", "Wrong in silence: median", "Highest", "Warned: median", "Highest"]]
+    for design, own in cells[is_common].groupby("design", sort=False):
+        figures = own[[silent, "warned"]].agg(["median", "max"]).to_numpy().T.ravel()
+        common.append([design.capitalize(), *(f"{value:.1f}" for value in figures)])
+    known = [["Call", "Designs", "Wrong in silence", "Warned"]]
+    for call, own in cells[~is_common].groupby("call", sort=False):
+        known.append([call, "; ".join(own["design"]), span(own[silent]), span(own["warned"])])
+    failing = [["Call", "Design", "Wrong in silence"]] + [
+        [cell["call"], cell["design"], f"{cell[silent]:.1f}"]
+        for _, cell in cells[cells[silent] > MOST_WRONG].iterrows()
+    ]
+    return {"common": markdown(common), "known": markdown(known), "failing": markdown(failing)}
+
+
+def rewrite(page, counts, cells):
     """Replace each table that stands between a pair of markers in a page."""
     text = page.read_text()
-    for name, content in tables(counts).items():
+    for name, content in (tables(counts) | validity_tables(cells)).items():
         pattern = f"(<!-- {name} -->\n).*?(<!-- end -->)"
         text = re.sub(pattern, f"\\1\n{content}\n\n\\2", text, count=1, flags=re.DOTALL)
     page.write_text(text)

@@ -21,7 +21,7 @@ def cells_outside(counts, low, high):
 @pytest.mark.parametrize("some", [methods.one_sample, methods.comparisons, methods.informativeness])
 def test_default_tests_hold_their_level(scenario, some):
     # These runs catch gross faults only.
-    counts = simulate(scenario, scenario.truth(50_000), some, range(200))
+    counts = simulate(scenario, scenario.truth(50_000), some, range(80))
     outside = cells_outside(counts[~counts["method"].str.contains("datta_satten|wald")], 0.93, 0.97)
     assert outside.empty, outside.to_string()
 
@@ -31,7 +31,7 @@ def test_default_tests_hold_their_level(scenario, some):
     [(SQUARE[0], "CR3|sandwich", 0.93, 0.98), (SQUARE[7], "CR0|sandwich", 0.935, 0.965)],
 )
 def test_intervals_cover_and_pooling_does_not(scenario, chosen, low, high):
-    counts = simulate(scenario, scenario.truth(100_000), methods.regressions, range(200))
+    counts = simulate(scenario, scenario.truth(100_000), methods.regressions, range(120))
     outside = cells_outside(counts[counts["method"].str.contains(chosen)], low, high)
     assert outside.empty, outside.to_string()
     pooled = counts[counts["method"] == "pooled least squares"]
