@@ -67,7 +67,8 @@ def test_auto_is_the_robust_test_on_ordinary_data():
 
 @pytest.mark.parametrize(("risk", "chosen"), [(0.6, "robust"), (0.12, "pooled")])
 def test_few_clusters_pool_only_for_rare_events(risk, chosen):
-    d = drawn(24, risk=risk, exposed=0.3)
+    # With unequal weights, the rarity of so small a sample turns on which clusters have the events.
+    d = drawn(24, (4, 4), risk=risk, exposed=0.2)
     pvalues = {
         variance: stats.logrank(d.time, d.event, by=d.arm, variance=variance, **d.ids).pvalue
         for variance in ("auto", "robust", "pooled")
