@@ -135,8 +135,12 @@ class Score:
         shared, rotation = np.linalg.eigh(whiten.T @ across @ whiten)
         return whiten @ rotation, np.clip(shared, 0, 1 - 1e-6)
 
+    @cached_property
+    def _members(self) -> Any:
+        return self.clusters.members(self.repeats * 1.0).T
+
     def _sums(self, values: Array) -> Array:
-        return self.clusters.members(self.repeats * 1.0).T @ values
+        return self._members @ values
 
 
 def _whitening(gram: Array) -> Array:

@@ -52,7 +52,7 @@ def warn_of_few_clusters(
             warn_of_rare_events(names(is_skewed), f"Merge rare levels, or test with {POOLED_TESTS}")
     if _warn_of_strata(uncertainty, used, names) or kind.has_own_df:
         return
-    causes, is_few = [], np.zeros(len(index), dtype=bool)
+    causes = []
     if kind.influences and np.isinf(uncertainty.df) and m < _FEW_CLUSTERS:
         causes.append(f"there are only {m} clusters")
     if uncertainty.effective is not None:

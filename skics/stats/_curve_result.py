@@ -113,8 +113,9 @@ class CurveResult:
         """
         tables, start, fewest = [], KINDS[self._kind].start, np.inf
         for curve in self._curves:
-            points = curve["times"][np.diff(curve["values"], prepend=start).any(axis=0)]
-            if times is not None:
+            if times is None:
+                points = curve["times"][np.diff(curve["values"], prepend=start).any(axis=0)]
+            else:
                 points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
             values, errors, counts, df, (low, high) = self._at_points(
                 curve, points, confidence_level
@@ -153,7 +154,7 @@ class CurveResult:
             correlated.
         """
         points, kind = read_times(times), KINDS[self._kind]
-        found = [self._at_points(curve, points, 0.95)[:3] for curve in self._curves]
+        found = [self._values_at(curve, points) for curve in self._curves]
         values, errors, counts = (np.array(part) for part in zip(*found, strict=True))
         for curve, some in zip(self._curves, values, strict=True):
             some[:, _is_beyond(curve, points)] = np.nan
@@ -247,14 +248,18 @@ class CurveResult:
             ax, drawn, title, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
         )
 
-    def _at_points(self, curve: dict[str, Any], points: Array, level: float) -> tuple[Array, ...]:
-        """Return (causes, points) values, errors, counts and df, and a pair of limits."""
-        kind, level = KINDS[self._kind], check_confidence_level(level)
-        values, errors = (
-            _look_up(curve, "values", points, kind.start),
+    def _values_at(self, curve: dict[str, Any], points: Array) -> tuple[Array, Array, Array]:
+        """Return (causes, points) values, errors and counts."""
+        return (
+            _look_up(curve, "values", points, KINDS[self._kind].start),
             _look_up(curve, "errors", points, 0),
+            _look_up(curve, "counts", points, curve["counts"][0, 0]),
         )
-        counts = _look_up(curve, "counts", points, curve["counts"][0, 0])
+
+    def _at_points(self, curve: dict[str, Any], points: Array, level: float) -> tuple[Array, ...]:
+        """Return `_values_at`, their df, and a pair of limits."""
+        kind, level = KINDS[self._kind], check_confidence_level(level)
+        values, errors, counts = self._values_at(curve, points)
         df = np.broadcast_to(
             df_of(self._cov_type, self.n_clusters, curve["whole"], counts), counts.shape
         )
@@ -262,7 +267,7 @@ class CurveResult:
 
     def _counts_for_area(self, curve: dict[str, Any], end: Array) -> Array:
         """Return how many clusters in effect are followed to the end, or have events if fewer."""
-        values, _, counts = self._at_points(curve, end, 0.95)[:3]
+        values, _, counts = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
             counts = counts / np.maximum(values, _ROUNDING)
         if (rows := curve["rows"]) is None:
