@@ -32,7 +32,13 @@ def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influen
     for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
         x.append(roots)
         found.append(corrected(bread, members, scores[members], roots, power=0.5))
-    geometry = {"x": x if recipe is None else Unstored(x), "weighing": [], "recipe": recipe}
+    geometry: Geometry = {
+        "x": x if recipe is None else Unstored(x),
+        "weighing": [],
+        "recipe": recipe,
+    }
+    if recipe is None:
+        geometry["columns"] = np.linalg.pinv(bread.half)[:, :rank] @ _columns(solution)
     return found, geometry | {"q": np.eye(bread.half.shape[1]), "map": bread.half[:rank]}
 
 
@@ -43,6 +49,7 @@ def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Infl
     )
     rank, found = solution.objective.rank, []
     geometry: Geometry = {"x": x, "weighing": weighing, "map": np.eye(rank)}
+    geometry["columns"] = _columns(solution)
     geometry["q"] = sum(
         cross_product(batch.weighted.reshape(-1, rank)) for batch in batches(geometry)
     )
@@ -50,6 +57,12 @@ def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Infl
         adjusted = batch.adjusted(batch.y(geometry["q"]), residual)
         found.append(Influences(some, transposed(adjusted) @ batch.weighted, np.empty((0, rank))))
     return found, geometry
+
+
+def _columns(solution: Solution) -> Array:
+    """Return the map from theta's columns to those of the design that are not aliased."""
+    coordinates = solution.objective.coordinates
+    return coordinates.lift(coordinates.design.root)[:, coordinates.is_kept()]
 
 
 def _condensed_batches(solution: Solution, clusters: Clusters) -> Iterator[tuple[Array, ...]]:

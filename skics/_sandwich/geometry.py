@@ -6,21 +6,26 @@ A geometry is a dict of plain values, with one (clusters, rows, ...) array for e
 - `weighing`: for least squares, the rows' weights, or W_i X_i itself where rows were condensed.
 - `q`: X'W^2X.
 - `map`: from contrasts of theta to contrasts of those columns.
+- `columns`: from those columns to the design's own, which may be sparse. Optional.
 - `recipe`: for a Cox model, whose roots are far larger than its design, how to make `x` again.
 
 A geometry of formats 1 and 2 has `adjusted`, which is B_i^(-1/2) W_i X_i `map`', in place of `map`.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from skics._core.arrays import Array, cross_product, times, transposed
+from skics._core.arrays import EPS, Array, times, transposed
 from skics._fitting.cox import roots_from
 from skics._sandwich.leverage import correction
 
 Geometry: TypeAlias = dict[str, Any]
+T = TypeVar("T")
+
+# How many numbers a temporary array may hold.
+WORKSPACE = 2**22
 
 
 class Unstored(list[Any]):
@@ -53,48 +58,33 @@ class Batch(NamedTuple):
         return columns + leverage @ correction(leverage, 0.5, columns)[0]
 
 
-def batches(geometry: Geometry) -> Iterator[Batch]:
+def batches(geometry: Geometry, dtype: type = float) -> Iterator[Batch]:
     """Yield the batches of clusters."""
-    if not geometry["x"]:
-        geometry["x"] = Unstored(roots for _, roots in roots_from(**geometry["recipe"]))
-    weighings = geometry["weighing"] or [None] * len(geometry["x"])
-    return map(Batch.of, geometry["x"], weighings)
+    weighings = (weighing.astype(dtype, copy=False) for weighing in geometry["weighing"])
+    return (
+        Batch.of(x.astype(dtype, copy=False), next(weighings, None)) for x in stored_rows(geometry)
+    )
 
 
-def cross_bounds(geometry: Geometry) -> list[Array]:
-    """Return, by batch, b_i such that the P_il^2 between clusters sum to at most sum(b_i P_ii^2).
-
-    With D = X Y' + Y X' and any positive s_i, Schur's test gives b_i as the largest eigenvalue of
-    (D S D)_ii / s_i, over (1 - that of D_ii)^2. A cluster's typical weight is a good s_i.
-    """
-    if not geometry.get("bounds"):
-
-        def parts() -> Iterator[tuple[Array, Array, Array]]:
-            for batch in batches(geometry):
-                squares = (
-                    np.einsum("mnp,mnp->m", batch.weighted, v) for v in (batch.weighted, batch.x)
-                )
-                own, mixed = squares
-                scales = np.where(own > 0, own, 1) / np.where(own > 0, mixed, 1)
-                yield batch.x, batch.y(geometry["q"]), scales
-
-        is_plain, gram, found = not geometry["weighing"], np.zeros(()), Unstored()
-        for x, y, scales in [] if is_plain else parts():
-            swapped = np.dstack([y, x]) * np.sqrt(scales)[:, None, None]
-            gram = gram + cross_product(swapped.reshape(-1, swapped.shape[2]))
-        for x, y, scales in parts():
-            half = x @ transposed(y)
-            own = _largest_eigenvalue(half + transposed(half))
-            if is_plain:  # D is a projection
-                spread = own
-            else:
-                both = np.dstack([x, y])
-                spread = _largest_eigenvalue(times(both, gram) @ transposed(both)) / scales
-            found.append(spread / np.maximum(1 - own, 1e-9) ** 2)
-        geometry["bounds"] = found
-    return geometry["bounds"]
+def stored_rows(geometry: Geometry) -> list[Array]:
+    """Return `x`, made again if need be."""
+    return remembered(geometry, "x", lambda: [x for _, x in roots_from(**geometry["recipe"])])
 
 
-def _largest_eigenvalue(stack: Array) -> Array:
-    """Bound that of each symmetric matrix from above."""
-    return np.sqrt(np.einsum("mab,mab->m", stack, stack))
+def standardised(geometry: Geometry, contrasts: Array) -> Array:
+    """Mix each of (sets, q, k, rank) sets of contrasts so that its P_ii add up to the identity."""
+    if "map" not in geometry:
+        return contrasts
+    mapped = times(contrasts, geometry["map"])
+    values, vectors = np.linalg.eigh(
+        np.einsum("sakr,sbkr->sab", times(mapped, geometry["q"]), mapped)
+    )
+    mix = vectors / np.sqrt(np.maximum(values, EPS * values[:, -1:]))[:, None]
+    return np.einsum("sab,sakr->sbkr", mix, contrasts)
+
+
+def remembered(geometry: Geometry, name: str, make: Callable[[], list[T]]) -> list[T]:
+    """Return a list that is made once, and is left out of pickles."""
+    if not geometry.get(name):
+        geometry[name] = Unstored(make())
+    return geometry[name]

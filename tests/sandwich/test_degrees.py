@@ -1,11 +1,15 @@
-"""CR2's degrees of freedom: exact where leverage is extreme, and within 2% where approximate."""
+"""CR2's degrees of freedom: exact by every way but one, and within 2% by that."""
 
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from skics._sandwich import degrees
+from skics._sandwich.quartic import Pattern
 from tests.definitions import dense_cr2, size_weights, with_ones
 from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make
 
@@ -37,6 +41,117 @@ def test_approximations_keep_their_bound(kind, weighting, monkeypatch):
     errors = np.abs(figures() / exact - 1)
     assert 1e-9 < errors.max() < 0.02
     assert errors[exact <= 200].max() < 1e-9
+
+
+@pytest.mark.parametrize("ratio", [1e4, 1e7])
+def test_weights_that_would_cancel_get_the_direct_way(ratio, monkeypatch):
+    X, y, ids = make(n_clusters=4000, largest=1)
+    is_light = ids % 2 == 0
+    light, heavy = is_light * X["a"], ~is_light * X["b"] / ratio
+    model = Linear(cov_type="CR2", fit_intercept=False).fit(
+        np.column_stack([light + heavy, light - heavy]),
+        np.where(is_light, y, y / ratio),
+        ids,
+        sample_weight=np.where(is_light, 1, ratio**2),
+    )
+    geometry = model._uncertainty.geometry
+    contrasts = np.linalg.eigh(geometry["q"])[1].T
+    exact = degrees.satterthwaite_df(geometry, contrasts)
+    close(degrees.satterthwaite_df(geometry, np.tile(contrasts, (3, 1))), np.tile(exact, 3))
+    monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
+    monkeypatch.setattr(degrees, "_FIT_WORK", 0)
+    close(degrees.satterthwaite_df(geometry, contrasts)[0], exact[0])
+
+
+def with_centres(kind="linear", n_clusters=48, n_centres=12, **options):
+    X, y, ids = make(kind, n_clusters, **options)
+    dummies = pd.get_dummies(ids % n_centres, prefix="centre", drop_first=True, dtype=float)
+    return X.join(dummies), y, ids
+
+
+@pytest.fixture
+def by_pattern(monkeypatch):
+    """Return a switch that makes the polynomials seem free, and refuses the direct way."""
+
+    def switch(is_only_way=True):
+        monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
+        monkeypatch.setattr(degrees, "_FIT_WORK", np.inf)
+        if is_only_way:
+            monkeypatch.setattr(degrees, "moments", None)
+
+    return switch
+
+
+@pytest.mark.parametrize("largest", [4, 90])  # the larger clusters are condensed
+def test_centres_by_pattern_match_the_definition(largest, by_pattern):
+    X, y, ids = with_centres(n_clusters=24, n_centres=8, largest=largest)
+    weights = np.random.default_rng(1).lognormal(size=len(y))
+    model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=weights)
+    df = dense_cr2(with_ones(X), y, ids, size_weights(ids) * weights)[1]
+    by_pattern()
+    close(model.summary()["df"], [*map(df, np.eye(11))])
+    close(model.wald_test([mixed := np.arange(11.0)]).df[1], df(mixed))
+
+
+@pytest.mark.parametrize("kind", [kind for kind in EVERY_MODEL if kind != "cox"])
+def test_centres_by_pattern_match_the_direct_way(kind, by_pattern):
+    X, y, ids = with_centres(kind, n_clusters=240)
+    model = EVERY_MODEL[kind](cov_type="CR2").fit(X, y, ids)
+    size = len(pickle.dumps(model))
+
+    def figures(model):
+        joint = [model.wald_test([*X.columns[start:]]).df[1] for start in (0, 3, 12)]
+        return np.concatenate([model.summary()["df"], model.term_tests()["pvalue"], joint])
+
+    direct = figures(model)
+    by_pattern()
+    close(figures(model), direct, rtol=1e-10)
+    stored = pickle.dumps(model)
+    assert len(stored) < size + 100
+    close(figures(pickle.loads(stored)), direct, rtol=1e-10)
+
+
+def test_a_cluster_touches_its_own_centre_and_the_shared_columns():
+    X, y, ids = with_centres(n_clusters=240)
+    X["a"] = 2000 + 1e-3 * X["a"]
+    pattern = Pattern.of(Linear(cov_type="CR2").fit(X, y, ids)._uncertainty.geometry)
+    assert pattern.kinds.shape == (12, 4)
+
+
+def test_a_pattern_leaves_extreme_leverage_to_the_direct_way(by_pattern):
+    X, y, ids = with_centres()
+    X["rare"] = 1.0 * (ids == 0) + 1e-4 * (ids == 12)
+    model = Linear(cov_type="CR2").fit(X, y, ids)
+    joint, df = (
+        model.wald_test(["a", "rare"]).df,
+        dense_cr2(with_ones(X), y, ids, size_weights(ids))[1],
+    )
+    by_pattern(is_only_way=False)
+    close(model.summary()["df"], [*map(df, np.eye(16))], rtol=1e-5)
+    close(model.wald_test(["a", "rare"]).df, joint)
+
+
+@given(st.integers(0, 10**6), st.integers(4, 9), st.integers(1, 6))
+def test_any_pattern_gives_the_direct_moments(seed, n_centres, largest):
+    rng, (X, y, ids) = np.random.default_rng(seed), make(seed=seed, largest=largest)
+    centre, other = np.eye(n_centres)[ids % n_centres], np.eye(4)[rng.integers(4, size=len(y))]
+    X = np.column_stack([X["a"], centre * X[["b"]].to_numpy(), centre[:, 1:], other[:, :1]])
+    model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=rng.lognormal(size=len(y)))
+    geometry = model._uncertainty.geometry
+    contrasts, quartic = (
+        rng.normal(size=(3, X.shape[1] + 1)),
+        Pattern.of(geometry).quartic(geometry),
+    )
+    close(quartic.satterthwaite_df(contrasts), degrees.satterthwaite_df(geometry, contrasts))
+    close(quartic.hotelling_df(contrasts), degrees.hotelling_df(geometry, contrasts[:, None]))
+
+
+def test_single_terms_have_the_same_test_in_every_table():
+    X, y, ids = with_centres()
+    model = Linear(cov_type="CR2").fit(X, y, ids)
+    tests, summary = model.term_tests(), model.summary().iloc[1:]
+    close(tests[["df_denominator", "pvalue"]], summary[["df", "pvalue"]])
+    close(tests["pvalue"], [model.wald_test(name).pvalue for name in X])
 
 
 def test_a_cox_model_stores_its_rows_and_not_its_roots():
