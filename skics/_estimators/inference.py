@@ -160,11 +160,18 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         df = uncertainty.degrees_of_freedom(terms, errors)
         return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
 
-    def _wald_test(self, matrix: Array, null: Array, with_intervals: bool) -> TestResult:
-        uncertainty, q = self._covariance(), len(matrix)
-        self._warn_of_level(matrix.any(axis=0), q)
-        contrasts = uncertainty.in_theta(matrix.reshape(q, -1, len(uncertainty.shift)))
-        errors, each_df = uncertainty.joint_errors(contrasts, with_intervals)
+    def _in_theta(self, matrix: Array) -> Array:
+        uncertainty = self._covariance()
+        shape = len(matrix), len(uncertainty.noise), len(uncertainty.shift)
+        return uncertainty.in_theta(matrix.reshape(shape))
+
+    def _each_df(self, matrix: Array) -> Array:
+        return self._covariance().each_df(self._in_theta(matrix))
+
+    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
+        uncertainty, contrasts = self._covariance(), self._in_theta(matrix)
+        self._warn_of_level(matrix.any(axis=0), len(matrix))
+        errors = uncertainty.joint_errors(contrasts)
         uses_aliased = (
             np.tile(~uncertainty.terms().any(axis=1), len(uncertainty.noise)) @ np.abs(matrix.T) > 0
         )
@@ -172,7 +179,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         estimate = matrix @ self.params_
         statistic, pvalue, df = np.nan, np.nan, None
         if not np.isnan(errors).any():
-            statistic, pvalue, df = uncertainty.wald(contrasts, estimate - null)
+            statistic, pvalue, df = uncertainty.wald(contrasts, estimate - null, each_df)
         return TestResult(
             statistic=statistic,
             pvalue=pvalue,

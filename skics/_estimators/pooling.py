@@ -63,15 +63,15 @@ class PooledModel(Tables):
 
     def _summary(self, level: float) -> pd.DataFrame:
         self._first._warn_of_level(True)
-        errors, df = self._errors(np.eye(len(self._params)))
+        each = np.eye(len(self._params))
+        errors, df = self._errors(each), self._each_df(each)
         return wald_table(self._params, errors, df, level, self._first._index())
 
-    def _wald_test(self, matrix: Array, null: Array, with_intervals: bool) -> TestResult:
-        spread, estimate, (errors, each_df) = (
-            Spread(**self._spread),
-            matrix @ self._params,
-            self._errors(matrix),
-        )
+    def _each_df(self, matrix: Array) -> Array:
+        return nan_where(self._errors(matrix), Spread(**self._spread).degrees_of_freedom(matrix))
+
+    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
+        spread, estimate = Spread(**self._spread), matrix @ self._params
         self._first._warn_of_level(matrix.any(axis=0), len(matrix))
         statistic, pvalue, df = spread.joint(matrix, estimate - null)
         return TestResult(
@@ -79,15 +79,13 @@ class PooledModel(Tables):
             pvalue=pvalue,
             n_clusters=self._first.n_clusters_,
             df=df,
-            standard_error=plain(errors.squeeze()),
+            standard_error=plain(self._errors(matrix).squeeze()),
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
         )
 
-    def _errors(self, matrix: Array) -> tuple[Array, Array]:
-        spread = Spread(**self._spread)
-        errors = np.linalg.norm(spread.influence(matrix), axis=0)
-        return errors, nan_where(errors, spread.degrees_of_freedom(matrix))
+    def _errors(self, matrix: Array) -> Array:
+        return np.linalg.norm(Spread(**self._spread).influence(matrix), axis=0)
 
     def _facts(self) -> dict[str, str]:
         covariance = (

@@ -1,7 +1,7 @@
 """The tables, tests and reports of a model's terms, for one fit or for several that are pooled."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _NAN_TEST = (
 
 
 class Tables(ABC):
-    """Reads the user's arguments, and leaves the numbers to `_summary` and `_wald_test`."""
+    """Reads the user's arguments, and leaves the numbers to the abstract methods."""
 
     @property
     @abstractmethod
@@ -38,8 +38,15 @@ class Tables(ABC):
         """Return the `wald_table` of the parameters."""
 
     @abstractmethod
-    def _wald_test(self, matrix: Array, null: Array, with_intervals: bool) -> TestResult:
-        """Test that (q, n_params) contrasts have their `null` values."""
+    def _each_df(self, matrix: Array) -> Array:
+        """Return the degrees of freedom of (q, n_params) contrasts, each by itself."""
+
+    @abstractmethod
+    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
+        """Test that such contrasts have their `null` values.
+
+        `each_df` serves the intervals, and the test too if there is but one contrast.
+        """
 
     def _facts(self) -> dict[str, str]:
         return facts_of(self._model)
@@ -109,7 +116,7 @@ class Tables(ABC):
         model = self._model
         matrix, null = read_hypothesis(terms, value, model._index(), model._whole_terms())
         check_joint_size(len(matrix), model.n_clusters_, "terms")
-        if np.isnan((result := self._wald_test(matrix, null, True)).pvalue):
+        if np.isnan((result := self._wald_test(matrix, null, self._each_df(matrix))).pvalue):
             warn(_NAN_TEST, DegenerateDataWarning)
         return result
 
@@ -126,10 +133,9 @@ class Tables(ABC):
             Columns ``statistic, df, df_denominator, pvalue``, from ``wald_test``. The denominator
             is infinite where the statistic is chi-square.
         """
+        terms = self._model._whole_terms()
         with collect_warnings() as notices:
-            rows = {
-                term: self._test_of(names) for term, names in self._model._whole_terms().items()
-            }
+            rows = dict(zip(terms, self._tests_of(terms.values()), strict=True))
         warn_once_each(notices)
         columns = ["statistic", "df", "df_denominator", "pvalue"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("term")
@@ -178,15 +184,24 @@ class Tables(ABC):
         table = text_table(summary, heading, confidence_level, exponentiate)
         if layout == "journal":
             with collect_warnings() as notices:
-                table = journal_layout(model, table, labels, lambda names: self._test_of(names)[-1])
+                table = journal_layout(
+                    model, table, labels, lambda names: next(self._tests_of([names]))[-1]
+                )
             warn_once_each(notices)
         return Report(type(model).__name__, facts, table_to_plain(table))
 
-    def _test_of(self, names: list[Any]) -> list[float]:
-        """Return a row of `term_tests` for some parameters."""
-        q = len(matrix := read_contrasts(names, self._model._index(), {}))
-        test = self._wald_test(matrix, np.zeros(q), False) if q < self._model.n_clusters_ else None
-        if test is None or np.isnan(test.pvalue):
-            warn(_NAN_TEST, DegenerateDataWarning)
-            return [np.nan, q, np.nan, np.nan]
-        return [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]
+    def _tests_of(self, sets: Iterable[list[Any]]) -> Iterator[list[float]]:
+        """Yield a row of `term_tests` for each set of parameters."""
+        index, n_clusters = self._model._index(), self._model.n_clusters_
+        matrices = [read_contrasts(names, index, {}) for names in sets]
+        # Degrees of freedom cost a pass over the data, which all the single contrasts can share.
+        singles = [matrix for matrix in matrices if len(matrix) == 1]
+        single_df = iter(self._each_df(np.vstack(singles)) if singles else np.empty(0))
+        for matrix in matrices:
+            df = np.full(q := len(matrix), next(single_df) if q == 1 else np.nan)
+            test = self._wald_test(matrix, np.zeros(q), df) if q < n_clusters else None
+            if test is None or np.isnan(test.pvalue):
+                warn(_NAN_TEST, DegenerateDataWarning)
+                yield [np.nan, q, np.nan, np.nan]
+            else:
+                yield [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]

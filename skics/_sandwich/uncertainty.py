@@ -92,29 +92,35 @@ class Uncertainty:
             df[sound] = nan_where(errors[sound], satterthwaite_df(self.geometry, unit)[:, None])
         return df
 
-    def joint_errors(self, contrasts: Array, with_df: bool) -> tuple[Array, Array]:
-        """Return standard errors of (q, k, rank) contrasts, and their df if those are wanted."""
+    def joint_errors(self, contrasts: Array) -> Array:
+        """Return the standard errors of (q, k, rank) contrasts across outcomes."""
         flat = contrasts.reshape(len(contrasts), -1)
         parts = np.stack(
             [self.standard_errors(part)[:, k] for k, part in enumerate(contrasts.swapaxes(0, 1))]
         )
         sound = ~(np.isnan(parts.T) & contrasts.any(axis=2)).any(axis=1) & flat.any(axis=1)
         variances = np.einsum("qa,qa->q", flat @ self.covariance, flat)
-        sound &= variances > 0
-        df = np.where(sound, self.df, np.nan)
-        if self.geometry is not None and with_df and contrasts.shape[1] == 1:
-            df = self.degrees_of_freedom(flat, df[:, None])[:, 0]
-        elif self.geometry is not None and with_df:
-            df[sound] = [hotelling_df(self.geometry, one[None]) for one in contrasts[sound]]
-        return np.sqrt(np.where(sound, variances, np.nan)), df
+        return np.sqrt(np.where(sound & (variances > 0), variances, np.nan))
 
-    def wald(self, contrasts: Array, difference: Array) -> tuple[float, float, object]:
+    def each_df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom that go with `joint_errors`."""
+        errors = self.joint_errors(contrasts)
+        if contrasts.shape[1] == 1:
+            return self.degrees_of_freedom(contrasts[:, 0], errors[:, None])[:, 0]
+        df, sound = nan_where(errors, self.df), ~np.isnan(errors)
+        if self.geometry is not None:
+            df[sound] = [hotelling_df(self.geometry, one[None]) for one in contrasts[sound]]
+        return df
+
+    def wald(
+        self, contrasts: Array, difference: Array, each_df: Array
+    ) -> tuple[float, float, object]:
         """Test that sound, independent (q, k, rank) contrasts differ from their values by zero."""
         # Orthonormal contrasts give the same test, and stay accurate when terms are collinear.
         span, triangle = np.linalg.qr(contrasts.reshape(len(contrasts), -1).T)
         difference = solve_triangular(triangle, difference, trans="T")
         wald = quadratic_form(difference, span.T @ self.covariance @ span)
-        df = self.df
-        if self.geometry is not None and not np.isnan(wald):
+        df = float(each_df[0]) if len(contrasts) == 1 else self.df
+        if self.geometry is not None and len(contrasts) > 1 and not np.isnan(wald):
             df = hotelling_df(self.geometry, span.T.reshape(contrasts.shape))
         return joint_test(wald, len(contrasts), df)
