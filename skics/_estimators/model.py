@@ -25,6 +25,7 @@ from skics._inputs.features import Features
 from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome, read_outcome
 from skics._sandwich.covariance import sandwich
+from skics._sandwich.influence import Influences
 from skics._sandwich.types import SANDWICHES
 from skics._sandwich.uncertainty import Uncertainty
 
@@ -34,6 +35,7 @@ class Fit:
     """The inside of a fitted model, for analyses that need more than its table.
 
     `preprocessing` is the fitted steps of a Pipeline before the model, if there were any.
+    `influences` is empty unless the fit had them all at hand.
     """
 
     preprocessing: Any
@@ -44,6 +46,7 @@ class Fit:
     index: pd.Index
     link: Link
     uncertainty: Uncertainty | str
+    influences: list[Influences]
 
     @property
     def clusters(self) -> Clusters:
@@ -123,7 +126,7 @@ class WeightedModel(InferentialEstimator):
             )
         return objective, outcome
 
-    def _fit(self, data: Dataset) -> tuple[Dataset, Outcome, Solution]:
+    def _fit(self, data: Dataset) -> tuple[Dataset, Outcome, Solution, list[Influences]]:
         if self.weighting == "first":
             data = replace(data, membership=data.membership.first_rows())
         objective, outcome = self._pose(data, self.weighting)
@@ -134,12 +137,14 @@ class WeightedModel(InferentialEstimator):
         explained = warn_of_estimates(solution, self._names_for_warnings(), outcome)
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
-            return data, outcome, solution
+            return data, outcome, solution, []
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
-        self._uncertainty, alone = sandwich(solution, objective, data.membership, self.cov_type)
+        self._uncertainty, alone, held = sandwich(
+            solution, objective, data.membership, self.cov_type
+        )
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
-        return data, outcome, solution
+        return data, outcome, solution, held
 
     def _score(self, data: Dataset, weights: Array) -> float:
         return self._link.score(self, data, weights)
@@ -170,7 +175,7 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     if preprocessing is not None:
         check_indexes(X=X, y=y, **arguments)
         X = preprocessing.fit_transform(X, y)
-    data, outcome, solution = model.set_params(**params)._fit_whole(X, y, **arguments)
+    data, outcome, solution, held = model.set_params(**params)._fit_whole(X, y, **arguments)
     return Fit(
         preprocessing,
         model,
@@ -180,4 +185,5 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         model._index(),
         model._link,
         model._uncertainty,
+        held,
     )

@@ -165,10 +165,17 @@ def take_entries(values: Data, rows: Array) -> Data:
 
 
 def with_constant(table: Data, position: int, value: Any) -> Data:
-    """Return a copy of a table in which one column holds one value, in the same container."""
+    """Return a copy of a table in which one column holds one value, in the same container.
+
+    For pandas, `value` may instead be a list with one for each row.
+    """
     if isinstance(table, pd.DataFrame):
         dtype, changed = table.dtypes.iloc[position], table.copy(deep=False)
-        is_new_level = isinstance(dtype, pd.CategoricalDtype) and value not in dtype.categories
+        is_coded, values = (
+            isinstance(dtype, pd.CategoricalDtype),
+            value if isinstance(value, list) else [value],
+        )
+        is_new_level = is_coded and any(one not in dtype.categories for one in values)
         kept = None if dtype.kind in "biuf" or is_new_level else dtype
         changed.isetitem(position, pd.Series(value, index=table.index, dtype=kept))
         return changed

@@ -14,6 +14,7 @@ from skics._sandwich.effective import FEW_EFFECTIVE, support_of
 from skics._sandwich.geometry import Geometry
 from skics._sandwich.influence import (
     Bread,
+    Influences,
     plain_covariance,
     single_cluster_directions,
     single_cluster_in_design,
@@ -33,9 +34,10 @@ def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
 
 def sandwich(
     solution: Solution, posed: Objective, membership: Membership, cov_type: str
-) -> tuple[Uncertainty, Array]:
-    """Return the uncertainty of a fit, and the directions that one cluster determines alone.
+) -> tuple[Uncertainty, Array, list[Influences]]:
+    """Return a fit's uncertainty, the directions that one cluster determines alone, and `held`.
 
+    `held` is the batches of influences if they were made all at once, and otherwise empty.
     `posed` is the objective as the solver got it, whose design is orthonormal under its weights.
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
@@ -45,8 +47,9 @@ def sandwich(
     )
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
     noise = objective.resolution(solution.theta) / np.sqrt(m)
+    held: list[Influences] = []
     if has_sandwich(solution, clusters):
-        covariance, geometry, single_cluster = _cross_product(solution, clusters, cov_type)
+        covariance, geometry, single_cluster, held = _cross_product(solution, clusters, cov_type)
         if not len(single_cluster) and _may_be_singular(covariance, noise):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
@@ -68,21 +71,21 @@ def sandwich(
         effective=effective,
         support=support,
     )
-    return uncertainty, single_cluster
+    return uncertainty, single_cluster, held
 
 
 def _cross_product(
     solution: Solution, clusters: Clusters, cov_type: str
-) -> tuple[Array, Geometry | None, Array]:
-    """Return the sum of u_i u_i', any geometry, and any single-cluster directions found."""
+) -> tuple[Array, Geometry | None, Array, list[Influences]]:
+    """Return the sum of u_i u_i', any geometry, any single-cluster directions found, and `held`."""
     covariance, found = np.zeros(()), [solution.undetermined[:0]]
     if COV_TYPES[cov_type].influences is uncorrected:
-        return plain_covariance(Bread.of(solution), clusters), None, found[0]
+        return plain_covariance(Bread.of(solution), clusters), None, found[0], []
     batches, geometry = influences(solution, clusters, cov_type)
     for batch in batches:
         covariance = covariance + cross_product(batch.values)
         found.append(batch.single_cluster)
-    return covariance, geometry, np.vstack(found)
+    return covariance, geometry, np.vstack(found), batches if isinstance(batches, list) else []
 
 
 def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Clusters) -> Array:

@@ -1,24 +1,25 @@
 """Fit a model, and give its features with some columns set to given values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, spans
 from skics._core.checks import check_number
 from skics._core.messages import listing
 from skics._estimators.model import Fit, WeightedModel, check_kind, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
+from skics._fitting.design import Design
 from skics._inputs.dataset import features_table
 from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
 from skics._inputs.ids import encode, factorize
 from skics._inputs.sample import Factor
-from skics._inputs.tables import take_rows, with_constant
+from skics._inputs.tables import with_constant
 
 _MOST_VALUES = 10
 
@@ -122,34 +123,76 @@ def values_for_each(by: Any, values: Any) -> list[Any]:
     raise ValueError(f"values must be a dict whose keys are among by: {listing(keys)}.")
 
 
-def features_with(fit: Fit, columns: list[Column], values: tuple[Any, ...]) -> Features:
-    """Return the features of the rows that count, had they all those values."""
-    data, table = fit.data, columns[0].table.native
-    if fit.preprocessing is None and data.coding is None:  # no copy of X is needed
-        fixed = {}
-        for column, value in zip(columns, values, strict=True):
-            if column.position == data.position:
+class Settings(NamedTuple):
+    """The design's rows under V settings: `features`, plus each of the (V, width) `moves`."""
+
+    features: Features
+    moves: Array
+
+    @classmethod
+    def of(cls, design: Design, features: Features) -> "Settings":
+        """Take one setting."""
+        return cls(features, np.zeros((1, design.width)))
+
+    def checksums(self, design: Design) -> Array:
+        """Return (V, width) numbers that differ where a column does."""
+        marks = np.linspace(1, 2, self.features.n_rows)
+        blocks = design.on(self.features).raw_blocks(0)
+        return sum(raw.moment(marks[rows]) for rows, raw, _ in blocks) + marks.sum() * self.moves
+
+
+def settings_of(
+    fit: Fit, columns: list[Column], combinations: list[tuple[Any, ...]], most: int
+) -> Iterator[Settings]:
+    """Yield the rows that count, had they each combination of values; up to `most` at a time."""
+    data, design = fit.data, fit.solution.objective.design
+    if (constants := _constant_features(fit, columns, combinations)) is None:
+        for values in combinations:
+            table = columns[0].table.native
+            for column, value in zip(columns, values, strict=True):
+                table = with_constant(table, column.position, value)
+            table = data.matching(transformed(fit.preprocessing, table))
+            features = read_features(*features_table(Table(table), data.position, data.coding))
+            yield Settings.of(design, data.membership.select(features))
+        return
+    places, settings = constants
+    moves, moved = np.zeros((len(settings), design.width)), np.add(places, design.intercept)
+    moves[:, moved] = settings - design.shift[moved]
+    fixed = dict(zip(places, design.shift[moved], strict=True))
+    features = data.membership.select(replace(data.features, fixed=fixed))
+    yield from (Settings(features, moves[span]) for span in spans(len(moves), most))
+
+
+def _constant_features(
+    fit: Fit, columns: list[Column], combinations: list[tuple[Any, ...]]
+) -> tuple[list[int], Array] | None:
+    """Return the features that settings change, and their values, if all rows share those."""
+    data, table = fit.data, columns[0].table
+    if fit.preprocessing is not None:
+        return None
+    if data.coding is None:
+        ids = np.inf if data.position is None else data.position
+        for column in columns:
+            if column.position == ids:
                 raise column.unused()
-            place = column.position - (
-                data.position is not None and data.position < column.position
-            )
-            fixed[place] = check_number(
-                "values", float(value) if isinstance(value, bool) else value
-            )
-        return data.membership.select(replace(data.features, fixed=fixed))
-    places = None
-    if fit.preprocessing is None and data.coding is not None:
-        places = data.coding.features_of({column.name for column in columns})
-    # Features of the set columns alone are the same in every row, so one row tells them.
-    table = take_rows(table, data.matching(np.arange(data.n_given))[:1]) if places else table
-    for column, value in zip(columns, values, strict=True):
-        table = with_constant(table, column.position, value)
-    table = table if places else data.matching(transformed(fit.preprocessing, table))
-    features = read_features(*features_table(Table(table), data.position, data.coding))
-    if places:
-        fixed = dict(zip(places, features.dense(slice(1))[0, places], strict=True))
-        features = replace(data.features, fixed=fixed)
-    return data.membership.select(features)
+        numbers = [
+            [check_number("values", float(v) if isinstance(v, bool) else v) for v in values]
+            for values in combinations
+        ]
+        return [c.position - (ids < c.position) for c in columns], np.array(numbers, dtype=float)
+    # One row for each setting tells them.
+    positions = [column.position for column in columns]
+    read = {name: table.find(name, "formula") for name in data.coding.columns(with_outcome=False)}
+    places = data.coding.features_of({name for name, at in read.items() if at in positions})
+    if places is None:
+        return None
+    rows = data.matching(np.arange(data.n_given))[:1].repeat(len(combinations))
+    few = pd.DataFrame({name: table.series(at).take(rows).array for name, at in read.items()})
+    for place, at in enumerate(read.values()):
+        if at in positions:
+            few = with_constant(few, place, [one[positions.index(at)] for one in combinations])
+    features = read_features(*features_table(Table(few), None, data.coding))
+    return places, features.dense(slice(None))[:, places]
 
 
 def lacking_levels(factor: Factor, values: list[Any], subgroups: Factor) -> Array:

@@ -1,0 +1,145 @@
+"""One pass over the rows: their mean predictions under some settings, and the derivatives."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from skics._core.arrays import Array, transposed
+from skics._core.results import effective_count
+from skics._estimators.model import Fit
+from skics._fitting.cox import PartialLikelihood
+from skics._inputs.sample import Factor
+from skics._sandwich.types import COV_TYPES
+from skics._sandwich.uncertainty import Uncertainty
+from skics.effects._baseline import Baseline
+from skics.effects._setting import Settings
+
+# A time is beyond a subgroup's follow-up if it is so in strata that hold this share of its weight.
+_MOST_ENDED = 0.05
+
+
+@dataclass(frozen=True)
+class Averager:
+    """Averages the K predictions of each row in S subgroups, where `weights` sum to one.
+
+    `shares` is (clusters, S). A row that is in no subgroup has no weight.
+    """
+
+    fit: Fit
+    subgroups: Array
+    weights: Array
+    shares: Array
+    baseline: Baseline | None
+
+    @classmethod
+    def of(cls, fit: Fit, subgroups: Factor, times: list[float] | None, average: str) -> "Averager":
+        objective, clusters, size = fit.solution.objective, fit.clusters, len(subgroups.labels)
+        weights, codes = objective.weights * (subgroups.codes >= 0), subgroups.codes.clip(0)
+        if average == "members":  # an exposure is then an offset, and no part of a row's weight
+            weights /= fit.data.membership.amounts.get("exposure", 1)
+        weights /= np.bincount(codes, weights)[codes]
+        shares = np.bincount(clusters.codes * size + codes, weights, clusters.count * size)
+        baseline = None
+        if times is not None and isinstance(objective, PartialLikelihood):
+            axis = fit.outcome.details.times
+            baseline = Baseline.of(objective, fit.solution.theta, clusters, axis, np.array(times))
+        return cls(fit, codes, weights, shares.reshape(-1, size), baseline)
+
+    def counts(self) -> tuple[Array, Array]:
+        """Return each subgroup's effective number of clusters, and of those still at risk."""
+        whole = effective_count(self.shares)[:, None]
+        return whole, whole if self.baseline is None else np.minimum(whole, self.baseline.counts)
+
+    def __call__(self, settings: Settings) -> tuple[Array, Array, Array]:
+        """Average under each of V settings.
+
+        Return the (V, S, K) means; the (V, clusters, S, K) influences, but for those through theta;
+        and the (V, S, K, rank) gradients in theta.
+        """
+        influence, gradients, by_stratum, is_sound = self._sums(settings)
+        means = influence.sum(axis=1)
+        influence -= self.shares[:, :, None] * means[:, None]
+        if (baseline := self.baseline) is not None:
+            (m, size), (clusters, strata) = self.shares.shape, baseline.cells
+            gradients += np.einsum("vtsk,tkr->vskr", by_stratum, baseline.gradient)
+            of_cells = by_stratum[:, strata] * baseline.influence[:, None]
+            influence += np.add.reduceat(of_cells, np.searchsorted(clusters, np.arange(m)), axis=1)
+            cells = baseline.strata * size + self.subgroups
+            held = np.bincount(cells, self.weights, len(baseline.hazard) * size).reshape(-1, size)
+            # Before any event, survival is exactly 1.
+            means[np.einsum("vtsk,tk->vsk", by_stratum, baseline.hazard) == 0] = 1
+            influence.swapaxes(0, 1)[:, means == 1] = 0
+            means[:, held.T @ baseline.has_ended > _MOST_ENDED] = np.nan
+        means[~is_sound] = np.nan
+        power = COV_TYPES[cast(Uncertainty, self.fit.uncertainty).cov_type].power
+        influence /= np.maximum(1 - self.shares, 1e-12)[:, :, None] ** power
+        return means, influence, gradients
+
+    @property
+    def width(self) -> int:
+        """How many slopes each row has under one setting."""
+        n_predictors = len(self.fit.solution.objective.coordinates.predictors())
+        return self.shares.shape[1] * self._means(np.zeros((1, 1, n_predictors)), slice(1))[1].size
+
+    def _sums(self, settings: Settings) -> tuple[Array, Array, Array, Array]:
+        """Return the weighted sums of the means by cluster, and of their slopes in theta.
+
+        Also those in the baseline hazard, as (V, strata, S, K); and which (V, S) means are sound.
+        """
+        fit, baseline, (m, size), v = (
+            self.fit,
+            self.baseline,
+            self.shares.shape,
+            len(settings.moves),
+        )
+        objective, uncertainty = fit.solution.objective, cast(Uncertainty, fit.uncertainty)
+        fitted = fit.data.membership.select(fit.data.features)
+        design = objective.design.on(settings.features)
+        predictors = objective.coordinates.predictors()
+        maps, moved = design.block_basis @ predictors, settings.moves @ design.basis @ predictors
+        coef, offsets = ((part @ fit.solution.estimate)[:, :, 0].T for part in (maps, moved))
+        k, n_strata = (
+            self.width // size // len(maps),
+            0 if baseline is None else len(baseline.hazard),
+        )
+        sums, by_stratum = np.zeros((v, m, size, k)), np.zeros((v, n_strata, size, k))
+        moments, totals = np.zeros(()), np.zeros(())
+        is_sound = np.tile(np.count_nonzero(self.shares, axis=0) > min(size - 1, 1), (v, 1))
+        for rows, raw, block in design.raw_blocks(v * self.width):
+            weights, subgroups = self.weights[rows], self.subgroups[rows]
+            means, slopes, per_hazard = self._means(block.times(coef) + offsets[:, None], rows)
+            _add(sums, fit.clusters.codes[rows] * size + subgroups, means * weights[:, None])
+            if baseline is not None:
+                cells = baseline.strata[rows] * size + subgroups
+                _add(by_stratum, cells, per_hazard * weights[:, None])
+            placed = (subgroups == np.arange(size)[:, None]) * weights
+            slopes = placed[:, None] * transposed(slopes.reshape(v, 1, len(weights), -1))
+            slopes = slopes.reshape(-1, len(weights))
+            moments, totals = moments + block.moment(slopes), totals + slopes.sum(axis=1)
+            if not design.kept.all():  # a setting must not break a relation between columns
+                change = raw.joined() - raw._replace(x=fitted.dense(rows)).joined()
+                for sound, move in zip(is_sound, settings.moves, strict=True):
+                    sound[subgroups[~uncertainty.is_estimable(change + move) & (weights > 0)]] = (
+                        False
+                    )
+        gradients = moments.reshape(v, size, k, -1) @ maps.reshape(-1, maps.shape[2])
+        gradients += np.einsum("vskp,pvr->vskr", totals.reshape(v, size, k, -1), moved)
+        return sums, gradients, by_stratum, is_sound
+
+    def _means(self, eta: Array, rows: slice) -> tuple[Array, Array, Any]:
+        """Return the (V, n, K) means, and their slopes in eta and in any baseline hazard."""
+        if self.baseline is None:
+            means, slopes = self.fit.link.means(eta.reshape(-1, eta.shape[2]))
+            return means.reshape(*eta.shape[:2], -1), slopes, None
+        hazard, risk = self.baseline.hazard[self.baseline.strata[rows]], np.exp(eta)
+        survival = np.exp(-risk * hazard)
+        per_hazard = -risk * survival
+        return survival, per_hazard * hazard, per_hazard
+
+
+def _add(sums: Array, cells: Array, values: Array) -> None:
+    """Add (V, n, K) values to their cells of a (V, ..., K) array."""
+    v, _, k = values.shape
+    places = (cells[:, None] * k + np.arange(k)).ravel() + np.arange(v)[:, None] * sums[0].size
+    np.add.at(sums.ravel(), places.ravel(), values.ravel())
