@@ -88,8 +88,8 @@ class PartialLikelihood(Coupled):
         return roots_from(**self.recipe(theta, clusters, basis))
 
     def recipe(self, theta: Array, clusters: Clusters, basis: Array) -> dict[str, Any]:
-        order, x, weights, _ = self.in_order
-        rows = {"table": self.y[order].astype(np.int32), "codes": clusters.codes[order]}
+        order, x, weights, sets = self.in_order
+        rows = {"table": sets.table.astype(np.int32), "codes": clusters.codes[order]}
         return rows | {
             "x": x @ basis,
             "eta": x @ theta[:, 0],
@@ -115,14 +115,14 @@ class PartialLikelihood(Coupled):
 
     def baseline(self, theta: Array) -> tuple[Array, Array]:
         """Return a row of `y` for each event time, and the log cumulative hazard there at X = 0."""
-        order, _, _, sets = self.in_order
-        hazards, rows = self.hazards(theta), order[sets.row_of_time]
+        sets = self.in_order.sets
+        hazards, rows = self.hazards(theta), sets.table.T.take(sets.row_of_time, axis=1).T
         logs = np.log(hazards.mass) - hazards.log_at_risk
         # Raising each stratum far above the one before starts its running sum afresh.
-        lift = (np.ptp(logs) + 60) * self.y[rows, STRATUM][sets.time_of_step]
+        lift = (np.ptp(logs) + 60) * rows[sets.time_of_step, STRATUM]
         cumulative = np.logaddexp.accumulate(logs + lift) - lift
         at_zero = self.design.terms()[0, 1:] @ theta[:, 0]
-        return self.y[rows], cumulative[np.cumsum(sets.n_steps) - 1] + at_zero
+        return rows, cumulative[np.cumsum(sets.n_steps) - 1] + at_zero
 
     @cached_property
     def in_order(self) -> _Sorted:

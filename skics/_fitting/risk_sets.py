@@ -32,6 +32,7 @@ class RiskSets:
 
     Attributes
     ----------
+    table : the rows, as in `Survival`.
     events : the rows with an event; `time_of_event` and `place_of_event` go with them.
     time_of_step : the number of each step's event time; `n_steps` counts each time's steps.
     changes : (places, rows) with 1 where a row leaves and -1 before it enters.
@@ -40,7 +41,7 @@ class RiskSets:
 
     def __init__(self, table: Array, efron: bool) -> None:
         exit, entry = stratified_times(table)
-        self.events = np.flatnonzero(table[:, EVENT])
+        self.table, self.events = table, np.flatnonzero(table[:, EVENT])
         counts = np.bincount(exit[self.events], minlength=exit.max() + 1)
         times_up_to = np.cumsum(counts > 0)
         self.time_of_event = times_up_to[exit[self.events]] - 1
@@ -84,23 +85,27 @@ class RiskSets:
         return sparse.coo_array(layout, (clusters.count, self.n_places))
 
     def over_rows(self, changes: Any, values: Array) -> Array:
-        """Sum values over the rows at risk at each step."""
-        sums, tied = np.split(changes @ values, [len(self.time_of_step)])
+        """Sum values over the rows at risk at each step. Spare rows follow, one for each tie."""
+        sums, tied = np.split(whole := changes @ values, [len(self.time_of_step)])
         # Tied events leave in equal shares over their steps.
         shares = np.repeat((tied.T / self._n_tied).T, self._n_tied, axis=0)
         sums[self._tied_steps if len(shares) < len(sums) else slice(None)] += shares
-        return accumulate(sums[::-1])[::-1]
+        accumulate(sums[::-1])
+        return whole
 
-    def at_places(self, values: Array, factors: Array | None = None) -> Array:
+    def at_places(
+        self, values: Array, factors: Array | None = None, out: Array | None = None
+    ) -> Array:
         """Return a value for each place: its step's, or the average over a tied time's steps.
 
         With `factors`, take the running sums of the values times those instead.
         """
-        placed = np.empty((self.n_places, *values.shape[1:]))
+        placed = np.empty((self.n_places, *values.shape[1:])) if out is None else out
         steps = placed[: len(values)]
-        np.multiply(values.T, 1 if factors is None else factors, out=steps.T)
-        if factors is not None:
-            accumulate(steps)
+        if factors is None:
+            steps[:] = values
+        else:
+            accumulate(np.multiply(values.T, factors, out=steps.T).T)
         layout = (
             np.repeat(1 / self._n_tied, self._n_tied),
             self._tied_steps,
@@ -128,13 +133,13 @@ class Hazards:
         levels = log_risk.max() - sets.band * (
             numbers := np.unique(band) if band.any() else band[:1]
         )
-        self._changes, logs, ones = [], [], np.ones(len(eta))
+        self._changes, logs, ones, steps = [], [], np.ones(len(eta)), slice(len(self.mass))
         for number, level in zip(numbers, levels, strict=True):
             is_in = band == number
             changes = sets.scaled_changes(np.exp(np.minimum(log_risk - level, 0)) * is_in)
-            sums = sets.over_rows(changes, ones)
+            sums = sets.over_rows(changes, ones)[steps]
             if len(numbers) > 1:  # where none of this band is at risk, only rounding is left
-                sums *= sets.over_rows(sets.changes, is_in / 1) > 0.5 / sets.n_steps.max()
+                sums *= sets.over_rows(sets.changes, is_in / 1)[steps] > 0.5 / sets.n_steps.max()
             with np.errstate(divide="ignore"):
                 logs.append(level + np.log(np.maximum(sums, 0)))
             self._changes.append(changes)
@@ -147,19 +152,26 @@ class Hazards:
 
     def means(self, x: Array) -> Array:
         """Return the (steps, p) means of x over the risk sets, weighted by risk."""
-        parts = (self.sets.over_rows(changes, x) for changes in self._changes)
-        return _total(
-            np.multiply(p, u[:, None], out=p) for p, u in zip(parts, self._units, strict=True)
-        )
+        return self._means_with_room(x)[: len(self.mass)]
 
-    def integrals(self, values: Array, clusters: Clusters | None = None) -> Array:
+    def _means_with_room(self, x: Array) -> Array:
+        def of_band(changes: Any, unit: Array) -> Array:
+            sums = self.sets.over_rows(changes, x)
+            sums[: len(unit)] *= unit[:, None]
+            return sums
+
+        return _total(map(of_band, self._changes, self._units))
+
+    def integrals(
+        self, values: Array, clusters: Clusters | None = None, out: Array | None = None
+    ) -> Array:
         """Sum values times w exp(eta) times the baseline hazard over each row's steps at risk.
 
-        With `clusters`, add those up within each.
+        With `clusters`, add those up within each. `out` is for `at_places` to work in.
         """
         return _total(
             (changes.T if clusters is None else self.sets.by_cluster(changes, clusters))
-            @ self.sets.at_places(values, self.mass * unit)
+            @ self.sets.at_places(values, self.mass * unit, out)
             for changes, unit in zip(self._changes, self._units, strict=True)
         )
 
@@ -177,13 +189,15 @@ class Hazards:
 
     def cluster_scores(self, x: Array, clusters: Clusters) -> Array:
         """Return each cluster's sum of the weighted score residuals."""
-        means, sets = self.means(x), self.sets
+        # These means are as large as x, so one array holds them and then their running sums.
+        placed, sets = self._means_with_room(x), self.sets
+        means = placed[: len(self.mass)]
         layout = (self.weights[sets.events], (clusters.codes[sets.events], sets.place_of_event))
-        of_events = sparse.coo_array(layout, (clusters.count, sets.n_places)) @ sets.at_places(
-            means
-        )
-        of_x = clusters.members(self.martingale).T @ x
-        return of_x - of_events + self.integrals(means, clusters)
+        sets.at_places(means, out=placed)
+        scores = clusters.members(self.martingale).T @ x
+        scores -= sparse.coo_array(layout, (clusters.count, sets.n_places)) @ placed
+        scores += self.integrals(means, clusters, placed if len(self._units) == 1 else None)
+        return scores
 
     def times(self, factors: Array) -> "Hazards":
         """Return these risk sets with each step's events and hazard multiplied by a factor.

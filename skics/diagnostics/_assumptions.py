@@ -103,7 +103,7 @@ def _scores_of_trends(fit: Fit) -> Array:
     """Return the (clusters, 1, features) scores of x g(t), less their regression on those of x."""
     objective, theta = cast(PartialLikelihood, fit.solution.objective), fit.solution.theta
     order, x, weights, sets = objective.in_order
-    table, hazards = objective.y[order], objective.hazards(theta)
+    table, hazards = sets.table, objective.hazards(theta)
     # The weight at risk at each rank of time, with the strata pooled.
     size = table[:, EXIT].max() + 1
     net = (

@@ -47,7 +47,7 @@ class Baseline:
     ) -> Self:
         """`axis` holds the times that the ranks in the objective's table stand for."""
         order, x, weights, sets = objective.in_order
-        hazards, table, k = objective.hazards(theta), objective.y[order], len(times)
+        hazards, table, k = objective.hazards(theta), sets.table, len(times)
         strata, ranks = Clusters(table[:, STRATUM]), count_up_to(axis, times)
         place = np.argsort(np.argsort(ranks))  # of each time, among the sorted ones
 
