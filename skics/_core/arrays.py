@@ -155,9 +155,13 @@ def is_well_conditioned(matrix: Array, ratio: float, least: float = 0.0) -> bool
 
 
 def accumulate(values: Array) -> Array:
-    """Replace rows by their running sums, a block at a time so that columns stay in the cache."""
+    """Replace contiguous rows of floats by their running sums, a block at a time for the cache."""
+    # Each addition waits for the one before, so two columns as one complex number take no longer.
+    even = values[:1].size // 2 * 2
+    parts = [values[:, :even].view(complex), values[:, even:]] if even else [values]
     for span in spans(len(values), CACHE_SIZE // 4 // math.prod(values.shape[1:])):
         if span.start:
             values[span.start] += values[span.start - 1]
-        np.cumsum(values[span], axis=0, out=values[span])
+        for part in parts:
+            np.cumsum(part[span], axis=0, out=part[span])
     return values
