@@ -158,7 +158,8 @@ def roots_from(
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(curvatures[span])
             roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        yield np.arange(span.start, span.stop), transposed(roots)
+        curvatures[span] = transposed(roots)  # in place, as these are the fit's largest array
+        yield np.arange(span.start, span.stop), curvatures[span]
 
 
 def _linked_sets(table: Array) -> Clusters:
