@@ -9,14 +9,23 @@ import numpy as np
 
 from skics._core.arrays import Array, check_memory, memory_limit, spans
 from skics._sandwich.approximate import approximate_df
-from skics._sandwich.geometry import WORKSPACE, Geometry, remembered, standardised, stored_rows
-from skics._sandwich.moments import moments
+from skics._sandwich.geometry import (
+    WORKSPACE,
+    Geometry,
+    remembered,
+    standardised,
+    stored_rows,
+    whitened,
+)
+from skics._sandwich.moments import VARIANCES, moments
 from skics._sandwich.quartic import Pattern, Quartic
 
 # A fit's work is about so many times rows times rank^2.
 _FIT_WORK = 8
 # Below this, nothing is worth saving.
 _LITTLE_WORK = 1e8
+# A trace this near the identity needs no second pass.
+_ROUNDING = 1e-10
 
 
 def satterthwaite_df(geometry: Geometry, contrasts: Array) -> Array:
@@ -38,7 +47,8 @@ def _df(geometry: Geometry, sets: Array) -> Array:
 
 
 def _direct_work(geometry: Geometry, sets: Array) -> float:
-    return len(sets) * sum(map(len, stored_rows(geometry))) * (2.0 * sets[0].size) ** 2
+    width = sets[0].size * (2.0 if geometry["weighing"] else 1.0)
+    return len(sets) * sum(map(len, stored_rows(geometry))) * width**2
 
 
 def _fit_work(geometry: Geometry) -> float:
@@ -64,27 +74,29 @@ def _by_pattern(geometry: Geometry, sets: Array, most_work: float = 0) -> Array 
     return np.nan if np.isnan(each).any() else quartic.hotelling_df(sets[0, :, 0])
 
 
+def _by_all_pairs(geometry: Geometry, sets: Array) -> Array | float:
+    """Use the polynomials in all the columns, if those are few and the contrasts many."""
+    if (rank := sets.shape[3]) ** 4 > WORKSPACE or len(sets) <= rank**2:
+        return np.nan
+    return Quartic.dense(geometry, rank).satterthwaite_df(sets[:, 0, 0])
+
+
 def _approximately(geometry: Geometry, sets: Array) -> Array | float:
     """Approximate large figures, if the direct way would cost more than the fit."""
     is_dear = _direct_work(geometry, sets) > max(_fit_work(geometry), _LITTLE_WORK)
     return approximate_df(geometry, sets) if is_dear and "map" in geometry else np.nan
 
 
-def _by_all_pairs(geometry: Geometry, sets: Array) -> Array | float:
-    """Use the polynomials in all the columns, if those are few and the contrasts many."""
-    if (rank := sets.shape[3]) ** 4 > WORKSPACE or len(sets) <= rank**2:
-        return np.nan
-    quartic = Quartic.of(*moments(geometry, np.eye(rank)[None, :, None]))
-    return quartic.satterthwaite_df(sets[:, 0, 0])
-
-
-def _directly(geometry: Geometry, sets: Array) -> Array | float:
+def _directly(geometry: Geometry, sets: Array) -> Array:
     """Pass over the stored rows with the contrasts themselves."""
     if (q := sets.shape[1]) > 1:
         remedy = "Test fewer terms, or use cov_type='CR3'."
-        check_memory(16.0 * sets.size**2 + 5.0 * q**4, f"A CR2 test of {q} terms", remedy)
-        return Quartic.of(*moments(geometry, sets)).hotelling_df(np.eye(q))
+        check_memory(20.0 * sets.size**2, f"A CR2 test of {q} terms", remedy)
+        trace, variances = moments(geometry, sets, VARIANCES)
+        if np.abs(trace - np.eye(q)).max() > _ROUNDING:
+            variances = moments(geometry, whitened(sets, trace), VARIANCES)[1]
+        return q * (q + 1) / variances
     largest = max(*map(len, stored_rows(geometry)), 10 * sets.shape[3])
     some = spans(len(sets), WORKSPACE // (2 * sets.shape[3] * largest))
-    parts = (moments(geometry, sets[span]) for span in some)
-    return np.concatenate([trace.ravel() ** 2 / squares.ravel() for trace, squares in parts])
+    parts = (moments(geometry, sets[span], VARIANCES) for span in some)
+    return np.concatenate([2 * trace.ravel() ** 2 / variances for trace, variances in parts])

@@ -71,16 +71,22 @@ def stored_rows(geometry: Geometry) -> list[Array]:
     return remembered(geometry, "x", lambda: [x for _, x in roots_from(**geometry["recipe"])])
 
 
-def standardised(geometry: Geometry, contrasts: Array) -> Array:
-    """Mix each of (sets, q, k, rank) sets of contrasts so that its P_ii add up to the identity."""
+def standardised(geometry: Geometry, sets: Array) -> Array:
+    """Mix each of (sets, q, k, rank) sets of contrasts so that its P_ii add up to the identity.
+
+    That fails only for an old format, or where a cluster's B_i is singular.
+    """
     if "map" not in geometry:
-        return contrasts
-    mapped = times(contrasts, geometry["map"])
-    values, vectors = np.linalg.eigh(
-        np.einsum("sakr,sbkr->sab", times(mapped, geometry["q"]), mapped)
-    )
+        return sets
+    mapped = times(sets, geometry["map"])
+    return whitened(sets, np.einsum("sakr,sbkr->sab", times(mapped, geometry["q"]), mapped))
+
+
+def whitened(sets: Array, trace: Array) -> Array:
+    """Do the same, given the (sets, q, q) sums of P_ii."""
+    values, vectors = np.linalg.eigh(trace)
     mix = vectors / np.sqrt(np.maximum(values, EPS * values[:, -1:]))[:, None]
-    return np.einsum("sab,sakr->sbkr", mix, contrasts)
+    return np.einsum("sab,sakr->sbkr", mix, sets)
 
 
 def remembered(geometry: Geometry, name: str, make: Callable[[], list[T]]) -> list[T]:

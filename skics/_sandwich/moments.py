@@ -2,9 +2,10 @@
 
 For a contrast c let a_i = B_i^(-1/2) W_i X_i c and z_i = (X_i' a_i, Y_i' a_i), in the notation of
 `cr2`. Then P_il = 1(i = l) a_i' a_l - z_i' swap(z_l): a diagonal less a matrix of low rank, which
-is never formed.
+is never formed. Without weights Y is X / 2, so z_i is X_i' a_i alone and nothing is swapped.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,56 +25,82 @@ class Own(NamedTuple):
     low_rank: Array
 
     @classmethod
-    def of(cls, x: Array, y: Array, a: Array, n_sets: int, q: int) -> "Own":
+    def of(cls, x: Array, y: Array | None, a: Array, n_sets: int, q: int) -> "Own":
         """Take (m, rows, sets * q * k) a_i; a contrast of k outcomes adds up over them."""
-        m, a = len(x), transposed(a)
-        z = (a @ np.dstack([x, y])).reshape(m, n_sets, q, -1, 2, x.shape[2])
-        half = np.einsum("msakr,msbkr->smab", z[..., 0, :], z[..., 1, :])
-        a = a.reshape(m, n_sets, q, -1)
-        lengths = np.einsum("msan,msbn->smab", a, a)
-        return cls(z.reshape(m, n_sets, q, -1), lengths, half + transposed(half))
-
-    @property
-    def diagonal(self) -> Array:
-        """P_ii."""
-        return self.lengths - self.low_rank
+        a, shape = transposed(a), (len(x), n_sets, q, -1)
+        z = a @ (x if y is None else np.dstack([x, y]))
+        left, right = (half.reshape(shape) for half in ([z, z] if y is None else np.dsplit(z, 2)))
+        low_rank, a = _products(left, right), a.reshape(shape)
+        low_rank = low_rank if y is None else low_rank + transposed(low_rank)
+        return cls(z.reshape(shape), _products(a, a), low_rank)
 
 
-def moments(geometry: Geometry, contrasts: Array) -> tuple[Array, Array]:
-    """Return sum_i P_ii[a, b] and sum_il P_il[a, b] P_il[c, d] for (sets, q, k, rank) contrasts."""
-    n_outcomes, width = contrasts.shape[2], len(geometry["q"])
-    swap = np.roll(np.arange(2 * width * n_outcomes).reshape(n_outcomes, -1), width, axis=1).ravel()
+class Squares(NamedTuple):
+    """What is wanted of the products of P_il with itself, as a sum from each of two forms.
+
+    Attributes
+    ----------
+    of_blocks : from (sets, any, q, q) blocks P_il.
+    of_grams : of the low-rank parts over all pairs, from two (sets, q, r, q, r) sums of z_i z_i'.
+    """
+
+    of_blocks: Callable[[Array], Array]
+    of_grams: Callable[[Array, Array], Array]
+
+
+def _products_of_blocks(blocks: Array) -> Array:
+    flat = blocks.reshape(blocks.shape[1], -1)
+    return (flat.T @ flat).reshape(blocks.shape[2:] * 2).swapaxes(1, 2)
+
+
+def _products_of_grams(left: Array, right: Array) -> Array:
+    return np.tensordot(left[0], right[0], axes=((1, 3), (1, 3)))
+
+
+def _variances_of_blocks(blocks: Array) -> Array:
+    return (np.einsum("smaa->sm", blocks) ** 2).sum(1) + np.einsum("smab,smba->s", blocks, blocks)
+
+
+def _variances_of_grams(left: Array, right: Array) -> Array:
+    return np.einsum("sarbt,sarbt->s", left, right) + np.einsum("sarbt,sbrat->s", left, right)
+
+
+# For one set, the (q, q, q, q) sum of P_il[a, c] P_il[b, d].
+EVERY_PRODUCT = Squares(_products_of_blocks, _products_of_grams)
+# For each set, the sum of trace(P_il)^2 + trace(P_il^2): the variances of a covariance's entries.
+VARIANCES = Squares(_variances_of_blocks, _variances_of_grams)
+
+
+def moments(geometry: Geometry, contrasts: Array, wanted: Squares) -> tuple[Array, Array]:
+    """Return the sum of P_ii and the `wanted` squares, for (sets, q, k, rank) contrasts."""
+    n_halves = 2 if geometry["weighing"] else 1
+    places = np.arange(contrasts.shape[2] * n_halves * len(geometry["q"]))
+    swap = places.reshape(contrasts.shape[2], n_halves, -1)[:, ::-1].ravel()
     trace, squares, gram, set_aside = np.zeros(()), np.zeros(()), np.zeros(()), []
     waiting: list[Array] = []
     for number, batch in enumerate(batches(geometry)):
-        z, lengths, low_rank = own = _own(geometry, number, batch, contrasts)
-        diagonal = own.diagonal
+        z, lengths, low_rank = _own(geometry, number, batch, contrasts)
+        diagonal = lengths - low_rank
         is_high = np.einsum("smaa->sma", lengths - HIGH_LEVERAGE * diagonal).max(axis=(0, 2)) > 0
         set_aside.append(z[is_high])
         z[is_high], low_rank[:, is_high] = 0, 0
         trace = trace + diagonal.sum(axis=1)
-        squares = squares + own_squares(diagonal, low_rank)
+        # The sum over all pairs, below, counts each low-rank diagonal where P_ii belongs.
+        squares = squares + wanted.of_blocks(diagonal) - wanted.of_blocks(low_rank)
         # The cross-products of a few clusters cost more to add up than to form.
         waiting.append(z)
         if sum(part.size for part in waiting) > WORKSPACE or number == len(geometry["x"]) - 1:
             gram, waiting = gram + _grams(np.concatenate(waiting)), []
-    squares = squares + _all_pairs(gram, gram, swap)
+
+    def all_pairs(left: Array, right: Array) -> Array:
+        return wanted.of_grams(left, right.take(swap, axis=2).take(swap, axis=4))
+
+    squares = squares + all_pairs(gram, gram)
     if len(z := np.concatenate(set_aside)):
-        pairs = np.einsum("isar,lsbr->ilsab", z, z[..., swap])[~np.eye(len(z), dtype=bool)]
-        squares += _all_pairs(gram, _grams(z), swap) + _all_pairs(_grams(z), gram, swap)
-        squares += np.einsum("psab,pscd->sabcd", pairs, pairs)
+        pairs = np.einsum("isar,lsbr->silab", z, z[..., swap])[:, ~np.eye(len(z), dtype=bool)]
+        squares += all_pairs(gram, _grams(z)) + all_pairs(_grams(z), gram)
+        squares += wanted.of_blocks(pairs) if len(z) > 1 else 0
     return trace, squares
-
-
-def own_squares(diagonal: Array, low_rank: Array) -> Array:
-    """Return what a sum over all pairs lacks, as it counts each low-rank part where P_ii belongs.
-
-    The arguments are (..., m, q, q), and the result is (..., q, q, q, q).
-    """
-    *sets, m, q, _ = diagonal.shape
-    diagonal, low_rank = diagonal.reshape(*sets, m, -1), low_rank.reshape(*sets, m, -1)
-    squares = transposed(diagonal) @ diagonal - transposed(low_rank) @ low_rank
-    return squares.reshape(*sets, q, q, q, q)
 
 
 def _own(geometry: Geometry, number: int, batch: Batch, contrasts: Array) -> Own:
@@ -85,21 +112,17 @@ def _own(geometry: Geometry, number: int, batch: Batch, contrasts: Array) -> Own
         a = times(batch.adjusted(y, batch.weighted), geometry["map"].T @ columns)
     else:
         a = batch.adjusted(y, times(batch.weighted, geometry["map"].T @ columns))
-    return Own.of(batch.x, y, a, n_sets, q)
+    return Own.of(batch.x, y if geometry["weighing"] else None, a, n_sets, q)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Return the (sets, m, q, q) inner products of (m, sets, q, any) vectors."""
+    if left.shape[2] == 1:  # too many small products for BLAS
+        return np.einsum("msar,msbr->smab", left, right)
+    return (left @ transposed(right)).swapaxes(0, 1)
 
 
 def _grams(z: Array) -> Array:
     """Return sum_i z_i z_i' for each set of contrasts."""
     by_set = z.reshape(*z.shape[:2], -1).swapaxes(0, 1)
-    return transposed(by_set) @ by_set
-
-
-def _all_pairs(left: Array, right: Array, swap: Array) -> Array:
-    """Sum products of the low-rank parts over all pairs of clusters from two `_grams`."""
-    n_sets, q = len(left), left.shape[1] // len(swap)
-    shape = (n_sets, q, len(swap), q, len(swap))
-    left, swapped = (
-        part.transpose(0, 1, 3, 2, 4).reshape(n_sets, q * q, -1)
-        for part in (left.reshape(shape), right.reshape(shape)[:, :, swap][..., swap])
-    )
-    return (left @ transposed(swapped)).reshape(n_sets, q, q, q, q).swapaxes(2, 3)
+    return (transposed(by_set) @ by_set).reshape(len(by_set), *z.shape[2:] * 2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, cross_product, spans, times, transposed
 from skics._sandwich.geometry import Batch, Geometry, batches, stored_rows
-from skics._sandwich.moments import HIGH_LEVERAGE, Own, own_squares
+from skics._sandwich.moments import EVERY_PRODUCT, HIGH_LEVERAGE, Own, moments
 
 # A column that holds less than this share of a cluster's length holds only rounding error.
 _UNTOUCHED = 1e-10
@@ -42,11 +42,16 @@ class Quartic(NamedTuple):
     squares: Array
 
     @classmethod
-    def of(cls, trace: Array, squares: Array) -> "Quartic":
-        """Take the `moments` of one set of contrasts, which become the coordinates."""
-        q, flat = len(trace := trace[0]), trace.ravel()
-        squares = squares[0].swapaxes(1, 2).reshape(q * q, -1)
-        return cls(np.eye(q), *np.divmod(np.arange(q * q), q), flat, np.abs(flat), squares)
+    def dense(cls, geometry: Geometry, rank: int) -> "Quartic":
+        """Take all pairs of coordinates in which the trace is diagonal, so that nothing cancels."""
+        axes = np.eye(rank)
+        if "map" in geometry:
+            turn = np.linalg.eigh(geometry["q"])[1]
+            axes, geometry = geometry["map"] @ turn, geometry | {"map": turn.T}
+        width = axes.shape[1]
+        trace, squares = moments(geometry, np.eye(width)[None, :, None], EVERY_PRODUCT)
+        pairs, trace = np.divmod(np.arange(width**2), width), trace.ravel()
+        return cls(axes, *pairs, trace, np.abs(trace), squares.reshape(width**2, -1))
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
         """Return trace(P)^2 / sum(P^2) for each of (n, rank) contrasts; NaN if it would cancel."""
@@ -93,9 +98,8 @@ class Pattern(NamedTuple):
         """Find one, unless nearly all the design's own columns meet."""
         columns, rows = geometry["columns"], stored_rows(geometry)
         # A glance chooses the coordinates. Any would give the same result, in more time.
-        is_touched = _is_touched(
-            [x[:, :2] for x in rows], columns / np.linalg.norm(columns, axis=0)
-        )
+        units = columns / np.linalg.norm(columns, axis=0).clip(np.finfo(float).tiny)
+        is_touched = _is_touched([x[:, :2] for x in rows], units)
         if np.mean(cross_product(is_touched.astype(np.float32)) > 0) > _DENSE:
             return None
         # Orthogonalising the rarest columns first leaves them as they are. They then go last.
@@ -136,7 +140,9 @@ class Pattern(NamedTuple):
             diagonal, both = lengths[some] - low_rank[some], np.ix_(pairs, pairs)
             trace[pairs] += diagonal.sum(axis=0).ravel()
             size[pairs] += np.abs(lengths[some]).sum(axis=0).ravel()
-            squares[both] += own_squares(diagonal, low_rank[some]).swapaxes(1, 2).reshape(d * d, -1)
+            own, counted = (EVERY_PRODUCT.of_blocks(p[None]) for p in (diagonal, low_rank[some]))
+            squares[both] += (own - counted).reshape(d * d, -1)
+            # From (a, half, r, b, half, s) to (pair a b, pair r s, half, half).
             gram = cross_product(z[some]).reshape(d, 2, d, d, 2, d)
             grams[both] += gram.transpose(0, 3, 2, 5, 1, 4).reshape(d * d, d * d, 2, 2)
         squares += _all_pairs(grams, first, second, q)
@@ -144,9 +150,9 @@ class Pattern(NamedTuple):
 
     def _own(self, geometry: Geometry, q: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Yield what `Own` holds for clusters' own coordinates, with W X in place of Y in z."""
-        done = 0
-        for batch in batches(geometry):
-            touched = self.kinds[self.kind[done : (done := done + len(batch.x))]]
+        ends = np.cumsum([len(x) for x in stored_rows(geometry)])
+        for batch, end in zip(batches(geometry), ends, strict=True):
+            touched = self.kinds[self.kind[end - len(batch.x) : end]]
             x, weighted = (rows @ transposed(self.axes.T[touched]) for rows in batch)
             y = weighted - x @ q[touched[:, :, None], touched[:, None]] / 2
             a = Batch(x, weighted).adjusted(y, weighted)
@@ -165,7 +171,8 @@ def _all_pairs(grams: Array, first: Array, second: Array, q: Array) -> Array:
     """Sum products of the low-rank parts over all pairs of clusters, from sums of z_i z_i'.
 
     Unlike Y, W X is as sparse as X. With it in z, z_i' swap(z_l) is z_i' S z_l for
-    S = [[-Q, I], [I, 0]], and the sum is trace(S G S G') for two pairs' sums G and G'.
+    S = [[-Q, I], [I, 0]], and the sum is trace(S G S H') for two pairs' sums G and H.
+    Below, u is the half of z from X, and v that from W X.
     """
     between = np.empty_like(grams)
     for span in spans(len(grams), CACHE_SIZE // q.size):

@@ -10,11 +10,13 @@ from skics.effects import adjusted_means
 from tests.benchmarks.measure import row, seconds
 from tests.helpers import Cox, Linear, peak_memory
 
+RIGHT = "~ a + b + c + C(centre)"
 
-def centres(n_clusters=5000, is_nested=True):
+
+def centres(n_clusters=5000, is_nested=True, sizes=(3, 21)):
     """Return about 11 rows a cluster, with a factor of 50 levels between or within them."""
     rng = np.random.default_rng(0)
-    ids = np.arange(n_clusters).repeat(rng.integers(3, 21, n_clusters))
+    ids = np.arange(n_clusters).repeat(rng.integers(*sizes, n_clusters))
     d = pd.DataFrame(rng.normal(size=(len(ids), 3)), columns=["a", "b", "c"]).assign(id=ids)
     d["centre"] = (
         rng.integers(50, size=n_clusters)[ids] if is_nested else rng.integers(50, size=len(d))
@@ -23,47 +25,53 @@ def centres(n_clusters=5000, is_nested=True):
     return d.assign(time=rng.exponential(np.exp(-d["y"] / 2)), event=rng.random(len(d)) < 0.7)
 
 
-def timed(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+def after_a_fit(work, model, d, call, rounds=5):
+    """Time the first call on a fitted model, since later ones reuse some of its work."""
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        model.fit(d, groups="id")
+        fitted = time.perf_counter()
+        call(model)
+        times.append((fitted - start, time.perf_counter() - fitted))
+    fit, took = np.min(times, axis=0)
+    row(work, seconds(took), f"the fit, {seconds(fit)}", f"{took / fit:.1f}x its time")
 
 
-def of_model(name, model, d):
-    fit = min(timed(lambda: model.fit(d, groups="id")) for _ in range(2))
-    work = {"`summary` and `term_tests`": lambda: (model.summary(), model.term_tests())}
-    if isinstance(model, Linear):
-        work["`predict_interval`, 1,000 rows"] = lambda: model.predict_interval(
-            d.sample(1000, random_state=0)
-        )
-        work["`adjusted_means`, 50 levels"] = lambda: adjusted_means(
-            model, d, by="centre", groups="id"
-        ).summary()
-    for what, function in work.items():
-        took = timed(function)
-        row(
-            f"{what}, {name}",
-            seconds(took),
-            f"the fit, {seconds(fit)}",
-            f"{took / fit:.1f}x its time",
-        )
-    size, design = len(pickle.dumps(model)), 8 * len(d) * len(model.params_)
-    row(
-        f"The pickle, {name}",
-        f"{size / 1e6:.0f} MB",
-        "the dense design",
-        f"{size / design:.2f}x its size",
+def tests(model):
+    return model.summary(), model.term_tests()
+
+
+def share_of_design(work, n_bytes, model, d):
+    share = n_bytes / (8 * len(d) * len(model.params_))
+    row(work, f"{n_bytes / 1e6:.0f} MB", "the dense design", f"{share:.2f}x its size")
+
+
+def of_layout(name, d):
+    linear, new = Linear(formula=f"y {RIGHT}", cov_type="CR2"), d.sample(1000, random_state=0)
+    cox = Cox(formula=f"Surv(time, event) {RIGHT}", cov_type="CR2")
+    after_a_fit(f"{name}: `summary` and `term_tests`", linear, d, tests)
+    after_a_fit(f"{name}: the same for Cox", cox, d, tests, 2)
+    after_a_fit(
+        f"{name}: `predict_interval`, 1,000 rows", linear, d, lambda m: m.predict_interval(new)
     )
+    after_a_fit(
+        f"{name}: `adjusted_means`, 50 levels",
+        linear,
+        d,
+        lambda m: adjusted_means(m, d, by="centre", groups="id").summary(),
+    )
+    return linear, cox
 
 
 def many_centres():
-    right = "~ a + b + c + C(centre)"
-    for where, is_nested in {"between clusters": True, "within clusters": False}.items():
-        d = centres(is_nested=is_nested)
-        of_model(f"least squares, {where}", Linear(formula=f"y {right}", cov_type="CR2"), d)
-        of_model(f"Cox, {where}", Cox(formula=f"Surv(time, event) {right}", cov_type="CR2"), d)
-    d, model = centres(50_000), Linear(formula=f"y {right}", cov_type="CR2")
-    fit, took = timed(lambda: model.fit(d, groups="id")), timed(model.term_tests)
-    share = peak_memory(model.term_tests) / (8 * len(d) * len(model.params_))
-    figures = f"{took / fit:.1f}x its time; {share:.2f}x the design's memory"
-    row("`term_tests`, ten times the clusters", seconds(took), f"the fit, {seconds(fit)}", figures)
+    of_layout("Within", centres(is_nested=False))
+    of_layout("Within, from 1 row", centres(is_nested=False, sizes=(1, 23)))
+    models = of_layout("Between", d := centres())
+    for name, model in zip(["least squares", "Cox"], models, strict=True):
+        share_of_design(f"The pickle, {name}", len(pickle.dumps(model)), model, d)
+    for name, is_nested in {"Between": True, "Within": False}.items():
+        d, work = centres(50_000, is_nested), f"{name}, ten times the clusters: `term_tests`"
+        after_a_fit(work, models[0], d, Linear.term_tests, 2)
+        peak = peak_memory(models[0].fit(d, groups="id").term_tests)
+        share_of_design(f"{work}, memory", peak, models[0], d)

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skics._sandwich import degrees
-from skics._sandwich.quartic import Pattern
+from skics._sandwich.quartic import Pattern, Quartic
+from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
-from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make
+from tests.helpers import EVERY_MODEL, Cox, Linear, Logistic, Resampler, close, make
 
 
 def test_two_clusters_of_extreme_leverage():
@@ -44,7 +45,7 @@ def test_approximations_keep_their_bound(kind, weighting, monkeypatch):
 
 
 @pytest.mark.parametrize("ratio", [1e4, 1e7])
-def test_weights_that_would_cancel_get_the_direct_way(ratio, monkeypatch):
+def test_no_way_is_misled_by_weights_that_would_cancel(ratio, monkeypatch):
     X, y, ids = make(n_clusters=4000, largest=1)
     is_light = ids % 2 == 0
     light, heavy = is_light * X["a"], ~is_light * X["b"] / ratio
@@ -77,7 +78,7 @@ def by_pattern(monkeypatch):
         monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
         monkeypatch.setattr(degrees, "_FIT_WORK", np.inf)
         if is_only_way:
-            monkeypatch.setattr(degrees, "moments", None)
+            monkeypatch.setattr(degrees, "_directly", None)
 
     return switch
 
@@ -116,6 +117,29 @@ def test_a_cluster_touches_its_own_centre_and_the_shared_columns():
     X["a"] = 2000 + 1e-3 * X["a"]
     pattern = Pattern.of(Linear(cov_type="CR2").fit(X, y, ids)._uncertainty.geometry)
     assert pattern.kinds.shape == (12, 4)
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_pattern_allows_a_centre_without_events_and_one_with_a_single_cluster(by_pattern):
+    X, y, ids = with_centres("logistic", n_clusters=240)
+    X, y = X.assign(alone=ids == 0), y * (ids % 12 != 5)
+    model = Logistic(cov_type="CR2").fit(X, y, ids)
+    direct = model.summary()["df"]
+    assert direct.index[direct.isna()].tolist() == ["centre_5", "alone"]
+    by_pattern()
+    close(model.summary()["df"], direct, equal_nan=True)
+
+
+def test_a_joint_test_is_standardised_where_a_cluster_has_leverage_one():
+    X, y, ids = make(n_clusters=12)
+    weights = np.random.default_rng(0).lognormal(size=len(y))
+    X["alone"] = 1.0 * (ids == np.bincount(ids).argmax())
+    with pytest.warns(DegenerateDataWarning, match="alone"):
+        model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=weights)
+    quartic = Quartic.dense(geometry := model._uncertainty.geometry, 5)
+    contrasts = model._uncertainty.terms()[1:3]
+    close(degrees.hotelling_df(geometry, contrasts[:, None]), quartic.hotelling_df(contrasts))
 
 
 def test_a_pattern_leaves_extreme_leverage_to_the_direct_way(by_pattern):
