@@ -26,7 +26,7 @@ def inverse_root(matrix):
 
 
 def dense_cr2(Z, y, groups, weights):
-    """Return the CR2 covariance, and a function from a contrast to its degrees of freedom."""
+    """Return the CR2 covariance, and a function from contrasts to their degrees of freedom."""
     pull = pinvh(Z.T @ (Z * weights[:, None])) @ Z.T * weights
     R = np.eye(len(Z)) - Z @ pull
     maps = []
@@ -35,9 +35,11 @@ def dense_cr2(Z, y, groups, weights):
         maps.append(pull[:, rows] @ inverse_root(R[rows] @ R[rows].T) @ R[rows])
     influences = np.array([(one @ y).T.ravel() for one in maps])
 
-    def df(contrast):
-        v = np.array([contrast @ one for one in maps])
-        return np.trace(v @ v.T) ** 2 / ((v @ v.T) ** 2).sum()
+    def df(contrasts):  # Hotelling's, which for one contrast is Satterthwaite's
+        v = np.array([np.atleast_2d(contrasts) @ one for one in maps])
+        v = np.linalg.inv(np.linalg.cholesky(np.einsum("ian,ibn->ab", v, v))) @ v
+        P, q = np.einsum("ian,lbn->ilab", v, v), v.shape[1]
+        return q * (q + 1) / (np.einsum("ilaa,ilbb", P, P) + np.einsum("ilab,ilba", P, P))
 
     return influences.T @ influences, df
 

@@ -17,8 +17,9 @@ from skics._sandwich.geometry import (
     stored_rows,
     whitened,
 )
-from skics._sandwich.moments import VARIANCES, moments
-from skics._sandwich.quartic import Pattern, Quartic
+from skics._sandwich.moments import Variances, moments
+from skics._sandwich.pairs import Pairs
+from skics._sandwich.quartic import Pattern
 
 # A fit's work is about so many times rows times rank^2.
 _FIT_WORK = 8
@@ -40,7 +41,8 @@ def hotelling_df(geometry: Geometry, contrasts: Array) -> float:
 
 def _df(geometry: Geometry, sets: Array) -> Array:
     df = np.full(len(sets), np.nan)
-    for way in (_by_small_pattern, _by_all_pairs, _approximately, _by_pattern, _directly):
+    ways = _by_small_pattern, _by_few_pairs, _approximately, _by_pattern, _by_pairs, _directly
+    for way in ways:
         if (is_left := np.isnan(df)).any():
             df[is_left] = way(geometry, sets[is_left])
     return df
@@ -74,11 +76,22 @@ def _by_pattern(geometry: Geometry, sets: Array, most_work: float = 0) -> Array 
     return np.nan if np.isnan(each).any() else quartic.hotelling_df(sets[0, :, 0])
 
 
-def _by_all_pairs(geometry: Geometry, sets: Array) -> Array | float:
-    """Use the polynomials in all the columns, if those are few and the contrasts many."""
-    if (rank := sets.shape[3]) ** 4 > WORKSPACE or len(sets) <= rank**2:
+def _by_few_pairs(geometry: Geometry, sets: Array) -> Array | float:
+    to_approximate = len(sets) * sum(float(x.size) for x in stored_rows(geometry))
+    return _by_pairs(geometry, sets, to_approximate)
+
+
+def _by_pairs(geometry: Geometry, sets: Array, most_work: float = 0) -> Array | float:
+    """Use many contrasts' polynomials, if they take less than some work, or the direct way's."""
+    if len(sets) <= sets.shape[3]:
         return np.nan
-    return Quartic.dense(geometry, rank).satterthwaite_df(sets[:, 0, 0])
+    pairs, n_clusters = Pairs.of(geometry, sets[:, 0, 0]), sum(map(len, stored_rows(geometry)))
+    n_pairs, direct = len(pairs.first), _direct_work(geometry, sets)
+    # A pair costs as much as a contrast does directly; each other pair adds as much as a cluster.
+    work = direct * n_pairs / len(sets) * (1 + n_pairs / n_clusters)
+    if work > (most_work or direct) or pairs.n_bytes > memory_limit():
+        return np.nan
+    return pairs.satterthwaite_df(geometry, sets[:, 0, 0])
 
 
 def _approximately(geometry: Geometry, sets: Array) -> Array | float:
@@ -92,11 +105,11 @@ def _directly(geometry: Geometry, sets: Array) -> Array:
     if (q := sets.shape[1]) > 1:
         remedy = "Test fewer terms, or use cov_type='CR3'."
         check_memory(20.0 * sets.size**2, f"A CR2 test of {q} terms", remedy)
-        trace, variances = moments(geometry, sets, VARIANCES)
+        trace, variances = moments(geometry, sets, Variances())
         if np.abs(trace - np.eye(q)).max() > _ROUNDING:
-            variances = moments(geometry, whitened(sets, trace), VARIANCES)[1]
+            variances = moments(geometry, whitened(sets, trace), Variances())[1]
         return q * (q + 1) / variances
     largest = max(*map(len, stored_rows(geometry)), 10 * sets.shape[3])
     some = spans(len(sets), WORKSPACE // (2 * sets.shape[3] * largest))
-    parts = (moments(geometry, sets[span], VARIANCES) for span in some)
+    parts = (moments(geometry, sets[span], Variances()) for span in some)
     return np.concatenate([2 * trace.ravel() ** 2 / variances for trace, variances in parts])

@@ -5,8 +5,7 @@ For a contrast c let a_i = B_i^(-1/2) W_i X_i c and z_i = (X_i' a_i, Y_i' a_i), 
 is never formed. Without weights Y is X / 2, so z_i is X_i' a_i alone and nothing is swapped.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,40 +34,32 @@ class Own(NamedTuple):
         return cls(z.reshape(shape), _products(a, a), low_rank)
 
 
-class Squares(NamedTuple):
-    """What is wanted of the products of P_il with itself, as a sum from each of two forms.
+class Squares(Protocol):
+    """What is wanted of the products of P_il with itself, as a sum from each of two forms."""
 
-    Attributes
-    ----------
-    of_blocks : from (sets, any, q, q) blocks P_il.
-    of_grams : of the low-rank parts over all pairs, from two (sets, q, r, q, r) sums of z_i z_i'.
-    """
+    def of_blocks(self, blocks: Array) -> Array:
+        """Sum them over (sets, any, q, q) blocks P_il."""
 
-    of_blocks: Callable[[Array], Array]
-    of_grams: Callable[[Array, Array], Array]
+    def grams(self, z: Array) -> Array:
+        """Return the sums of z_i z_i' that are needed, as (sets, any, r, any, r)."""
 
-
-def _products_of_blocks(blocks: Array) -> Array:
-    flat = blocks.reshape(blocks.shape[1], -1)
-    return (flat.T @ flat).reshape(blocks.shape[2:] * 2).swapaxes(1, 2)
+    def of_grams(self, left: Array, right: Array) -> Array:
+        """Sum them over the low-rank parts of all pairs of clusters, from two `grams`."""
 
 
-def _products_of_grams(left: Array, right: Array) -> Array:
-    return np.tensordot(left[0], right[0], axes=((1, 3), (1, 3)))
+class Variances:
+    """For each set, the sum of trace(P_il)^2 + trace(P_il^2): the variances of a covariance."""
 
+    def of_blocks(self, blocks: Array) -> Array:
+        traces = np.einsum("smaa->sm", blocks)
+        return (traces**2).sum(axis=1) + np.einsum("smab,smba->s", blocks, blocks)
 
-def _variances_of_blocks(blocks: Array) -> Array:
-    return (np.einsum("smaa->sm", blocks) ** 2).sum(1) + np.einsum("smab,smba->s", blocks, blocks)
+    def grams(self, z: Array) -> Array:
+        by_set = z.reshape(*z.shape[:2], -1).swapaxes(0, 1)
+        return (transposed(by_set) @ by_set).reshape(len(by_set), *z.shape[2:] * 2)
 
-
-def _variances_of_grams(left: Array, right: Array) -> Array:
-    return np.einsum("sarbt,sarbt->s", left, right) + np.einsum("sarbt,sbrat->s", left, right)
-
-
-# For one set, the (q, q, q, q) sum of P_il[a, c] P_il[b, d].
-EVERY_PRODUCT = Squares(_products_of_blocks, _products_of_grams)
-# For each set, the sum of trace(P_il)^2 + trace(P_il^2): the variances of a covariance's entries.
-VARIANCES = Squares(_variances_of_blocks, _variances_of_grams)
+    def of_grams(self, left: Array, right: Array) -> Array:
+        return np.einsum("sarbt,sarbt->s", left, right) + np.einsum("sarbt,sbrat->s", left, right)
 
 
 def moments(geometry: Geometry, contrasts: Array, wanted: Squares) -> tuple[Array, Array]:
@@ -90,7 +81,7 @@ def moments(geometry: Geometry, contrasts: Array, wanted: Squares) -> tuple[Arra
         # The cross-products of a few clusters cost more to add up than to form.
         waiting.append(z)
         if sum(part.size for part in waiting) > WORKSPACE or number == len(geometry["x"]) - 1:
-            gram, waiting = gram + _grams(np.concatenate(waiting)), []
+            gram, waiting = gram + wanted.grams(np.concatenate(waiting)), []
 
     def all_pairs(left: Array, right: Array) -> Array:
         return wanted.of_grams(left, right.take(swap, axis=2).take(swap, axis=4))
@@ -98,7 +89,8 @@ def moments(geometry: Geometry, contrasts: Array, wanted: Squares) -> tuple[Arra
     squares = squares + all_pairs(gram, gram)
     if len(z := np.concatenate(set_aside)):
         pairs = np.einsum("isar,lsbr->silab", z, z[..., swap])[:, ~np.eye(len(z), dtype=bool)]
-        squares += all_pairs(gram, _grams(z)) + all_pairs(_grams(z), gram)
+        aside = wanted.grams(z)
+        squares += all_pairs(gram, aside) + all_pairs(aside, gram)
         squares += wanted.of_blocks(pairs) if len(z) > 1 else 0
     return trace, squares
 
@@ -120,9 +112,3 @@ def _products(left: Array, right: Array) -> Array:
     if left.shape[2] == 1:  # too many small products for BLAS
         return np.einsum("msar,msbr->smab", left, right)
     return (left @ transposed(right)).swapaxes(0, 1)
-
-
-def _grams(z: Array) -> Array:
-    """Return sum_i z_i z_i' for each set of contrasts."""
-    by_set = z.reshape(*z.shape[:2], -1).swapaxes(0, 1)
-    return (transposed(by_set) @ by_set).reshape(len(by_set), *z.shape[2:] * 2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, cross_product, spans, times, transposed
 from skics._sandwich.geometry import Batch, Geometry, batches, stored_rows
-from skics._sandwich.moments import EVERY_PRODUCT, HIGH_LEVERAGE, Own, moments
+from skics._sandwich.moments import HIGH_LEVERAGE, Own
 
 # A column that holds less than this share of a cluster's length holds only rounding error.
 _UNTOUCHED = 1e-10
@@ -32,6 +32,7 @@ class Quartic(NamedTuple):
     trace : (E,) sum_i P_ii[a, b].
     size : (E,) the sum of the sizes of the terms in that.
     squares : (E, E) sum_il P_il[a, c] P_il[b, d], for pairs (a, b) and (c, d).
+        Only `hotelling_df` needs that very form; any that gives the same polynomial will do.
     """
 
     axes: Array
@@ -40,18 +41,6 @@ class Quartic(NamedTuple):
     trace: Array
     size: Array
     squares: Array
-
-    @classmethod
-    def dense(cls, geometry: Geometry, rank: int) -> "Quartic":
-        """Take all pairs of coordinates in which the trace is diagonal, so that nothing cancels."""
-        axes = np.eye(rank)
-        if "map" in geometry:
-            turn = np.linalg.eigh(geometry["q"])[1]
-            axes, geometry = geometry["map"] @ turn, geometry | {"map": turn.T}
-        width = axes.shape[1]
-        trace, squares = moments(geometry, np.eye(width)[None, :, None], EVERY_PRODUCT)
-        pairs, trace = np.divmod(np.arange(width**2), width), trace.ravel()
-        return cls(axes, *pairs, trace, np.abs(trace), squares.reshape(width**2, -1))
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
         """Return trace(P)^2 / sum(P^2) for each of (n, rank) contrasts; NaN if it would cancel."""
@@ -96,16 +85,11 @@ class Pattern(NamedTuple):
     @classmethod
     def of(cls, geometry: Geometry) -> "Pattern | None":
         """Find one, unless nearly all the design's own columns meet."""
-        columns, rows = geometry["columns"], stored_rows(geometry)
+        rows = stored_rows(geometry)
         # A glance chooses the coordinates. Any would give the same result, in more time.
-        units = columns / np.linalg.norm(columns, axis=0).clip(np.finfo(float).tiny)
-        is_touched = _is_touched([x[:, :2] for x in rows], units)
-        if np.mean(cross_product(is_touched.astype(np.float32)) > 0) > _DENSE:
+        if (axes := sparse_axes(geometry["columns"], [x[:, :2] for x in rows])) is None:
             return None
-        # Orthogonalising the rarest columns first leaves them as they are. They then go last.
-        rarest_first = np.argsort(is_touched.sum(axis=0), kind="stable")
-        axes = np.linalg.qr(columns[:, rarest_first], mode="complete")[0][:, ::-1]
-        is_touched = _is_touched(rows, axes)
+        is_touched = touches(rows, axes)
         touched_first = np.argsort(~is_touched, axis=1, kind="stable")
         sets = np.sort(touched_first[:, : is_touched.sum(axis=1).max()], axis=1)
         as_bytes = sets.view(f"V{sets[0].nbytes}").ravel()
@@ -140,8 +124,8 @@ class Pattern(NamedTuple):
             diagonal, both = lengths[some] - low_rank[some], np.ix_(pairs, pairs)
             trace[pairs] += diagonal.sum(axis=0).ravel()
             size[pairs] += np.abs(lengths[some]).sum(axis=0).ravel()
-            own, counted = (EVERY_PRODUCT.of_blocks(p[None]) for p in (diagonal, low_rank[some]))
-            squares[both] += (own - counted).reshape(d * d, -1)
+            own = cross_product(diagonal) - cross_product(low_rank[some])
+            squares[both] += own.reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, -1)
             # From (a, half, r, b, half, s) to (pair a b, pair r s, half, half).
             gram = cross_product(z[some]).reshape(d, 2, d, d, 2, d)
             grams[both] += gram.transpose(0, 3, 2, 5, 1, 4).reshape(d * d, d * d, 2, 2)
@@ -160,7 +144,18 @@ class Pattern(NamedTuple):
             yield transposed(a) @ np.dstack([x, weighted]), own.lengths[0], own.low_rank[0]
 
 
-def _is_touched(rows: list[Array], directions: Array) -> Array:
+def sparse_axes(columns: Array, rows: list[Array]) -> Array | None:
+    """Return orthonormal axes of which each cluster of rows touches few, if there are such."""
+    units = columns / np.linalg.norm(columns, axis=0).clip(np.finfo(float).tiny)
+    is_touched = touches(rows, units)
+    if np.mean(cross_product(is_touched.astype(np.float32)) > 0) > _DENSE:
+        return None
+    # Orthogonalising the rarest columns first leaves them as they are. They then go last.
+    rarest_first = np.argsort(is_touched.sum(axis=0), kind="stable")
+    return np.linalg.qr(columns[:, rarest_first], mode="complete")[0][:, ::-1]
+
+
+def touches(rows: list[Array], directions: Array) -> Array:
     """Tell, as (clusters, directions), along which unit directions a cluster has rows."""
     parts = (times(x, directions) for x in rows)
     squares = np.concatenate([np.einsum("mnp,mnp->mp", part, part) for part in parts])

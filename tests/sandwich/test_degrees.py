@@ -1,6 +1,7 @@
 """CR2's degrees of freedom: exact by every way but one, and within 2% by that."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skics._sandwich import degrees
-from skics._sandwich.quartic import Pattern, Quartic
+from skics._sandwich.pairs import Pairs
+from skics._sandwich.quartic import Pattern
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
 from tests.helpers import EVERY_MODEL, Cox, Linear, Logistic, Resampler, close, make
@@ -58,7 +60,7 @@ def test_no_way_is_misled_by_weights_that_would_cancel(ratio, monkeypatch):
     geometry = model._uncertainty.geometry
     contrasts = np.linalg.eigh(geometry["q"])[1].T
     exact = degrees.satterthwaite_df(geometry, contrasts)
-    close(degrees.satterthwaite_df(geometry, np.tile(contrasts, (3, 1))), np.tile(exact, 3))
+    close(Pairs.of(geometry, contrasts).satterthwaite_df(geometry, contrasts), exact)
     monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
     monkeypatch.setattr(degrees, "_FIT_WORK", 0)
     close(degrees.satterthwaite_df(geometry, contrasts)[0], exact[0])
@@ -137,9 +139,8 @@ def test_a_joint_test_is_standardised_where_a_cluster_has_leverage_one():
     X["alone"] = 1.0 * (ids == np.bincount(ids).argmax())
     with pytest.warns(DegenerateDataWarning, match="alone"):
         model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=weights)
-    quartic = Quartic.dense(geometry := model._uncertainty.geometry, 5)
-    contrasts = model._uncertainty.terms()[1:3]
-    close(degrees.hotelling_df(geometry, contrasts[:, None]), quartic.hotelling_df(contrasts))
+    df = dense_cr2(with_ones(X), y, ids, size_weights(ids) * weights)[1]
+    close(sum(model.wald_test(["a", "b"]).df) - 1, df(np.eye(5)[1:3]))
 
 
 def test_a_pattern_leaves_extreme_leverage_to_the_direct_way(by_pattern):
@@ -168,6 +169,56 @@ def test_any_pattern_gives_the_direct_moments(seed, n_centres, largest):
     )
     close(quartic.satterthwaite_df(contrasts), degrees.satterthwaite_df(geometry, contrasts))
     close(quartic.hotelling_df(contrasts), degrees.hotelling_df(geometry, contrasts[:, None]))
+
+
+def with_visits(kind="linear", n_clusters=60, **options):
+    """Return data with a factor of 12 levels that varies within the clusters."""
+    X, y, ids = make(kind, n_clusters, **options)
+    visit = np.random.default_rng(0).integers(12, size=len(y))
+    return X.join(pd.get_dummies(visit, prefix="visit", drop_first=True, dtype=float)), y, ids
+
+
+def contrasts_of(model, X):
+    """Return the contrasts whose df `predict_interval` asks for, and the geometry."""
+    with mock.patch.object(degrees, "_df", wraps=degrees._df) as spy:
+        model.predict_interval(X)
+    geometry, sets = spy.call_args.args
+    return geometry, sets[:, 0, 0]
+
+
+@pytest.mark.parametrize("largest", [4, 90])
+@pytest.mark.parametrize("outlier", [1, 1e3])  # which gives its cluster a leverage near 1
+def test_predictions_by_pairs_match_the_definition(largest, outlier):
+    X, y, ids = with_visits(n_clusters=24, largest=largest)
+    X.loc[0, "a"], X["b"] = outlier, 2000 + X["b"]
+    weights = np.random.default_rng(1).lognormal(size=len(y))
+    model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=weights)
+    geometry, contrasts = contrasts_of(model, X)
+    pairs = Pairs.of(geometry, contrasts)
+    assert len(pairs.first) == 10 + 11 * 5
+    Z = with_ones(X.assign(b=X["b"] - 2000))
+    df = dense_cr2(Z, y, ids, size_weights(ids) * weights)[1]
+    close(pairs.satterthwaite_df(geometry, contrasts), [*map(df, Z)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["linear", "huber", "logistic", "poisson"])
+def test_many_predictions_have_the_limits_that_a_few_do(kind, monkeypatch):
+    X, y, ids = with_visits(kind, n_clusters=200)
+    model = EVERY_MODEL[kind](cov_type="CR2").fit(X, y, ids)
+    few = model.predict_interval(X[:10])
+    monkeypatch.setattr(degrees, "_directly", None)
+    for many in (X[:150], X.iloc[np.arange(12_000) % len(X)]):
+        close(model.predict_interval(many)[:10], few, rtol=1e-10)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40))
+def test_any_pairs_give_the_direct_figures(seed, n_rows):
+    rng, (X, y, ids) = np.random.default_rng(seed), with_visits(seed=seed)
+    X = X.assign(slope=X["a"] * X["visit_1"], other=rng.random(len(y)) < 0.2)
+    model = Linear(cov_type="CR2").fit(X, y, ids, sample_weight=rng.lognormal(size=len(y)))
+    geometry, contrasts = contrasts_of(model, X.sample(n_rows, random_state=seed))
+    direct = degrees._directly(geometry, contrasts[:, None, None])
+    close(Pairs.of(geometry, contrasts).satterthwaite_df(geometry, contrasts), direct)
 
 
 def test_single_terms_have_the_same_test_in_every_table():
