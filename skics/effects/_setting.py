@@ -152,7 +152,7 @@ def settings_of(
             for column, value in zip(columns, values, strict=True):
                 table = with_constant(table, column.position, value)
             table = data.matching(transformed(fit.preprocessing, table))
-            features = read_features(*features_table(Table(table), data.position, data.coding))
+            features = _read_as_set(fit, table, data.position)
             yield Settings.of(design, data.membership.select(features))
         return
     places, settings = constants
@@ -191,8 +191,18 @@ def _constant_features(
     for place, at in enumerate(read.values()):
         if at in positions:
             few = with_constant(few, place, [one[positions.index(at)] for one in combinations])
-    features = read_features(*features_table(Table(few), None, data.coding))
-    return places, features.dense(slice(None))[:, places]
+    return places, _read_as_set(fit, few, None).dense(slice(None))[:, places]
+
+
+def _read_as_set(fit: Fit, table: Data, position: int | None) -> Features:
+    """Read rows that were sound until a column was set, so that any fault is the value's."""
+    try:
+        return read_features(*features_table(Table(table), position, fit.data.coding))
+    except ValueError as error:
+        raise ValueError(
+            "The model cannot take one of the values to set. Leave it out of values, or change "
+            f"the formula. Once set in X, it gave: {error}"
+        ) from error
 
 
 def lacking_levels(factor: Factor, values: list[Any], subgroups: Factor) -> Array:

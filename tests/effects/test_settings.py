@@ -34,3 +34,12 @@ def test_a_column_that_the_strata_absorb_leaves_other_settings_alone():
     with pytest.warns(DegenerateDataWarning, match="Aliased"):
         found = adjusted_means(Cox(cov_type="CR2"), X.assign(site=ids % 2), y, **options)
     close(found.summary(), expected)
+
+
+@pytest.mark.parametrize("right", ["a + arm", "a * arm"])  # set together, and one at a time
+def test_a_value_that_cannot_be_set_is_blamed_on_values(right):
+    X, y, ids = make()
+    X["arm"] = np.array(["u", "v"])[ids % 2]
+    model = EVERY_MODEL["linear"](formula=f"~ {right}")
+    with pytest.raises(ValueError, match=r"Leave it out of values.*the level 'w'"):
+        adjusted_means(model, X, y, by="arm", values=["u", "w"], groups=ids)
