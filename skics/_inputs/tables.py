@@ -164,19 +164,17 @@ def take_entries(values: Data, rows: Array) -> Data:
     return take_rows(table, rows)
 
 
-def with_constant(table: Data, position: int, value: Any) -> Data:
-    """Return a copy of a table in which one column holds one value, in the same container.
+def dtype_to_keep(dtype: Any, values: list[Any]) -> Any:
+    """Return a pandas column's dtype for new values, or None if they should choose their own."""
+    is_coded = isinstance(dtype, pd.CategoricalDtype)
+    is_new_level = is_coded and any(value not in dtype.categories for value in values)
+    return None if dtype.kind in "biuf" or is_new_level else dtype
 
-    For pandas, `value` may instead be a list with one for each row.
-    """
+
+def with_constant(table: Data, position: int, value: Any) -> Data:
+    """Return a copy of a table in which one column holds one value, in the same container."""
     if isinstance(table, pd.DataFrame):
-        dtype, changed = table.dtypes.iloc[position], table.copy(deep=False)
-        is_coded, values = (
-            isinstance(dtype, pd.CategoricalDtype),
-            value if isinstance(value, list) else [value],
-        )
-        is_new_level = is_coded and any(one not in dtype.categories for one in values)
-        kept = None if dtype.kind in "biuf" or is_new_level else dtype
+        kept, changed = dtype_to_keep(table.dtypes.iloc[position], [value]), table.copy(deep=False)
         changed.isetitem(position, pd.Series(value, index=table.index, dtype=kept))
         return changed
     if sparse.issparse(table):

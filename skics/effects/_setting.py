@@ -19,7 +19,7 @@ from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
 from skics._inputs.ids import encode, factorize
 from skics._inputs.sample import Factor
-from skics._inputs.tables import with_constant
+from skics._inputs.tables import dtype_to_keep, with_constant
 
 _MOST_VALUES = 10
 
@@ -188,9 +188,10 @@ def _constant_features(
         return None
     rows = data.matching(np.arange(data.n_given))[:1].repeat(len(combinations))
     few = pd.DataFrame({name: table.series(at).take(rows).array for name, at in read.items()})
-    for place, at in enumerate(read.values()):
+    for name, at in read.items():
         if at in positions:
-            few = with_constant(few, place, [one[positions.index(at)] for one in combinations])
+            values = [one[positions.index(at)] for one in combinations]
+            few[name] = pd.Series(values, dtype=dtype_to_keep(few[name].dtype, values))
     return places, _read_as_set(fit, few, None).dense(slice(None))[:, places]
 
 
