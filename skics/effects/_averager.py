@@ -1,6 +1,7 @@
 """One pass over the rows: their mean predictions under some settings, and the derivatives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -79,30 +80,30 @@ class Averager:
     @property
     def width(self) -> int:
         """How many slopes each row has under one setting."""
-        n_predictors = len(self.fit.solution.objective.coordinates.predictors())
-        return self.shares.shape[1] * self._means(np.zeros((1, 1, n_predictors)), slice(1))[1].size
+        return self.shares.shape[1] * self._n_predictions * self._n_predictors
+
+    @cached_property
+    def _n_predictors(self) -> int:
+        return len(self.fit.solution.objective.coordinates.predictors())
+
+    @cached_property
+    def _n_predictions(self) -> int:
+        return self._means(np.zeros((1, 1, self._n_predictors)), slice(1))[0].size
 
     def _sums(self, settings: Settings) -> tuple[Array, Array, Array, Array]:
         """Return the weighted sums of the means by cluster, and of their slopes in theta.
 
         Also those in the baseline hazard, as (V, strata, S, K); and which (V, S) means are sound.
         """
-        fit, baseline, (m, size), v = (
-            self.fit,
-            self.baseline,
-            self.shares.shape,
-            len(settings.moves),
-        )
+        fit, baseline = self.fit, self.baseline
+        v, (m, size), k = len(settings.moves), self.shares.shape, self._n_predictions
         objective, uncertainty = fit.solution.objective, cast(Uncertainty, fit.uncertainty)
         fitted = fit.data.membership.select(fit.data.features)
         design = objective.design.on(settings.features)
         predictors = objective.coordinates.predictors()
         maps, moved = design.block_basis @ predictors, settings.moves @ design.basis @ predictors
         coef, offsets = ((part @ fit.solution.estimate)[:, :, 0].T for part in (maps, moved))
-        k, n_strata = (
-            self.width // size // len(maps),
-            0 if baseline is None else len(baseline.hazard),
-        )
+        n_strata = 0 if baseline is None else len(baseline.hazard)
         sums, by_stratum = np.zeros((v, m, size, k)), np.zeros((v, n_strata, size, k))
         moments, totals = np.zeros(()), np.zeros(())
         is_sound = np.tile(np.count_nonzero(self.shares, axis=0) > min(size - 1, 1), (v, 1))
@@ -120,9 +121,8 @@ class Averager:
             if not design.kept.all():  # a setting must not break a relation between columns
                 change = raw.joined() - raw._replace(x=fitted.dense(rows)).joined()
                 for sound, move in zip(is_sound, settings.moves, strict=True):
-                    sound[subgroups[~uncertainty.is_estimable(change + move) & (weights > 0)]] = (
-                        False
-                    )
+                    is_broken = ~uncertainty.is_estimable(change + move) & (weights > 0)
+                    sound[subgroups[is_broken]] = False
         gradients = moments.reshape(v, size, k, -1) @ maps.reshape(-1, maps.shape[2])
         gradients += np.einsum("vskp,pvr->vskr", totals.reshape(v, size, k, -1), moved)
         return sums, gradients, by_stratum, is_sound
