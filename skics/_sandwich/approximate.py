@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skics._core.arrays import Array, cross_product, spans, times, transposed
-from skics._sandwich.geometry import WORKSPACE, Geometry, batches, remembered, standardised
+from skics._sandwich.geometry import WORKSPACE, Batch, Geometry, batches, remembered, standardised
 
 # Degrees of freedom above this may be approximated, to this accuracy.
 _LARGE_DF = 200
@@ -49,21 +49,20 @@ def _cross_bounds(geometry: Geometry) -> list[Array]:
     (D S D)_ii / s_i, over (1 - that of D_ii)^2. A cluster's typical weight is a good s_i.
     """
 
-    def parts() -> Iterator[tuple[Array, Array, Array]]:
+    def parts() -> Iterator[tuple[Batch, Array, Array]]:
         for batch in batches(geometry, np.float32):
             mixed, own = (np.einsum("mnp,mnp->m", batch.weighted, rows) for rows in batch)
             scales = np.where(own > 0, own, 1) / np.where(own > 0, mixed, 1)
-            yield batch.x, batch.y(geometry["q"].astype(np.float32)), scales
+            yield batch, batch.y(geometry["q"].astype(np.float32)), scales
 
     is_plain, gram, found = not geometry["weighing"], np.zeros((), np.float32), []
-    for x, y, scales in [] if is_plain else parts():
-        swapped = np.dstack([y, x]) * np.sqrt(scales)[:, None, None]
+    for batch, y, scales in [] if is_plain else parts():
+        swapped = np.dstack([y, batch.x]) * np.sqrt(scales)[:, None, None]
         gram = gram + cross_product(swapped.reshape(-1, swapped.shape[2]))
-    for x, y, scales in parts():
-        half = x @ transposed(y)
-        own = spread = _length(half + transposed(half))  # without weights, D is a projection
+    for batch, y, scales in parts():
+        own = spread = _length(batch.leverage(y))  # without weights, D is a projection
         if not is_plain:
-            both = np.dstack([x, y])
+            both = np.dstack([batch.x, y])
             spread = _length(times(both, gram) @ transposed(both)) / scales
         found.append(spread / np.maximum(1 - own, 1e-9) ** 2)
     return found

@@ -51,10 +51,14 @@ class Batch(NamedTuple):
         """Return Y_i, with which the residuals' working covariance is I - X Y' - Y X'."""
         return self.x / 2 if self.weighted is self.x else self.weighted - times(self.x, q / 2)
 
+    def leverage(self, y: Array) -> Array:
+        """Return I - B_i."""
+        half = self.x @ transposed(y)
+        return half + transposed(half)
+
     def adjusted(self, y: Array, columns: Array) -> Array:
         """Return B_i^(-1/2) times (clusters, rows, k) columns."""
-        half = self.x @ transposed(y)
-        leverage = half + transposed(half)
+        leverage = self.leverage(y)
         return columns + leverage @ correction(leverage, 0.5, columns)[0]
 
 

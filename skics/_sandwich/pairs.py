@@ -11,7 +11,7 @@ import numpy as np
 from skics._core.arrays import Array, cross_product, transposed
 from skics._sandwich.geometry import Geometry
 from skics._sandwich.moments import moments
-from skics._sandwich.quartic import Quartic, sparse_axes, touches
+from skics._sandwich.quartic import Quartic, meetings, sparse_axes, touches
 
 # So many contrasts choose the coordinates. Any would give the same result, in more time.
 _GLANCE = 5000
@@ -33,15 +33,15 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, geometry: Geometry, contrasts: Array) -> "Pairs":
         """Find those that meet in some of (n, rank) contrasts."""
+        if "columns" in geometry:
+            rows, step = (contrasts @ geometry["map"])[:, None], len(contrasts) // _GLANCE + 1
+            if (sparse := sparse_axes(geometry["columns"], [rows[::step]])) is not None:
+                meets = meetings(touches([rows], sparse))
+                return cls(sparse, *np.nonzero(np.triu(meets)))
         axes = np.eye(contrasts.shape[1])
         if "map" in geometry:
             # If all pairs meet, coordinates in which the trace is diagonal let nothing cancel.
             axes = np.linalg.eigh(geometry["q"])[1]
-        if "columns" in geometry:
-            rows, step = (contrasts @ geometry["map"])[:, None], len(contrasts) // _GLANCE + 1
-            if (sparse := sparse_axes(geometry["columns"], [rows[::step]])) is not None:
-                meets = cross_product(touches([rows], sparse).astype(np.float32)) > 0
-                return cls(sparse, *np.nonzero(np.triu(meets)))
         return cls(axes, *np.triu_indices(len(axes)))
 
     @property

@@ -92,6 +92,7 @@ class Pattern(NamedTuple):
         is_touched = touches(rows, axes)
         touched_first = np.argsort(~is_touched, axis=1, kind="stable")
         sets = np.sort(touched_first[:, : is_touched.sum(axis=1).max()], axis=1)
+        # As strings of bytes, the sets sort ten times faster than with axis=0.
         as_bytes = sets.view(f"V{sets[0].nbytes}").ravel()
         _, example, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
         kinds = sets[example]
@@ -148,7 +149,7 @@ def sparse_axes(columns: Array, rows: list[Array]) -> Array | None:
     """Return orthonormal axes of which each cluster of rows touches few, if there are such."""
     units = columns / np.linalg.norm(columns, axis=0).clip(np.finfo(float).tiny)
     is_touched = touches(rows, units)
-    if np.mean(cross_product(is_touched.astype(np.float32)) > 0) > _DENSE:
+    if meetings(is_touched).mean() > _DENSE:
         return None
     # Orthogonalising the rarest columns first leaves them as they are. They then go last.
     rarest_first = np.argsort(is_touched.sum(axis=0), kind="stable")
@@ -160,6 +161,11 @@ def touches(rows: list[Array], directions: Array) -> Array:
     parts = (times(x, directions) for x in rows)
     squares = np.concatenate([np.einsum("mnp,mnp->mp", part, part) for part in parts])
     return squares > _UNTOUCHED**2 * squares.sum(axis=1, keepdims=True)
+
+
+def meetings(is_touched: Array) -> Array:
+    """Tell, as (directions, directions), which two some cluster `touches` both of."""
+    return cross_product(is_touched.astype(np.float32)) > 0
 
 
 def _all_pairs(grams: Array, first: Array, second: Array, q: Array) -> Array:
