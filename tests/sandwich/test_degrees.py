@@ -60,6 +60,7 @@ def test_no_way_is_misled_by_weights_that_would_cancel(ratio, monkeypatch):
     geometry = model._uncertainty.geometry
     contrasts = np.linalg.eigh(geometry["q"])[1].T
     exact = degrees.satterthwaite_df(geometry, contrasts)
+    close(degrees.satterthwaite_df(geometry, np.tile(contrasts, (3, 1))), np.tile(exact, 3))
     close(Pairs.of(geometry, contrasts).satterthwaite_df(geometry, contrasts), exact)
     monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
     monkeypatch.setattr(degrees, "_FIT_WORK", 0)
