@@ -21,15 +21,34 @@ class Piece(NamedTuple):
 
 
 class Clusters:
-    """A partition of rows, from non-negative codes; unused codes are dropped."""
+    """A partition of rows, from non-negative codes; unused codes are dropped.
 
-    def __init__(self, codes: Array) -> None:
+    Attributes
+    ----------
+    sizes : the number of rows in each cluster.
+    counts : how many members each row stands for, or None if each is one member.
+    """
+
+    def __init__(self, codes: Array, counts: Array | None = None) -> None:
         sizes = np.bincount(codes)
         if not sizes.all():
             codes, sizes = (np.cumsum(sizes > 0) - 1)[codes], sizes[sizes > 0]
         self.codes = codes
         self.sizes = sizes
         self.count = len(sizes)
+        self.counts = counts
+
+    @property
+    def members_per_row(self) -> Array:
+        """The `counts`, with ones in place of None."""
+        return np.ones(len(self.codes)) if self.counts is None else self.counts
+
+    @cached_property
+    def n_members(self) -> Array:
+        """The number of members in each cluster."""
+        if self.counts is None:
+            return self.sizes
+        return np.rint(self.sum(self.counts)).astype(np.int64)
 
     @cached_property
     def order(self) -> Array:

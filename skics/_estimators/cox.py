@@ -146,11 +146,16 @@ class ClusterWeightedCoxRegression(WeightedModel):
 
     def _read_y(self, data: Dataset) -> Outcome:
         survival = read_survival(data.y, data.n_rows, **data.extras)
-        n_events = data.membership.select(survival.table[:, EVENT]).sum()
+        rows, table = data.membership, survival.table
+        n_events = round(rows.clusters.members_per_row @ rows.select(table[:, EVENT]))
         if not n_events:
             raise ValueError("y has no events in the rows that count. Check that 1 marks an event.")
         note = f"; {n_events:,} events, with {self.ties.title()}'s ties"
-        return Outcome(survival.table, "log hazard", note=note, details=survival)
+        if rows.counts is not None:  # Efron's method counts the tied members
+            members = np.zeros(len(table), dtype=np.int64)
+            members[slice(None) if rows.rows is None else rows.rows] = rows.counts
+            table = np.column_stack([table, members])
+        return Outcome(table, "log hazard", note=note, details=survival)
 
     def _check_members(self, rows: Membership, y: Array) -> None:
         warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], y)

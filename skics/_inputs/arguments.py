@@ -94,8 +94,8 @@ def _split_by_event(rows: Rows) -> None:
 
 ROW_ARGUMENTS = {
     "sample_weight": RowArgument(
-        "Multiplies each row's weight. A row of zero weight counts as absent. It is no count of "
-        "members.",
+        "Multiplies each row's weight. A row of zero weight counts as absent. Whole numbers count "
+        "members only if ``cluster_size`` is given, and they add up to at most that.",
         is_amount=True,
         is_weight=True,
         suits=lambda estimator: True,

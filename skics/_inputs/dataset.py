@@ -1,6 +1,6 @@
 """X, y and the arguments that go with their rows, read together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,10 +17,18 @@ from skics._inputs.door import Table
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
 from skics._inputs.formula.coding import Coding, Frame, same_values
 from skics._inputs.formula.operands import plain_levels
-from skics._inputs.ids import MISSING, column_of_ids, factorize, is_missing
-from skics._inputs.membership import Membership, membership_of, present_rows, read_codes
+from skics._inputs.ids import MISSING, column_of_ids, encode, factorize, is_missing
+from skics._inputs.membership import (
+    Membership,
+    counts_among,
+    membership_of,
+    present_rows,
+    read_codes,
+    with_counts,
+)
 from skics._inputs.numeric import column_name, read_amounts
-from skics._inputs.survival import from_records
+from skics._inputs.recurrence import join_pieces
+from skics._inputs.survival import EVENT, EXIT, from_records, read_survival
 from skics._inputs.tables import (
     as_array,
     as_series,
@@ -39,7 +47,7 @@ class Dataset:
     """A table of features, with any ids in its column `position`, and its rows' other data.
 
     Under `trials`, a given row becomes one of events and one of the rest, and y is 1 or 0. Under
-    `exposure`, y is the rate.
+    `exposure`, y is the rate. Under `entry`, the pieces of a member's follow-up become one row.
 
     Attributes
     ----------
@@ -66,7 +74,7 @@ class Dataset:
     @property
     def n_counted(self) -> int:
         """How many of the given rows count."""
-        if self.membership.counts is None:
+        if "trials" not in self.membership.amounts:
             return len(self.membership.clusters.codes)
         return len(np.unique(self.membership.select(self.origin)))
 
@@ -119,18 +127,23 @@ def read_dataset(
     if coding is not None:
         if (present := present_rows(amounts)) is not None:
             rows.take(present)  # absent rows must leave no mark on levels, knots or summaries
-            if coding.is_learning and coding.outcomes and given_y is None:
-                rows.y = coding.outcome(rows.table, rows.count)
+        # With trials the left side counts events, and is no member's own value.
+        counts = None if "trials" in amounts else counts_among(_amounts(rows))
+        is_stale = present is not None or counts is not None
+        if is_stale and coding.is_learning and coding.outcomes and given_y is None:
+            rows.y = coding.outcome(rows.table, rows.count, counts)
+    if "entry" in rows.arguments and "groups" in rows.arguments:
+        _join_split_follow_up(rows, coding, position)
+    if coding is not None:
         _apply_formula(coding, rows, arguments.get("groups"))
     for name in amounts:
         ROW_ARGUMENTS[name].effect(rows)
-    amounts = {name: rows.arguments.pop(name) for name in amounts}
     return Dataset(
         table=rows.table,
         position=position if coding is None else None,
         y=rows.y,
-        membership=membership_of(rows.arguments.pop("groups", None), amounts, rows.count),
-        extras=rows.arguments,
+        membership=membership_of(rows.arguments.get("groups"), _amounts(rows), rows.count),
+        extras={k: v for k, v in rows.arguments.items() if k not in ("groups", *AMOUNTS)},
         origin=rows.origin,
         n_given=table.shape[0],
         n_omitted=n_omitted,
@@ -215,6 +228,33 @@ def _omit_incomplete(rows: Rows, coding: Coding | None) -> int:
     return int(missing.sum())
 
 
+def _amounts(rows: Rows) -> dict[str, Array]:
+    amounts = {name: values for name, values in rows.arguments.items() if name in AMOUNTS}
+    return with_counts(rows.arguments.get("groups"), amounts)
+
+
+def _join_split_follow_up(rows: Rows, coding: Coding | None, position: int | None) -> None:
+    """Make one row of each member whose follow-up was split, before anything is learned."""
+    survival = read_survival(rows.y, rows.count, rows.arguments["entry"])
+    amounts = _amounts(rows)
+
+    def covariates() -> Iterator[Data]:
+        if coding is None:
+            yield from read_features(rows.table, position).dense(slice(None)).T
+        else:
+            yield from (rows.table[name] for name in coding.columns(with_outcome=False))
+        yield from amounts.values()
+        if "strata" in rows.arguments:
+            yield encode(rows.arguments["strata"], "strata", None, are_levels=True)[0]
+
+    clusters = Clusters(rows.arguments["groups"], counts_among(amounts))
+    joined = join_pieces(clusters, amounts.get("cluster_size"), survival.table, covariates())
+    if joined is not None:
+        rows.take(joined.first)
+        ends = survival.table[joined.last]
+        rows.y = np.column_stack([survival.times[ends[:, EXIT]], ends[:, EVENT]])
+
+
 def _refuse_lists_of_names(given: dict[str, Data], coding: Coding, n_rows: int) -> None:
     for name, value in given.items():
         is_short = isinstance(value, list | tuple) and 0 < len(value) != n_rows
@@ -277,7 +317,7 @@ def _apply_formula(coding: Coding, rows: Rows, groups: Data) -> None:
     if coding.is_learning:
         if coding.dotted and not isinstance(groups, str | None):
             _warn_of_dotted_ids(coding, rows, groups)
-        rows.table = coding.learn(rows.table, rows.count, rows.arguments.get("trials"))
+        rows.table = coding.learn(rows.table, rows.count, counts_among(_amounts(rows)))
     else:
         rows.table = coding.features(rows.table, rows.count)
 

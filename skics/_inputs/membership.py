@@ -10,7 +10,7 @@ from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
 from skics._core.messages import is_called_from, listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
-from skics._inputs.ids import encode
+from skics._inputs.ids import MISSING, encode
 from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
@@ -22,6 +22,10 @@ HOW_TO_PASS_GROUPS = (
 
 # Sample weights are taken for size weights if, in logs, sizes leave this share of their spread.
 _NEARLY_SIZE_WEIGHTS = 0.5
+# The name under which `with_counts` files sample weights that count members.
+_COUNTS = "counts"
+_WEIGHTS = [name for name, argument in ROW_ARGUMENTS.items() if argument.is_weight]
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Membership:
     @property
     def counts(self) -> Array | None:
         """How many members each row stands for, if not one."""
-        return self.amounts.get("trials")
+        return self.clusters.counts
 
     @property
     def has_ids(self) -> bool:
@@ -55,14 +59,19 @@ class Membership:
     @property
     def sizes(self) -> Array:
         """The number of members of each cluster."""
-        if self.counts is None:
-            return self.clusters.sizes
-        return np.rint(self.clusters.sum(self.counts)).astype(np.int64)
+        return self.clusters.n_members
+
+    @property
+    def reported_sizes(self) -> Array:
+        """Each cluster's size as a table or a report gives it: as stated, or else as counted."""
+        if self.cluster_size is None:
+            return self.sizes
+        return self.clusters.sum(self.cluster_size * self.clusters.members_per_row) / self.sizes
 
     @property
     def member_weights(self) -> Array | None:
         """What a member of each row weighs before its cluster's size is allowed for, if not 1."""
-        factors = [values for name, values in self.amounts.items() if ROW_ARGUMENTS[name].is_weight]
+        factors = [values for name, values in self.amounts.items() if name in _WEIGHTS]
         return functools.reduce(np.multiply, factors) if factors else None
 
     def counts_rows(self, weighting: str) -> bool:
@@ -71,7 +80,7 @@ class Membership:
 
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
-        if weighting == "first" and self.counts is not None:
+        if weighting == "first" and "trials" in self.amounts:
             raise ValueError(
                 "weighting='first' cannot be used with trials, as a row of counts has no first "
                 "member. Pass one row for each member."
@@ -82,7 +91,8 @@ class Membership:
             stated = self.cluster_size
             weights = (1 / self.sizes)[self.clusters.codes] if stated is None else 1 / stated
             self._warn_of_double_weighting(weights)
-        for factor in (self.member_weights, self.counts):
+        counts = None if weighting == "first" else self.counts
+        for factor in (self.member_weights, counts):
             if factor is not None:
                 weights *= factor
         return weights
@@ -100,10 +110,10 @@ class Membership:
         return values[self.rows] if isinstance(values, np.ndarray) else values.subset(self.rows)
 
     def first_rows(self) -> "Membership":
-        """Keep only each cluster's first row."""
+        """Keep only the first member of each cluster's first row."""
         first = np.flatnonzero(self.weights("first"))
         first = first[stable_order(self.clusters.codes[first])]
-        amounts = {name: values[first] for name, values in self.amounts.items()}
+        amounts = {name: values[first] for name, values in self.amounts.items() if name != _COUNTS}
         rows = first if self.rows is None else self.rows[first]
         return Membership(Clusters(np.arange(len(first))), rows, self.ids, amounts)
 
@@ -124,9 +134,33 @@ def membership_of(ids: Array | None, amounts: dict[str, Array], n_rows: int) -> 
     """Put together checked codes and amounts. A row is absent if any of its amounts is zero."""
     codes = np.arange(n_rows) if ids is None else ids
     if (rows := present_rows(amounts)) is None:
-        return Membership(Clusters(codes), None, ids, amounts)
+        return Membership(Clusters(codes, counts_among(amounts)), None, ids, amounts)
     amounts = {name: values[rows] for name, values in amounts.items()}
-    return Membership(Clusters(codes[rows]), rows, ids, amounts)
+    return Membership(Clusters(codes[rows], counts_among(amounts)), rows, ids, amounts)
+
+
+def with_counts(ids: Array | None, amounts: dict[str, Array]) -> dict[str, Array]:
+    """Return the amounts, in which `sample_weight` is renamed if it counts members.
+
+    It does if it is whole numbers that add up to no more than each cluster's stated size; they add
+    up to less once some rows are filtered out. Rows whose id is `MISSING` have no say.
+    """
+    if "trials" in amounts or not {"sample_weight", "cluster_size"} <= set(amounts):
+        return amounts
+    weights, sizes = amounts["sample_weight"], amounts["cluster_size"]
+    codes = np.arange(len(weights)) if ids is None else ids
+    is_used = codes != MISSING
+    if (weights[is_used] % 1).any() or not (weights[is_used] > 1).any():
+        return amounts
+    shares = np.bincount(codes[is_used], weights[is_used] / sizes[is_used])
+    if shares.max() > 1 + _ROUNDING:
+        return amounts
+    return {_COUNTS if name == "sample_weight" else name: v for name, v in amounts.items()}
+
+
+def counts_among(amounts: dict[str, Array]) -> Array | None:
+    """Return how many members each row stands for, if not one, from `with_counts`."""
+    return amounts.get("trials", amounts.get(_COUNTS))
 
 
 def present_rows(amounts: dict[str, Array]) -> Array | None:

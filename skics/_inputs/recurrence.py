@@ -1,15 +1,104 @@
-"""Notice rows that are intervals of one member's follow-up, and so are no members."""
+"""Rows that are intervals of one member's follow-up, and so are no members themselves.
+
+Each `table` here is that of a `Survival`.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from skics._core.arrays import Array
-from skics._core.clusters import Clusters, stable_order
+from skics._core.arrays import Array, Data
+from skics._core.clusters import Clusters
 from skics._core.messages import warn
-from skics._inputs.survival import ENTRY, EXIT
+from skics._inputs.ids import factorize
+from skics._inputs.survival import ENTRY, EVENT, EXIT
 from skics.exceptions import SuspiciousGroupsWarning
 
 # With fewer clusters of several rows, either pattern could be chance.
 _ENOUGH_CLUSTERS = 10
+
+
+class Joined(NamedTuple):
+    """For each member, the row in which its follow-up starts and the row in which that ends."""
+
+    first: Array
+    last: Array
+
+
+class Links(NamedTuple):
+    """The rows that start just as another ends, and those others. There are as many of each."""
+
+    is_later: Array
+    is_earlier: Array
+
+
+def links(keys: Array, table: Array, after_events: bool = True) -> Links:
+    """Pair rows of one key, where one enters just as the other leaves. No end serves twice."""
+    span = table[:, EXIT].max() + 1
+    entries = keys * span + table[:, ENTRY]
+    exits = keys * span + table[:, EXIT]
+    if not after_events:
+        exits = np.where(table[:, EVENT] > 0, -1, exits)
+    return Links(_has_partner(entries, exits), _has_partner(exits, entries))
+
+
+def are_intervals(clusters: Clusters, stated_sizes: Array | None, table: Array) -> bool:
+    """Tell whether the times, or the stated sizes, show that some member has several rows.
+
+    One member can enter by chance just as another leaves. So that must be true of every row that
+    enters after its cluster's start, or else leave exactly the stated number of members.
+    """
+    if table[0, ENTRY] < 0:
+        return False
+    is_later = links(clusters.codes, table).is_later
+    if not is_later.any():
+        return False
+    starts = np.minimum.reduceat(table[clusters.order, ENTRY], clusters.starts)
+    if (is_later | (table[:, ENTRY] == starts[clusters.codes])).all():
+        return True
+    n_members = clusters.sum(clusters.members_per_row * ~is_later)
+    return stated_sizes is not None and bool((n_members[clusters.codes] == stated_sizes).all())
+
+
+def are_disjoint(clusters: Clusters, table: Array) -> bool:
+    """Tell whether no two rows of a cluster are ever at risk together."""
+    order = np.lexsort([table[:, EXIT], clusters.codes])
+    is_next = np.diff(clusters.codes[order]) == 0
+    return bool((table[order[1:], ENTRY] >= table[order[:-1], EXIT])[is_next].all())
+
+
+def keys_of(clusters: Clusters, columns: Iterable[Data]) -> Array:
+    """Return codes that are equal for rows of one cluster that agree in all the columns."""
+    keys = clusters.codes
+    for column in columns:
+        codes, distinct = factorize(column)
+        keys = pd.factorize(keys * (len(distinct) + 1) + codes)[0]
+    return keys
+
+
+def join_pieces(
+    clusters: Clusters, stated_sizes: Array | None, table: Array, columns: Iterable[Data]
+) -> Joined | None:
+    """Undo a split of the follow-up; None if there was none, or if `columns` change at a cut.
+
+    Members of a cluster that agree in all the columns are interchangeable, so it does not matter
+    which of their ends goes with which start.
+    """
+    if not are_intervals(clusters, stated_sizes, table):
+        return None
+    n_cuts = links(clusters.codes, table, after_events=False).is_later.sum()
+    keys = keys_of(clusters, columns)
+    cuts = links(keys, table, after_events=False)
+    if not 0 < n_cuts == cuts.is_later.sum():
+        return None
+    first, last = np.flatnonzero(~cuts.is_later), np.flatnonzero(~cuts.is_earlier)
+    by_entry = np.lexsort([table[first, ENTRY], keys[first]])
+    by_exit = np.lexsort([table[last, EXIT], keys[last]])
+    partners = np.empty_like(last)
+    partners[by_entry] = last[by_exit]
+    return Joined(first, partners)
 
 
 def warn_if_rows_are_intervals(
@@ -17,23 +106,32 @@ def warn_if_rows_are_intervals(
 ) -> None:
     """Warn, for weights from counted rows, if a cluster's rows seem to follow one another.
 
-    `table` is that of a `Survival`. Without entry times, the sign is that every row of a cluster
-    but one ends in an event.
+    Without entry times, the sign is that every row of a cluster but one ends in an event.
     """
     has_several = clusters.sizes > 1
     if has_several.sum() < _ENOUGH_CLUSTERS or not np.ptp(clusters.sizes):
         return
-    if table is not None and table[0, ENTRY] >= 0:
-        entry, exit = table[:, ENTRY], table[:, EXIT]
-        order = stable_order(exit)
-        order = order[stable_order(clusters.codes[order])]
-        is_next = np.diff(clusters.codes[order]) == 0
-        if (entry[order[1:]] >= exit[order[:-1]])[is_next].all():
-            _warn()
-            return
+    if (
+        table is not None
+        and table[0, ENTRY] >= 0
+        and (are_disjoint(clusters, table) or are_intervals(clusters, None, table))
+    ):
+        _warn()
+        return
     censored = clusters.sum(events == 0)[has_several]
     if censored.max() == 1 and censored.mean() > 0.5 and ((events == 0) | (events == 1)).all():
         _warn()
+
+
+def _has_partner(own: Array, others: Array) -> Array:
+    """Mark as many of each value in `own` as there are of it in `others`."""
+    order, others = np.argsort(own, kind="stable"), np.sort(others)
+    ordered = own[order]
+    n_before = np.arange(len(own)) - np.searchsorted(ordered, ordered)
+    n_others = np.searchsorted(others, ordered, "right") - np.searchsorted(others, ordered)
+    has_partner = np.empty(len(own), dtype=bool)
+    has_partner[order] = n_before < n_others
+    return has_partner
 
 
 def _warn() -> None:

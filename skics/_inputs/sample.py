@@ -14,7 +14,7 @@ from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Clustering, Common, looked_up
-from skics._inputs.membership import Membership
+from skics._inputs.membership import Membership, counts_among, membership_of, with_counts
 from skics._inputs.numeric import float_array, float_column, read_amounts, surely_finite
 from skics._inputs.tables import column_labels
 
@@ -68,6 +68,11 @@ class Sample:
             self._cache[weighting] = np.divide(weights, weights.sum(), out=weights)
         return self._cache[weighting]
 
+    def weights_of_members(self) -> Array:
+        """Return the weight of each one of a row's members."""
+        counts = self.clusters.counts
+        return self.weights() if counts is None else self.weights() / counts
+
     def subset(self, is_kept: Array) -> "Sample":
         """Keep some rows, and count the sizes afresh."""
         codes = np.where(is_kept, self.clusters.codes, MISSING)
@@ -77,7 +82,15 @@ class Sample:
 
     def weighted_rows(self) -> "Sample":
         """Drop the rows that have no weight, as they are not their clusters' first."""
-        return self.subset(self.weights() > 0) if self.weighting == "first" else self
+        if self.weighting != "first":
+            return self
+        first = self.subset(self.weights() > 0)
+        amounts = {
+            k: v for k, v in first.membership.amounts.items() if v is not first.clusters.counts
+        }
+        return replace(
+            first, membership=membership_of(first.clusters.codes, amounts, first.clusters.count)
+        )
 
 
 @dataclass(frozen=True)
@@ -100,7 +113,7 @@ class Reading:
             amounts[name] = read_amounts(given[name], name, len(codes), remedy, "groups")
             ROW_ARGUMENTS[name].check(amounts[name], None)
             codes = np.where(amounts[name] > 0, codes, MISSING)
-        return cls(codes, amounts, weighting)
+        return cls(codes, with_counts(codes, amounts), weighting)
 
     def sample(self, columns: list[Array], name: str, **factors: Factor) -> Sample:
         """Drop the rows with anything missing, and only then count cluster sizes."""
@@ -116,7 +129,7 @@ class Reading:
             columns, codes = [column[kept] for column in columns], codes[kept]
             amounts = {key: values[kept] for key, values in amounts.items()}
             factors = {key: factor.take(kept) for key, factor in factors.items()}
-        membership = Membership(Clusters(codes), None, None, amounts)
+        membership = Membership(Clusters(codes, counts_among(amounts)), None, None, amounts)
         return Sample(columns, factors, membership, self.weighting, kept)
 
 

@@ -14,7 +14,8 @@ from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import read_outcome
 
 # The columns of a survival outcome as the fit sees it. Times are ranks, with -1 for no entry.
-EXIT, EVENT, ENTRY, STRATUM = range(4)
+# A fifth column may count the members of each row.
+EXIT, EVENT, ENTRY, STRATUM, MEMBERS = range(5)
 _FORMS = (
     "Pass two columns, time and then event; or scikit-survival's structured array; or a formula "
     "such as 'Surv(time, event) ~ x'."

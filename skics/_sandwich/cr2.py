@@ -75,6 +75,14 @@ def _condensed_batches(solution: Solution, clusters: Clusters) -> Iterator[tuple
             residual = objective.y[rows] - times(x, solution.theta)
             x[~present], residual[~present] = 0, 0
             weights = objective.weights[rows]
+            if clusters.counts is not None:
+                # c equal members have the cross-products of one that is sqrt(c) times as long.
+                lengths = np.sqrt(clusters.counts[rows])[:, :, None]
+                x, residual, weights = (
+                    x * lengths,
+                    residual * lengths,
+                    weights / clusters.counts[rows],
+                )
             if len(pieces) == 1 and rows.shape[1] <= 4 * rank:
                 yield members, x, weights, residual
             else:

@@ -38,9 +38,8 @@ class Score:
 
     Attributes
     ----------
-    weights : (n,) each row's say in the pooled moments.
+    weights : (n,) the say of each of a row's members in the pooled moments. `z` is a member's too.
     scales : (n,) what each residual's standard deviation is proportional to.
-    repeats : (n,) how many members each row stands for.
     law : the values that a residual can take and their chances, if the null hypothesis gives them.
     """
 
@@ -49,12 +48,15 @@ class Score:
     clusters: Clusters
     weights: Array
     scales: Any = 1.0
-    repeats: Any = 1.0
     law: tuple[Array, Array] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("scales", "repeats"):
-            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), len(self.z)))
+        object.__setattr__(self, "scales", np.broadcast_to(self.scales, len(self.z)))
+
+    @cached_property
+    def repeats(self) -> Array:
+        """How many members each row stands for."""
+        return self.clusters.members_per_row
 
     def is_to_pool(self, variance: str) -> bool:
         """Tell whether an argument that has passed `check_variance` calls for the pooled test."""
@@ -137,7 +139,7 @@ class Score:
 
     @cached_property
     def _members(self) -> Any:
-        return self.clusters.members(self.repeats * 1.0).T
+        return self.clusters.members(self.repeats).T
 
     def _sums(self, values: Array) -> Array:
         return self._members @ values

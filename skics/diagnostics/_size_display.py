@@ -128,9 +128,8 @@ class ClusterSizeDisplay:
             raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
         weights = rows.weights("observation")
         residuals = rows.select(_residuals(estimator, data.matching(X), data.y))
-        sizes = rows.sizes if rows.cluster_size is None else clusters.mean(rows.cluster_size)
         means = clusters.sum(weights * residuals) / clusters.sum(weights)
-        return cls(sizes, means, ylabel="Cluster mean of residuals").plot(ax)
+        return cls(rows.reported_sizes, means, ylabel="Cluster mean of residuals").plot(ax)
 
     @shared_docs
     def plot(self, ax: Any = None) -> Self:

@@ -216,10 +216,10 @@ def _as_score(
         if second.objective.rarity() * imbalance(gaps) > MOST_SKEWNESS:
             warn_of_rare_events("the test", "Merge rare classes, or test a logistic model of them")
         return None
-    (x, residuals, scales), repeats = parts, 1.0 if rows.counts is None else rows.counts
+    (x, residuals, scales), repeats = parts, rows.clusters.members_per_row
     ours, theirs = (one.objective.weights / repeats for one in (first, second))
     z = (x * ours[:, None]) @ maps[0] - (x * theirs[:, None]) @ maps[1]
-    return Score(z, residuals, rows.clusters, ours, scales, repeats)
+    return Score(z, residuals, rows.clusters, ours, scales)
 
 
 def _influence_gaps(

@@ -18,6 +18,7 @@ from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.types import COV_TYPES, influences
 from skics._sandwich.uncertainty import Uncertainty
 from skics.effects._averager import Averager
+from skics.effects._members import check_rows_of_rates, check_rows_of_survival
 from skics.effects._setting import Column, Settings, lacking_levels, settings_of
 
 # Settings share a pass over the rows, up to this many slopes for each row.
@@ -71,6 +72,10 @@ def standardise(
         [len(values) for _, values in levels], clusters.count, "Set fewer columns or values."
     )
 
+    if times is not None:
+        check_rows_of_survival(fit)
+    elif average == "members":
+        check_rows_of_rates(fit)
     averager = Averager.of(fit, subgroups, levels[-1][1] if times is not None else None, average)
     design, combinations = fit.solution.objective.design, list(itertools.product(*chosen))
     passes = [

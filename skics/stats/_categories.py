@@ -78,11 +78,12 @@ def chisquare(
     reason, form = why_too_few(sample, sums, "x"), np.nan
     if reason is None and errors.max() < _ROUNDING:
         reason = NO_SPREAD
+    own = sample.weights_of_members()
     null = Score(
-        weights[:, None],
+        own[:, None],
         (np.eye(len(chances)) - chances)[:, 1:].take(sample.by.codes, axis=0),
         sample.clusters,
-        weights,
+        own,
         law=((np.eye(len(chances)) - chances)[:, 1:], chances),
     )
     is_pooled = reason != NO_SPREAD and sample.clusters.count > 1 and null.is_to_pool(variance)
@@ -149,7 +150,8 @@ def chi2_contingency(
     statistic, pvalue, df = np.nan, np.nan, None
     if reason is None:
         z, r = (centred_indicators(one.by, weights) for one in (second, first))
-        score = Score(z * weights[:, None], r, clusters, weights)
+        own = second.weights_of_members()
+        score = Score(z * own[:, None], r, clusters, own)
         if score.is_to_pool(variance):
             statistic, pvalue, df = joint_test(
                 *score.wald(scores.sum(axis=0).T, "some cells"), np.inf

@@ -181,10 +181,10 @@ def _joint_df(shares: Array) -> Any:
 
 def _level_means(sample: Sample) -> tuple[float, Array, Array, Array]:
     """Return an offset, the means less that, and the clusters' influences on and shares in them."""
-    counts = by_level(sample)
+    counts = by_level(sample, sample.clusters.counts)
     if sample.weighting != "level":
         weights = sample.weights()
-    elif sample.membership.cluster_size is None:
+    elif sample.membership.cluster_size is None or sample.clusters.counts is not None:
         cells = counts * np.count_nonzero(counts, axis=1, keepdims=True)
         weights = sample.weights("observation") / cells[sample.clusters.codes, sample.by.codes]
     else:
@@ -196,6 +196,6 @@ def _level_means(sample: Sample) -> tuple[float, Array, Array, Array]:
     if reason is None:
         influence = jackknife_influence((weights * means - sums) / (totals - weights))
         if np.ptp(influence, axis=1).max() > 1e-13 * np.abs(x).max() / len(counts):
-            warn_if_rare(sample.x, of_rows, sample.by)
+            warn_if_rare(sample.x, of_rows, sample.clusters, sample.by)
             return offset, means, influence, weights / totals
     return offset, means, np.full(counts.shape, undefined(reason or NO_SPREAD)), weights / totals

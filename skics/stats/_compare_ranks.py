@@ -112,7 +112,7 @@ def _scores(sample: Sample) -> Array:
     """Return the (clusters, levels) scores."""
     weights = sample.weights()
     ranks = Ties.of(sample.x).mid_ranks(weights) - 0.5
-    warn_if_rare(ranks, weights, sample.by)
+    warn_if_rare(ranks, weights, sample.clusters, sample.by)
     sums = by_level(sample, weights * ranks) * sample.clusters.count
     return sums - sums.sum(axis=1, keepdims=True) * np.bincount(sample.by.codes, weights)
 

@@ -108,7 +108,7 @@ class CurveResult:
         Returns
         -------
         table : DataFrame of shape (n_rows, 5)
-            Columns ``estimate, std_error, ci_low, ci_high``, and ``n_at_risk``, which counts rows.
+            Columns ``estimate, std_error, ci_low, ci_high``, and ``n_at_risk``, a plain count.
             The index is any ``by``, any cause, and the time.
         """
         tables, start, fewest = [], KINDS[self._kind].start, np.inf
@@ -390,7 +390,7 @@ def _look_up(curve: dict[str, Any], name: str, points: Array, before: float) -> 
 
 
 def _n_at_risk(curve: dict[str, Any], points: Array) -> Array:
-    """Count the rows with entry < t <= time."""
+    """Count the members with entry < t <= time."""
     n_later = count_up_to(-curve["times"][::-1], -points)
     return np.append(0, curve["n_left"][::-1])[n_later] - count_up_to(
         -curve["entries"][::-1], -points

@@ -1,6 +1,6 @@
 """Weighted curves for times to an event: Kaplan-Meier, Nelson-Aalen and Aalen-Johansen."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar, Unpack
 
 import numpy as np
@@ -16,15 +16,15 @@ from skics._estimates.estimates import Levels
 from skics._estimates.spread import inflation
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
-from skics._inputs.recurrence import warn_if_rows_are_intervals
 from skics._inputs.sample import Factor, Sample, read_sample
-from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events, ranked
+from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events
 from skics._inputs.tables import own_order
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._curve_result import CurveResult, KaplanMeierResult
 from skics.stats._curve_sums import Rows
 from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._follow_up import follow_up
 
 Result = TypeVar("Result", bound=CurveResult)
 # Before the last entry, an event among fewer rows than this can ruin all that follows.
@@ -63,7 +63,7 @@ def kaplan_meier(
     array([0.75, 0.5 , 0.5 ])
     """
     sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
-    return _curves(KaplanMeierResult, "survival", sample, sample.columns[1], cov_type)
+    return _curves(KaplanMeierResult, "survival", sample, cov_type)
 
 
 @statistic()
@@ -98,7 +98,7 @@ def nelson_aalen(
     array([0.25, 0.58])
     """
     sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
-    return _curves(CurveResult, "hazard", sample, sample.columns[1], cov_type)
+    return _curves(CurveResult, "hazard", sample, cov_type)
 
 
 @statistic()
@@ -137,18 +137,19 @@ def cumulative_incidence(
     censored, factor = _censored_level(cause, sample.factors["cause"]), sample.factors["cause"]
     is_cause = np.array([label != censored for label in factor.labels])
     causes = [("cause", plain_levels([label for label in factor.labels if label != censored]))]
-    codes, facts = (
-        (np.cumsum(is_cause) * is_cause)[factor.codes],
-        {"Censored": level_text(censored)},
+    codes = (np.cumsum(is_cause) * is_cause)[factor.codes]
+    factors = {name: one for name, one in sample.factors.items() if name != "cause"}
+    sample = replace(sample, columns=[sample.x, codes, *sample.columns[1:]], factors=factors)
+    return _curves(
+        CurveResult, "incidence", sample, cov_type, causes, {"Censored": level_text(censored)}
     )
-    return _curves(CurveResult, "incidence", sample, codes, cov_type, causes, facts)
 
 
 def _read(common: Common, factors: dict[str, Data], **columns: Data) -> Sample:
     """Read the time, any event and any entry, in that order."""
     if columns["entry"] is None:
         del columns["entry"]
-    sample = read_sample(common, factors, WEIGHTINGS, **columns).weighted_rows()
+    sample = read_sample(common, factors, WEIGHTINGS, **columns)
     if "event" in columns:
         check_events(sample.columns[1], "event", " For competing causes, use cumulative_incidence.")
     return sample
@@ -176,16 +177,13 @@ def _curves(
     result: type[Result],
     kind: str,
     sample: Sample,
-    causes: Array,
     cov_type: str,
     labels: Levels | None = None,
     facts: dict[str, str] | None = None,
 ) -> Result:
     check_option("cov_type", cov_type, SANDWICHES)
-    entry = sample.columns[-1] if len(sample.columns) == 2 + (labels is None) else None
-    survival, by = ranked(sample.x, causes, entry), sample.factors.get("by")
-    if sample.membership.counts_rows(sample.weighting):
-        warn_if_rows_are_intervals(sample.clusters, causes > 0, survival.table)
+    sample, survival = follow_up(sample)
+    by = sample.factors.get("by")
     order = stable_order(survival.table[:, EXIT])
     n_causes = len(labels[0][1]) if labels else 1
     curves = []
@@ -216,6 +214,7 @@ def _curve(
     """Estimate one level's curves, from its rows in `order` of leaving."""
     exit, causes, entry = (survival.table[:, column].take(order) for column in (EXIT, EVENT, ENTRY))
     codes, weights = sample.clusters.codes[order], sample.weights()[order]
+    members = sample.clusters.members_per_row[order].astype(np.int64)
     is_new = np.diff(exit, prepend=-1) > 0
     shares = np.bincount(codes, weights, sample.clusters.count) / weights.sum()
     steps = np.searchsorted(exit[is_new], entry, "right") if entry[0] >= 0 else entry + 1
@@ -234,8 +233,8 @@ def _curve(
         errors[:] = undefined(ONE_CLUSTER, f"The standard error{where}")
     return {
         "times": times,
-        "n_left": len(order) - np.flatnonzero(is_new),
-        "entries": np.sort(survival.times[entry[entry >= 0]]),
+        "n_left": np.cumsum(members[::-1])[::-1][is_new],
+        "entries": np.sort(survival.times[entry.repeat(members)]) if entry[0] >= 0 else np.empty(0),
         "rows": {field.name: getattr(rows, field.name) for field in fields(rows)},
         "whole": whole,
         "values": np.array(values),

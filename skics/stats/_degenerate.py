@@ -50,15 +50,17 @@ def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
     )
 
 
-def warn_if_rare(x: Array, weights: Array, by: Factor | None = None) -> None:
+def warn_if_rare(x: Array, weights: Array, clusters: Clusters, by: Factor | None = None) -> None:
     """Warn if events are too rare for a test of the mean, or of some level against the rest."""
-    if not (skewness := rarity(x)):
+    if not (skewness := rarity(x, clusters.counts)):
         return
+    counts = clusters.members_per_row
+    weights = weights / counts
     if by is None:
-        if skewness * imbalance(weights) > MOST_SKEWNESS:
+        if skewness * imbalance(weights, counts) > MOST_SKEWNESS:
             warn_of_rare_events("the mean", "For a 0/1 outcome, use stats.chisquare")
         return
-    own = np.array([np.bincount(by.codes, weights**power) for power in (1, 2, 3)])
+    own = np.array([np.bincount(by.codes, counts * weights**power) for power in (1, 2, 3)])
     rest = own.sum(axis=1, keepdims=True) - own
     cubes, squares = (
         own[2] / own[0] ** 3 - rest[2] / rest[0] ** 3,

@@ -51,7 +51,7 @@ def _summary(sample: Sample) -> list[float]:
     error = error_of_mean(weights * deviations, sample.clusters)
     quartiles = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
     return [
-        len(x),
+        sample.membership.sizes.sum(),
         sample.clusters.count,
         mean,
         spread,

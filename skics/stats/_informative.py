@@ -86,11 +86,12 @@ def informative_size_test(
     codes, spreads = np.argsort(arranged)[clusters.codes[ties.order]], None
     middle = np.abs(weighted_cdf[:-1] - 0.5).argmin() if len(ends) > 1 else 0
     below = (ties.dense() <= middle) - weighted_cdf[middle]
-    if (score := Score(steps[:, None], below[:, None], clusters, weights)).is_to_pool(variance):
+    counts = clusters.members_per_row
+    score = Score((steps / counts)[:, None], below[:, None], clusters, weights / counts)
+    if score.is_to_pool(variance):
         rho = score.correlation
-        spreads = np.sqrt(rho * clusters.sum(steps) ** 2 + (1 - rho) * clusters.sum(steps**2))[
-            arranged
-        ]
+        variances = rho * clusters.sum(steps) ** 2 + (1 - rho) * clusters.sum(steps**2 / counts)
+        spreads = np.sqrt(variances)[arranged]
     gaps = _Gaps(
         seed, codes, steps[ties.order], ends, clusters.sum(steps)[arranged], weighted_cdf, spreads
     )

@@ -22,6 +22,12 @@ def read_levels(
     if by is None:
         raise ValueError(f"{name} must hold each row's level; got None.")
     sample = read_sample(common, factors, weightings, **columns).weighted_rows()
+    check_levels(sample, name, instead)
+    return sample
+
+
+def check_levels(sample: Sample, name: str, instead: str | None = None) -> None:
+    """Require the levels that `read_levels` does, of a factor that was passed as `name`."""
     k, m = len(sample.by.labels), sample.clusters.count
     if k < 2 or (instead and k > 2):
         remedy = f"Use {instead} for more." if k > 2 else f"Check that {name} is the right column."
@@ -34,7 +40,6 @@ def read_levels(
     check_memory(
         6.0 * m * k, f"A table of {m:,} clusters by {k:,} levels", f"Merge levels of {name}."
     )
-    return sample
 
 
 def by_level(sample: Sample, values: Array | None = None) -> Array:

@@ -5,14 +5,21 @@ from typing import Unpack
 import numpy as np
 
 from skics._core.arrays import EPS, Data
+from skics._core.clusters import WEIGHTINGS
 from skics._core.results import TestResult, quadratic_form
 from skics._fitting.risk_sets import Hazards, RiskSets
 from skics._inputs.keywords import Common, statistic
-from skics._inputs.recurrence import warn_if_rows_are_intervals
-from skics._inputs.survival import EVENT, STRATUM, check_events, ranked
+from skics._inputs.sample import read_sample
+from skics._inputs.survival import EVENT, STRATUM, check_events
 from skics._sandwich.pooled import Score, check_variance
 from skics.stats._degenerate import undefined, why_too_few
-from skics.stats._levels import by_level, centred_indicators, chi_square_result, read_levels
+from skics.stats._follow_up import follow_up
+from skics.stats._levels import (
+    by_level,
+    centred_indicators,
+    check_levels,
+    chi_square_result,
+)
 
 
 @statistic()
@@ -54,11 +61,13 @@ def logrank(
     """
     check_variance(variance)
     times = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
-    sample = read_levels({"by": by, "strata": strata}, common, **times)
+    if by is None:
+        raise ValueError("by must hold each row's level; got None.")
+    sample = read_sample(common, {"by": by, "strata": strata}, WEIGHTINGS, **times)
     check_events(sample.columns[1], "event")
-    table, weights = ranked(*sample.columns).table, sample.weights()
-    if sample.membership.counts_rows(sample.weighting):
-        warn_if_rows_are_intervals(sample.clusters, table[:, EVENT], table)
+    sample, survival = follow_up(sample)
+    check_levels(sample, "by")
+    table, weights = survival.table, sample.weights()
     if strata is not None:
         table[:, STRATUM] = sample.factors["strata"].codes
     reason, form = why_too_few(sample, by_level(sample)), np.nan
@@ -70,7 +79,8 @@ def logrank(
         form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
         if variance != "robust" and not np.isnan(form):
             z, residuals, scales = hazards.row_parts(x)
-            score = Score(z * weights[:, None], residuals, sample.clusters, weights, scales)
+            own = sample.weights_of_members()
+            score = Score(z * own[:, None], residuals, sample.clusters, own, scales)
             if score.is_to_pool(variance):
                 form = score.wald(scores.sum(axis=0)[:, None], "the events")[0]
     if np.isnan(form):

@@ -175,7 +175,7 @@ def _mean_test(
         reason = NO_SPREAD
     z = undefined(reason) if reason else standardised((scores + shares * (estimate - null)) / unit)
     if reason is None:
-        warn_if_rare(x, weights)
+        warn_if_rare(x, weights, clusters)
     return MeanResult(
         statistic=z,
         pvalue=float(pvalue_of(z, alternative=alternative)),

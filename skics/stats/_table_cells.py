@@ -37,32 +37,20 @@ class Variable(NamedTuple):
     missing: tuple[int, ...] = ()
 
 
-def members_of(sample: Sample) -> Array:
-    """Return how many members each row stands for.
-
-    That is one, unless the weights are whole numbers that add up to the clusters' stated sizes.
-    """
-    weights, sizes = sample.membership.member_weights, sample.membership.cluster_size
-    if weights is None or sizes is None or (weights % 1).any():
-        return np.ones(len(sample.x), dtype=np.int64)
-    adds_up = (sample.clusters.sum(weights)[sample.clusters.codes] == sizes).all()
-    return (weights if adds_up else np.ones(len(weights))).astype(np.int64)
-
-
 def describe_column(
     column: pd.Series, name: str, sample: Sample, parts: list[Array], by_median: bool
 ) -> Variable:
     """Describe a column on its own complete rows."""
-    missing, members = is_missing(column), members_of(sample)
+    missing, members = is_missing(column), sample.clusters.members_per_row
     gaps = tuple(int(members @ (missing & part)) for part in parts)
     if missing.all():
         return Variable({}, missing=gaps)
     values, weights = as_operand(column[~missing]), sample.subset(~missing).weights()
     shares = [(w := weights * part[~missing]) / (w.sum() or 1) for part in parts]
     if by_median or not (is_factor(values) or values.isin([0, 1]).all()):
-        return describe_numbers(float_column(values, name, None), shares, by_median)._replace(
-            missing=gaps
-        )
+        return describe_numbers(
+            float_column(values, name, None), shares, by_median, members[~missing]
+        )._replace(missing=gaps)
     refuse_numbers_as_text(values, name, " If they are labels, make it a Categorical.")
     codes, levels = read_factor(values, name)
     chances, names = np.array([np.bincount(codes, w) for w in shares]), [*map(level_text, levels)]
@@ -84,11 +72,14 @@ def describe_column(
     )
 
 
-def describe_numbers(x: Array, shares: list[Array], by_median: bool) -> Variable:
+def describe_numbers(
+    x: Array, shares: list[Array], by_median: bool, members: Array | None = None
+) -> Variable:
     """Describe numbers under each part's weights, which sum to one unless it is empty."""
     low, high = quantile_of(x, shares[0], np.array([0.25, 0.75])) if by_median else (0, 0)
     # Two digits of the spread must show, and outliers have no say about quartiles.
-    form = f"z.{max(decimals(min(high - low or abs(high) or np.inf, x.std())), 1)}f"
+    deviation = np.sqrt(np.cov(x, ddof=0, aweights=members))
+    form = f"z.{max(decimals(min(high - low or abs(high) or np.inf, deviation)), 1)}f"
     cells, moments = [], []
     for weights in shares:
         mean, deviations = centred(x, weights) if weights.any() else (np.nan, x)

@@ -16,7 +16,7 @@ from skics._inputs.door import Table
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._table_cells import Variable, describe_column, describe_numbers, members_of
+from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
 Variables = list[tuple[str, Variable]]
 
@@ -84,7 +84,8 @@ def table_one(
     blank = pd.Series(
         0.0, frame.native.index if isinstance(frame.native, pd.DataFrame) else range(frame.shape[0])
     )
-    sample = read_sample(common, {"by": by}, frame=blank).weighted_rows()
+    sample = read_sample(common, {"by": by}, frame=blank)
+    sizes, sample = sample.membership.reported_sizes, sample.weighted_rows()
     shown, rows = check_labels(labels, names), np.flatnonzero(sample.kept)
     levels = ["Overall", *map(level_text, () if by is None else sample.by.labels)]
     parts = [
@@ -101,7 +102,9 @@ def table_one(
         for at, name in enumerate(names)
         if at not in taken
     ]
-    return (_long if layout == "long" else _journal)(variables, sample, parts, levels)
+    if layout == "long":
+        return _long(variables, sample, parts, levels)
+    return _journal(variables, sample, parts, levels, sizes)
 
 
 def _long(
@@ -111,10 +114,13 @@ def _long(
         (("Rows", ""), [f"{part.sum():,}" for part in parts]),
         (("Clusters", ""), [f"{len(_clusters_in(sample, part)):,}" for part in parts]),
     ]
+    if (counts := sample.clusters.counts) is not None:
+        table.insert(1, (("Members", ""), [f"{counts @ part:,.0f}" for part in parts]))
+    missing = "(missing rows)" if counts is None else "(missing members)"
     for name, variable in variables:
         table += [((name, statistic), row) for statistic, row in variable.cells.items()]
         if any(variable.missing):
-            table.append(((name, "(missing rows)"), [f"{count:,}" for count in variable.missing]))
+            table.append(((name, missing), [f"{count:,}" for count in variable.missing]))
     keys, cells = zip(*table, strict=True)
     return pd.DataFrame(
         cells, pd.MultiIndex.from_tuples(keys, names=["variable", "statistic"]), levels
@@ -122,19 +128,17 @@ def _long(
 
 
 def _journal(
-    variables: Variables, sample: Sample, parts: list[Array], levels: list[str]
+    variables: Variables, sample: Sample, parts: list[Array], levels: list[str], sizes: Array
 ) -> pd.DataFrame:
-    members, present = members_of(sample), [_clusters_in(sample, part) for part in parts]
-    noun = "members" if members.max() > 1 else "rows"
+    clusters, present = sample.clusters, [_clusters_in(sample, part) for part in parts]
+    members, noun = clusters.members_per_row, "rows" if clusters.counts is None else "members"
     heads = [
-        f"{level} ({members @ part:,} {noun}, {len(some):,} clusters)"
+        f"{level} ({members @ part:,.0f} {noun}, {len(some):,} clusters)"
         for level, part, some in zip(levels, parts, present, strict=True)
     ]
-    clusters, stated = sample.clusters, sample.membership.cluster_size
-    sizes = clusters.sizes * 1.0 if stated is None else clusters.mean(stated)
     each = [np.bincount(some, minlength=clusters.count) / len(some) for some in present]
     rows = []
-    for name, variable in [("Cluster size", describe_numbers(sizes, each, True)), *variables]:
+    for name, variable in [("Cluster size", describe_numbers(1.0 * sizes, each, True)), *variables]:
         gap = [f"{variable.gap:z.2f}" if np.isfinite(variable.gap) else ""] * (len(levels) == 3)
         if variable.counts is None:
             rows += [(f"{name}, {k}", row + gap) for k, row in variable.cells.items()] or [

@@ -115,14 +115,14 @@ class Coding:
         factors = self.outcomes * with_outcome + self._factors()
         return list(dict.fromkeys(name for one in factors for name in self._compiled(one).columns))
 
-    def outcome(self, frame: Frame, n_rows: int) -> Data:
+    def outcome(self, frame: Frame, n_rows: int, counts: Array | None = None) -> Data:
         """Return the left side: one column, or a table of them."""
         columns = {}
         for factor in self.outcomes:
             if self.is_learning:  # an earlier call may have had absent rows too
                 self.states.pop(factor[0], None)
                 self.summaries.pop(factor[0], None)
-            values = self._values(factor, frame, n_rows)
+            values = self._values_of_members(factor, frame, n_rows, counts)
             if isinstance(values, Declared):
                 values = self._declared_outcome(factor, values)
             elif not is_factor(values):
@@ -138,13 +138,7 @@ class Coding:
         """Fix the levels and transforms from these rows, and return their features."""
         values = {}
         for factor in self._factors():
-            compiled = self._compiled(factor)
-            if counts is not None and compiled.n_states:  # knots are those of the members
-                check_memory(8.0 * counts.sum(), f"{factor[0]} of every trial", "Compute it first.")
-                members = np.repeat(np.arange(n_rows), counts.astype(np.intp))
-                self._evaluate(factor, _take(frame, members, compiled.columns))
-                del self.summaries[factor[0]]
-            values[factor] = found = self._values(factor, frame, n_rows)
+            values[factor] = found = self._values_of_members(factor, frame, n_rows, counts)
             if is_factor(found):
                 if not isinstance(found, Declared):
                     remedy = f" If they are labels, write C({factor[0]})."
@@ -198,6 +192,22 @@ class Coding:
         if compiled.is_name:
             return column_name("X", compiled.text)
         return f"{compiled.text}, from column {listing(dict.fromkeys(compiled.columns))} of X,"
+
+    def _values_of_members(
+        self, factor: Factor, frame: Frame, n_rows: int, counts: Array | None
+    ) -> Any:
+        """Evaluate a factor so that its knots, summaries and ranks are those of the members."""
+        compiled = self._compiled(factor)
+        learns = compiled.n_states or compiled.n_summaries or not compiled.is_row_wise
+        if counts is None or not learns:
+            return self._values(factor, frame, n_rows)
+        check_memory(8.0 * counts.sum(), f"{factor[0]} of every member", "Compute it first.")
+        repeats = counts.astype(np.intp)
+        members = _take(frame, np.repeat(np.arange(n_rows), repeats), compiled.columns)
+        values = self._values(factor, members, int(repeats.sum()))
+        if factor[0] in self.not_row_wise:
+            return take_values(values, np.cumsum(repeats) - repeats)
+        return self._values(factor, frame, n_rows)
 
     def _values(self, factor: Factor, frame: Frame, n_rows: int) -> Any:
         """Evaluate a factor. New rows get only values that they would have each by itself."""
@@ -312,6 +322,17 @@ def plain_name(text: str) -> str:
 def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:
     """Return some rows of some columns."""
     return {name: frame[name].take(rows).reset_index(drop=True) for name in names}
+
+
+def take_values(values: Any, rows: Array) -> Any:
+    """Return some rows of anything that a factor gives."""
+    if isinstance(values, Declared):
+        return values._replace(data=take_values(values.data, rows))
+    if isinstance(values, dict):
+        return {name: take_values(column, rows) for name, column in values.items()}
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.take(rows).reset_index(drop=True)
+    return np.asarray(values)[rows]
 
 
 def same_values(one: Array, other: Array) -> bool:
