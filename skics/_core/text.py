@@ -1,6 +1,7 @@
 """Numbers as a reader of a paper expects them."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from skics._core.messages import listing
 # Beyond this many digits on either side of the point, use powers of ten.
 _MOST_DIGITS = 7
 _FIXED_SPACE = "\N{NO-BREAK SPACE}"
+_PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 LAYOUTS = ("long", "journal")
 
 
@@ -90,3 +92,10 @@ def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.D
 def indented(label: str) -> str:
     """Set a level in under its heading, by spaces that HTML, LaTeX and spreadsheets keep."""
     return 2 * _FIXED_SPACE + label
+
+
+def plain_name(text: str) -> str:
+    """Return what a reader would call a factor: stage for C(stage), and a / b for I(a / b)."""
+    if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
+        text = match[1]
+    return text.replace("`", "")

@@ -6,8 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from skics._core.text import check_labels, indented, journal_table, level_text, pvalue_text
-from skics._inputs.formula.coding import plain_name
+from skics._core.text import (
+    check_labels,
+    indented,
+    journal_table,
+    level_text,
+    plain_name,
+    pvalue_text,
+)
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _REFERENCE = "Reference"

@@ -1,7 +1,6 @@
 """A formula, with all that it has learned from the training rows."""
 
 import copy
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -13,6 +12,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import Clusters
 from skics._core.messages import listing
+from skics._core.text import plain_name
 from skics._inputs.door import Table
 from skics._inputs.formula.expressions import Declared, Expression
 from skics._inputs.formula.factors import (
@@ -29,7 +29,6 @@ from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_c
 Frame: TypeAlias = dict[str, pd.Series]
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
-_PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
 
 @dataclass
@@ -310,13 +309,6 @@ class Coding:
                 found = given._replace(data=as_levels(given.data, levels, self._name(factor)))
             parts[factor[0]] = found
         return lay_out(self.terms, self.intercept, parts, n_rows)
-
-
-def plain_name(text: str) -> str:
-    """Return what a reader would call a factor: stage for C(stage), and a / b for I(a / b)."""
-    if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
-        text = match[1]
-    return text.replace("`", "")
 
 
 def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:
