@@ -67,6 +67,11 @@ def make(kind="linear", n_clusters=60, seed=0, largest=9):
     return X, y + rng.standard_t(5, len(y)), groups
 
 
+def same_summary(one, other, **tolerances):
+    """Compare tables of estimates, in which a quantity with no null value has no test."""
+    close(one.dropna(axis=1, how="all"), other.dropna(axis=1, how="all"), **tolerances)
+
+
 def same_fit(one, other, **tolerances):
     close(one.params_, other.params_, **tolerances)
     close(one.params_cov_, other.params_cov_, **tolerances)

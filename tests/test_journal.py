@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from skics import cluster_weights, datasets, pool, stats
+from skics.effects import adjusted_means
 from tests.helpers import Linear, Logistic, Ordinal, close
 
 D = datasets.load_pbc_visits().frame
@@ -71,7 +72,18 @@ def test_a_report_names_levels_plainly():
     table, long = model.report(layout="journal", labels={"sex": "Sex"}).table, model.report().table
     times = "\N{MULTIPLICATION SIGN}"
     assert labels(table) == [
-        *["Sex", "f", "m", "age / 10", "stage", "1", "2", "3", "4", "bili > 3"],
+        *[
+            "Sex (at age / 10 = 0)",
+            "f",
+            "m",
+            "age / 10 (at Sex = f)",
+            "stage",
+            "1",
+            "2",
+            "3",
+            "4",
+            "bili > 3",
+        ],
         *[f"Sex {times} age / 10", f"m {times} age / 10"],
     ]
     assert table.iloc[[1, 6], 0].tolist() == ["Reference"] * 2
@@ -144,3 +156,51 @@ def test_text_stays_text_on_the_way_out(name, tmp_path):
     latex = table.to_latex(escape=True)
     assert r"50\% a\_b" in latex
     assert not re.search(r"(?<!\\)[%_]", latex)
+
+
+@pytest.mark.parametrize(
+    ("right", "headings"),
+    [
+        ("sex + sex:treatment", ["sex (at treatment = Control)", "treatment within sex"]),
+        ("sex + sex:low", ["sex (at low = 0)", "low within sex"]),
+        (
+            "sex * treatment",
+            [
+                "sex (at treatment = Control)",
+                "treatment (at sex = Female)",
+                "sex \N{MULTIPLICATION SIGN} treatment",
+            ],
+        ),
+        ("low * C(sex, contr.sum)", ["low (averaged over sex)", "sex (at low = 0)"]),
+        ("0 + sex:treatment", ["Combinations of sex and treatment"]),
+    ],
+)
+def test_headings_say_what_a_term_of_an_interaction_means(pups, right, headings):
+    model = Linear(formula=f"weight ~ {right}", cov_type="CR2").fit(pups.frame, groups="litter")
+    shown = [
+        label for label in model.report(layout="journal").table.index if label == label.lstrip()
+    ]
+    assert shown[: len(headings)] == headings
+
+
+@pytest.mark.parametrize("weighting", ["cluster", "first"])
+def test_a_report_and_table_one_agree_on_sizes(pups, weighting):
+    d = pups.frame[pups.frame["litter"] <= 8]
+    model = Linear(formula="weight ~ 1", cov_type="CR2", weighting=weighting)
+    facts = model.fit(d, groups="litter").report().facts
+    table = stats.table_one(
+        ["weight"], groups="litter", data=d, layout="journal", weighting=weighting
+    )
+    assert facts["Clusters"].endswith("(median 13)")
+    assert table.iloc[0, 0].startswith("13.0 ")
+    assert table.columns[0].startswith(f"Overall ({facts['Rows'].split()[0]} rows")
+
+
+def test_stated_sizes_decide_whom_a_result_describes():
+    rows, pooled = {"groups": "id", "cluster_size": 1}, "a typical member, with all clusters pooled"
+    model = Linear(formula="albumin ~ sex")
+    assert model.fit(D, **rows).report().facts["Describes"] == pooled
+    assert adjusted_means(model, D, by="sex", **rows).report().facts["Describes"] == pooled
+    assert pooled in stats.table_one(["age"], data=D, layout="journal", **rows).index[-1]
+    curve = stats.kaplan_meier("futime", D["status"] == 2, data=D, **rows)
+    assert curve.at(1000).report().facts["Describes"] == pooled

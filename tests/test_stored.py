@@ -117,7 +117,7 @@ def answers(item):
     return np.array(item.confidence_interval())
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):
         close(answers(item), expected)

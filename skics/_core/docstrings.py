@@ -102,8 +102,8 @@ confidence_level : float, default=0.95
     Between 0 and 1.""",
     "exponentiate": """
 exponentiate : bool, default=False
-    Give estimates and limits as odds, rate or hazard ratios, in a model that has them. Standard
-    errors and tests stay on the log scale.""",
+    Give estimates and limits as odds, rate or hazard ratios; or, where a formula's left side is
+    a logarithm, as ratios of geometric means. Standard errors and tests stay on the log scale.""",
     "x": """
 x : array-like of shape (n_samples,)
     The values.""",

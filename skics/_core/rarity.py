@@ -23,7 +23,7 @@ def rarity(y: Array, counts: Array | None = None) -> float:
     """
 
     def total(is_counted: Array) -> float:
-        return np.count_nonzero(is_counted) if counts is None else counts @ is_counted
+        return float(np.count_nonzero(is_counted) if counts is None else counts @ is_counted)
 
     low, high, n_members = y.min(), y.max(), len(y) if counts is None else counts.sum()
     if low == high or 2 * max(total(y == low), total(y == high)) <= n_members:

@@ -9,12 +9,6 @@ import pandas as pd
 from skics._core.docstrings import public
 from skics._core.results import table_from_plain
 
-WHOM = {
-    "cluster": "a typical member of a typical cluster",
-    "observation": "a typical member, with all clusters pooled",
-    "first": "the first row of a typical cluster",
-}
-
 
 @public("skics")
 @dataclass(frozen=True, repr=False)

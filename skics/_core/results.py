@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ from scipy import special
 
 from skics._core.arrays import EPS, Array
 from skics._core.checks import check_confidence_level
+from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public
+from skics._core.text import level_text
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 # A 5% test that the design predicts to reject this often gets a correction, if there is one.
@@ -118,6 +120,17 @@ class TestResult:
     levels: tuple[Any, ...] | None = None
     _estimate: Any = None
     _interval_df: Any = np.inf
+    _null: Any = 0.0  # the estimate's value under the null hypothesis
+    _description: Description | None = None
+    _missing_information: Any = None
+    _scale: ClassVar[str] = "identity"  # on which the interval is symmetric
+
+    @property
+    def missing_information(self) -> Any:
+        """The share of the information that missing values took; only after ``pool``."""
+        if self._missing_information is None:
+            raise AttributeError("Only the result of skics.pool has missing_information.")
+        return self._missing_information
 
     @property
     def estimate(self) -> Any:
@@ -153,15 +166,21 @@ class TestResult:
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A private subclass, with its own kind of interval, is stored by name and not by path.
         if type(self).__module__.startswith("skics.") and "._" in type(self).__module__:
-            return TestResult._restore, (type(self).__name__, vars(self))
+            return TestResult._restore, (type(self).__name__, self.__getstate__())
         return super().__reduce_ex__(protocol)
 
     @classmethod
     def _restore(cls, kind: str, attributes: dict[str, Any]) -> Self:
         kind = {"AreaResult": "ProbabilityResult"}.get(kind, kind)  # its name in format 2
         result = object.__new__(next(k for k in cls.__subclasses__() if k.__name__ == kind))
-        vars(result).update(attributes)
+        result.__setstate__(attributes)
         return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_description": description_to_plain(self._description)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored, _description=description_from_plain(stored.get("_description")))
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.statistic, self.pvalue))
@@ -171,6 +190,8 @@ class TestResult:
         fields = {name: getattr(self, name) for name in names}
         if self.levels is not None:
             fields["levels"] = tuple(v if isinstance(v, int) else str(v) for v in self.levels)
+        if len(self.levels or ()) == 2 and isinstance(self.estimate, float):
+            fields["difference"] = "{} - {}".format(*map(level_text, self.levels or ()))
         if self.alternative != "two-sided":
             fields["alternative"] = self.alternative
         return describe_fields("TestResult", fields)
@@ -250,10 +271,10 @@ def wald_table(
     return pd.DataFrame(columns, index=index)
 
 
-def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+def exponentiated(table: pd.DataFrame, base: float = np.e) -> pd.DataFrame:
     """Turn a `wald_table` of logarithms into ratios. The errors and tests stay as they are."""
     with np.errstate(over="ignore"):
-        return table.assign(**np.exp(table[["estimate", "ci_low", "ci_high"]]))
+        return table.assign(**np.exp(table[["estimate", "ci_low", "ci_high"]] * np.log(base)))
 
 
 def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:
@@ -290,6 +311,8 @@ def sign_flip_test(vectors: Any, negligible: float) -> tuple[float, float, Any]:
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ProbabilityResult(TestResult):
     """A test of probabilities, whose intervals are formed on the logit scale."""
+
+    _scale: ClassVar[str] = "logit"
 
     def _limit(self, side: int, critical: Any) -> Any:
         slope = np.where(np.isnan(self.standard_error), 1, self.estimate * (1 - self.estimate))

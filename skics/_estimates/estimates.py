@@ -1,6 +1,5 @@
 """Any estimates, with the verbs that a paper needs."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,19 +10,27 @@ import pandas as pd
 
 from skics._core.arrays import Array, check_memory, cross_product, nan_where
 from skics._core.checks import check_confidence_level, check_option
+from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.report import Report
-from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
-from skics._core.text import check_labels, level_text, text_table
+from skics._core.results import TestResult, exponentiated, pvalue_of, table_to_plain, wald_table
+from skics._core.text import text_table
+from skics._estimates.levels import (
+    Level,
+    Role,
+    comparisons,
+    interactions,
+    labelled,
+    modifiers,
+    product_index,
+)
 from skics._estimates.multiplicity import holm, max_t
 from skics._estimates.plots import draw_forest
-from skics._estimates.scales import COMPARISONS, SCALES, limits
+from skics._estimates.scales import COMPARISONS, SCALES, distances, limits
 from skics._estimates.spread import NEGLIGIBLE, Spread
 from skics._sandwich.validity import rests_on_too_few
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
-
-Levels = list[tuple[str, list[Any]]]
 
 
 @public("skics")
@@ -31,8 +38,8 @@ Levels = list[tuple[str, list[Any]]]
 class Estimates:
     """Some estimates with their joint covariance: adjusted means, points on curves and the like.
 
-    The rows are the product of one or more index levels, of which the first varies slowest and is
-    the one that is compared.
+    The rows are the product of one or more index levels. The first varies slowest, and is the one
+    that is compared. Each other is a subgroup, or a repeat such as the time, class or cause.
 
     Attributes
     ----------
@@ -53,14 +60,16 @@ class Estimates:
 
     quantity: str
     n_clusters: int
-    _levels: Levels
+    _levels: list[Level]
     _values: Array  # less `_offset`, which keeps differences accurate
     _spread: dict[str, Any]
     _scales: str | list[str] = "identity"  # for the limits of all rows, or of each
     _offset: float = 0.0
-    _is_comparable: bool = True
+    _nulls: float | list[float] = np.nan  # what all rows are tested against, or each; NaN for none
     _title: str = ""
-    _facts: dict[str, str] | None = None
+    _description: Description | None = None  # None only if stored by format 3 or before
+    _facts: dict[str, str] | None = None  # the text that those formats stored instead
+    _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
     _cause: str = "too few clusters bear on them"  # of any NaN
 
     @property
@@ -94,8 +103,9 @@ class Estimates:
         -------
         table : DataFrame of shape (n_estimates, 7)
             The columns of a model's ``summary``. A probability has logit limits, a survival
-            log-log limits, and a rate log limits. The error and the test against zero stay on the
-            estimate's own scale.
+            log-log limits, and a rate log limits; the standard error stays on the estimate's own
+            scale. A mean is tested against zero, and calibration against perfect calibration. Any
+            other quantity, such as a risk, has no null value, and so a NaN statistic and p-value.
         """
         level, values = check_confidence_level(confidence_level), self._offset + self._values
         table = self._tabulate(
@@ -106,7 +116,15 @@ class Estimates:
         for scale in set(scales):
             at, counts = scales == scale, self._spread["counts"]
             bounds[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
-        return table.assign(ci_low=bounds[0], ci_high=bounds[1])
+        table = table.assign(ci_low=bounds[0], ci_high=bounds[1])
+        if self._description is None:  # earlier releases tested everything against zero
+            return table
+        nulls = np.resize(self._nulls, len(values))
+        statistics = np.empty(len(values))
+        for scale in set(scales):
+            at = scales == scale
+            statistics[at] = distances(scale, values[at], errors[at], nulls[at])
+        return table.assign(statistic=statistics, pvalue=pvalue_of(statistics, df))
 
     @shared_docs
     def contrast(
@@ -174,7 +192,10 @@ class Estimates:
 
     @shared_docs
     def interaction_test(self, scale: str = "difference") -> TestResult:
-        """Test that each contrast is the same in all combinations of the other index levels.
+        """Test that each contrast is the same in all subgroups, at each time, class or cause.
+
+        Without subgroups it tests that the contrasts are the same at all times, or for
+        ``trial_means`` without times, under both estimands.
 
         Parameters
         ----------
@@ -185,14 +206,20 @@ class Estimates:
         result : TestResult
             A Wald test, referred as a model's joint tests are.
         """
-        matrix, n_others = self._pairs(scale, None)[0], len(self._values) // len(self._levels[0][1])
-        if n_others < 2:
-            raise ValueError(
-                f"There is only one comparison of {self._levels[0][0]}, so no interaction to test. "
-                "Ask for subgroups, a second column or several times."
+        check_option("scale", scale, list(COMPARISONS))
+        across = modifiers(self._levels)
+        result = self._test(interactions(self._levels, across), scale)
+        unmodelled = [self._levels[at].name for at in across if self._levels[at].lacks_term]
+        if unmodelled and not np.isnan(result.pvalue):
+            compared = self._levels[0].name
+            warn(
+                f"The model has no term for the interaction of {compared!r} with "
+                f"{listing(unmodelled)}, so the subgroups' contrasts differ only through its link "
+                "and their other covariates, and this p-value is no evidence of effect "
+                f"modification. Add the product term, as in {compared} * {unmodelled[0]}.",
+                UserWarning,
             )
-        matrix = matrix.reshape(-1, n_others, len(self._values))
-        return self._test((matrix[:, 1:] - matrix[:, :1]).reshape(-1, len(self._values)), scale)
+        return result
 
     @shared_docs
     def report(self, labels: Mapping[Any, str] | None = None) -> Report:
@@ -201,20 +228,19 @@ class Estimates:
         Parameters
         ----------
         labels : dict, default=None
-            The text to show for some names or values of the index.
+            The text to show for parts of the index. A key is a level's name; a pair of a name and
+            a value, as in ``("female", 1)``; or a bare value of the compared level.
 
         Returns
         -------
         report : Report
             It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
         """
-        shown = check_labels(labels, [v for name, values in self._levels for v in (name, *values)])
-        summary = self.summary()
-        summary.index = product_index(
-            [(shown.get(k, k), [shown.get(v, level_text(v)) for v in vs]) for k, vs in self._levels]
-        )
+        index = product_index(labelled(self._levels, labels))
+        summary = self.summary().set_axis(index)
         table = text_table(summary, self.quantity, 0.95, is_ratio=False).iloc[:, :1]
-        facts = {"Clusters": f"{self.n_clusters:,}"} | (self._facts or {})
+        facts = {"Clusters": f"{self.n_clusters:,}"}
+        facts |= (self._facts or {}) if self._description is None else self._description.facts()
         return Report(self._title or self.quantity, facts, table_to_plain(table))
 
     @shared_docs
@@ -233,10 +259,11 @@ class Estimates:
         {plot_options}
         """
         if scale is None:
-            table, name = self.summary(confidence_level), self.quantity
+            table, name = self.summary(confidence_level), self._named(self.quantity)
         else:
             table = self.contrast(scale, None, confidence_level)
             name = "Odds ratio" if scale == "odds_ratio" else f"{self.quantity} {scale}"
+            name = self._named(name)
         return draw_forest(
             ax, table, f"{name}, with {100 * confidence_level:g}% interval", scale, style
         )
@@ -245,42 +272,31 @@ class Estimates:
     def _each(self) -> Array:
         return np.eye(len(self._values))
 
-    def _pairs(self, scale: str, reference: Any) -> tuple[Array, Levels]:
+    def _named(self, quantity: str) -> str:
+        """Add the outcome and its event to the name of a quantity, for an axis."""
+        described = self._description
+        is_of_time = self.quantity == "Survival" or (described and described.n_events is not None)
+        subject = None if described is None or is_of_time else described.subject()
+        return quantity if subject is None else f"{quantity} of {subject}"
+
+    def _pairs(self, scale: str, reference: Any) -> tuple[Array, list[Level]]:
         """Return the matrix of the comparisons, and the levels of their index."""
         check_option("scale", scale, list(COMPARISONS))
-        (name, values), *others = self._levels
-        if len(values) < 2 or not self._is_comparable:
-            fault = f"only one value of {name!r}" if len(values) < 2 else "no two of one kind"
-            raise ValueError(
-                f"These estimates have {fault}, so there is nothing to compare. Pass more values, "
-                "several tests, or a column as by=."
-            )
-        places = range(len(values))
-        if reference is None or reference in values:
-            base = 0 if reference is None else values.index(reference)
-            pairs = [(base, other) for other in places if other != base]
-        elif reference == "pairwise":
-            pairs = list(itertools.combinations(places, 2))
-        else:
-            raise ValueError(
-                f"reference must be 'pairwise' or one of {listing(values)}; got {reference!r}."
-            )
-        n_others, sign, unit = (
-            len(self._values) // len(values),
-            COMPARISONS[scale][1],
-            np.eye(len(values)),
-        )
-        check_memory(
-            4.0 * len(pairs) * n_others * len(self._values), "The contrasts", "Compare fewer."
-        )
-        names = [f"{level_text(values[b])} {sign} {level_text(values[a])}" for a, b in pairs]
-        matrix = np.array([unit[b] - unit[a] for a, b in pairs])
-        return np.kron(matrix, np.eye(n_others)), [(name, names), *others]
+        return comparisons(self._levels, reference, COMPARISONS[scale][1])
 
     def _on_scale(self, matrix: Array, scale: str) -> tuple[Array, Array]:
         """Return contrasts on a scale as weights on the estimates, and their values."""
         forward, slope, _, low, high = SCALES[COMPARISONS[scale][0]]
         values = self._values + self._offset * (scale != "difference")
+        described = self._description
+        if scale != "difference" and described and described.log_base and self.quantity == "Mean":
+            warn(
+                f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
+                "logarithms changes with the unit of measurement. For the ratio of geometric "
+                "means, use the model's report(exponentiate=True), or exponentiate the "
+                "differences.",
+                UserWarning,
+            )
         if (outside := matrix.any(axis=0) & ((values < low) | (values > high))).any():
             raise ValueError(
                 f"scale={scale!r} needs estimates that are positive{' and below 1' * (high == 1)}, "
@@ -352,19 +368,25 @@ class Estimates:
                 FewClustersWarning,
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "_levels": [level.to_plain() for level in self._levels],
+            "_description": description_to_plain(self._description),
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        stored = dict(stored)
+        levels = [Level.from_plain(level) for level in stored["_levels"]]
+        if not stored.pop("_is_comparable", True):  # format 3
+            levels[0] = levels[0]._replace(role=Role.REPEAT)
+        description = description_from_plain(stored.get("_description"))
+        vars(self).update(stored, _levels=levels, _description=description)
+
     def __repr__(self) -> str:
         return repr(self.report())
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
-
-
-def product_index(levels: Sequence[tuple[str, list[Any]]]) -> pd.Index:
-    """Return the product of some levels, each in its own order."""
-    if len(levels) == 1:
-        return pd.Index(levels[0][1], name=levels[0][0])
-    names, values = zip(*levels, strict=True)
-    return pd.MultiIndex.from_product(values, names=names)
 
 
 def check_size(levels: Sequence[int], n_clusters: int, remedy: str) -> None:

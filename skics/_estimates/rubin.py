@@ -20,6 +20,11 @@ def pooled_df(increase: Array, n_imputations: int, own_df: Array) -> Array:
         return 1 / (share**2 / (n_imputations - 1) + 1 / observed)
 
 
+def missing_information(increase: Array, df: Array) -> Array:
+    """Return the fraction of information that is missing, given `pooled_df`."""
+    return (increase + 2 / (df + 3)) / (increase + 1)
+
+
 def d1_test(
     difference: Array, within: Array, between: Array, n_imputations: int, own_df: float
 ) -> tuple[float, float, Any]:

@@ -24,12 +24,21 @@ SCALES = {
     "identity": Scale(np.positive, np.ones_like, np.positive, -np.inf, np.inf),
     "log": Scale(np.log, np.reciprocal, np.exp, high=np.inf),
     "logit": Scale(logit, lambda p: 1 / (p * (1 - p)), expit),
+    "fisher": Scale(np.arctanh, lambda r: 1 / (1 - r * r), np.tanh, low=-1.0),
     "log-log": Scale(
         lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda v: np.exp(-np.exp(-v))
     ),
 }
 # By the name of a comparison: its scale, and the sign between two levels.
 COMPARISONS = {"difference": ("identity", "-"), "ratio": ("log", "/"), "odds_ratio": ("logit", "/")}
+
+
+def distances(scale: str, values: Array, errors: Array, nulls: Array) -> Array:
+    """Return how many standard errors estimates are from their null values, on a scale."""
+    forward, slope, *_ = SCALES[scale]
+    with np.errstate(all="ignore"):
+        found = (forward(values) - forward(nulls)) / (errors * slope(values))
+    return np.where(errors > 0, found, np.nan)
 
 
 def limits(

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, cross_product, nan_where, triangle_of
+from skics._core.messages import collect_warnings, warn_once_each
 from skics._core.results import effective_count, joint_test, quadratic_form, safe_df
-from skics._estimates.rubin import d1_test, pooled_df
+from skics._estimates.rubin import d1_test, missing_information, pooled_df
 from skics._sandwich.degrees import hotelling_df
 from skics._sandwich.types import COV_TYPES
 from skics._sandwich.uncertainty import Uncertainty
@@ -30,6 +31,7 @@ class Spread:
     model : for estimates from a model, its `uncertainty` as a dict, its `terms`, which of those are
         `changed` by the settings, and the (n, rank) `gradients` in theta.
     imputations : for pooled estimates, the fields of each imputation's own `Spread`.
+    second_model : as `model`, for estimates from two fits to the same clusters.
     """
 
     root: Array
@@ -37,6 +39,7 @@ class Spread:
     counts: Array
     model: dict[str, Any] | None = None
     imputations: list[dict[str, Any]] | None = None
+    second_model: dict[str, Any] | None = None
 
     @classmethod
     def of(
@@ -51,9 +54,9 @@ class Spread:
         """Return the root's columns for (q, n) combinations; NaN for those that have no error."""
         influence = self.root @ weights.T
         is_lost = (weights != 0) @ np.isnan(self.df)
-        if self.model is not None:
-            gradients = weights @ self.model["gradients"]
-            errors = self._uncertainty.standard_errors(gradients)[:, 0]
+        for model, uncertainty in self._fits:
+            gradients = weights @ model["gradients"]
+            errors = uncertainty.standard_errors(gradients)[:, 0]
             is_lost |= np.isnan(errors) & gradients.any(axis=1)
         return np.where(is_lost, np.nan, influence)
 
@@ -69,10 +72,13 @@ class Spread:
             )
             return pooled_df(self.increase(weights), len(self.imputations), own)
         df = np.where(weights != 0, self.df, np.inf).min(axis=1)
-        if self.model is not None:
-            uncertainty, gradients = self._uncertainty, weights @ self.model["gradients"]
+        n_fits = np.zeros(len(weights))
+        for model, uncertainty in self._fits:
+            gradients = weights @ model["gradients"]
+            n_fits += (weights != 0) @ model["gradients"].any(axis=1)
             own = uncertainty.degrees_of_freedom(gradients, uncertainty.standard_errors(gradients))
             df = np.fmin(df, own[:, 0])
+            df[n_fits > 1] = uncertainty.n_clusters - 1  # no rule covers a gap between two fits
         return df
 
     def increase(self, weights: Array) -> Array:
@@ -84,7 +90,7 @@ class Spread:
         """Return the fraction of missing information on each estimate."""
         each = np.eye(len(self.df))
         increase, df = self.increase(each), self.degrees_of_freedom(each)
-        return nan_where(self.df, (increase + 2 / (df + 3)) / (increase + 1))
+        return nan_where(self.df, missing_information(increase, df))
 
     def joint(self, weights: Array, estimate: Array) -> tuple[float, float, Any]:
         """Test that combinations are all zero, leaving out those that the others imply."""
@@ -109,9 +115,11 @@ class Spread:
     def warn_of_model(self, q: int, is_ratio: bool) -> None:
         """Give the warning that the model would, for tests of `q` contrasts at a time."""
         first = self if self.imputations is None else Spread(**self.imputations[0])
-        if first.model is not None:
-            index = pd.Index(first.model["terms"], name="term")
-            warn_of_few_clusters(first._uncertainty, index, first.model["changed"], q, is_ratio)
+        with collect_warnings() as notices:
+            for model, uncertainty in first._fits:
+                index = pd.Index(model["terms"], name="term")
+                warn_of_few_clusters(uncertainty, index, model["changed"], q, is_ratio)
+        warn_once_each(notices)
 
     @classmethod
     def pooled(cls, parts: list["Spread"], values: Array) -> Self:
@@ -129,8 +137,9 @@ class Spread:
         )
 
     @property
-    def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(**(self.model or {})["uncertainty"])
+    def _fits(self) -> list[tuple[dict[str, Any], Uncertainty]]:
+        models = filter(None, [self.model, self.second_model])
+        return [(model, Uncertainty(**model["uncertainty"])) for model in models]
 
     def _apart(self, weights: Array) -> list[Array]:
         return np.split(self.root @ weights.T, [-len(self.imputations or [])])
@@ -140,11 +149,14 @@ class Spread:
         if self.model is None:
             # Estimates from separate clusters pool their df, as in Welch's test.
             return float(min(least * (q + 1) / 2, max(self.df[~np.isnan(self.df)].max(), least)))
-        if (geometry := self._uncertainty.geometry) is None:
-            return float(least)
-        _, lengths, axes = np.linalg.svd(weights @ self.model["gradients"], full_matrices=False)
-        axes = axes[lengths > NEGLIGIBLE * lengths[0]]
-        return min(float(least), hotelling_df(geometry, axes[:, None])) if len(axes) else least
+        if q == 1 and self.second_model is not None:
+            return float(self.degrees_of_freedom(weights)[0])
+        for model, uncertainty in self._fits:
+            if uncertainty.geometry is not None:
+                _, lengths, axes = np.linalg.svd(weights @ model["gradients"], full_matrices=False)
+                if len(axes := axes[lengths > NEGLIGIBLE * lengths[0]]):
+                    least = min(least, hotelling_df(uncertainty.geometry, axes[:, None]))
+        return float(least)
 
 
 def without_model(

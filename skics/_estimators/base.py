@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_option
+from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
-from skics._estimators.state import Training, from_plain, is_fitted_attribute, to_plain
+from skics._estimators.state import Training, about_model, from_plain, is_fitted_attribute, to_plain
 from skics._estimators.weighted_calls import split_pipeline, transformed
 from skics._inputs.dataset import (
     Dataset,
@@ -50,6 +51,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
     groups_column: str | int | None
     _training: Training
+    _description: Description
     _coding: Coding | None = None
 
     @shared_docs
@@ -158,16 +160,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
         draft._coding = coding
-        draft._training = Training(
-            has_ids=membership.has_ids,
-            weighting=getattr(self, "weighting", "cluster"),
-            ids_position=position,
-            ids_label=ids_label,
-            nan_policy=nan_policy,
-            arguments=tuple(name for name, value in arguments.items() if value is not None),
-            outcome=_outcome_name(y, coding),
-            n_rows=data.n_counted,
-        )
+        draft._training = Training(membership.has_ids, position, ids_label, nan_policy)
         if coding is None:
             validate_data(draft, _header(table, position), skip_check_array=True)
         else:
@@ -176,6 +169,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
         draft.n_clusters_, draft.cluster_sizes_ = membership.clusters.count, membership.sizes
         draft.n_omitted_ = data.n_omitted
         details = draft._fit(data)
+        draft._description = draft._describe(data, _outcome_name(y, coding), arguments)
         if not membership.has_ids:
             warn(
                 f"{type(self).__name__}.fit got no cluster ids, so each row is its own cluster: "
@@ -185,10 +179,23 @@ class ClusteredEstimator(BaseEstimator, ABC):
         self.__dict__ = draft.__dict__
         return details
 
+    def _describe(
+        self, data: Dataset, outcome: str | None, arguments: Mapping[str, Data]
+    ) -> Description:
+        weighting = getattr(self, "weighting", "cluster")
+        return data.membership.describe(
+            type(self).__name__,
+            weighting,
+            outcome=outcome,
+            arguments=tuple(k for k, v in arguments.items() if v is not None and k != "groups"),
+            n_rows=self.n_clusters_ if weighting == "first" else data.n_counted,
+            **about_model(data.coding, vars(self)),
+        )
+
     def _score_whole(self, X: Data, y: Data, **arguments: Data) -> float:
         self._check_arguments(arguments)
         table = Table(X)
-        data, weighting = read_as_fitted(self, table, y, arguments), self._training.weighting
+        data, weighting = read_as_fitted(self, table, y, arguments), self._description.weighting
         membership = data.membership
         # Weights without ids are the way to score through tools that pass nothing else.
         is_weighted = any(arguments.get(k) is not None for k in ("sample_weight", "cluster_size"))
@@ -251,7 +258,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
         # An earlier release stored none of the arguments that came later.
         arguments = inspect.signature(type(self)).parameters.values()
         defaults = {one.name: one.default for one in arguments if one.default is not one.empty}
-        self.__dict__.update(defaults | from_plain(stored))
+        self.__dict__.update(defaults | from_plain(stored, type(self).__name__))
 
 
 def read_as_fitted(
@@ -259,19 +266,29 @@ def read_as_fitted(
 ) -> Dataset:
     """Read new rows and their outcomes, as a fitted estimator would to score them."""
     position = estimator._check_new(table)
-    training = estimator._training
-    ignored = ("groups", "sample_weight", "cluster_size" * (training.weighting != "cluster"))
-    if lacking := [k for k in training.arguments if arguments.get(k) is None and k not in ignored]:
-        warn(
-            f"The model was fitted with {listing(lacking)}, which these rows lack, so the result "
-            "answers another question. Pass the same arguments here. In a search, turn on metadata "
-            "routing and request them with set_score_request.",
-            UserWarning,
-        )
-    coding, nan_policy = estimator._coding, training.nan_policy
+    # In scikit-learn it is usual to weight a fit, say to balance its classes, and not its score.
+    warn_of_arguments_left_out(
+        estimator,
+        {**arguments, "sample_weight": 1},
+        estimator._description.weighting,
+        " In a search, turn on metadata routing and request them with set_score_request.",
+    )
+    coding, nan_policy = estimator._coding, estimator._training.nan_policy
     return read_dataset(
         table, y, arguments, position=position, coding=coding, nan_policy=nan_policy
     )
+
+
+def warn_of_arguments_left_out(
+    fitted: ClusteredEstimator, arguments: Mapping[str, Data], weighting: str, advice: str = ""
+) -> None:
+    """Warn if a call that scores or refits a model lacks a row argument that its fit had."""
+    if lacking := fitted._description.arguments_left_out(dict(arguments), weighting):
+        warn(
+            f"The model was fitted with {listing(lacking)}, which this call lacks, so the result "
+            f"answers another question. Pass the same arguments here.{advice}",
+            UserWarning,
+        )
 
 
 def check_one_source_of_ids(position: int | None, arguments: Mapping[str, Data]) -> None:

@@ -41,12 +41,15 @@ def journal_layout(
     def row(name: str) -> list[str]:
         return [text for k in outcomes for text in cells.loc[name if k is None else (k, name)]]
 
+    def title_of(text: str) -> str:
+        return shown.get(text, shown.get(plain_name(text), plain_name(text) if coding else text))
+
     rows, tested = [], model._whole_terms()
+    all_terms = [texts for texts, _ in terms.values()]
     for term, (texts, columns) in terms.items():
-        titles = [
-            shown.get(t, shown.get(plain_name(t), plain_name(t) if coding else t)) for t in texts
-        ]
-        title = shown.get(term, _TIMES.join(titles))
+        titles = [title_of(text) for text in texts]
+        title = shown.get(term, _heading(texts, all_terms, title_of, coding))
+        title += _conditions(texts, all_terms, title_of, coding)
         if columns == [":".join(texts)]:
             rows.append((title, row(columns[0])))
             continue
@@ -57,7 +60,8 @@ def journal_layout(
         under = [
             (shown.get(name, _describe(name, texts, titles, coding)), row(name)) for name in columns
         ]
-        if len(texts) == 1 and (reference := coding.reference(texts[0])) is not None:
+        reference = coding.reference(texts[0]) if len(texts) == 1 else None
+        if reference is not None and len(columns) < len(coding.levels[texts[0]]):
             under.insert(
                 reference,
                 (level_text(coding.levels[texts[0]][reference]), [_REFERENCE, ""] * len(outcomes)),
@@ -65,6 +69,40 @@ def journal_layout(
         rows += [(indented(label), values) for label, values in under]
     heads = [head if k is None else f"{level_text(k)}: {head}" for k in outcomes for head in cells]
     return journal_table(rows, heads)
+
+
+def _heading(
+    texts: list[str], all_terms: list[list[str]], title_of: Callable[[str], str], coding: Any
+) -> str:
+    """Name a term. Where a main effect is absent, it is an effect within each level."""
+    margins = {frozenset(term) for term in all_terms}
+    outer = [
+        text
+        for text in texts
+        if len(texts) > 1 and text in coding.levels and frozenset(texts) - {text} not in margins
+    ]
+    inner = [text for text in texts if text not in outer]
+    if not inner:
+        return "Combinations of " + " and ".join(map(title_of, outer))
+    heading = _TIMES.join(map(title_of, inner))
+    return f"{heading} within {' and '.join(map(title_of, outer))}" if outer else heading
+
+
+def _conditions(
+    texts: list[str], all_terms: list[list[str]], title_of: Callable[[str], str], coding: Any
+) -> str:
+    """Say where a term that is also part of an interaction holds."""
+    wider = (term for term in all_terms if set(texts) < set(term))
+    parts = []
+    for other in dict.fromkeys(text for term in wider for text in term if text not in texts):
+        reference = coding.reference(other)
+        if reference is not None:
+            parts.append(f"at {title_of(other)} = {level_text(coding.levels[other][reference])}")
+        elif other in coding.levels:  # contrasts that add up to zero
+            parts.append(f"averaged over {title_of(other)}")
+        else:
+            parts.append(f"at {title_of(other)} = 0")
+    return f" ({', '.join(parts)})" if parts else ""
 
 
 def _describe(name: str, texts: list[str], titles: list[str], coding: Any) -> str:

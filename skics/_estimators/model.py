@@ -13,6 +13,7 @@ from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.checks import check_count, check_flag, check_indexes, check_number, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.messages import listing
+from skics._estimators.base import warn_of_arguments_left_out
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.links import Link
@@ -172,6 +173,8 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         raise TypeError(f"{type(model).__name__}.fit takes no {listing(unknown)}. Leave it out.")
     if arguments.get("groups") is None and model.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
+    if (given := final_step(estimator)[1]).__sklearn_is_fitted__():
+        warn_of_arguments_left_out(given, arguments, params.get("weighting", model.weighting))
     if preprocessing is not None:
         check_indexes(X=X, y=y, **arguments)
         X = preprocessing.fit_transform(X, y)

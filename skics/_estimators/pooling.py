@@ -2,22 +2,31 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, nan_where
+from skics._core.description import (
+    Description,
+    first_difference,
+    imputation_facts,
+    pooled_description,
+)
 from skics._core.docstrings import public
-from skics._core.messages import warn
+from skics._core.messages import listing, warn
 from skics._core.results import TestResult, plain, wald_table
 from skics._estimates.estimates import Estimates
 from skics._estimates.spread import Spread
 from skics._estimators.inference import InferentialEstimator
+from skics._estimators.learned import learned_by
+from skics._estimators.pooled_tests import can_be_pooled, pool_tests, traits_of_test
 from skics._estimators.tables import Tables
-from skics._estimators.weighted_calls import final_step
+from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics.exceptions import DegenerateDataWarning
+from skics.stats import CurveResult
 
 _CLONE = "Fit a clone to each, as in [sklearn.base.clone(model).fit(d, ...) for d in imputed]."
 
@@ -91,7 +100,10 @@ class PooledModel(Tables):
         covariance = (
             f"{self._first._uncertainty.cov_type}, cluster-robust; tests and intervals are t"
         )
-        return super()._facts() | {"Covariance": covariance} | _imputations(self.n_imputations)
+        return super()._facts() | {"Covariance": covariance} | imputation_facts(self.n_imputations)
+
+    def _described(self) -> Description:
+        return replace(super()._described(), n_imputations=self.n_imputations)
 
     def __repr__(self) -> str:
         return f"PooledModel({type(self._first).__name__}, n_imputations={self.n_imputations})"
@@ -105,13 +117,14 @@ def pool(results: Iterable[Any]) -> Any:
 
     Parameters
     ----------
-    results : list of fitted models, or of Estimates
-        One for each imputation, alike in all but the data. A model may end a Pipeline.
+    results : list of fitted models, of Estimates, or of results with an estimate and its error
+        One for each imputation, alike in all but the data. A model may end a Pipeline. The result
+        of ``roc_auc``, ``icc`` or a correlation is pooled on the scale of its interval.
 
     Returns
     -------
-    pooled : PooledModel or Estimates
-        Either has ``missing_information``.
+    pooled : PooledModel, Estimates or TestResult
+        Each has ``missing_information``.
 
     Examples
     --------
@@ -126,7 +139,9 @@ def pool(results: Iterable[Any]) -> Any:
     "2, pooled by Rubin's rules"
     """
     is_many = isinstance(results, Iterable) and not hasattr(results, "fit")
-    parts: list[Any] = [final_step(result)[1] for result in results] if is_many else [results]
+    is_many &= not isinstance(results, TestResult | pd.DataFrame)
+    given: list[Any] = list(results) if is_many else [results]
+    parts = [final_step(result)[1] for result in given]
     if len(parts) < 2:
         raise ValueError(f"results must hold at least two, one for each imputation. {_CLONE}")
     if len(set(map(id, parts))) < len(parts):
@@ -135,57 +150,85 @@ def pool(results: Iterable[Any]) -> Any:
         )
     first, *others = map(_traits, parts)
     for at, traits in enumerate(others, 1):
-        if unlike := [name for name in first if traits.get(name) != first[name]]:
+        if difference := first_difference(first, traits):
             raise ValueError(
-                f"results[{at}] differs from results[0] in its {unlike[0]}. Apply one analysis to "
-                "every imputed data set, with the same rows and levels."
+                f"results[{at}] differs from results[0] in {difference}. Apply one analysis to "
+                "every imputed data set, with the same names, rows and levels."
             )
-    return _pool_estimates(parts) if isinstance(parts[0], Estimates) else _pool_models(parts)
+    _warn_of_learning(given)
+    if isinstance(parts[0], Estimates):
+        return _pool_estimates(parts)
+    return _pool_models(parts) if isinstance(parts[0], InferentialEstimator) else pool_tests(parts)
 
 
 def _traits(result: Any) -> dict[str, Any]:
-    """Return all that must agree between the results."""
-    if isinstance(result, Estimates) and result._spread["imputations"] is None:
-        kind, facts = (type(result), result.quantity), result._facts or {}
-        shared = {"kind": kind, "terms": result._levels, "clusters": result.n_clusters}
-        return shared | {"weighting": facts.get("Describes"), "settings": facts}
-    if not isinstance(result, InferentialEstimator):
+    """Return all that must agree between the results; None where a stored result does not say."""
+    described = getattr(result, "_description", None)
+    traits = {} if described is None else described.traits()
+    if isinstance(result, InferentialEstimator):
+        model = result._model
+        base = getattr(model, "estimator", None)
+        own = {
+            "kind": f"{type(model).__name__}" + f" of {type(base).__name__}" * (base is not None),
+            "terms": model._index().tolist(),
+            "link": model._layout.link,
+            "cov_type": model._uncertainty.cov_type,
+            "clusters": sorted(model.cluster_sizes_.tolist()),
+        }
+    elif isinstance(result, Estimates) and result._spread["imputations"] is None:
+        own = {
+            "kind": f"{type(result).__name__} of {result.quantity.lower()}",
+            "terms": [(level.name, level.values) for level in result._levels],
+            "model": traits.get("kind"),
+            "clusters": result.n_clusters,
+            "settings": result._facts,
+            "weighting": (result._facts or {}).get("Describes", getattr(described, "whom", None)),
+        }
+    elif can_be_pooled(result):
+        own = traits_of_test(result)
+    else:
+        remedy = " For treatment_effect, pool trial_means." * isinstance(result, pd.DataFrame)
+        remedy += " For curves, pool at(times)." * isinstance(result, CurveResult)
         raise ValueError(
-            "results must be fitted skics models with a covariance, or Estimates, none of them "
-            f"pooled already; got {type(result).__name__}."
+            "results must be fitted skics models with a covariance, Estimates, or results with an "
+            f"estimate and a standard error, none of them pooled already; got "
+            f"{type(result).__name__}.{remedy}"
         )
-    model = result._model
-    return {
-        "kind": (type(model), model._layout.link, type(getattr(model, "estimator", None))),
-        "terms": (model._index().tolist(), getattr(model, "classes_", np.empty(0)).tolist()),
-        "outcome": model._training.outcome if model._coding is not None else None,
-        "weighting": model._training.weighting,
-        "cov_type": model._uncertainty.cov_type,
-        "clusters": sorted(model.cluster_sizes_.tolist()),
-    }
+    return own | {name: value for name, value in traits.items() if name not in own}
+
+
+def _warn_of_learning(results: list[Any]) -> None:
+    """Warn of expressions and Pipeline steps that took other values from each imputation."""
+    learned = []
+    for result in results:
+        preprocessing, last = split_pipeline(result)
+        described = getattr(last, "_description", None)
+        learned.append(({} if described is None else described.learned) | learned_by(preprocessing))
+    if names := [k for k, v in learned[0].items() if any(one.get(k, v) != v for one in learned)]:
+        warn(
+            f"{listing(names)} learned other knots, centres or summaries from each imputation, so "
+            "the terms do not mean quite the same in each. State those values, as in "
+            "bs(x, knots=...) or pd.cut(x, [...]), or pool adjusted means.",
+            UserWarning,
+        )
 
 
 def _pool_estimates(parts: list[Estimates]) -> Estimates:
     first = parts[0]
     values = np.array([part._values + (part._offset - first._offset) for part in parts])
     spread = Spread.pooled([Spread(**part._spread) for part in parts], values)
-    changed = {"_values": values.mean(axis=0), "_spread": vars(spread)}
-    changed["_facts"] = (first._facts or {}) | _imputations(len(parts))
+    changed: dict[str, Any] = {"_values": values.mean(axis=0), "_spread": vars(spread)}
+    changed["_imputed_values"] = values
+    if first._description is not None:
+        changed["_description"] = pooled_description([part._description for part in parts])
+    else:
+        changed["_facts"] = (first._facts or {}) | imputation_facts(len(parts))
     return Estimates(
         **{field.name: getattr(first, field.name) for field in fields(Estimates)} | changed
     )
 
 
 def _pool_models(models: list[Any]) -> PooledModel:
-    learned = {
-        repr((m._coding.states, m._coding.summaries)) for m in models if m._coding is not None
-    }
-    if len(learned) > 1:
-        warn(
-            "The formula learned other knots, centres or summaries from each imputation, so those "
-            "terms do not mean quite the same in each. State them, as in bs(x, knots=...).",
-            UserWarning,
-        )
     values = np.array([model.params_ for model in models])
     spread = Spread.pooled([_spread_of(model) for model in models], values)
     if np.isnan(spread.df).any():
@@ -206,7 +249,3 @@ def _spread_of(model: Any) -> Spread:
     parts = {"uncertainty": vars(uncertainty), "terms": index.get_level_values("term").tolist()}
     parts |= {"changed": True, "gradients": np.tile(terms, (k, 1))}
     return Spread.of(nan_where(model._standard_errors(), root), uncertainty.df, np.inf, parts)
-
-
-def _imputations(count: int) -> dict[str, str]:
-    return {"Imputations": f"{count:,}, pooled by Rubin's rules"}

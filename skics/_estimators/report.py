@@ -1,11 +1,10 @@
 """A fit, described for a reader."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skics._core.report import WHOM
-from skics._core.text import level_text
 from skics._sandwich.types import COV_TYPES
 
 
@@ -16,6 +15,7 @@ class Wording(NamedTuple):
     effect: str = "Estimate"
     ratio: str | None = None
     scale: str = "identity"  # of the limits of a mean
+    log_base: float = math.e  # of the logarithms that the coefficients are, if there is a `ratio`
 
 
 _OF_ODDS = ("Log odds ratio", "Odds ratio", "logit")
@@ -31,22 +31,33 @@ WORDING = {
 }
 
 
+def wording_of(model: Any) -> Wording:
+    """Return a fitted model's wording. A linear model of a logarithm has ratios too."""
+    link, base = model._layout.link, model._description.log_base
+    if link == "identity" and base is not None:
+        return Wording(ratio="Ratio of geometric means", log_base=base)
+    return WORDING[link]
+
+
 def facts_of(model: Any) -> dict[str, str]:
     """Say what a fitted estimator was fitted to, and how."""
-    training, coding, sizes = model._training, model._coding, model.cluster_sizes_
-    cov_type, n_rows = model._uncertainty.cov_type, training.n_rows or sizes.sum()
+    described, coding, cov_type = model._description, model._coding, model._uncertainty.cov_type
     facts = {} if coding is None else {"Formula": coding.formula}
-    facts["Outcome"] = (training.outcome or "y") + _about_outcome(model)
-    facts["Rows"] = f"{n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
-    if "trials" in training.arguments:
-        facts["Rows"] += f"; they count {sizes.sum():,} members"
-    facts["Clusters"] = (
-        f"{len(sizes):,}, of size {sizes.min():,} to {sizes.max():,} (median {np.median(sizes):,g})"
-        + "; no ids were given" * (not training.has_ids)
+    if model._layout.link == "logit":
+        facts["Outcome"] = described.about_outcome()
+    else:
+        facts["Outcome"] = (described.outcome or "y") + model._layout.note
+    facts["Rows"] = f"{described.n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
+    if described.n_members > described.n_rows and described.weighting != "first":
+        facts["Rows"] += f"; they count {described.n_members:,} members"
+    facts["Clusters"] = "{:,}, of size {:,.7g} to {:,.7g} (median {:,.7g})".format(
+        described.n_clusters, *np.take(described.cluster_sizes, [0, 2, 1])
     )
-    facts["Describes"] = WHOM[training.weighting]
-    if others := [name for name in training.arguments if name != "groups"]:
-        facts["Also given"] = ", ".join(others)
+    if not model._training.has_ids:
+        facts["Clusters"] += "; no ids were given"
+    facts["Describes"] = described.whom
+    if described.arguments:
+        facts["Also given"] = ", ".join(described.arguments)
     if coding is not None and (references := coding.references()):
         facts["Compared with"] = "; ".join(
             f"{name} = {level}" for name, level in references.items()
@@ -54,14 +65,6 @@ def facts_of(model: Any) -> dict[str, str]:
     if hasattr(model, "n_failed_"):
         base = "least squares" if model.estimator is None else type(model.estimator).__name__
         facts["Draws"] = f"{model.n_resamples:,} of {base}, {model.n_failed_:,} failed"
-    reference = COV_TYPES[cov_type].wording(len(sizes))
+    reference = COV_TYPES[cov_type].wording(described.n_clusters)
     facts["Covariance"] = f"{cov_type}, cluster-robust; tests and intervals are {reference}"
     return facts
-
-
-def _about_outcome(model: Any) -> str:
-    if model._layout.link != "logit":
-        return model._layout.note
-    if "trials" in model._training.arguments:
-        return ", as events among the trials"
-    return "; the event is {1}, against {0}".format(*map(level_text, model.classes_))

@@ -1,31 +1,28 @@
 """The private state of a fitted estimator: typed in memory, and plain values in a pickle."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
+from skics._core.description import Description
 from skics._inputs.formula.coding import Coding
+from skics._inputs.formula.operands import plain_levels
 from skics._sandwich.uncertainty import Uncertainty
 
 # Pickles carry this number, so that a later layout of the state can convert this one.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
 class Training:
-    """What scoring, prediction and reports must know of the data that were fitted.
-
-    `arguments` names the row arguments that were given, and `outcome` describes y.
-    """
+    """How the training data were read, so that new data are read in the same way."""
 
     has_ids: bool
-    weighting: str
     ids_position: int | None
     ids_label: Hashable | None
     nan_policy: str = "raise"
-    arguments: tuple[str, ...] = ()
-    outcome: str | None = None
-    n_rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,13 @@ class Layout:
     thresholds: tuple[str, ...] = ()
 
 
-_TYPED = {"_training": Training, "_coding": Coding, "_layout": Layout, "_uncertainty": Uncertainty}
+_TYPED = {
+    "_description": Description,
+    "_training": Training,
+    "_coding": Coding,
+    "_layout": Layout,
+    "_uncertainty": Uncertainty,
+}
 
 
 def is_fitted_attribute(name: str) -> bool:
@@ -63,24 +66,58 @@ def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes | typed | {"_format": FORMAT_VERSION}
 
 
-def from_plain(stored: dict[str, Any]) -> dict[str, Any]:
-    """Undo `to_plain`, for this format or an earlier one."""
+def from_plain(stored: dict[str, Any], method: str) -> dict[str, Any]:
+    """Undo `to_plain`, for this format or an earlier one. `method` names the estimator's class."""
     stored = dict(stored)
     version = stored.pop("_format", 1)
     if version > FORMAT_VERSION:
         raise ValueError("This estimator was stored by a later release of skics. Upgrade skics.")
     if version == 1:
         stored |= _from_format_1(dict(stored.pop("_fitted", {})))
+    if version <= 3 and "_training" in stored:
+        stored |= _from_format_3(stored, method)
     return stored | {
         k: _TYPED[k](**v) for k, v in stored.items() if k in _TYPED and type(v) is dict
     }
+
+
+def _from_format_3(stored: dict[str, Any], method: str) -> dict[str, Any]:
+    """Make a description of what was then known, most of which lay in `_training`."""
+    training, sizes = dict(stored["_training"]), stored["cluster_sizes_"]
+    weighting, arguments = training.pop("weighting"), training.pop("arguments", None)
+    coding = Coding(**stored["_coding"]) if stored.get("_coding") else None
+    description = Description(
+        method=method,
+        outcome=training.pop("outcome", None),
+        weighting=weighting,
+        estimand=weighting,
+        arguments=None if arguments is None else tuple(k for k in arguments if k != "groups"),
+        n_rows=training.pop("n_rows", None) or int(sizes.sum()),
+        n_members=int(sizes.sum()),
+        n_clusters=len(sizes),
+        cluster_sizes=(int(sizes.min()), float(np.median(sizes)), int(sizes.max())),
+        **about_model(coding, stored),
+    )
+    return {"_training": training, "_description": description}
+
+
+def about_model(coding: Coding | None, attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of a `Description` that a formula and the fitted attributes give."""
+    known: dict[str, Any] = {}
+    if (classes := attributes.get("order_", attributes.get("classes_"))) is not None:
+        known |= {"classes": tuple(plain_levels(classes)), "is_ordered": "order_" in attributes}
+    if coding is not None:
+        known |= {"terms": tuple(sorted(coding.term_columns)), "learned": coding.learned()}
+        known |= {"log_base": coding.log_base()}
+    return known
 
 
 def _from_format_1(fitted: dict[str, Any]) -> dict[str, Any]:
     """Spread out the one dict in which all state lay."""
     state: dict[str, Any] = {}
     for name, kind in (("_training", Training), ("_layout", Layout)):
-        if found := {f.name: fitted.pop(f.name) for f in fields(kind) if f.name in fitted}:
+        names = [*(f.name for f in fields(kind)), "weighting"]
+        if found := {key: fitted.pop(key) for key in names if key in fitted}:
             state[name] = found
     if "_training" in state:
         state["n_omitted_"] = 0

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_option
+from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, warn, warn_once_each
 from skics._core.report import Report
-from skics._core.results import TestResult, check_joint_size, exponentiated, table_to_plain
+from skics._core.results import TestResult, check_joint_size, exponentiated, plain, table_to_plain
 from skics._core.text import LAYOUTS, interval_text, relabelled, text_table
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
 from skics._estimators.journal import journal_layout
-from skics._estimators.report import WORDING, facts_of
+from skics._estimators.report import facts_of, wording_of
 from skics.exceptions import DegenerateDataWarning
 
 _NAN_TEST = (
@@ -48,6 +50,9 @@ class Tables(ABC):
         `each_df` serves the intervals, and the test too if there is but one contrast.
         """
 
+    def _described(self) -> Description:
+        return self._model._description
+
     def _facts(self) -> dict[str, str]:
         return facts_of(self._model)
 
@@ -71,12 +76,15 @@ class Tables(ABC):
         """
         level = check_confidence_level(confidence_level)
         check_flag("exponentiate", exponentiate)
-        if exponentiate and WORDING[self._model._layout.link].ratio is None:
+        if not exponentiate:
+            return self._summary(level)
+        wording = wording_of(self._model)
+        if wording.ratio is None:
             raise ValueError(
-                "exponentiate=True needs a model of ratios, such as a logistic or Poisson one. "
-                "Leave it out."
+                "exponentiate=True needs a model of ratios: a logistic, Poisson or Cox model, or a "
+                "formula whose left side is a logarithm, as in np.log(y) ~ x. Leave it out."
             )
-        return exponentiated(self._summary(level)) if exponentiate else self._summary(level)
+        return exponentiated(self._summary(level), wording.log_base)
 
     @shared_docs
     def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -118,7 +126,9 @@ class Tables(ABC):
         check_joint_size(len(matrix), model.n_clusters_, "terms")
         if np.isnan((result := self._wald_test(matrix, null, self._each_df(matrix))).pvalue):
             warn(_NAN_TEST, DegenerateDataWarning)
-        return result
+        options = {"hypothesis": matrix.tolist(), "terms": model._index().tolist()}
+        described = replace(self._described(), options=options)
+        return replace(result, _description=described, _null=plain(null.squeeze()))
 
     def term_tests(self) -> pd.DataFrame:
         """Test each whole term, such as all the levels of a factor, given all the others.
@@ -171,7 +181,7 @@ class Tables(ABC):
         summary = self.summary(confidence_level, exponentiate=exponentiate)
         if layout == "long":
             summary = relabelled(summary, labels)
-        wording, k = WORDING[model._layout.link], len(model._layout.thresholds)
+        wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects
             cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
             shown = "; ".join(

@@ -8,6 +8,7 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
+from skics._core.description import Description
 from skics._core.messages import is_called_from, listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
@@ -73,6 +74,30 @@ class Membership:
         """What a member of each row weighs before its cluster's size is allowed for, if not 1."""
         factors = [values for name, values in self.amounts.items() if name in _WEIGHTS]
         return functools.reduce(np.multiply, factors) if factors else None
+
+    def estimand(self, weighting: str) -> str:
+        """Return the key of `WHOM` that a weighting gives, with any stated sizes."""
+        stated = self.cluster_size
+        if weighting != "cluster" or stated is None:
+            return weighting
+        if (stated == self.sizes[self.clusters.codes]).all():
+            return "cluster"
+        return "stated" if np.ptp(stated) else "observation"
+
+    def describe(self, method: str, weighting: str, **fields: Any) -> Description:
+        """Describe a result from these rows. `fields` add to what is known here, or replace it."""
+        sizes, is_first = self.reported_sizes, weighting == "first"
+        middle = (len(sizes) - 1) // 2  # the lower of two, as in stats.median
+        low, median, high = np.partition(sizes, [0, middle, -1])[[0, middle, -1]].tolist()
+        known: dict[str, Any] = {
+            "estimand": self.estimand("cluster" if weighting == "level" else weighting),
+            "arguments": tuple("sample_weight" if k == _COUNTS else k for k in self.amounts),
+            "n_rows": len(sizes) if is_first else len(self.clusters.codes),
+            "n_members": len(sizes) if is_first else int(self.sizes.sum()),
+            "n_clusters": len(sizes),
+            "cluster_sizes": (low, median, high),
+        }
+        return Description(method=method, weighting=weighting, **known | fields)
 
     def counts_rows(self, weighting: str) -> bool:
         """Tell whether a weighting takes each cluster's size to be its number of rows."""

@@ -11,6 +11,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
+from skics._core.description import Description
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Clustering, Common, looked_up
@@ -46,6 +47,7 @@ class Sample:
     membership: Membership
     weighting: str
     kept: Array
+    names: tuple[str | None, ...] = ()  # of the columns, where they had any
     _cache: dict[str, Array] = field(default_factory=dict)  # shared by columns of the same rows
 
     @property
@@ -73,12 +75,19 @@ class Sample:
         counts = self.clusters.counts
         return self.weights() if counts is None else self.weights() / counts
 
+    def describe(self, method: str, **fields: Any) -> Description:
+        """Describe a result from this sample, whose columns are by default its outcome."""
+        outcome = ", ".join(filter(None, self.names)) or None
+        return self.membership.describe(method, self.weighting, **{"outcome": outcome} | fields)
+
     def subset(self, is_kept: Array) -> "Sample":
         """Keep some rows, and count the sizes afresh."""
         codes = np.where(is_kept, self.clusters.codes, MISSING)
         reading, kept = Reading(codes, self.membership.amounts, self.weighting), self.kept.copy()
         kept[self.kept] = is_kept
-        return replace(reading.sample(self.columns, "x", **self.factors), kept=kept)
+        return replace(
+            reading.sample(self.columns, "x", **self.factors), kept=kept, names=self.names
+        )
 
     def weighted_rows(self) -> "Sample":
         """Drop the rows that have no weight, as they are not their clusters' first."""
@@ -152,15 +161,20 @@ def read_sample(
     reading, found = Reading.of(common, given, weightings), {}
     for name in factors:
         codes, labels = encode(given[name], name, remedy, are_levels=True)
-        label = getattr(given[name], "name", None)
-        label = label if isinstance(label, str) and label else name
-        found[name] = Factor(label, codes, tuple(pd.Index(labels).tolist()))
+        found[name] = Factor(name_of(given[name]) or name, codes, tuple(pd.Index(labels).tolist()))
     check_lengths(
         **{name: len(column) for name, column in values.items()},
         groups=len(reading.codes),
         **{name: len(factor.codes) for name, factor in found.items()},
     )
-    return reading.sample(list(values.values()), " and ".join(columns or factors), **found)
+    sample = reading.sample(list(values.values()), " and ".join(columns or factors), **found)
+    return replace(sample, names=tuple(name_of(given[name]) for name in columns))
+
+
+def name_of(column: Data) -> str | None:
+    """Return a column's own name, if it has one that is text."""
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) and name else None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import listing, warn
+from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.rarity import MOST_SKEWNESS, imbalance, warn_of_rare_events
 from skics._core.results import (
     TestResult,
@@ -63,10 +63,10 @@ class WeightingTestResult(TestResult):
     terms: pd.DataFrame
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"terms": table_to_plain(self.terms)}
+        return super().__getstate__() | {"terms": table_to_plain(self.terms)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored, terms=table_from_plain(stored["terms"]))
+        super().__setstate__(stored | {"terms": table_from_plain(stored["terms"])})
 
     def __repr__(self) -> str:
         joint = TestResult(
@@ -124,12 +124,13 @@ def weighting_test(
     check_option("method", method, ("score", "wald"))
     check_variance(variance)
     check_kind(estimator, WeightedModel, "one of the ClusterWeighted regression models")
-    fits = [
-        fit_clone(
-            estimator, X, y, {"groups": groups, **fit_params}, weighting=weighting, cov_type=None
-        )
-        for weighting in ("cluster", "observation")
-    ]
+    arguments = {"groups": groups, **fit_params}
+    with collect_warnings() as notices:
+        fits = [
+            fit_clone(estimator, X, y, arguments, weighting=weighting, cov_type=None)
+            for weighting in ("cluster", "observation")
+        ]
+    warn_once_each(notices)
     (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]
     difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters
     m, rows = clusters.count, fits[0].data.membership
@@ -158,6 +159,7 @@ def weighting_test(
         terms=table,
         _estimate=table["estimate"].to_numpy(copy=True),
         _interval_df=m - 1,
+        _description=replace(models[0]._description, options={"test": "weighting_test"}),
     )
 
 

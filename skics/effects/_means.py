@@ -8,13 +8,11 @@ import numpy as np
 from skics._core.arrays import Data
 from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
-from skics._core.report import WHOM
 from skics._estimates.estimates import Estimates
 from skics._estimates.plots import draw_over_time, draw_points
 from skics._estimates.spread import Spread
-from skics._estimators.report import WORDING
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
-from skics.effects._standardise import standardise
+from skics.effects._standardise import fields_from_model, standardise
 
 # From this many times, survival is drawn as curves.
 _TIMES_IN_A_CURVE = 6
@@ -63,10 +61,11 @@ class AdjustedMeans(Estimates):
         ----------
         {plot_options}
         """
-        is_curve = self.quantity == "Survival" and len(self._levels[-1][1]) >= _TIMES_IN_A_CURVE
+        is_curve = self.quantity == "Survival" and len(self._levels[-1].values) >= _TIMES_IN_A_CURVE
         if scale is not None or not (is_curve or len(self._levels) == 1):
             return super().plot(ax, scale=scale, confidence_level=confidence_level, **style)
-        label = f"Adjusted {self.quantity.lower()}, with {100 * confidence_level:g}% interval"
+        name = self._named(f"Adjusted {self.quantity.lower()}")
+        label = f"{name}, with {100 * confidence_level:g}% interval"
         draw = draw_over_time if is_curve else draw_points
         return draw(ax, self.summary(confidence_level), label, style)
 
@@ -76,7 +75,7 @@ class AdjustedMeans(Estimates):
             spread = Spread.of(old["influence"], old["uncertainty"]["df"], np.inf, model)
             stored |= {"quantity": "Mean", "_levels": [(stored["by"], list(stored["values"]))]}
             stored |= {"_values": old["means"], "_offset": old["offset"], "_spread": vars(spread)}
-        vars(self).update(stored)
+        super().__setstate__(stored)
 
 
 @shared_docs
@@ -129,20 +128,16 @@ def adjusted_means(
     check_option("average", average, ("members", "exposure"))
     (columns, apart), given = find_columns(X, by, "by", within), values_for_each(by, values)
     fit = fit_for_effects(estimator, X, y, {"groups": groups, **fit_params})
-    found, wording = (
+    found, about = (
         standardise(fit, columns, given, apart, times, average),
-        WORDING[fit.model._layout.link],
+        fields_from_model(fit, average),
     )
-    names, chosen = zip(*found.levels[: len(columns)], strict=True)
-    facts = {"Describes": WHOM[fit.model.weighting], "Covariance": str(fit.model.cov_type)}
+    names, chosen, *_ = zip(*found.levels[: len(columns)], strict=True)
     return AdjustedMeans(
         by=names[0] if len(columns) == 1 else names,
         values=tuple(chosen[0] if len(columns) == 1 else map(tuple, chosen)),
         weighting=fit.model.weighting,
-        quantity=wording.quantity,
-        n_clusters=fit.clusters.count,
+        **about,
         **found.fields(),
-        _scales=wording.scale,
-        _title=f"Adjusted {wording.quantity.lower()} by {' and '.join(names)}",
-        _facts=facts | ({"Averaged over": "exposure"} if average == "exposure" else {}),
+        _title=f"Adjusted {about['quantity'].lower()} by {' and '.join(names)}",
     )

@@ -134,11 +134,21 @@ class Settings(NamedTuple):
         """Take one setting."""
         return cls(features, np.zeros((1, design.width)))
 
-    def checksums(self, design: Design) -> Array:
-        """Return (V, width) numbers that differ where a column does."""
-        marks = np.linspace(1, 2, self.features.n_rows)
-        blocks = design.on(self.features).raw_blocks(0)
-        return sum(raw.moment(marks[rows]) for rows, raw, _ in blocks) + marks.sum() * self.moves
+    def checksums(self, design: Design, subgroups: Factor) -> Array:
+        """Return two means of each column in each subgroup, as (V, 2, subgroups, width).
+
+        The second weights the rows unevenly, so the two agree where a column is constant.
+        """
+        codes, n_rows, size = subgroups.codes, self.features.n_rows, len(subgroups.labels)
+        marks = np.array([np.ones(n_rows), np.linspace(1, 2, n_rows)]) * (codes >= 0)
+        sums = np.zeros((2, size, design.width))
+        for rows, raw, _ in design.on(self.features).raw_blocks(size):
+            is_in = codes[rows] == np.arange(size)[:, None]
+            sums += raw.moment((marks[:, None, rows] * is_in).reshape(2 * size, -1)).reshape(
+                sums.shape
+            )
+        totals = np.array([np.bincount(codes.clip(0), row, size) for row in marks])
+        return sums / totals[:, :, None] + self.moves[:, None, None]
 
 
 def settings_of(

@@ -1,15 +1,18 @@
 """Mean predictions with columns set to given values, and each cluster's influence on them."""
 
 import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.directions import depends_on
-from skics._estimates.estimates import Levels, check_size
+from skics._estimates.estimates import check_size
+from skics._estimates.levels import Level, Role, level_of_times
 from skics._estimates.spread import Spread, df_of
 from skics._estimators.model import Fit
+from skics._estimators.report import wording_of
 from skics._fitting.cox import PartialLikelihood
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.numeric import read_times
@@ -23,6 +26,8 @@ from skics.effects._setting import Column, Settings, lacking_levels, settings_of
 
 # Settings share a pass over the rows, up to this many slopes for each row.
 _MOST_SLOPES = 256
+# Means of a column that differ by less than this share of their size are equal.
+_ROUNDING = 1e-9
 _CAUSE = (
     "the data lack some combination of levels, a subgroup lies in one cluster, a time is beyond "
     "follow-up, or a term has no standard error. Drop an interaction, or merge rare levels"
@@ -35,7 +40,7 @@ class Standardised(NamedTuple):
     `df`, `counts` and `model` are as in `Spread`.
     """
 
-    levels: Levels
+    levels: list[Level]
     offset: float
     means: Array
     influence: Array
@@ -63,27 +68,31 @@ def standardise(
     factors = [column.factor(fit) for column in columns]
     chosen = [c.values(fit, f, v) for c, f, v in zip(columns, factors, given, strict=True)]
     subgroups = Factor("", np.zeros(len(clusters.codes), dtype=np.intp), (None,))
-    levels = [(column.name, values) for column, values in zip(columns, chosen, strict=True)]
+    levels = [Level(c.name, v, Role.SUBGROUP) for c, v in zip(columns, chosen, strict=True)]
+    levels[0] = levels[0]._replace(role=Role.COMPARED)
     if within is not None:
         subgroups = within.factor(fit)
-        levels.append((within.name, within.values(fit, subgroups, None)))
+        levels.append(Level(within.name, within.values(fit, subgroups, None), Role.SUBGROUP))
     levels += _outputs(fit, times)
     check_size(
-        [len(values) for _, values in levels], clusters.count, "Set fewer columns or values."
+        [len(level.values) for level in levels], clusters.count, "Set fewer columns or values."
     )
 
     if times is not None:
         check_rows_of_survival(fit)
     elif average == "members":
         check_rows_of_rates(fit)
-    averager = Averager.of(fit, subgroups, levels[-1][1] if times is not None else None, average)
+    averager = Averager.of(
+        fit, subgroups, levels[-1].values if times is not None else None, average
+    )
     design, combinations = fit.solution.objective.design, list(itertools.product(*chosen))
     passes = [
-        (*averager(some), some.checksums(design))
+        (*averager(some), some.checksums(design, subgroups))
         for some in settings_of(fit, columns, combinations, _MOST_SLOPES // averager.width)
     ]
     means, influence, gradients, marks = map(np.concatenate, zip(*passes, strict=True))
-    changed = _changed_columns(fit, columns, marks.reshape(*map(len, chosen), -1))
+    marks = marks.reshape(*map(len, chosen), *marks.shape[1:])
+    changed = _changed_columns(fit, columns, marks, subgroups)
     by_setting = means.reshape(*map(len, chosen), *means.shape[1:])
     for axis, (column, factor, values) in enumerate(zip(columns, factors, chosen, strict=True)):
         if within is not None and column.has_levels(fit, factor):
@@ -114,24 +123,30 @@ def standardise(
         "gradients": gradients,
     }
     offset = float(getattr(fit.solution.objective, "y_shift", [0])[0])
-    levels = [(name, plain_levels(values)) for name, values in levels]
+    levels = [
+        level._replace(
+            values=plain_levels(level.values),
+            lacks_term=level.role is Role.SUBGROUP and not _has_product_term(marks, position),
+        )
+        for position, level in enumerate(levels)
+    ]
     counts = counts if times is not None else np.full(len(means), np.inf)
     return Standardised(levels, offset, means, influence, df, counts, model)
 
 
-def _outputs(fit: Fit, times: Data) -> Levels:
+def _outputs(fit: Fit, times: Data) -> list[Level]:
     """Return the index level for a model that predicts several things of each row."""
     if isinstance(fit.solution.objective, PartialLikelihood) != (times is not None):
         raise ValueError(
             "times must be given for a Cox model, and for no other; as in times=[365]."
         )
     if times is not None:
-        return [("time", read_times(times).tolist())]
+        return [level_of_times(read_times(times).tolist())]
     classes = getattr(fit.model, "order_", getattr(fit.model, "classes_", None))
-    return [] if fit.link.has_mean else [("class", list(cast(Array, classes).tolist()))]
+    return [] if fit.link.has_mean else [Level("class", cast(Array, classes).tolist(), Role.REPEAT)]
 
 
-def _changed_columns(fit: Fit, columns: list[Column], marks: Array) -> Array:
+def _changed_columns(fit: Fit, columns: list[Column], marks: Array, subgroups: Factor) -> Array:
     """Tell which of the design's columns the settings change, and refuse any that changes none."""
     changed, design = np.zeros(marks.shape[-1], dtype=bool), fit.solution.objective.design
     for axis, column in enumerate(columns):
@@ -139,8 +154,44 @@ def _changed_columns(fit: Fit, columns: list[Column], marks: Array) -> Array:
             is_moved = marks != marks.take([0], axis)
         else:
             fitted = fit.data.membership.select(fit.data.features)
-            is_moved = marks != Settings.of(design, fitted).checksums(design)[0]
+            is_moved = marks != Settings.of(design, fitted).checksums(design, subgroups)[0]
         if not is_moved.any():
             raise column.unused()
         changed |= is_moved.reshape(-1, len(changed)).any(axis=0)
     return changed
+
+
+def _has_product_term(marks: Array, position: int) -> bool:
+    """Tell whether the change that the compared column makes in some feature depends on a level.
+
+    `marks` holds the `checksums`, with an axis for each set column. The level at `position` is one
+    of those, or the one after them, which is `within`.
+    """
+    changes = marks[1:] - marks[:1]
+    rounding = _ROUNDING * np.abs(marks).reshape(-1, marks.shape[-1]).max(axis=0)
+    if position < marks.ndim - 3:
+        return bool((np.ptp(changes, axis=position) > rounding).any())
+    # A change that varies within the subgroups is an interaction with something else.
+    is_constant_within = (np.ptp(changes, axis=-3) <= rounding).all(axis=-2)
+    differs_between = np.ptp(changes[..., 0, :, :], axis=-2) > rounding
+    return bool((is_constant_within & differs_between).any())
+
+
+def fields_from_model(fit: Fit, average: str) -> dict[str, Any]:
+    """Return the fields of `Estimates` that say what a model's adjusted means are."""
+    model, coding = fit.model, fit.data.coding
+    wording, described = wording_of(model), model._description
+    description = replace(
+        described,
+        cov_type=model.cov_type,
+        # Other knots or centres on the right side leave the meaning of a mean as it is.
+        learned={} if coding is None else coding.learned(coding.outcomes),
+        options={"average": average} if "exposure" in (described.arguments or ()) else {},
+    )
+    return {
+        "quantity": wording.quantity,
+        "n_clusters": fit.clusters.count,
+        "_scales": wording.scale,
+        "_nulls": 0.0 if wording.scale == "identity" else np.nan,
+        "_description": description,
+    }

@@ -1,25 +1,82 @@
 """The cluster-average and the participant-average effect of a treatment."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Data, nan_where
+from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, listing, warn_once_each
 from skics._core.results import exponentiated, wald_table
 from skics._core.text import level_text
-from skics._estimates.estimates import Estimates, product_index
+from skics._estimates.estimates import Estimates
+from skics._estimates.levels import Level, Role, product_index
 from skics._estimates.scales import COMPARISONS
+from skics._estimates.spread import Spread
 from skics._estimators.model import Fit
 from skics.effects._setting import Column, find_columns, fit_for_effects
-from skics.effects._standardise import standardise
+from skics.effects._standardise import Standardised, fields_from_model, standardise
 
-_ROWS = ["cluster_average", "participant_average", "gap"]
+# By name, the weighting of each estimand.
+_ESTIMANDS = {"cluster_average": "cluster", "participant_average": "observation"}
 # A gap whose error is below this share of an effect's own is zero by construction.
 _NO_GAP = 1e-6
+
+
+@shared_docs
+def trial_means(
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    *,
+    treatment: str | int,
+    within: str | int | None = None,
+    times: Data = None,
+    groups: Data = None,
+    **fit_params: Data,
+) -> Estimates:
+    """Estimate each arm's adjusted mean for the average cluster and for the average participant.
+
+    They are the ``adjusted_means`` of two fits, one with each weighting, with their joint
+    covariance. The estimator's own ``weighting`` is ignored. A rate is always the expected events
+    over the exposure, as only that is unbiased under a wrong model.
+
+    Parameters
+    ----------
+    {effects_estimator}
+    {X_y_groups}
+    treatment : str or int
+        The name or position of the column of ``X`` that holds the arms, of which there may be
+        more than two. It may vary within clusters.
+    {within_and_times}
+    {fit_params}
+
+    Returns
+    -------
+    means : Estimates
+        The index is the treatment; the ``estimand``, which is ``cluster_average`` or
+        ``participant_average``; any ``within``; and then the time or the class. ``contrast`` gives
+        the effects, and ``skics.pool`` combines the results of several imputations.
+
+    See Also
+    --------
+    treatment_effect : The effects of two arms as a table, with the gap between the estimands.
+
+    Examples
+    --------
+    >>> import skics
+    >>> visits = skics.datasets.load_pbc_visits().frame
+    >>> model = skics.ClusterWeightedLinearRegression(formula="log_bili ~ trt + age")
+    >>> means = skics.effects.trial_means(model, visits, treatment="trt", groups="id")
+    >>> means.contrast().index.tolist()
+    [('1 - 0', 'cluster_average'), ('1 - 0', 'participant_average')]
+    """
+    arguments = {"groups": groups, **fit_params}
+    return _trial_means(estimator, X, y, arguments, treatment, within, times, _any_arms)
 
 
 @shared_docs
@@ -38,9 +95,8 @@ def treatment_effect(
 ) -> pd.DataFrame:
     """Estimate a treatment's effect on the average cluster and on the average participant.
 
-    Each is a contrast of ``adjusted_means``, the second level against the first, from a fit with
-    the matching weighting. The estimator's own ``weighting`` is ignored. A rate is always the
-    expected events over the exposure, as only that is unbiased under a wrong model.
+    Each is a contrast of ``trial_means``, the second level against the first. The estimator's own
+    ``weighting`` is ignored. To pool imputations, pool the results of ``trial_means``.
 
     Parameters
     ----------
@@ -71,35 +127,86 @@ def treatment_effect(
     [0.1, 0.1]
     """
     check_option("scale", scale, list(COMPARISONS))
-    level, (columns, apart) = (
-        check_confidence_level(confidence_level),
-        find_columns(X, [treatment], "treatment", within),
-    )
-    tables, parts = [], []
-    arms: list[Any] = []
+    level, arguments = check_confidence_level(confidence_level), {"groups": groups, **fit_params}
     with collect_warnings() as notices:
-        for weighting in ("cluster", "observation"):
-            fit = fit_for_effects(
-                estimator, X, y, {"groups": groups, **fit_params}, weighting=weighting
-            )
-            arms = arms or _two_arms(columns[0], fit)
-            found = standardise(fit, columns, [arms], apart, times, "exposure")
-            means = Estimates(quantity="Mean", n_clusters=fit.clusters.count, **found.fields())
-            tables.append(means.contrast(scale, None, level))
-            weights, estimate = means._on_scale(means._pairs(scale, None)[0], scale)
-            errors = tables[-1]["std_error"].to_numpy()
-            parts.append((estimate, nan_where(errors, np.nan_to_num(found.influence) @ weights.T)))
+        means = _trial_means(estimator, X, y, arguments, treatment, within, times, _two_arms)
+        effects = means.contrast(scale, None, level)
+        gaps = _gaps(means, scale, level, effects["std_error"].to_numpy())
     warn_once_each(notices)
-    (first, ours), (second, theirs) = parts
-    errors, df = np.linalg.norm(ours - theirs, axis=0), fit.clusters.count - 1.0
+    arms, _, *others = means._levels
+    name = "{}: {} vs {}".format(arms.name, *map(level_text, arms.values[::-1]))
+    table = pd.concat([effects.reset_index(drop=True), gaps])
+    return table.set_axis(product_index([(name, [*_ESTIMANDS, "gap"]), *others]))
+
+
+def _trial_means(
+    estimator: Any,
+    X: Data,
+    y: Data,
+    arguments: dict[str, Data],
+    treatment: str | int,
+    within: str | int | None,
+    times: Data,
+    arms_of: Callable[[Column, Fit], list[Any]],
+) -> Estimates:
+    columns, apart = find_columns(X, [treatment], "treatment", within)
+    parts = []
+    with collect_warnings() as notices:
+        for weighting in _ESTIMANDS.values():
+            fit = fit_for_effects(estimator, X, y, arguments, weighting=weighting)
+            arms = arms_of(columns[0], fit)
+            parts.append(standardise(fit, columns, [arms], apart, times, "exposure"))
+    warn_once_each(notices)
+    about = fields_from_model(fit, "exposure")
+    about["_description"] = replace(about["_description"], weighting="trial", estimand="trial")
+    title = f"Adjusted {about['quantity'].lower()} by {columns[0].name}, under both estimands"
+    return Estimates(**about, **_side_by_side(*parts), _title=title)
+
+
+def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
+    """Return the fields of `Estimates`, with the estimand as their second index level."""
+    arms, *others = first.levels
+
+    def joined(one: Array, other: Array) -> Array:
+        """Interleave two arrays whose first axis is the estimates."""
+        by_arm = [part.reshape(len(arms.values), -1, *part.shape[1:]) for part in (one, other)]
+        return np.concatenate(by_arm, axis=1).reshape(-1, *one.shape[1:])
+
+    ours, theirs = first.model["gradients"], second.model["gradients"]
+    both = Standardised(
+        levels=[arms, Level("estimand", [*_ESTIMANDS], Role.REPEAT, is_modifier=True), *others],
+        offset=first.offset,
+        means=joined(first.means, second.means + (second.offset - first.offset)),
+        influence=joined(first.influence.T, second.influence.T).T,
+        df=joined(first.df, second.df),
+        counts=joined(first.counts, second.counts),
+        model=first.model | {"gradients": joined(ours, np.zeros_like(ours))},
+    ).fields()
+    second_model = second.model | {"gradients": joined(np.zeros_like(theirs), theirs)}
+    return both | {"_spread": both["_spread"] | {"second_model": second_model}}
+
+
+def _gaps(means: Estimates, scale: str, level: float, own_errors: Array) -> pd.DataFrame:
+    """Tabulate the cluster-average effects less the participant-average ones, on t(M - 1)."""
+    weights, effects = means._on_scale(means._pairs(scale, None)[0], scale)
+    influence = nan_where(own_errors, Spread(**means._spread).influence(weights))
+    (first, second), (ours, theirs) = np.split(effects, 2), np.hsplit(influence, 2)
+    errors = np.linalg.norm(ours - theirs, axis=0)
     is_zero = errors < _NO_GAP * np.linalg.norm(ours, axis=0)  # as when all clusters have one size
-    gap = wald_table(
-        (first - second) * ~is_zero, np.where(is_zero, 1, errors), df, level, tables[0].index
-    )
-    gap.loc[is_zero, ["std_error", "ci_low", "ci_high"]] = 0
-    table = pd.concat([*tables, gap if scale == "difference" else exponentiated(gap)])
-    name = "{}: {} vs {}".format(columns[0].name, *map(level_text, arms[::-1]))
-    return table.set_axis(product_index([(name, _ROWS), *found.levels[1:]]))
+    gaps, index = (first - second) * ~is_zero, pd.RangeIndex(len(errors))
+    table = wald_table(gaps, np.where(is_zero, 1, errors), means.n_clusters - 1.0, level, index)
+    table.loc[is_zero, ["std_error", "ci_low", "ci_high"]] = 0
+    return table if scale == "difference" else exponentiated(table)
+
+
+def _any_arms(column: Column, fit: Fit) -> list[Any]:
+    factor = column.factor(fit)
+    if not column.has_levels(fit, factor):
+        raise ValueError(
+            f"treatment={column.name!r} has {len(factor.labels):,} distinct numbers, which are no "
+            "arms. For a dose, use adjusted_means with values=."
+        )
+    return list(factor.labels)
 
 
 def _two_arms(column: Column, fit: Fit) -> list[Any]:
@@ -107,6 +214,6 @@ def _two_arms(column: Column, fit: Fit) -> list[Any]:
     if len(arms) != 2:
         raise ValueError(
             f"treatment={column.name!r} must have exactly two values, but has {len(arms)}: "
-            f"{listing(arms)}. Keep two arms, or use adjusted_means."
+            f"{listing(arms)}. Keep two arms, or use trial_means or adjusted_means."
         )
     return arms

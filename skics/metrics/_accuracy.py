@@ -1,7 +1,7 @@
 """Sensitivity, specificity and the predictive values of a test."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -9,13 +9,14 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.messages import listing
 from skics._estimates.estimates import Estimates, check_size
+from skics._estimates.levels import Level, Role
 from skics._estimates.spread import ratios, without_model
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.sample import Factor
 from skics._inputs.tables import column_labels, columns_of
 from skics._sandwich.types import SANDWICHES
-from skics.metrics._binary import facts_about, read_binary
+from skics.metrics._binary import describe_binary, read_binary
 
 # The cells that count for each measure, and those that count against it. A cell's number is twice
 # the truth plus the prediction.
@@ -80,17 +81,16 @@ def diagnostic_accuracy(
             hits.append(sums[:, good].sum(axis=1))
             totals.append(hits[-1] + sums[:, bad].sum(axis=1))
     values, influence, shares = ratios(np.transpose(hits), np.transpose(totals))
-    levels: Any = [("test", plain_levels(list(y_pred)))] if is_named else []
+    levels = [Level("test", plain_levels(list(y_pred)), Role.COMPARED)] if is_named else []
     return Estimates(
         quantity="Probability",
         n_clusters=clusters.count,
-        _levels=[*levels, ("measure", list(_MEASURES))],
+        _levels=[*levels, Level("measure", list(_MEASURES), Role.REPEAT)],
         _values=values,
         _spread=vars(without_model(influence, shares, cov_type)),
         _scales="logit",
-        _is_comparable=is_named,
         _title="Diagnostic accuracy",
-        _facts=facts_about(sample, cov_type),
+        _description=describe_binary(sample, "diagnostic_accuracy", cov_type),
         _cause="no row is in the denominator, or those of one cluster only",
     )
 

@@ -10,7 +10,7 @@ from skics._core.clusters import Clusters
 from skics._core.results import ProbabilityResult, TestResult, effective_count, pvalue_of, safe_df
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
-from skics.metrics._binary import read_binary
+from skics.metrics._binary import describe_binary, read_binary
 from skics.stats._degenerate import undefined, why_too_few
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level
@@ -74,6 +74,8 @@ def roc_auc(
         df=df,
         _estimate=float(estimate),
         _interval_df=df,
+        _null=0.5 if baseline is None else 0.0,
+        _description=describe_binary(sample, "roc_auc"),
     )
 
 

@@ -1,12 +1,10 @@
 """Read a binary outcome, with what is meant to predict it."""
 
-from typing import Any
-
 from skics._core.arrays import Array, Data
 from skics._core.clusters import WEIGHTINGS
+from skics._core.description import Description
 from skics._core.messages import listing
-from skics._core.report import WHOM
-from skics._core.text import level_text
+from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up
 from skics._inputs.outcomes import warn_of_class_order
 from skics._inputs.sample import Sample
@@ -28,8 +26,8 @@ def read_binary(
     return sample, sample.by.codes == (labels[1] > labels[0])
 
 
-def facts_about(sample: Sample, cov_type: str) -> dict[str, Any]:
-    """Say for a report which event was predicted, and in whom."""
-    other, event = map(level_text, sorted(sample.by.labels))
-    outcome = f"{sample.by.name}; the event is {event}, against {other}"
-    return {"Outcome": outcome, "Describes": WHOM[sample.weighting], "Covariance": cov_type}
+def describe_binary(sample: Sample, method: str, cov_type: str | None = None) -> Description:
+    """Say which event was predicted, and in whom."""
+    outcome = None if sample.by.name == "y_true" else sample.by.name
+    classes = tuple(plain_levels(sorted(sample.by.labels)))
+    return sample.describe(method, outcome=outcome, classes=classes, cov_type=cov_type)

@@ -13,6 +13,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.plotting import axes, legend_above
 from skics._core.results import effective_count
 from skics._estimates.estimates import Estimates
+from skics._estimates.levels import Level, Role
 from skics._estimates.scales import limits
 from skics._estimates.spread import ratios, without_model
 from skics._fitting.linear_predictor import LinearPredictor
@@ -23,7 +24,7 @@ from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
 from skics._sandwich.influence import Bread, gathered, plain_influences
 from skics._sandwich.types import SANDWICHES
-from skics.metrics._binary import facts_about, read_binary
+from skics.metrics._binary import describe_binary, read_binary
 from skics.stats._quantiles import quantile_of
 
 _MEASURES = {
@@ -32,6 +33,8 @@ _MEASURES = {
     "intercept": "identity",
     "slope": "identity",
 }
+# Their values under perfect calibration. The Brier score has none.
+_PERFECT = [np.nan, 1.0, 0.0, 1.0]
 _N_BINS = 10
 # The histogram of the predictions has this many bars, and takes this share of the height.
 _N_BARS = 100
@@ -115,7 +118,7 @@ def calibration(
     -------
     estimates : Calibration
         Indexed by ``brier, observed/expected, intercept, slope``. Perfect calibration makes the
-        last three 1, 0 and 1, so read their limits: the p-values are against zero.
+        last three 1, 0 and 1, and they are tested against those. The Brier score has no test.
 
     Examples
     --------
@@ -152,13 +155,13 @@ def calibration(
     return Calibration(
         quantity="Estimate",
         n_clusters=clusters.count,
-        _levels=[("measure", list(_MEASURES))],
+        _levels=[Level("measure", list(_MEASURES), Role.REPEAT)],
         _values=np.append(values, [intercept[0], slope[0]]),
         _spread=vars(without_model(influence, shares, cov_type, counts)),
         _scales=list(_MEASURES.values()),
-        _is_comparable=False,
+        _nulls=_PERFECT,
         _title="Calibration",
-        _facts=facts_about(sample, cov_type),
+        _description=describe_binary(sample, "calibration", cov_type),
         _cause="the predictions are constant or separate the outcomes, or there is one cluster",
         _bins=_bins(sample, y, cov_type),
         _bars=np.bincount(

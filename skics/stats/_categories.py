@@ -94,7 +94,12 @@ def chisquare(
     if np.isnan(form):
         undefined(reason or "the shares have a singular covariance; merge rare levels")
     result = chi_square_result(form, scores.shape[1], sample)
-    result = replace(result, _estimate=estimate, standard_error=nan_where(form, errors))
+    result = replace(
+        result,
+        _description=sample.describe("chisquare", outcome=sample.by.name),
+        _estimate=estimate,
+        standard_error=nan_where(form, errors),
+    )
     return ProbabilityResult(**vars(result)) if is_pooled else result
 
 

@@ -75,6 +75,7 @@ def ttest_ind(
         levels=sample.by.labels,
         _estimate=estimate,
         _interval_df=df,
+        _description=sample.describe("ttest_ind"),
     )
 
 
@@ -104,7 +105,7 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     >>> result.levels, result.df
     (('Control', 'High', 'Low'), (2, 25))
     """
-    return _equal_means(read_levels({"by": by}, common, None, _WEIGHTINGS, x=x))
+    return _equal_means(read_levels({"by": by}, common, None, _WEIGHTINGS, x=x), "f_oneway")
 
 
 @statistic()
@@ -136,10 +137,12 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     weights, by_levels = sample.weights(), Clusters(sample.by.codes)
     parts = np.split(by_levels.order, by_levels.starts[1:])
     medians = np.array([quantile_of(sample.x[rows], weights[rows], 0.5) for rows in parts])
-    return _equal_means(replace(sample, columns=[np.abs(sample.x - medians[sample.by.codes])]))
+    return _equal_means(
+        replace(sample, columns=[np.abs(sample.x - medians[sample.by.codes])]), "levene"
+    )
 
 
-def _equal_means(sample: Sample) -> TestResult:
+def _equal_means(sample: Sample, method: str) -> TestResult:
     offset, means, influence, shares = _level_means(sample)
     contrasts, m = influence[:, 1:] - influence[:, :1], sample.clusters.count
     wald = quadratic_form(means[1:] - means[0], contrasts.T @ contrasts)
@@ -156,6 +159,7 @@ def _equal_means(sample: Sample) -> TestResult:
         levels=sample.by.labels,
         _estimate=offset + means,
         _interval_df=own_df,
+        _description=sample.describe(method),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from skics.stats._moments import centred
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CorrelationResult(TestResult):
     """A correlation, tested and bounded on Fisher's z scale."""
+
+    _scale: ClassVar[str] = "fisher"
 
     def _limit(self, side: int, critical: Any) -> Any:
         if np.isnan(self.standard_error):
@@ -44,7 +46,7 @@ def pearsonr(
     >>> round(stats.pearsonr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.38
     """
-    return _test(_pearson, x, y, alternative, common)
+    return _test("pearsonr", _pearson, x, y, alternative, common)
 
 
 @statistic()
@@ -62,7 +64,7 @@ def spearmanr(
     >>> round(stats.spearmanr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.45
     """
-    return _test(_spearman, x, y, alternative, common)
+    return _test("spearmanr", _spearman, x, y, alternative, common)
 
 
 @statistic()
@@ -82,10 +84,11 @@ def kendalltau(
     >>> round(stats.kendalltau(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.31
     """
-    return _test(_kendall, x, y, alternative, common)
+    return _test("kendalltau", _kendall, x, y, alternative, common)
 
 
 def _test(
+    method: str,
     measure: Callable[[Sample], tuple[float, Array]],
     x: Data,
     y: Data,
@@ -116,6 +119,7 @@ def _test(
         alternative=alternative,
         _estimate=estimate,
         _interval_df=df,
+        _description=sample.describe(method),
     )
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_number
+from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import warn
 from skics._core.results import ConfidenceInterval, effective_count, plain
 from skics._core.text import level_text
 from skics._core.ties import count_up_to
-from skics._estimates.estimates import Estimates, Levels, check_size, product_index
+from skics._estimates.estimates import Estimates, check_size
+from skics._estimates.levels import Level, Role, level_of_times, product_index
 from skics._estimates.scales import limits
 from skics._estimates.spread import df_of, without_model
 from skics._inputs.numeric import float_column, float_points, read_times
@@ -25,6 +27,9 @@ from skics.stats._curve_sums import Rows
 
 # A product of fractions that is one half may come out above it by this much.
 _ROUNDING = 1e-12
+
+
+Levels = list[tuple[str, list[Any]]]
 
 
 class Kind(NamedTuple):
@@ -69,7 +74,8 @@ class CurveResult:
     # `entries`; the fields of its `rows`; its effective number of clusters as a `whole`; and by
     # cause the `values`, `errors` and effective `counts` of clusters at each time.
     _curves: list[dict[str, Any]]
-    _facts: dict[str, str]
+    _description: Description | None = None  # None only if stored by format 3 or before
+    _facts: dict[str, str] | None = None  # the text that those formats stored instead
 
     @property
     def times(self) -> Array:
@@ -164,7 +170,7 @@ class CurveResult:
                 np.arange(len(curve["times"])) == k - 1 for k in count_up_to(curve["times"], points)
             )
 
-        levels = [*self._by, *self._causes, ("time", points.tolist())]
+        levels = [*self._index_levels(), level_of_times(points.tolist())]
         return self._estimates(
             kind.quantity, kind.scale, levels, values, counts, masses, errors == 0
         )
@@ -203,7 +209,7 @@ class CurveResult:
             for a, curve in zip(first, self._curves, strict=True)
         ]
         counts = [self._counts_for_area(curve, end) for curve in self._curves]
-        levels = self._by + self._causes or [("horizon", [float(horizon)])]
+        levels = self._index_levels() or [Level("horizon", [float(horizon)], Role.REPEAT)]
         name = f"{kind.area} to {horizon:g}"
         return self._estimates(
             name, "identity", levels, np.array(areas), np.array(counts), masses, False
@@ -248,6 +254,10 @@ class CurveResult:
             ax, drawn, title, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
         )
 
+    def _index_levels(self) -> list[Level]:
+        by = [Level(name, values, Role.COMPARED) for name, values in self._by]
+        return by + [Level(name, values, Role.REPEAT) for name, values in self._causes]
+
     def _values_at(self, curve: dict[str, Any], points: Array) -> tuple[Array, Array, Array]:
         """Return (causes, points) values, errors and counts."""
         return (
@@ -281,7 +291,7 @@ class CurveResult:
         self,
         quantity: str,
         scale: str,
-        levels: Levels,
+        levels: list[Level],
         values: Array,
         counts: Array,
         masses: Any,
@@ -304,13 +314,20 @@ class CurveResult:
         return Estimates(
             quantity=quantity,
             n_clusters=self.n_clusters,
-            _levels=levels,
+            _levels=[levels[0]._replace(role=Role.COMPARED), *levels[1:]],
             _values=values.ravel(),
             _spread=vars(spread),
             _scales=scale,
+            _description=self._description,
             _facts=self._facts,
             _cause="a time is beyond follow-up, or a level lies in one cluster",
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_description": description_to_plain(self._description)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored, _description=description_from_plain(stored.get("_description")))
 
     def __repr__(self) -> str:
         parts = "".join(f"{name}={labels}, " for name, labels in self._by + self._causes)
@@ -373,7 +390,7 @@ class KaplanMeierResult(CurveResult):
             curve |= {"counts": np.full(values.shape, np.inf), "entries": np.empty(0)}
             stored = {"n_clusters": stored["n_clusters"], "_curves": [curve], "_facts": {}}
             stored |= {"_kind": "survival", "_cov_type": "CR0", "_by": [], "_causes": []}
-        vars(self).update(stored)
+        super().__setstate__(stored)
 
     def __repr__(self) -> str:
         median = self.median

@@ -8,20 +8,19 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, stable_order
+from skics._core.description import Description
 from skics._core.messages import listing, warn
-from skics._core.report import WHOM
 from skics._core.results import effective_count
 from skics._core.text import level_text
-from skics._estimates.estimates import Levels
 from skics._estimates.spread import inflation
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
-from skics._inputs.sample import Factor, Sample, read_sample
+from skics._inputs.sample import Factor, Sample, name_of, read_sample
 from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events
 from skics._inputs.tables import own_order
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._curve_result import CurveResult, KaplanMeierResult
+from skics.stats._curve_result import CurveResult, KaplanMeierResult, Levels
 from skics.stats._curve_sums import Rows
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 from skics.stats._follow_up import follow_up
@@ -139,10 +138,9 @@ def cumulative_incidence(
     causes = [("cause", plain_levels([label for label in factor.labels if label != censored]))]
     codes = (np.cumsum(is_cause) * is_cause)[factor.codes]
     factors = {name: one for name, one in sample.factors.items() if name != "cause"}
-    sample = replace(sample, columns=[sample.x, codes, *sample.columns[1:]], factors=factors)
-    return _curves(
-        CurveResult, "incidence", sample, cov_type, causes, {"Censored": level_text(censored)}
-    )
+    columns, names = [sample.x, codes, *sample.columns[1:]], (sample.names[0], name_of(cause))
+    sample = replace(sample, columns=columns, names=names, factors=factors)
+    return _curves(CurveResult, "incidence", sample, cov_type, causes, plain_levels([censored])[0])
 
 
 def _read(common: Common, factors: dict[str, Data], **columns: Data) -> Sample:
@@ -179,7 +177,7 @@ def _curves(
     sample: Sample,
     cov_type: str,
     labels: Levels | None = None,
-    facts: dict[str, str] | None = None,
+    censored: Any = None,
 ) -> Result:
     check_option("cov_type", cov_type, SANDWICHES)
     sample, survival = follow_up(sample)
@@ -198,8 +196,24 @@ def _curves(
         _by=[] if by is None else [(by.name, plain_levels(by.labels))],
         _causes=labels or [],
         _curves=curves,
-        _facts=(facts or {}) | {"Describes": WHOM[sample.weighting], "Covariance": cov_type},
+        _description=_describe(sample, kind, cov_type, labels, censored),
     )
+
+
+def _describe(
+    sample: Sample, kind: str, cov_type: str, causes: Levels | None, censored: Any
+) -> Description:
+    labels = causes[0][1] if causes else [None]
+    codes = sample.columns[1].astype(np.intp)
+    counts = np.bincount(codes, sample.clusters.counts, len(labels) + 1)[1:]
+    described = replace(sample, names=sample.names[:2]).describe(
+        kind,
+        cov_type=cov_type,
+        n_events=dict(zip(labels, counts.tolist(), strict=True)),
+        censored=censored,
+    )
+    entry = ("entry",) if len(sample.columns) == 3 else ()
+    return replace(described, arguments=(*(described.arguments or ()), *entry))
 
 
 def _curve(

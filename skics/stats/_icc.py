@@ -8,6 +8,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._core.results import TestResult, pvalue_of
+from skics._estimates.scales import Scale
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import undefined
@@ -28,6 +29,15 @@ class IccResult(TestResult):
         ratio = self.estimate / (1 - self.estimate or np.nan)
         ratio = (ratio + self._shift) * np.exp(side * critical * self._error) - self._shift
         return 1 - 1 / (1 + ratio)
+
+
+def scale_of_icc(shift: float) -> Scale:
+    """Return log(between / within + shift) as a function of the correlation."""
+    return Scale(
+        forward=lambda icc: np.log(icc / (1 - icc) + shift),
+        slope=lambda icc: 1 / ((1 - icc) * (icc + shift * (1 - icc))),
+        inverse=lambda value: 1 - 1 / (1 + np.exp(value) - shift),
+    )
 
 
 @statistic()
@@ -93,6 +103,7 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         df=df,
         _estimate=float(estimate),
         _interval_df=df,
+        _description=sample.describe("icc", options={"levels": levels.count}),
         _shift=shift,
         _error=error,
     )

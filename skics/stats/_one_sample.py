@@ -183,6 +183,8 @@ def _mean_test(
         standard_error=np.nan if reason else float(np.linalg.norm(scores)),
         alternative=alternative,
         _estimate=estimate,
+        _null=null,
+        _description=sample.describe("a test of a mean"),
         _shares=(float(shares @ shares), float(shares @ scores)),
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, Data
 from skics._core.checks import check_confidence_level, check_count, check_option
+from skics._core.description import Description
 from skics._core.docstrings import public, shared_docs
 from skics._core.results import (
     ALTERNATIVES,
@@ -171,6 +172,7 @@ def resample_test(
         alternative=alternative,
         _estimate=plain(estimate),
         _interval_df=df,
+        _description=Description(method="resample_test", n_clusters=clusters.count),
     )
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
+from skics._core.description import WHOM
 from skics._core.messages import listing
-from skics._core.report import WHOM
 from skics._core.text import LAYOUTS, check_labels, indented, journal_table, level_text
 from skics._inputs.door import Table
 from skics._inputs.keywords import Common, looked_up, statistic
@@ -163,7 +163,8 @@ def _journal(
                 )
         if any(variable.missing):
             rows.append((indented("Missing, n"), [f"{count:,}" for count in variable.missing]))
-    note = f"Counts and sizes are not weighted; the rest are, for {WHOM[sample.weighting]}."
+    whom = WHOM[sample.membership.estimand(sample.weighting)]
+    note = f"Counts and sizes are not weighted; the rest are, for {whom}."
     return journal_table(
         [*rows, (note, [])], heads + ["Standardised difference"] * (len(levels) == 3)
     )

@@ -7,7 +7,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skics.effects import adjusted_means
 from skics.exceptions import DegenerateDataWarning
-from tests.helpers import EVERY_MODEL, Cox, close, make
+from tests.helpers import EVERY_MODEL, Cox, make, same_summary
 
 
 @pytest.mark.parametrize("kind", EVERY_MODEL)
@@ -23,7 +23,7 @@ def test_shared_passes_match_separate_ones(kind, right):
         options["times"] = np.linspace(0.1, 1, 8)
     apart = make_pipeline(FunctionTransformer(), model)
     one, other = (adjusted_means(m, X, y, **options).summary() for m in (model, apart))
-    close(one, other, rtol=1e-6)
+    same_summary(one, other, rtol=1e-6)
 
 
 def test_a_column_that_the_strata_absorb_leaves_other_settings_alone():
@@ -33,7 +33,7 @@ def test_a_column_that_the_strata_absorb_leaves_other_settings_alone():
     expected = adjusted_means(Cox(cov_type="CR2"), X, y, **options).summary()
     with pytest.warns(DegenerateDataWarning, match="Aliased"):
         found = adjusted_means(Cox(cov_type="CR2"), X.assign(site=ids % 2), y, **options)
-    close(found.summary(), expected)
+    same_summary(found.summary(), expected)
 
 
 @pytest.mark.parametrize("right", ["a + arm", "a * arm"])  # set together, and one at a time

@@ -22,6 +22,7 @@ from tests.helpers import (
     make_frame,
     numerical_influences,
     peak_memory,
+    same_summary,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
@@ -79,7 +80,7 @@ def test_formulas_columns_and_pipelines_agree(kind, cov_type):
         make_pipeline(StandardScaler(), model),
         clone(model).set_params(formula="~ C(t) + g + b"),
     ):
-        close(
+        same_summary(
             adjusted_means(other, frame, y, by="t", within="g", **rows).summary(),
             expected,
             rtol=1e-5,

@@ -12,7 +12,7 @@ from skics import cluster_weights
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from skics.metrics import calibration, diagnostic_accuracy
 from tests.definitions import cluster_sums
-from tests.helpers import classes_named, close, make, numerical_influences
+from tests.helpers import classes_named, close, make, numerical_influences, same_summary
 
 X, Y, IDS = make("logistic", n_clusters=40)
 RISK, WEIGHTS = expit(X["a"].to_numpy() - 0.3), cluster_weights(IDS)
@@ -83,7 +83,7 @@ def test_the_event_is_named_and_labels_may_be_text():
     expected = diagnostic_accuracy(Y, TESTS["a"], groups=IDS).summary()
     for predicted in (names[TESTS["a"] * 1], TESTS["a"]):
         result = diagnostic_accuracy(names[Y], predicted, groups=IDS)
-        close(result.summary(), expected)
+        same_summary(result.summary(), expected)
     assert "the event is yes" in result.report().facts["Outcome"]
 
 

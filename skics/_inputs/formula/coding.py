@@ -1,6 +1,7 @@
 """A formula, with all that it has learned from the training rows."""
 
 import copy
+import hashlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -14,7 +15,7 @@ from skics._core.clusters import Clusters
 from skics._core.messages import listing
 from skics._core.text import plain_name
 from skics._inputs.door import Table
-from skics._inputs.formula.expressions import Declared, Expression
+from skics._inputs.formula.expressions import Declared, Expression, log_base
 from skics._inputs.formula.factors import (
     as_levels,
     is_factor,
@@ -27,6 +28,7 @@ from skics._inputs.formula.syntax import Factor, parse
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
 
 Frame: TypeAlias = dict[str, pd.Series]
+_DIGEST_LENGTH = 16
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
 
@@ -48,6 +50,7 @@ class Coding:
         keep numpy's arithmetic, and whose booleans stay numbers.
     dotted : the columns that only a dot brought in.
     codes : by label, the number that stands for it, if y recoded the left side.
+    digests : for each of `not_row_wise`, a digest of the training values of its columns.
     """
 
     formula: str
@@ -64,6 +67,7 @@ class Coding:
     kinds: dict[str, dict[str, Any]] | None = None
     dotted: list[str] = field(default_factory=list)
     codes: dict[Any, int] | None = None
+    digests: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, formula: Any, table: Table, taken: Collection[Any], intercept: bool | None) -> Self:
@@ -166,12 +170,24 @@ class Coding:
             found += positions * bool(read & names)
         return found or None
 
+    def learned(self, factors: Iterable[Factor] | None = None) -> dict[str, str]:
+        """Return a digest of what each of some factors, or of all, took from the training rows."""
+        texts = [
+            text for text, _ in (self.outcomes + self._factors() if factors is None else factors)
+        ]
+        parts = {k: (self.states.get(k), self.summaries.get(k), self.digests.get(k)) for k in texts}
+        return {text: _digest(part) for text, part in parts.items() if any(part)}
+
+    def log_base(self) -> float | None:
+        """Return the base, if each outcome is written as a logarithm to the same one."""
+        bases = {log_base(factor) for factor in self.outcomes}
+        return bases.pop() if len(bases) == 1 else None
+
     def reference(self, text: str) -> int | None:
         """Return the position of the level that a factor's dummies are compared with, if any."""
-        names = {(self.names or [])[at] for at in self.term_columns.get(text, [])}
-        left = [
-            at for at, v in enumerate(self.levels.get(text, [])) if f"{text}[T.{v}]" not in names
-        ]
+        names = ":{}:".format(":".join(self.names or []))
+        levels = self.levels.get(text, [])
+        left = [at for at, level in enumerate(levels) if f":{text}[T.{level}]:" not in names]
         return left[0] if len(left) == 1 else None
 
     def references(self) -> dict[str, Any]:
@@ -217,6 +233,8 @@ class Coding:
             if not self.is_learning:
                 raise _needs_other_rows(text)
             self.not_row_wise.append(text)
+            columns = pd.DataFrame({name: frame[name] for name in self._compiled(factor).columns})
+            self.digests[text] = _digest(pd.util.hash_pandas_object(columns, index=False).sum())
         return values
 
     def _evaluate(self, factor: Factor, frame: Frame, may_learn: bool = True) -> Any:
@@ -336,6 +354,10 @@ def same_values(one: Array, other: Array) -> bool:
         rounding = 1e-12 * min(np.abs(other.astype(float)).max(), 1)
         return np.allclose(one, other, rtol=1e-9, atol=np.nan_to_num(rounding), equal_nan=True)
     return bool((one.astype(object) == other.astype(object)).all())
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def _declared(values: Any) -> Declared:

@@ -22,6 +22,7 @@ _STATEFUL = ("bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly")
 _FUNCTIONS = (*_STATEFUL, "I", "log", "log10", "log2", "exp", "exp2")
 _CONSTANTS = ("np", "pd", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
 _TYPES = ("float", "int", "str", "bool")
+_LOG_BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
 _FROM_R = {
     "offset": "Pass exposure= to a Poisson model, which takes the logarithm itself.",
     "cbind": "For events out of n, put the events on the left and pass trials=. For several "
@@ -193,6 +194,23 @@ class _Arithmetic(ast.NodeTransformer):
         module = ast.Name("_operator", ast.Load())
         function = ast.Attribute(module, _OPERATORS[type(node.op)], ast.Load())
         return _call("_compute", function, *map(self.visit, operands))
+
+
+def log_base(factor: Factor) -> float | None:
+    """Return the base, if a factor is the logarithm of something."""
+    if factor[1] != "python":
+        return None
+    node = ast.parse(TEXT_OR_BACKTICKS.sub(_as_q, factor[0]).strip(), mode="eval").body
+    while isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
+        node = node.args[0]
+    if not isinstance(node, ast.Call):
+        return None
+    match ast.unparse(node.func), [*node.args[1:], *(option.value for option in node.keywords)]:
+        case name, []:
+            return _LOG_BASES.get(name.removeprefix("np."))
+        case "log", [ast.Constant(int(base) | float(base))]:
+            return float(base)
+    return None
 
 
 def _as_q(match: re.Match[str]) -> str:

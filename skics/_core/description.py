@@ -1,0 +1,164 @@
+"""What a fit or a set of estimates means. Reports, axis labels and `pool` read only this."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from skics._core.messages import listing
+from skics._core.text import level_text, plain_name
+
+# By estimand. The first three are the weightings, where the sizes are counted.
+WHOM = {
+    "cluster": "a typical member of a typical cluster",
+    "observation": "a typical member, with all clusters pooled",
+    "first": "the first row of a typical cluster",
+    "stated": "a typical member of a typical cluster, by the sizes in cluster_size",
+    "trial": "the average cluster, and the average participant",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """Every field holds plain values. One that is None is unknown, or does not apply.
+
+    Attributes
+    ----------
+    method : the estimator's class, or the function.
+    outcome : its name.
+    classes : its labels. Of two, the second is the event; ordered ones go from low to high.
+    log_base : that of an outcome which a formula writes as a logarithm.
+    terms : those on the right side of a formula.
+    weighting : as it was asked for.
+    estimand : the key of `WHOM` that the weighting and any stated sizes amount to.
+    arguments : the names of the row arguments that were given, but for the ids.
+    options : other settings that change the meaning, by name.
+    learned : a digest of what each expression took from the data, such as knots or a mean.
+    cluster_sizes : the least, the median and the greatest.
+    n_events : for times to an event, the number of each cause; the key is None if there is but one.
+    censored : the label that meant censoring.
+    """
+
+    method: str
+    outcome: str | None = None
+    classes: tuple[Any, ...] | None = None
+    is_ordered: bool = False
+    log_base: float | None = None
+    terms: tuple[str, ...] | None = None
+    weighting: str = "cluster"
+    estimand: str = "cluster"
+    arguments: tuple[str, ...] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    learned: dict[str, str] = field(default_factory=dict)
+    cov_type: str | None = None
+    n_rows: int | None = None
+    n_members: int | None = None
+    n_clusters: int
+    cluster_sizes: tuple[float, float, float] | None = None
+    n_events: dict[Any, float] | None = None
+    censored: Any = None
+    n_imputations: int | None = None
+
+    @property
+    def whom(self) -> str:
+        """Whom the result describes, in words."""
+        return WHOM[self.estimand]
+
+    @property
+    def has_event(self) -> bool:
+        """Whether the outcome is one of two labels, of which the second is the event."""
+        has_trials = "trials" in (self.arguments or ())
+        return len(self.classes or ()) == 2 and not (self.is_ordered or has_trials)
+
+    def subject(self) -> str | None:
+        """Name what a mean or a risk is of, as in "weight" or "sex = m"."""
+        name = None if self.outcome is None else plain_name(self.outcome)
+        if not (self.has_event and self.classes) or (name and self.classes[1] is True):
+            return name
+        return f"{name or 'y'} = {level_text(self.classes[1])}"
+
+    def about_outcome(self) -> str:
+        """Return the outcome's name, with its event or its order."""
+        name, labels = self.outcome or "y", [level_text(label) for label in self.classes or ()]
+        if "trials" in (self.arguments or ()):
+            return f"{name}, as events among the trials"
+        if self.has_event:
+            return f"{name}; the event is {labels[1]}, against {labels[0]}"
+        return f"{name}; in the order {' < '.join(labels)}" if self.is_ordered else name
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines above a table of estimates."""
+        facts = {}
+        if self.outcome or self.classes:
+            facts["Outcome"] = self.about_outcome()
+        if self.n_events and self.n_members is not None:
+            facts["Events"] = "; ".join(
+                f"{count:,.0f}" + ("" if cause is None else f" of cause {level_text(cause)}")
+                for cause, count in self.n_events.items()
+            )
+            facts["Censored"] = f"{self.n_members - sum(self.n_events.values()):,.0f}"
+            facts["Censored"] += " rows" if self.n_members == self.n_rows else " members"
+            if self.censored is not None:
+                facts["Censored"] += f", with the code {level_text(self.censored)}"
+        facts["Describes"] = self.whom
+        if self.arguments:
+            facts["Also given"] = ", ".join(self.arguments)
+        facts["Covariance"] = str(self.cov_type)
+        if self.options.get("average") == "exposure":
+            facts["Averaged over"] = "exposure"
+        return facts | imputation_facts(self.n_imputations)
+
+    def traits(self) -> dict[str, Any]:
+        """Return, by its name in a message, all that two runs of one analysis must share."""
+        return {
+            "kind": self.method,
+            "outcome": self.outcome,
+            "event or classes": self.classes,
+            "formula": self.terms,
+            "weighting": self.weighting,
+            "row arguments": None if self.arguments is None else sorted(self.arguments),
+            "cov_type": self.cov_type,
+            "clusters": self.n_clusters,
+            "code for censoring": self.censored,
+            **self.options,
+        }
+
+    def arguments_left_out(self, given: dict[str, Any], weighting: str) -> list[str]:
+        """Name the row arguments that a later call lacks, if they matter under its weighting."""
+        lacking = [name for name in self.arguments or () if given.get(name) is None]
+        return [name for name in lacking if name != "cluster_size" or weighting == "cluster"]
+
+
+def imputation_facts(n_imputations: int | None) -> dict[str, str]:
+    """Return the line that a report of pooled results ends in."""
+    if n_imputations is None:
+        return {}
+    return {"Imputations": f"{n_imputations:,}, pooled by Rubin's rules"}
+
+
+def pooled_description(parts: list[Any]) -> Description:
+    """Describe pooled results. Counts of events that differ between them are left out."""
+    first = parts[0]
+    agree = all(part is not None and part.n_events == first.n_events for part in parts)
+    return replace(first, n_imputations=len(parts), n_events=first.n_events if agree else {})
+
+
+def first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
+    """Say in which of their `traits` two results differ, of those that both know."""
+    for name, own in one.items():
+        theirs = other.get(name)
+        if own is not None and theirs is not None and own != theirs:
+            return f"its {name}: it has {_shown(theirs)}, and not {_shown(own)}"
+    return None
+
+
+def _shown(trait: Any) -> str:
+    return listing(trait if isinstance(trait, list | tuple) else [trait], 6) or "none"
+
+
+def description_to_plain(description: Description | None) -> dict[str, Any] | None:
+    """Return what a pickle stores."""
+    return None if description is None else vars(description)
+
+
+def description_from_plain(stored: dict[str, Any] | None) -> Description | None:
+    """Undo `description_to_plain`. Results of format 3 and before stored nothing."""
+    return None if stored is None else Description(**stored)

@@ -1,0 +1,171 @@
+"""`pool` compares what results mean, and takes any that has an estimate and a standard error."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.stats
+from scipy.special import expit, logit
+from sklearn.decomposition import PCA
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer, StandardScaler
+
+from skics import metrics, pool, stats
+from skics.effects import adjusted_means, treatment_effect, trial_means
+from skics.exceptions import DegenerateDataWarning
+from tests.estimates.test_pool import FRAMES, check, rubin
+from tests.helpers import Linear, Logistic, Poisson, close
+from tests.test_stored_results import stored
+
+D = FRAMES[0].assign(count=lambda d: d.index % 4, years=lambda d: 1 + d.index % 3)
+
+
+def means(formula, kind=Linear, **options):
+    return adjusted_means(kind(formula=formula), D, by="arm", groups="id", **options)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "difference"),
+    [
+        (lambda: means("y ~ arm"), lambda: means("b ~ arm"), "outcome: it has 'b', and not 'y'"),
+        (lambda: means("y ~ arm"), lambda: means("y ~ arm + b"), "formula"),
+        (
+            lambda: means("count ~ arm", Poisson, exposure="years"),
+            lambda: means("count ~ arm", Poisson, exposure="years", average="exposure"),
+            "average",
+        ),
+        (
+            lambda: Poisson(formula="count ~ a").fit(D, groups="id", exposure="years"),
+            lambda: Poisson(formula="count ~ a").fit(D, groups="id"),
+            "row arguments: it has none, and not 'exposure'",
+        ),
+        (
+            lambda: Logistic().fit(D[["a"]], D["y"] > 0, D["id"]),
+            lambda: Logistic().fit(D[["a"]], np.where(D["y"] > 0, "ill", "well"), D["id"]),
+            "event or classes",
+        ),
+        (
+            lambda: stats.kaplan_meier("a", D["y"] > 0, groups="id", data=D).at(0),
+            lambda: stats.kaplan_meier("b", D["y"] > 0, groups="id", data=D).at(0),
+            "outcome",
+        ),
+        (
+            lambda: stats.ttest_1samp("y", 0, groups="id", data=D),
+            lambda: stats.ttest_1samp("y", 1, groups="id", data=D),
+            "null value",
+        ),
+        (
+            lambda: stats.pearsonr("y", "a", groups="id", data=D),
+            lambda: stats.spearmanr("y", "a", groups="id", data=D),
+            "kind",
+        ),
+    ],
+)
+def test_a_difference_in_meaning_is_refused_by_name(first, second, difference):
+    with pytest.raises(ValueError, match=f"in its {difference}"):
+        pool([first(), second()])
+
+
+@pytest.mark.parametrize(
+    "step", [StandardScaler, PCA, lambda: SplineTransformer(3, 2, include_bias=False)]
+)
+def test_a_pipeline_that_learned_other_values_gets_a_warning(step):
+    def fits(columns):
+        return [
+            make_pipeline(step(), Linear()).fit(
+                d[columns], d["y"], clusterweightedlinearregression__groups=d["id"]
+            )
+            for d in [*FRAMES, FRAMES[0].assign(a=FRAMES[0]["a"] * 1.1)]
+        ]
+
+    with pytest.warns(UserWarning, match="learned other knots"):
+        pool(fits(["a", "b"]))
+    assert pool(fits(["b", "c"])).n_imputations == len(FRAMES) + 1
+
+
+def test_an_imputer_in_a_pipeline_is_meant_to_differ():
+    gappy = D[["a", "id"]].mask(np.outer(D.index % 9 == 0, [True, False]))
+    pool(
+        [
+            make_pipeline(SimpleImputer(strategy=one), Linear(groups_column=1)).fit(gappy, D["y"])
+            for one in ("mean", "median")
+        ]
+    ).summary()
+
+
+def test_bands_that_a_formula_learned_get_a_warning_unless_only_means_are_pooled():
+    formula = "y ~ arm + pd.qcut(a, 3, labels=False)"
+    with pytest.warns(UserWarning, match=r"pd.qcut.*learned other knots"):
+        pool([Linear(formula=formula).fit(d, groups="id") for d in FRAMES])
+    model = Linear(formula="y ~ arm + bs(a, df=5)")
+    pool([adjusted_means(model, d, by="arm", groups="id") for d in FRAMES])
+
+
+@pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
+def test_a_trial_is_pooled_through_its_means(cov_type):
+    model, options = (
+        Linear(formula="y ~ t * a", cov_type=cov_type),
+        {"treatment": "t", "groups": "id"},
+    )
+    frames = [d.assign(t=d["id"] % 2) for d in FRAMES]
+    results = [trial_means(model, d, **options) for d in frames]
+    check(pool(results), [result.summary() for result in results])
+    tables = [treatment_effect(model, d, **options) for d in frames]
+    estimates, errors, df = (
+        np.array([t[k] for t in tables]) for k in ("estimate", "std_error", "df")
+    )
+    effects = rubin(estimates[:, :2], errors[:, :2] ** 2, df[:, :2])[:3]
+    close(pool(results).contrast()[["estimate", "std_error", "df"]].T, effects)
+    gap, error, df = rubin(estimates[:, 2], errors[:, 2] ** 2, df[:, 2])[:3]
+    close(pool(results).interaction_test().pvalue, 2 * scipy.stats.t.sf(abs(gap) / error, df))
+    with pytest.raises(ValueError, match="pool trial_means"):
+        pool(tables)
+
+
+def icc_scale(shift):
+    return lambda r: np.log(r / (1 - r) + shift), lambda v: 1 - 1 / (1 + np.exp(v) - shift)
+
+
+SIZES = D.groupby("id").size()
+ON_SCALES = {
+    "auc": (lambda d: metrics.roc_auc(d["y"] > 0, d["a"], groups=d["id"]), 0.5, (logit, expit)),
+    "icc": (
+        lambda d: stats.icc(d["a"] + d["c"], groups=d["id"]),
+        0,
+        icc_scale(np.mean(1 / SIZES[SIZES > 1])),
+    ),
+    "pearsonr": (lambda d: stats.pearsonr("a", "y", groups="id", data=d), 0, (np.arctanh, np.tanh)),
+    "mean": (lambda d: stats.ttest_1samp("a", 0.1, groups="id", data=d), 0.1, (np.positive,) * 2),
+}
+
+
+@pytest.mark.parametrize("name", ON_SCALES)
+def test_results_are_pooled_on_the_scale_of_their_interval(name):
+    call, null, (forward, inverse) = ON_SCALES[name]
+    results = [call(d) for d in FRAMES]
+    estimates = np.array([[result.estimate] for result in results])
+    slopes = (forward(estimates + 1e-6) - forward(estimates - 1e-6)) / 2e-6
+    errors = slopes * [[result.standard_error] for result in results]
+    own_df = np.array([[result.df or np.inf] for result in results])
+    value, error, df, missing = (v[0] for v in rubin(forward(estimates), errors**2, own_df))
+    pooled = pickle.loads(pickle.dumps(pool(results)))
+    margin = scipy.stats.t.isf(0.025, df) * error
+    close([pooled.estimate, pooled.df, pooled.missing_information], [inverse(value), df, missing])
+    close(pooled.confidence_interval(), inverse(np.array([value - margin, value + margin])))
+    close(pooled.pvalue, 2 * scipy.stats.t.sf(abs(value - forward(null)) / error, df), rtol=1e-5)
+    with pytest.raises(ValueError, match="pooled already"):
+        pool([pooled, pool(results)])
+
+
+def test_a_joint_test_without_a_covariance_is_not_pooled():
+    with pytest.warns(DegenerateDataWarning, match="joint test is NaN"):
+        pooled = pool([stats.f_oneway("a", by="arm", groups="id", data=d) for d in FRAMES])
+    assert np.isnan(pooled.pvalue)
+
+
+def test_stored_results_are_pooled_as_they_were_or_say_what_they_need():
+    risks = stored()["risks"][0]
+    close(pool([risks, stored()["risks"][0]]).estimate, risks.estimate)
+    with pytest.raises(ValueError, match="Compute it again"):
+        pool([stored()["auc"][0], stored()["auc"][0]])
