@@ -1,7 +1,7 @@
 """The arguments that go with the rows of X. Each is declared here, and nowhere else."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,17 @@ from skics._inputs.tables import take_entries, take_rows
 
 @dataclass
 class Rows:
-    """Row-aligned inputs, from which rows are taken all at once. A formula's table is a dict."""
+    """Row-aligned inputs, from which rows are taken all at once. A formula's table is a dict.
+
+    `held` is as in `Coding.learn`.
+    """
 
     table: Any
     y: Data
     arguments: dict[str, Data]
     count: int
     origin: Array | None = None
+    held: dict[str, Any] = field(default_factory=dict)
 
     def take(self, rows: Array) -> None:
         if isinstance(self.table, dict):
@@ -32,6 +36,7 @@ class Rows:
         self.arguments = {
             k: v if np.isscalar(v) else take_entries(v, rows) for k, v in self.arguments.items()
         }
+        self.held = {text: one.take(rows) for text, one in self.held.items()}
         self.count, self.origin = len(rows), rows if self.origin is None else self.origin[rows]
 
 

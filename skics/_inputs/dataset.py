@@ -15,7 +15,7 @@ from skics._core.messages import listing, warn
 from skics._inputs.arguments import AMOUNTS, ROW_ARGUMENTS, Rows
 from skics._inputs.door import Table
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
-from skics._inputs.formula.coding import Coding, Frame, same_values
+from skics._inputs.formula.coding import Coding, Frame, Held, same_values
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.ids import MISSING, column_of_ids, encode, factorize, is_missing
 from skics._inputs.membership import (
@@ -54,6 +54,7 @@ class Dataset:
     extras : further columns that a model takes, such as `entry`.
     origin : which of the `n_given` rows each row was, or None if they are the same.
     groups : the ids of all the given rows, as the user had them.
+    held : as from `Coding.learn`.
     """
 
     table: Data
@@ -66,6 +67,7 @@ class Dataset:
     n_omitted: int
     coding: Coding | None
     groups: Data
+    held: dict[str, Held]
 
     @property
     def n_rows(self) -> int:
@@ -149,6 +151,7 @@ def read_dataset(
         n_omitted=n_omitted,
         coding=coding,
         groups=groups,
+        held=rows.held,
     )
 
 
@@ -158,13 +161,13 @@ def named_columns(table: Table, coding: Coding, with_outcome: bool) -> Frame:
 
 
 def features_table(
-    table: Table, position: int | None, coding: Coding | None
+    table: Table, position: int | None, coding: Coding | None, held: dict[str, Held] | None = None
 ) -> tuple[Data, int | None]:
     """Apply any formula to new rows; return their features, and the ids' position among them."""
     if coding is None:
         return table.native, position
     frame = coding.operands(complete_frame(named_columns(table, coding, with_outcome=False)))
-    return coding.features(frame, table.shape[0]), None
+    return coding.features(frame, table.shape[0], held), None
 
 
 def incomplete_rows(table: Table, position: int | None, coding: Coding | None) -> Array:
@@ -317,7 +320,7 @@ def _apply_formula(coding: Coding, rows: Rows, groups: Data) -> None:
     if coding.is_learning:
         if coding.dotted and not isinstance(groups, str | None):
             _warn_of_dotted_ids(coding, rows, groups)
-        rows.table = coding.learn(rows.table, rows.count, counts_among(_amounts(rows)))
+        rows.table, rows.held = coding.learn(rows.table, rows.count, counts_among(_amounts(rows)))
     else:
         rows.table = coding.features(rows.table, rows.count)
 

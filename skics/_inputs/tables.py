@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from skics._core.arrays import Array, Data
+from skics._core.decimals import as_decimals
 
 
 def column_labels(table: Data) -> list[Hashable] | None:
@@ -164,19 +165,28 @@ def take_entries(values: Data, rows: Array) -> Data:
     return take_rows(table, rows)
 
 
-def dtype_to_keep(dtype: Any, values: list[Any]) -> Any:
-    """Return a pandas column's dtype for new values, or None if they should choose their own."""
-    is_coded = isinstance(dtype, pd.CategoricalDtype)
-    is_new_level = is_coded and any(value not in dtype.categories for value in values)
-    return None if dtype.kind in "biuf" or is_new_level else dtype
+def series_of(values: list[Any], dtype: Any) -> pd.Series:
+    """Return values as a pandas column of some dtype, or of their own if that would change them."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(values, dtype=dtype if set(values) <= set(dtype.categories) else None)
+    own = pd.Series(values)
+    try:
+        with np.errstate(all="ignore"):
+            kept = own.astype(dtype)
+    except (TypeError, ValueError, ArithmeticError, NotImplementedError):
+        return own
+    if dtype.kind in "biu":
+        return kept if kept.tolist() == values else own
+    if dtype.kind == "f" and own.dtype.kind in "biuf":
+        return kept if (as_decimals(as_array(kept)) == own).all() else own
+    return kept
 
 
 def with_constant(table: Data, position: int, value: Any) -> Data:
-    """Return a copy of a table in which one column holds one value, in the same container."""
-    if isinstance(table, pd.DataFrame):
-        kept, changed = dtype_to_keep(table.dtypes.iloc[position], [value]), table.copy(deep=False)
-        changed.isetitem(position, pd.Series(value, index=table.index, dtype=kept))
-        return changed
+    """Return a copy of a table in which one column holds one value, in the same container.
+
+    The column keeps its dtype, and any declared levels, if the value fits them.
+    """
     if sparse.issparse(table):
         column = sparse.csr_array(np.full((table.shape[0], 1), value))
         return sparse.hstack([table[:, :position], column, table[:, position + 1 :]], format="csr")
@@ -184,5 +194,37 @@ def with_constant(table: Data, position: int, value: Any) -> Data:
         changed = table.astype(np.result_type(table, np.asarray(value)))
         changed[:, position] = value
         return changed
+    column = _constant_like(column_at(table, position), value)
+    if isinstance(table, pd.DataFrame):
+        changed = table.copy(deep=False)
+        changed.isetitem(position, column.set_axis(table.index))
+        return changed
     frame = _wrapped(table)
-    return frame.with_columns(nw.lit(value).alias(frame.columns[position])).to_native()
+    column = nw.from_native(column, series_only=True).alias(frame.columns[position])
+    return frame.with_columns(column).to_native()
+
+
+def _constant_like(column: Data, value: Any) -> Data:
+    """Return a column of one value, from the same library as another and as long."""
+    series, first_row = as_series(column), np.zeros(len(column), dtype=np.intp)
+    # A row that has the value already is right whatever the library and the dtype.
+    if (has_value := series.isin([value]).to_numpy(bool)).any():
+        source, rows = column, first_row + has_value.argmax()
+    elif isinstance(column, pd.Series):
+        source, rows = series_of([value], column.dtype), first_row
+    else:
+        source, rows = _one_value_like(column, value), first_row
+    if isinstance(source, pd.Series):
+        return source.take(rows)
+    return nw.from_native(source, series_only=True)[rows].to_native()
+
+
+def _one_value_like(column: Data, value: Any) -> Data:
+    """Return a polars or Arrow column of a value that `column` does not hold."""
+    dtype = as_series(column).dtype
+    is_kept = series_of([value], dtype).dtype == dtype
+    if not _is_arrow(column, "ChunkedArray"):
+        return type(column)(values=[value], dtype=column.dtype if is_kept else None, strict=False)
+    arrow = sys.modules["pyarrow"]
+    is_kept &= not arrow.types.is_dictionary(column.type)
+    return arrow.chunked_array([arrow.array([value]).cast(column.type) if is_kept else [value]])

@@ -7,9 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from skics._core.arrays import Array, transposed
+from skics._core.clusters import Clusters
 from skics._core.results import effective_count
 from skics._estimators.model import Fit
 from skics._fitting.cox import PartialLikelihood
+from skics._inputs.features import Features
 from skics._inputs.sample import Factor
 from skics._sandwich.types import COV_TYPES
 from skics._sandwich.uncertainty import Uncertainty
@@ -47,10 +49,16 @@ class Averager:
             baseline = Baseline.of(objective, fit.solution.theta, clusters, axis, np.array(times))
         return cls(fit, codes, weights, shares.reshape(-1, size), baseline)
 
-    def counts(self) -> tuple[Array, Array]:
+    def counts(self, stratum_rows: Array | None) -> tuple[Array, Array]:
         """Return each subgroup's effective number of clusters, and of those still at risk."""
-        whole = effective_count(self.shares)[:, None]
-        return whole, whole if self.baseline is None else np.minimum(whole, self.baseline.counts)
+        whole, baseline = effective_count(self.shares)[:, None], self.baseline
+        if baseline is None:
+            return whole, whole
+        if stratum_rows is None:
+            return whole, np.minimum(whole, baseline.counts)
+        return whole, np.minimum(
+            whole, baseline.counts_by_stratum[baseline.strata[stratum_rows], None]
+        )
 
     def __call__(self, settings: Settings) -> tuple[Array, Array, Array]:
         """Average under each of V settings.
@@ -62,20 +70,32 @@ class Averager:
         means = influence.sum(axis=1)
         influence -= self.shares[:, :, None] * means[:, None]
         if (baseline := self.baseline) is not None:
-            (m, size), (clusters, strata) = self.shares.shape, baseline.cells
+            m, (clusters, strata) = len(self.shares), baseline.cells
             gradients += np.einsum("vtsk,tkr->vskr", by_stratum, baseline.gradient)
             of_cells = by_stratum[:, strata] * baseline.influence[:, None]
             influence += np.add.reduceat(of_cells, np.searchsorted(clusters, np.arange(m)), axis=1)
-            cells = baseline.strata * size + self.subgroups
-            held = np.bincount(cells, self.weights, len(baseline.hazard) * size).reshape(-1, size)
             # Before any event, survival is exactly 1.
             means[np.einsum("vtsk,tk->vsk", by_stratum, baseline.hazard) == 0] = 1
             influence.swapaxes(0, 1)[:, means == 1] = 0
-            means[:, held.T @ baseline.has_ended > _MOST_ENDED] = np.nan
+            means[self._share_ended(baseline, settings) > _MOST_ENDED] = np.nan
         means[~is_sound] = np.nan
         power = COV_TYPES[cast(Uncertainty, self.fit.uncertainty).cov_type].power
         influence /= np.maximum(1 - self.shares, 1e-12)[:, :, None] ** power
         return means, influence, gradients
+
+    def _share_ended(self, baseline: Baseline, settings: Settings) -> Array:
+        """Return the (V, S, K) share of weight in strata whose follow-up has ended."""
+        size, n_strata = self.shares.shape[1], len(baseline.hazard)
+        held = np.zeros((len(settings.moves), n_strata, size, 1))
+        cells = self._strata(baseline, settings, slice(None)) * size + self.subgroups
+        _add(held, cells, np.broadcast_to(self.weights[:, None], (len(held), len(self.weights), 1)))
+        return transposed(held[..., 0]) @ baseline.has_ended
+
+    def _strata(self, baseline: Baseline, settings: Settings, rows: slice) -> Array:
+        """Return the rows' strata: their own as (n,), or those that are set as (V, 1)."""
+        if settings.stratum_rows is None:
+            return baseline.strata[rows]
+        return baseline.strata[settings.stratum_rows, None]
 
     @property
     def width(self) -> int:
@@ -88,7 +108,7 @@ class Averager:
 
     @cached_property
     def _n_predictions(self) -> int:
-        return self._means(np.zeros((1, 1, self._n_predictors)), slice(1))[0].size
+        return self._means(np.zeros((1, 1, self._n_predictors)), np.zeros(1, dtype=np.intp))[0].size
 
     def _sums(self, settings: Settings) -> tuple[Array, Array, Array, Array]:
         """Return the weighted sums of the means by cluster, and of their slopes in theta.
@@ -109,37 +129,45 @@ class Averager:
         is_sound = np.tile(np.count_nonzero(self.shares, axis=0) > min(size - 1, 1), (v, 1))
         for rows, raw, block in design.raw_blocks(v * self.width):
             weights, subgroups = self.weights[rows], self.subgroups[rows]
-            means, slopes, per_hazard = self._means(block.times(coef) + offsets[:, None], rows)
+            strata = None if baseline is None else self._strata(baseline, settings, rows)
+            means, slopes, per_hazard = self._means(block.times(coef) + offsets[:, None], strata)
             _add(sums, fit.clusters.codes[rows] * size + subgroups, means * weights[:, None])
-            if baseline is not None:
-                cells = baseline.strata[rows] * size + subgroups
-                _add(by_stratum, cells, per_hazard * weights[:, None])
+            if strata is not None:
+                _add(by_stratum, strata * size + subgroups, per_hazard * weights[:, None])
             placed = (subgroups == np.arange(size)[:, None]) * weights
             slopes = placed[:, None] * transposed(slopes.reshape(v, 1, len(weights), -1))
             slopes = slopes.reshape(-1, len(weights))
             moments, totals = moments + block.moment(slopes), totals + slopes.sum(axis=1)
             if not design.kept.all():  # a setting must not break a relation between columns
                 change = raw.joined() - raw._replace(x=fitted.dense(rows)).joined()
-                for sound, move in zip(is_sound, settings.moves, strict=True):
+                for at, move in enumerate(settings.moves):
+                    if settings.stratum_rows is not None:
+                        move = move - self._move_of_stratum(fitted, settings.stratum_rows[at], rows)
                     is_broken = ~uncertainty.is_estimable(change + move) & (weights > 0)
-                    sound[subgroups[is_broken]] = False
+                    is_sound[at, subgroups[is_broken]] = False
         gradients = moments.reshape(v, size, k, -1) @ maps.reshape(-1, maps.shape[2])
         gradients += np.einsum("vskp,pvr->vskr", totals.reshape(v, size, k, -1), moved)
         return sums, gradients, by_stratum, is_sound
 
-    def _means(self, eta: Array, rows: slice) -> tuple[Array, Array, Any]:
+    def _move_of_stratum(self, fitted: Features, target: int, rows: slice) -> Array:
+        """Return how columns that the baselines absorb change, as rows join another's stratum."""
+        strata = Clusters(cast(Baseline, self.baseline).strata)
+        own = fitted.dense(strata.first_rows[strata.codes[rows]])
+        return np.pad(fitted.dense(np.array([target])) - own, [(0, 0), (1, 0)])
+
+    def _means(self, eta: Array, strata: Array | None) -> tuple[Array, Array, Any]:
         """Return the (V, n, K) means, and their slopes in eta and in any baseline hazard."""
         if self.baseline is None:
             means, slopes = self.fit.link.means(eta.reshape(-1, eta.shape[2]))
             return means.reshape(*eta.shape[:2], -1), slopes, None
-        hazard, risk = self.baseline.hazard[self.baseline.strata[rows]], np.exp(eta)
+        hazard, risk = self.baseline.hazard[strata], np.exp(eta)
         survival = np.exp(-risk * hazard)
         per_hazard = -risk * survival
         return survival, per_hazard * hazard, per_hazard
 
 
 def _add(sums: Array, cells: Array, values: Array) -> None:
-    """Add (V, n, K) values to their cells of a (V, ..., K) array."""
+    """Add (V, n, K) values to their (n,) or (V, n) cells of a (V, ..., K) array."""
     v, _, k = values.shape
-    places = (cells[:, None] * k + np.arange(k)).ravel() + np.arange(v)[:, None] * sums[0].size
+    places = cells[..., None] * k + np.arange(k) + np.arange(v)[:, None, None] * sums[0].size
     np.add.at(sums.ravel(), places.ravel(), values.ravel())

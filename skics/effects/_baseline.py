@@ -25,7 +25,8 @@ class Baseline:
     influence : (cells, K) on the hazard of a cell's own stratum, with theta held. A cell is the
         rows of one cluster in one stratum, and `cells` holds those two codes as a (2, cells) array.
     has_ended : (strata, K) whether a time lies beyond the stratum's follow-up.
-    counts : (K,) how many clusters in effect are at risk.
+    counts : (K,) the effective number of clusters at risk.
+    counts_by_stratum : (strata, K) the same in each stratum.
     """
 
     strata: Array
@@ -35,6 +36,7 @@ class Baseline:
     cells: Array
     has_ended: Array
     counts: Array
+    counts_by_stratum: Array
 
     @classmethod
     def of(
@@ -96,9 +98,21 @@ class Baseline:
         left = up_to_each_time(
             clusters.codes[order], clusters.count, (entry, weights), (exit + 1, -weights)
         )
+        of_cells = up_to_each_time(codes, len(cells), (entry, weights), (exit + 1, -weights))
+        in_strata = Clusters(cell_of[1]).members(np.ones(len(cells))).T
+        by_stratum = (in_strata @ of_cells) ** 2 / np.maximum(in_strata @ of_cells**2, 1e-300)
         ends = axis[np.maximum.reduceat(exit, strata.starts)]
         has_ended = times > ends[:, None] + 1e-10 * np.abs(ends[:, None])
         of_rows = np.empty_like(strata.codes)
         of_rows[order] = strata.codes
         gradient = -np.stack(moments, axis=-1)
-        return cls(of_rows, hazard, gradient, influence, cell_of, has_ended, effective_count(left))
+        return cls(
+            of_rows,
+            hazard,
+            gradient,
+            influence,
+            cell_of,
+            has_ended,
+            effective_count(left),
+            by_stratum,
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, spans
 from skics._core.checks import check_number
+from skics._core.clusters import Clusters
 from skics._core.messages import listing
 from skics._estimators.model import Fit, WeightedModel, check_kind, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
@@ -19,7 +20,7 @@ from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
 from skics._inputs.ids import encode, factorize
 from skics._inputs.sample import Factor
-from skics._inputs.tables import dtype_to_keep, with_constant
+from skics._inputs.tables import series_of, with_constant
 
 _MOST_VALUES = 10
 
@@ -124,10 +125,14 @@ def values_for_each(by: Any, values: Any) -> list[Any]:
 
 
 class Settings(NamedTuple):
-    """The design's rows under V settings: `features`, plus each of the (V, width) `moves`."""
+    """The design's rows under V settings: `features`, plus each of the (V, width) `moves`.
+
+    `stratum_rows` gives, for each setting that also sets a Cox model's stratum, a row from it.
+    """
 
     features: Features
     moves: Array
+    stratum_rows: Array | None = None
 
     @classmethod
     def of(cls, design: Design, features: Features) -> "Settings":
@@ -201,19 +206,42 @@ def _constant_features(
     for name, at in read.items():
         if at in positions:
             values = [one[positions.index(at)] for one in combinations]
-            few[name] = pd.Series(values, dtype=dtype_to_keep(few[name].dtype, values))
+            few[name] = series_of(values, few[name].dtype)
     return places, _read_as_set(fit, few, None).dense(slice(None))[:, places]
 
 
 def _read_as_set(fit: Fit, table: Data, position: int | None) -> Features:
     """Read rows that were sound until a column was set, so that any fault is the value's."""
     try:
-        return read_features(*features_table(Table(table), position, fit.data.coding))
+        return read_features(
+            *features_table(Table(table), position, fit.data.coding, fit.data.held)
+        )
     except ValueError as error:
         raise ValueError(
             "The model cannot take one of the values to set. Leave it out of values, or change "
             f"the formula. Once set in X, it gave: {error}"
         ) from error
+
+
+def rows_in_set_strata(fit: Fit, column: Column, factor: Factor, values: list[Any]) -> Array | None:
+    """Return a row from each value's stratum, if the column is a Cox model's strata."""
+    if (codes := fit.solution.objective.strata) is None:
+        return None
+    strata, levels = Clusters(codes), Clusters(factor.codes + 1)
+    if (factor.codes[strata.first_rows][strata.codes] != factor.codes).any() or levels.count < 2:
+        return None
+    if levels.count < strata.count:
+        raise ValueError(
+            f"{column.argument}={column.name!r} is constant within the strata, but several strata "
+            "share a value, so setting it gives no one baseline hazard. Pass it as within=, or "
+            "make it the strata itself."
+        )
+    if unknown := [value for value in values if value not in factor.labels]:
+        raise ValueError(
+            f"values holds {listing(unknown)}, but {column.name!r} is the strata, and only those "
+            f"that were fitted have a baseline hazard: {listing(factor.labels)}."
+        )
+    return np.array([np.argmax(factor.codes == factor.labels.index(value)) for value in values])
 
 
 def lacking_levels(factor: Factor, values: list[Any], subgroups: Factor) -> Array:

@@ -22,7 +22,7 @@ from skics._sandwich.types import COV_TYPES, influences
 from skics._sandwich.uncertainty import Uncertainty
 from skics.effects._averager import Averager
 from skics.effects._members import check_rows_of_rates, check_rows_of_survival
-from skics.effects._setting import Column, Settings, lacking_levels, settings_of
+from skics.effects._setting import Column, Settings, lacking_levels, rows_in_set_strata, settings_of
 
 # Settings share a pass over the rows, up to this many slopes for each row.
 _MOST_SLOPES = 256
@@ -86,20 +86,24 @@ def standardise(
         fit, subgroups, levels[-1].values if times is not None else None, average
     )
     design, combinations = fit.solution.objective.design, list(itertools.product(*chosen))
-    passes = [
-        (*averager(some), some.checksums(design, subgroups))
-        for some in settings_of(fit, columns, combinations, _MOST_SLOPES // averager.width)
-    ]
+    strata = [rows_in_set_strata(fit, *one) for one in zip(columns, factors, chosen, strict=True)]
+    stratum_rows = _for_each_combination(strata, chosen)
+    passes, n_done = [], 0
+    for some in settings_of(fit, columns, combinations, _MOST_SLOPES // averager.width):
+        if stratum_rows is not None:
+            some = some._replace(stratum_rows=stratum_rows[n_done : n_done + len(some.moves)])
+        passes.append((*averager(some), some.checksums(design, subgroups)))
+        n_done += len(some.moves)
     means, influence, gradients, marks = map(np.concatenate, zip(*passes, strict=True))
     marks = marks.reshape(*map(len, chosen), *marks.shape[1:])
-    changed = _changed_columns(fit, columns, marks, subgroups)
+    changed = _changed_columns(fit, columns, marks, subgroups, strata)
     by_setting = means.reshape(*map(len, chosen), *means.shape[1:])
     for axis, (column, factor, values) in enumerate(zip(columns, factors, chosen, strict=True)):
         if within is not None and column.has_levels(fit, factor):
             np.moveaxis(by_setting, axis, -3)[..., lacking_levels(factor, values, subgroups), :] = (
                 np.nan
             )
-    whole, counts = (np.broadcast_to(v, means.shape).ravel() for v in averager.counts())
+    whole, counts = (np.broadcast_to(v, means.shape).ravel() for v in averager.counts(stratum_rows))
     means, gradients = means.ravel(), gradients.reshape(means.size, -1)
     influence = influence.swapaxes(0, 1).reshape(clusters.count, -1)
 
@@ -134,6 +138,17 @@ def standardise(
     return Standardised(levels, offset, means, influence, df, counts, model)
 
 
+def _for_each_combination(strata: list[Array | None], chosen: list[list[Any]]) -> Array | None:
+    """Spread the rows of the one column that sets the strata over all combinations of values."""
+    axes = [axis for axis, rows in enumerate(strata) if rows is not None]
+    if not axes:
+        return None
+    if len(axes) > 1:
+        raise ValueError("Two of the columns to set are both the strata. Set only one of them.")
+    positions = np.indices([len(values) for values in chosen])[axes[0]].ravel()
+    return cast(Array, strata[axes[0]])[positions]
+
+
 def _outputs(fit: Fit, times: Data) -> list[Level]:
     """Return the index level for a model that predicts several things of each row."""
     if isinstance(fit.solution.objective, PartialLikelihood) != (times is not None):
@@ -146,7 +161,9 @@ def _outputs(fit: Fit, times: Data) -> list[Level]:
     return [] if fit.link.has_mean else [Level("class", cast(Array, classes).tolist(), Role.REPEAT)]
 
 
-def _changed_columns(fit: Fit, columns: list[Column], marks: Array, subgroups: Factor) -> Array:
+def _changed_columns(
+    fit: Fit, columns: list[Column], marks: Array, subgroups: Factor, strata: list[Array | None]
+) -> Array:
     """Tell which of the design's columns the settings change, and refuse any that changes none."""
     changed, design = np.zeros(marks.shape[-1], dtype=bool), fit.solution.objective.design
     for axis, column in enumerate(columns):
@@ -155,7 +172,7 @@ def _changed_columns(fit: Fit, columns: list[Column], marks: Array, subgroups: F
         else:
             fitted = fit.data.membership.select(fit.data.features)
             is_moved = marks != Settings.of(design, fitted).checksums(design, subgroups)[0]
-        if not is_moved.any():
+        if not is_moved.any() and strata[axis] is None:
             raise column.unused()
         changed |= is_moved.reshape(-1, len(changed)).any(axis=0)
     return changed

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Self, TypeAlias, cast
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,20 @@ Frame: TypeAlias = dict[str, pd.Series]
 _DIGEST_LENGTH = 16
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
+
+
+class Held(NamedTuple):
+    """The training values of a factor that depends on the other rows, and the columns it read."""
+
+    columns: Frame
+    values: Any
+
+    def take(self, rows: Array) -> "Held":
+        return Held(_take(self.columns, rows, self.columns), take_values(self.values, rows))
+
+    def is_from(self, frame: Frame) -> bool:
+        """Tell whether a frame holds those very columns."""
+        return all(frame[name].equals(column) for name, column in self.columns.items())
 
 
 @dataclass
@@ -137,8 +151,13 @@ class Coding:
             raise ValueError(f"In formula, each of {listing(columns)} must be one column.")
         return pd.DataFrame(columns) if len(columns) > 1 else values
 
-    def learn(self, frame: Frame, n_rows: int, counts: Array | None) -> Data:
-        """Fix the levels and transforms from these rows, and return their features."""
+    def learn(
+        self, frame: Frame, n_rows: int, counts: Array | None
+    ) -> tuple[Data, dict[str, Held]]:
+        """Fix the levels and transforms from these rows, and return their features.
+
+        Also return what cannot be computed again for other rows, by the text of its factor.
+        """
         values = {}
         for factor in self._factors():
             values[factor] = found = self._values_of_members(factor, frame, n_rows, counts)
@@ -153,11 +172,20 @@ class Coding:
             names = [name.replace(f"{text}[T.True]", text) for name in names]
         texts = (":".join(text for text, _ in term) for term in self.terms)
         self.names, self.term_columns = names, dict(zip(texts, positions, strict=True))
-        return matrix
+        held = {
+            factor[0]: Held({name: frame[name] for name in self._compiled(factor).columns}, found)
+            for factor, found in values.items()
+            if factor[0] in self.not_row_wise
+        }
+        return matrix, held
 
-    def features(self, frame: Frame, n_rows: int) -> Data:
-        """Return the features of new rows."""
-        values = {factor: self._values(factor, frame, n_rows) for factor in self._factors()}
+    def features(self, frame: Frame, n_rows: int, held: dict[str, Held] | None = None) -> Data:
+        """Return the features of new rows, or with `held` of training rows that were changed."""
+        kept = {text: one.values for text, one in (held or {}).items() if one.is_from(frame)}
+        values = {
+            factor: kept[factor[0]] if factor[0] in kept else self._values(factor, frame, n_rows)
+            for factor in self._factors()
+        }
         return self._lay_out(values, n_rows).matrix
 
     def features_of(self, names: set[str]) -> list[int] | None:
@@ -226,7 +254,10 @@ class Coding:
 
     def _values(self, factor: Factor, frame: Frame, n_rows: int) -> Any:
         """Evaluate a factor. New rows get only values that they would have each by itself."""
-        text, values = factor[0], self._evaluate(factor, frame)
+        text = factor[0]
+        if text in self.not_row_wise and not self.is_learning:
+            raise _needs_other_rows(text)
+        values = self._evaluate(factor, frame)
         if np.shape(as_matrix(values))[0] != n_rows or not self._compiled(factor).columns:
             raise ValueError(f"In formula, {text} must give one value for each row, from columns.")
         if text in self.not_row_wise or not self._is_row_wise(factor, values, frame):
