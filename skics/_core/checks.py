@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Data
+from skics._core.decimals import as_decimals
 from skics._core.messages import listing
 
 
@@ -36,7 +37,7 @@ def check_number(
 ) -> float:
     """Require a number strictly between two bounds, or on the lower one if `with_low`."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
+        number = float(as_decimals(np.asarray(value)))
         if low < number < high or (with_low and number == low):
             return number
     bounds = [f" {'of at least' if with_low else 'above'} {low:g}"] if low > -math.inf else []

@@ -226,7 +226,11 @@ table : DataFrame of shape (n_terms + 1, 4)
     Columns ``statistic, df, df_denominator, pvalue`` of an F test, for each term and for "all".""",
     "y_true": """
 y_true : array-like of shape (n_samples,)
-    Two labels, of which the later in sorted order is the positive one.""",
+    Two labels, such as 0 and 1.""",
+    "pos_label": """
+pos_label : label, default=None
+    The label of ``y_true`` that is the event. None means the later in sorted order, with a warning
+    if the labels are text.""",
     "cr2_by_default": """
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR2"
     As for the models. "CR2" has degrees of freedom that allow for few clusters.""",

@@ -10,6 +10,7 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
 from skics._core.arrays import Array, Data
 from skics._core.concordance import survival_concordance
+from skics._core.decimals import as_decimals
 from skics._core.messages import warn
 from skics._core.ties import Ties
 from skics._inputs.dataset import Dataset
@@ -116,7 +117,8 @@ class CumulativeLogit(Softmax):
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         labels = read_labels(data.y, data.n_rows, fractions=True)  # which accuracy_score refuses
-        return float(np.average(labels == self.predict(model, data.features), weights=weights))
+        predicted = as_decimals(self.predict(model, data.features))
+        return float(np.average(labels == predicted, weights=weights))
 
 
 class LogHazard(Link):

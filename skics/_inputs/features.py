@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.clusters import Clusters
+from skics._core.decimals import as_decimals, is_narrow
 from skics._inputs.numeric import check_finite, column_name, numeric_column, surely_finite
 from skics._inputs.tables import column_at, column_labels, columns_of, without_column
 
@@ -116,13 +117,15 @@ def read_features(table: Data, skip: int | None = None) -> Features:
     shape = table.shape[0], table.shape[1] - (skip is not None)
     if sparse.issparse(table):
         matrix = without_column(table, skip)
+        if is_narrow(matrix.data):
+            matrix = type(matrix)((as_decimals(matrix.data), matrix.indices, matrix.indptr), shape)
         if not surely_finite(numeric_column(matrix.data, "X")):
             for position in np.unique(table.indices[~np.isfinite(table.data)])[:1].tolist():
                 check_finite(column_at(table, position), column_name("X", position), DROP_OR_IMPUTE)
         return Features(matrix, *shape)
     is_real_array = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
     if is_real_array and skip is None and surely_finite(table):
-        return Features(table, *shape)
+        return Features(as_decimals(table), *shape)
     labels = column_labels(table) or range(table.shape[1])
     columns = []
     for position, (label, column) in enumerate(zip(labels, columns_of(table), strict=True)):

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
+from skics._core.decimals import as_decimals, is_narrow
 from skics._core.messages import warn
 from skics._inputs.tables import as_array, as_series, as_table, column_labels, columns_of, own_order
 from skics.exceptions import SuspiciousGroupsWarning
@@ -32,7 +33,7 @@ def encode(
     column = _one_column(ids, name, "factor" if are_levels else "level of clustering")
     if are_levels and own_order(ids) is not None:
         column = as_series(ids if column_labels(ids) is None else column)
-    codes, distinct = factorize(column)
+    codes, distinct = factorize_levels(column) if are_levels else factorize(column)
     if not are_levels:  # doses such as 0.5 make ordinary levels
         _warn_of_floats(distinct, name)
     if distinct.dtype.kind == "O":
@@ -71,6 +72,14 @@ def factorize(values: Data) -> tuple[Array, Any]:
         return pd.factorize(values, sort=True)
     except TypeError:
         return pd.factorize(values)
+
+
+def factorize_levels(values: Data) -> tuple[Array, Any]:
+    """Do as `factorize` does, but with levels in single precision as their decimals."""
+    codes, distinct = factorize(values)
+    if distinct.dtype.kind == "f" and is_narrow(floats := as_array(distinct)):
+        return codes, as_decimals(floats)
+    return codes, distinct
 
 
 def _one_column(ids: Data, name: str, role: str) -> Data:

@@ -6,12 +6,25 @@ from scipy import sparse
 
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.checks import check_lengths
-from skics._inputs.tables import as_array, as_table, column_labels, columns_of
+from skics._core.decimals import as_decimals
+from skics._inputs.tables import as_array, as_table, column_labels, columns_of, nullable_as_floats
 
+_TO_NUMERIC = "For numbers, use pandas.to_numeric, or decimal=',' in read_csv."
 _ENCODE = (
     "For a factor, give a model formula=, which encodes it; or use OneHotEncoder(drop='first'), or "
-    ".cat.codes for grades. For numbers, use pandas.to_numeric, or decimal=',' in read_csv."
+    f".cat.codes for grades. {_TO_NUMERIC}"
 )
+# Text in these arguments can only be numbers that were misread.
+_MEASURED = {
+    "time",
+    "times",
+    "entry",
+    "horizon",
+    "sample_weight",
+    "cluster_size",
+    "trials",
+    "exposure",
+}
 
 
 def column_name(argument: str, label: object) -> str:
@@ -19,16 +32,40 @@ def column_name(argument: str, label: object) -> str:
     return f"Column {label!r} of {argument}"
 
 
-def numeric_column(column: Data, name: str) -> Array:
-    """Return a column of any real dtype, copied only if it has to be; gaps become NaN."""
+def _advice(column: Data, argument: str) -> str:
+    """Say how to turn labels into the numbers that an argument needs."""
+    if argument == "X":
+        return _ENCODE
+    labels = pd.Series(as_array(column)).dropna().unique()
+    if argument in _MEASURED:
+        return _TO_NUMERIC
+    # The codes of a Categorical follow the alphabet, so they may reverse an event.
+    example = min(map(str, labels), default="yes")
+    compare = f'Say which value is the event, as in {argument} == "{example}".'
+    if argument == "event" or len(labels) <= 2:
+        return compare
+    return f"{_TO_NUMERIC} For grades, use the .cat.codes of an ordered Categorical."
+
+
+def numeric_column(column: Data, name: str, argument: str = "X") -> Array:
+    """Return a column of any real dtype, copied only if it has to be; gaps become NaN.
+
+    `name` is what an error calls it, and `argument` decides the advice.
+    """
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
-        raise ValueError(f"{name} is categorical, not numeric. {_ENCODE}")
+        raise ValueError(f"{name} is categorical, not numeric. {_advice(column, argument)}")
     if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf":
-        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+        return as_decimals(nullable_as_floats(column))
     values = as_array(column)
+    if (
+        values.dtype == object
+        and len(values)
+        and isinstance(values.flat[0], np.float32 | np.float16)
+    ):
+        values = narrowed(values)
     if values.dtype.kind in "biuf":
-        return values
+        return as_decimals(values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     kind = pd.api.types.infer_dtype(values, skipna=True)
@@ -39,7 +76,9 @@ def numeric_column(column: Data, name: str) -> Array:
     if kind in ("string", "bytes", "mixed", "mixed-integer"):
         text = next((value for value in values.tolist() if isinstance(value, str | bytes)), None)
         if text is not None:
-            raise ValueError(f"{name} holds text, such as {text!r}, not numbers. {_ENCODE}")
+            raise ValueError(
+                f"{name} holds text, such as {text!r}, not numbers. {_advice(column, argument)}"
+            )
     try:
         return np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError) as error:
@@ -85,8 +124,13 @@ def narrowed(values: Array) -> Array:
     return np.array(values.tolist()) if is_numeric else values
 
 
-def float_array(values: Data, argument: str, nan_remedy: str | None) -> Array:
-    """Return one column, or a table of them, as checked float64."""
+def float_array(
+    values: Data, argument: str, nan_remedy: str | None, roles: tuple[str, ...] = ()
+) -> Array:
+    """Return one column, or a table of them, as checked float64.
+
+    `roles` names the argument that each column of a table is like, if those differ.
+    """
     table = as_table(values)
     if sparse.issparse(table):
         check_memory(2.0 * np.prod(table.shape), f"A dense {argument}", "Pass fewer columns.")
@@ -96,14 +140,18 @@ def float_array(values: Data, argument: str, nan_remedy: str | None) -> Array:
             f"{argument} must be a column of numbers or a table of them; got shape {table.shape}."
         )
     if len(table.shape) == 1:
-        column = numeric_column(values if isinstance(values, pd.Series) else table, argument)
+        column = numeric_column(
+            values if isinstance(values, pd.Series) else table, argument, argument
+        )
         check_finite(column, argument, nan_remedy)
         return column.astype(float, copy=False)
     labels = column_labels(table) or range(table.shape[1])
     result = np.empty(table.shape, order="F")
     for position, (label, column) in enumerate(zip(labels, columns_of(table), strict=True)):
         name = column_name(argument, label)
-        result[:, position] = numeric_column(column, name)
+        result[:, position] = numeric_column(
+            column, name, roles[position] if position < len(roles) else argument
+        )
         check_finite(result[:, position], name, nan_remedy)
     return result
 
@@ -121,7 +169,7 @@ def float_column(values: Data, argument: str, nan_remedy: str | None) -> Array:
 def float_points(values: Data, argument: str) -> Array:
     """Return numbers of any shape, at which to evaluate a curve. They may be NaN or infinite."""
     points = as_array(values)
-    return numeric_column(points.ravel(), argument).astype(float).reshape(points.shape)
+    return numeric_column(points.ravel(), argument, "times").astype(float).reshape(points.shape)
 
 
 def read_times(times: Data) -> Array:

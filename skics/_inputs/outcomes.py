@@ -10,6 +10,7 @@ from sklearn.utils.validation import column_or_1d
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
+from skics._core.decimals import as_decimals, is_narrow
 from skics._core.messages import listing, warn
 from skics._inputs.features import DROP_OR_IMPUTE
 from skics._inputs.ids import encode, is_missing
@@ -39,9 +40,9 @@ class Outcome(NamedTuple):
     details: Any = None
 
 
-def read_outcome(y: Data, n_rows: int, several: bool) -> Array:
+def read_outcome(y: Data, n_rows: int, several: bool, roles: tuple[str, ...] = ()) -> Array:
     """Return a numeric outcome: one column, or perhaps several if `several`."""
-    values = float_array(_present(y), "y", DROP_OR_IMPUTE)
+    values = float_array(_present(y), "y", DROP_OR_IMPUTE, roles)
     check_lengths(X=n_rows, y=len(values))
     return values if several else _one_outcome(values)
 
@@ -52,6 +53,8 @@ def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
     labels = _one_outcome(labels.reshape(-1) if labels.ndim == 0 else labels, USE_TRIALS)
     check_lengths(X=n_rows, y=len(labels))
     labels = narrowed(labels)
+    if fractions and is_narrow(labels) and (labels % 1).any():
+        labels = as_decimals(labels)
     check_present(labels, "y", DROP_OR_IMPUTE)
     # Distinct labels are enough to tell the kind, and far quicker.
     distinct = pd.unique(labels)
@@ -61,10 +64,12 @@ def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
         return labels
     kind = type_of_target(distinct.repeat(3), input_name="y")
     if kind not in ("binary", "multiclass", *["continuous"] * fractions):
+        fractional = distinct[distinct % 1 != 0] if distinct.dtype.kind == "f" else []
+        example = f", with values such as {fractional[0]:g}" if len(fractional) else ""
         raise ValueError(
-            f"Unknown label type: y is {kind}, but a classifier needs class labels of one type. "
-            "Use a regressor for a continuous outcome, or give an ordinal model its order=."
-            + USE_TRIALS
+            f"Unknown label type: y is {kind}{example}, but a classifier needs class labels of one "
+            "type. Round y if it should be whole. Use a regressor for a continuous outcome, "
+            "or give an ordinal model its order=." + USE_TRIALS
         )
     return labels
 

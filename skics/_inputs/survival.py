@@ -42,7 +42,7 @@ def from_records(y: Data) -> Data:
 
 def read_survival(y: Data, n_rows: int, entry: Data = None, strata: Data = None) -> Survival:
     """Read a model's y, and the arguments that go with it."""
-    values = read_outcome(from_records(y), n_rows, several=True)
+    values = read_outcome(from_records(y), n_rows, several=True, roles=("time", "event"))
     if values.shape[1:] != (2,):
         raise ValueError(f"y must hold a time and an event, but has shape {values.shape}. {_FORMS}")
     check_events(values[:, 1], "The event, the second column of y,")

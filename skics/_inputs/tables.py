@@ -25,17 +25,21 @@ def column_labels(table: Data) -> list[Hashable] | None:
 
 def as_array(values: Data) -> Array:
     """Return a numpy array that keeps text as text, large integers exact and gaps as gaps."""
+    values = _without_views(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     if isinstance(values, np.ndarray | pd.DataFrame):
         return _native_order(np.asarray(values))
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         is_plain = isinstance(values.dtype, np.dtype) or not pd.isna(values).any()
+        if not is_plain and values.dtype.kind == "f":
+            return nullable_as_floats(values)
         return _native_order(np.asarray(values if is_plain else values.astype(object)))
     if isinstance(values, list | tuple):
         return np.array(values, dtype=object)
     if _is_arrow(values, "Array", "ChunkedArray") and (
-        values.null_count or hasattr(values.type, "storage_type")  # an extension, such as UUID
+        hasattr(values.type, "storage_type")  # an extension, such as UUID
+        or (values.null_count and not _keeps_gaps_in_numpy(values))
     ):
         return np.array(values.to_pylist(), dtype=object)
     wrapped = nw.from_native(values, allow_series=True, pass_through=True)
@@ -43,9 +47,50 @@ def as_array(values: Data) -> Array:
         raise ValueError(
             f"A {type(values).__name__} holds a query, not rows. Call .collect() on it first."
         )
-    if isinstance(wrapped, nw.Series) and wrapped.null_count():
+    if isinstance(wrapped, nw.Series) and wrapped.null_count() and not _keeps_gaps_in_numpy(values):
         return np.array(wrapped.to_list(), dtype=object)
     return np.asarray(values)
+
+
+def nullable_as_floats(column: Data) -> Array:
+    """Return a pandas column of nullable numbers with NaN for its gaps; float32 stays so."""
+    stored = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", np.dtype(float)))
+    return np.asarray(column.to_numpy(stored if stored.kind == "f" else float, na_value=np.nan))
+
+
+def _keeps_gaps_in_numpy(column: Data) -> bool:
+    """Tell whether a polars or Arrow column can keep its dtype, with NaN or NaT for its gaps."""
+    if _is_arrow(column, "Array"):
+        column = sys.modules["pyarrow"].chunked_array([column])
+    return nw.from_native(column, series_only=True).dtype in (nw.Float32, nw.Date)
+
+
+def _without_views(values: Data) -> Data:
+    """Cast Arrow's string_view, of which Arrow cannot take rows, in a table or a column."""
+    if _is_arrow(values, "Table", "RecordBatch"):
+        types = values.schema.types
+        if types == (plain := [_plain_type(one) for one in types]):
+            return values
+        columns = [_cast(column, one) for column, one in zip(values.columns, plain, strict=True)]
+        return type(values).from_arrays(columns, names=values.column_names)
+    if isinstance(dtype := getattr(values, "dtype", None), pd.ArrowDtype):
+        if (kind := _plain_type(dtype.pyarrow_dtype)) != dtype.pyarrow_dtype:
+            column = _cast(sys.modules["pyarrow"].array(getattr(values, "array", values)), kind)
+            return pd.Series(pd.arrays.ArrowExtensionArray(column), getattr(values, "index", None))
+    elif _is_arrow(values, "Array", "ChunkedArray"):
+        return _cast(values, _plain_type(values.type))
+    return values
+
+
+def _plain_type(kind: Any) -> Any:
+    arrow = sys.modules["pyarrow"]
+    if arrow.types.is_dictionary(kind) and str(kind.value_type) == "string_view":
+        return arrow.dictionary(arrow.int32(), arrow.large_string(), kind.ordered)
+    return arrow.large_string() if str(kind) == "string_view" else kind
+
+
+def _cast(column: Any, kind: Any) -> Any:
+    return column if column.type == kind else column.cast(kind)
 
 
 def _native_order(values: Array) -> Array:
@@ -69,6 +114,7 @@ def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
     """Return the levels of a Categorical or its kin, in the order that they were declared."""
     if (labels := column_labels(column)) is not None:
         return own_order(column_at(column, 0), only_ordered) if len(labels) == 1 else None
+    column = _without_views(column)
     if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
         return dtype.categories.tolist() if dtype.ordered or not only_ordered else None
     if isinstance(dtype, pd.ArrowDtype):
@@ -85,12 +131,17 @@ def as_table(table: Data) -> Data:
     if sparse.issparse(table):
         return table.tocsr()
     if isinstance(table, pd.DataFrame):
-        swapped = {
-            label: dtype.newbyteorder("=")
-            for label, dtype in table.dtypes.items()
-            if isinstance(dtype, np.dtype) and not dtype.isnative
-        }
-        return table.astype(swapped) if swapped else table
+        for position, dtype in enumerate(table.dtypes):
+            if isinstance(dtype, np.dtype) and not dtype.isnative:
+                column = table.iloc[:, position].astype(dtype.newbyteorder("="))
+            elif isinstance(dtype, pd.ArrowDtype) and "string_view" in str(dtype):
+                column = _without_views(table.iloc[:, position])
+            else:
+                continue
+            table = table.copy(deep=False)
+            table.isetitem(position, column)
+        return table
+    table = _without_views(table)
     return table if column_labels(table) is not None else as_array(table)
 
 
@@ -143,6 +194,7 @@ def take_columns(table: Data, positions: list[int]) -> Data:
 
 def as_series(column: Data) -> pd.Series:
     """Return one column as pandas holds it, with a plain index and any levels or time zone."""
+    column = _without_views(column)
     dtype = getattr(column, "dtype", None)
     is_pandas = isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray)
     if is_pandas and not isinstance(dtype, pd.ArrowDtype):

@@ -11,6 +11,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data, spans
 from skics._core.checks import check_number
 from skics._core.clusters import Clusters
+from skics._core.decimals import as_decimals
 from skics._core.messages import listing
 from skics._estimators.model import Fit, WeightedModel, check_kind, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
@@ -18,7 +19,7 @@ from skics._fitting.design import Design
 from skics._inputs.dataset import features_table
 from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
-from skics._inputs.ids import encode, factorize
+from skics._inputs.ids import encode, factorize_levels
 from skics._inputs.sample import Factor
 from skics._inputs.tables import series_of, with_constant
 
@@ -62,7 +63,7 @@ class Column:
             else column.take(rows)
         )
         if self.argument != "within":
-            codes, labels = factorize(column)
+            codes, labels = factorize_levels(column)
         else:
             remedy = "Drop those rows, or give the model nan_policy='omit'."
             is_strict = fit.model.nan_policy == "raise"
@@ -73,6 +74,9 @@ class Column:
         """Return the values to set: those given, or else all, if they are few or are labels."""
         if given is not None:
             values = pd.Index([given] if np.ndim(given) == 0 else given)
+            values = (
+                pd.Index(as_decimals(values.to_numpy())) if values.dtype == np.float32 else values
+            )
             if values.empty or values.has_duplicates or values.hasnans:
                 raise ValueError(f"values must be distinct, and not missing; got {given!r}.")
             return values.tolist()

@@ -1,7 +1,7 @@
 """Sensitivity, specificity and the predictive values of a test."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.sample import Factor
 from skics._inputs.tables import column_labels, columns_of
 from skics._sandwich.types import SANDWICHES
-from skics.metrics._binary import describe_binary, read_binary
+from skics.metrics._binary import Binary, read_binary
 
 # The cells that count for each measure, and those that count against it. A cell's number is twice
 # the truth plus the prediction.
@@ -31,7 +31,12 @@ _MEASURES = {
 
 @statistic()
 def diagnostic_accuracy(
-    y_true: Data, y_pred: Data, *, cov_type: str = "CR2", **common: Unpack[Common]
+    y_true: Data,
+    y_pred: Data,
+    *,
+    pos_label: Any = None,
+    cov_type: str = "CR2",
+    **common: Unpack[Common],
 ) -> Estimates:
     """Estimate a test's sensitivity, specificity, predictive values and accuracy.
 
@@ -43,6 +48,7 @@ def diagnostic_accuracy(
     y_pred : array-like of shape (n_samples,), or a dict or data frame of them
         The labels of ``y_true``, or booleans that are true for the event. Several tests are
         compared in pairs by ``contrast``, which is the clustered form of McNemar's test.
+    {pos_label}
     {cr2_by_default}
     {common}
 
@@ -69,13 +75,12 @@ def diagnostic_accuracy(
     tests = {f"y_pred[{k!r}]": v for k, v in y_pred.items()} if is_named else {"y_pred": y_pred}
     if not tests or any(test is None for test in tests.values()):
         raise ValueError("y_pred must hold each row's predicted label, for at least one test.")
-    sample, is_event = read_binary(y_true, common, tests)
+    binary = read_binary(y_true, pos_label, common, tests)
+    sample, is_event = binary.sample, binary.is_event
     clusters, hits, totals = sample.clusters, [], []
     check_size([len(tests), len(_MEASURES)], clusters.count, "Pass fewer tests.")
     for name in tests:
-        cells = (
-            4 * clusters.codes + 2 * is_event + _is_positive(sample.factors[name], sample.by, name)
-        )
+        cells = 4 * clusters.codes + 2 * is_event + _is_positive(sample.factors[name], binary, name)
         sums = np.bincount(cells, sample.weights(), 4 * clusters.count).reshape(-1, 4)
         for good, bad in _MEASURES.values():
             hits.append(sums[:, good].sum(axis=1))
@@ -90,15 +95,17 @@ def diagnostic_accuracy(
         _spread=vars(without_model(influence, shares, cov_type)),
         _scales="logit",
         _title="Diagnostic accuracy",
-        _description=describe_binary(sample, "diagnostic_accuracy", cov_type),
+        _description=binary.describe("diagnostic_accuracy", cov_type),
         _cause="no row is in the denominator, or those of one cluster only",
     )
 
 
-def _is_positive(test: Factor, truth: Factor, name: str) -> Array:
-    is_boolean = all(isinstance(label, bool) for label in test.labels)
-    if set(test.labels) <= set(truth.labels) and not is_boolean:
-        return np.array([label == max(truth.labels) for label in test.labels])[test.codes]
+def _is_positive(test: Factor, binary: Binary, name: str) -> Array:
+    truth = binary.sample.by
+    # To Python, True is 1. But booleans are labels of y_true only if it holds booleans too.
+    is_flags = isinstance(test.labels[0], bool) and not isinstance(binary.event, bool)
+    if set(test.labels) <= set(truth.labels) and not is_flags:
+        return np.array([label == binary.event for label in test.labels])[test.codes]
     if not set(test.labels) <= {0, 1}:
         raise ValueError(
             f"{name} must hold the labels of y_true, {listing(truth.labels)}, or booleans; got "

@@ -1,6 +1,6 @@
 """The cluster-weighted area under the ROC curve, with its jackknife error."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.special import logit
@@ -10,7 +10,7 @@ from skics._core.clusters import Clusters
 from skics._core.results import ProbabilityResult, TestResult, effective_count, pvalue_of, safe_df
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
-from skics.metrics._binary import describe_binary, read_binary
+from skics.metrics._binary import read_binary
 from skics.stats._degenerate import undefined, why_too_few
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level
@@ -21,7 +21,12 @@ _ROUNDING = 1e-11
 
 @statistic()
 def roc_auc(
-    y_true: Data, y_score: Data, *, baseline: Data = None, **common: Unpack[Common]
+    y_true: Data,
+    y_score: Data,
+    *,
+    baseline: Data = None,
+    pos_label: Any = None,
+    **common: Unpack[Common],
 ) -> TestResult:
     """Estimate the area under the ROC curve, or compare two scores by it.
 
@@ -35,6 +40,7 @@ def roc_auc(
         Higher where a row is likelier to be positive.
     baseline : array-like of shape (n_samples,), default=None
         Other scores of the same rows, to compare with.
+    {pos_label}
     {common}
 
     Returns
@@ -52,7 +58,8 @@ def roc_auc(
     (0.7, [0.65, 0.74])
     """
     scores = {"y_score": y_score} | ({} if baseline is None else {"baseline": baseline})
-    sample, is_positive = read_binary(y_true, common, None, **scores)
+    binary = read_binary(y_true, pos_label, common, None, **scores)
+    sample, is_positive = binary.sample, binary.is_event
     reason, m = why_too_few(sample, by_level(sample), "y_true"), sample.clusters.count
     areas = [_areas(x, is_positive, sample.weights(), sample.clusters) for x in sample.columns]
     values = areas[0] if baseline is None else areas[0] - areas[1]
@@ -75,7 +82,7 @@ def roc_auc(
         _estimate=float(estimate),
         _interval_df=df,
         _null=0.5 if baseline is None else 0.0,
-        _description=describe_binary(sample, "roc_auc"),
+        _description=binary.describe("roc_auc"),
     )
 
 

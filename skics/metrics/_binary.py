@@ -1,9 +1,13 @@
 """Read a binary outcome, with what is meant to predict it."""
 
+from typing import Any, NamedTuple
+
+import numpy as np
+
 from skics._core.arrays import Array, Data
 from skics._core.clusters import WEIGHTINGS
 from skics._core.description import Description
-from skics._core.messages import listing
+from skics._core.messages import listing, warn
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up
 from skics._inputs.outcomes import warn_of_class_order
@@ -11,10 +15,32 @@ from skics._inputs.sample import Sample
 from skics.stats._levels import read_levels
 
 
+class Binary(NamedTuple):
+    """A sample whose first factor has two labels, of which `event` is the positive one."""
+
+    sample: Sample
+    event: Any
+
+    @property
+    def is_event(self) -> Array:
+        return self.sample.by.codes == self.sample.by.labels.index(self.event)
+
+    def describe(self, method: str, cov_type: str | None = None) -> Description:
+        """Say which event was predicted, and in whom."""
+        truth = self.sample.by
+        other = truth.labels[1 - truth.labels.index(self.event)]
+        return self.sample.describe(
+            method,
+            outcome=None if truth.name == "y_true" else truth.name,
+            classes=tuple(plain_levels([other, self.event])),
+            cov_type=cov_type,
+        )
+
+
 def read_binary(
-    y_true: Data, common: Common, factors: dict[str, Data] | None = None, **columns: Data
-) -> tuple[Sample, Array]:
-    """Return a sample by two classes, and which rows have the event: the later in sorted order."""
+    y_true: Data, pos_label: Any, common: Common, factors: dict[str, Data] | None, **columns: Data
+) -> Binary:
+    """Read two classes. Without `pos_label`, the event is the later in sorted order."""
     y_true = looked_up(common, y_true=y_true)["y_true"]
     sample = read_levels({"y_true": y_true, **(factors or {})}, common, None, WEIGHTINGS, **columns)
     if len(labels := sample.by.labels) != 2:
@@ -22,12 +48,19 @@ def read_binary(
             f"y_true must have two classes, but has {listing(labels)}. Pass a comparison, such as "
             "stage == 4."
         )
-    warn_of_class_order(y_true, sorted(labels), "y_true")
-    return sample, sample.by.codes == (labels[1] > labels[0])
-
-
-def describe_binary(sample: Sample, method: str, cov_type: str | None = None) -> Description:
-    """Say which event was predicted, and in whom."""
-    outcome = None if sample.by.name == "y_true" else sample.by.name
-    classes = tuple(plain_levels(sorted(sample.by.labels)))
-    return sample.describe(method, outcome=outcome, classes=classes, cov_type=cov_type)
+    if pos_label is not None:
+        if np.ndim(pos_label) or pos_label not in labels:
+            raise ValueError(
+                f"pos_label={pos_label!r} is not a label of y_true. Use one of {listing(labels)}."
+            )
+        return Binary(sample, labels[labels.index(pos_label)])
+    other, event = sorted(labels)
+    if isinstance(event, str | bytes):
+        warn(
+            f"y_true is text, so the event was taken to be {event!r}, against {other!r}, as it is "
+            "the later in sorted order. Name the event as pos_label=.",
+            UserWarning,
+        )
+    else:
+        warn_of_class_order(y_true, [other, event], "y_true")
+    return Binary(sample, event)

@@ -24,7 +24,7 @@ from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
 from skics._sandwich.influence import Bread, gathered, plain_influences
 from skics._sandwich.types import SANDWICHES
-from skics.metrics._binary import describe_binary, read_binary
+from skics.metrics._binary import read_binary
 from skics.stats._quantiles import quantile_of
 
 _MEASURES = {
@@ -98,7 +98,12 @@ class Calibration(Estimates):
 
 @statistic()
 def calibration(
-    y_true: Data, y_prob: Data, *, cov_type: str = "CR2", **common: Unpack[Common]
+    y_true: Data,
+    y_prob: Data,
+    *,
+    pos_label: Any = None,
+    cov_type: str = "CR2",
+    **common: Unpack[Common],
 ) -> Calibration:
     """Estimate the Brier score, observed over expected, and the calibration intercept and slope.
 
@@ -111,6 +116,7 @@ def calibration(
     {y_true}
     y_prob : array-like of shape (n_samples,)
         Each row's predicted probability of the event.
+    {pos_label}
     {cr2_by_default}
     {common}
 
@@ -129,7 +135,8 @@ def calibration(
     ['brier', 'observed/expected', 'intercept', 'slope']
     """
     check_option("cov_type", cov_type, SANDWICHES)
-    sample, y = read_binary(y_true, common, None, y_prob=y_prob)
+    binary = read_binary(y_true, pos_label, common, None, y_prob=y_prob)
+    sample, y = binary.sample, binary.is_event
     risks, weights, clusters = sample.x, sample.weights(), sample.clusters
     margins = np.minimum(risks, 1 - risks)
     if margins.min() < 0 or margins.max() == 0:
@@ -161,7 +168,7 @@ def calibration(
         _scales=list(_MEASURES.values()),
         _nulls=_PERFECT,
         _title="Calibration",
-        _description=describe_binary(sample, "calibration", cov_type),
+        _description=binary.describe("calibration", cov_type),
         _cause="the predictions are constant or separate the outcomes, or there is one cluster",
         _bins=_bins(sample, y, cov_type),
         _bars=np.bincount(

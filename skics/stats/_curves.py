@@ -105,6 +105,7 @@ def cumulative_incidence(
     time: Data,
     cause: Data,
     *,
+    censored: Any = None,
     by: Data = None,
     entry: Data = None,
     cov_type: str = "CR0",
@@ -117,7 +118,10 @@ def cumulative_incidence(
     time : array-like of shape (n_samples,)
         When each row had its first event, or was censored.
     cause : array-like of shape (n_samples,)
-        Whole numbers with 0 for censoring, or a Categorical whose first level means censoring.
+        Each row's cause, or the label that means censoring.
+    censored : label, default=None
+        That label. None means 0 for whole numbers. For a Categorical it means the first level,
+        with a warning unless the levels are ordered. Plain text needs it.
     {curve_options}
 
     Returns
@@ -133,7 +137,8 @@ def cumulative_incidence(
     """
     cause = looked_up(common, cause=cause)["cause"]
     sample = _read(common, {"by": by, "cause": cause}, time=time, entry=entry)
-    censored, factor = _censored_level(cause, sample.factors["cause"]), sample.factors["cause"]
+    factor = sample.factors["cause"]
+    censored = _censored_level(cause, factor, censored)
     is_cause = np.array([label != censored for label in factor.labels])
     causes = [("cause", plain_levels([label for label in factor.labels if label != censored]))]
     codes = (np.cumsum(is_cause) * is_cause)[factor.codes]
@@ -153,22 +158,46 @@ def _read(common: Common, factors: dict[str, Data], **columns: Data) -> Sample:
     return sample
 
 
-def _censored_level(cause: Data, factor: Factor) -> Any:
+def _censored_level(cause: Data, factor: Factor, censored: Any) -> Any:
     declared, labels = own_order(cause), factor.labels
-    is_whole = all(isinstance(v, int | float) and v >= 0 and v % 1 == 0 for v in labels)
-    if (
-        (declared is None and not is_whole)
-        or 0 in (declared or [])[1:]
-        or len(labels) > _MOST_CAUSES
-    ):
+    if len(labels) > _MOST_CAUSES:
         raise ValueError(
-            "cause must be a few whole numbers with 0 for censoring, or a Categorical whose first "
-            f"level means censoring; got {listing(declared or labels)}. For text, pass "
-            "pandas.Categorical(cause, ['censored', ...])."
+            f"cause must be a few whole numbers or labels, but has {len(labels):,} different "
+            "values. Check that the time comes first."
         )
-    if set(labels) <= {censored := declared[0] if declared else 0}:
+    if censored is None:
+        censored = _guess_censored_level(cause, labels)
+    elif np.ndim(censored) or censored not in (*labels, *(declared or [0] * _are_whole(labels))):
+        raise ValueError(
+            f"censored={censored!r} is not among the values of cause: {listing(labels)}. If no row "
+            "is censored, make cause a Categorical that has that level too."
+        )
+    if set(labels) <= {censored}:
         raise ValueError(f"cause has no events, as every row is {censored!r}. Check its coding.")
     return censored
+
+
+def _are_whole(labels: tuple[Any, ...]) -> bool:
+    return all(isinstance(label, int | float) and label >= 0 and label % 1 == 0 for label in labels)
+
+
+def _guess_censored_level(cause: Data, labels: tuple[Any, ...]) -> Any:
+    declared = own_order(cause)
+    if (declared is None and not _are_whole(labels)) or 0 in (declared or [])[1:]:
+        raise ValueError(
+            "cause must be a few whole numbers with 0 for censoring, or a Categorical whose first "
+            f"level means censoring; got {listing(declared or labels)}. Otherwise, name the label "
+            "that means censoring as censored=."
+        )
+    if declared is None:
+        return 0
+    if declared[0] != 0 and own_order(cause, only_ordered=True) is None:
+        warn(
+            f"The first level of cause, {declared[0]!r}, was taken to mean censoring, but the "
+            f"levels {listing(declared)} have no declared order. Name that label as censored=.",
+            UserWarning,
+        )
+    return declared[0]
 
 
 def _curves(

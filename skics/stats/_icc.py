@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._core.results import TestResult, pvalue_of
 from skics._estimates.scales import Scale
-from skics._inputs.keywords import Common, refuse_weights, statistic
-from skics._inputs.sample import Sample, read_sample
+from skics._inputs.ids import MISSING, encode
+from skics._inputs.keywords import Common, looked_up, refuse_weights, statistic
+from skics._inputs.sample import Sample, name_of, read_sample
+from skics._inputs.tables import as_series, as_table
 from skics.stats._degenerate import undefined
 from skics.stats._jackknife import jackknife_influence
 
@@ -49,7 +52,7 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
     Parameters
     ----------
     x : array-like of shape (n_samples,)
-        The values, which may be 0 and 1.
+        The values. Two labels, such as "Y" and "N", count as 0 and 1.
     by : array-like of shape (n_samples,), default=None
         Each cluster's level, such as its arm. Differences between levels then do not count.
     {common}
@@ -68,7 +71,7 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
     0.56
     """
     refuse_weights(common, "icc", "Each cluster counts equally, and each row within it.")
-    sample = read_sample(common, {"by": by}, x=x)
+    sample = read_sample(common, {"by": by}, x=_as_numbers(looked_up(common, x=x)["x"]))
     if not (has_others := sample.clusters.sizes > 1).any():
         raise ValueError("Every cluster has one row, so nothing varies within one. Check groups.")
     sample = sample.subset(has_others[sample.clusters.codes])
@@ -107,6 +110,17 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         _shift=shift,
         _error=error,
     )
+
+
+def _as_numbers(x: Data) -> Data:
+    """Return two labels as 0 and 1, either way round, and anything else as it is."""
+    if len(as_table(x).shape) != 1 or as_series(x).dtype.kind not in "OUST":
+        return x
+    codes, labels = encode(x, "x", None, are_levels=True)
+    if len(labels) != 2:
+        return x
+    index = x.index if isinstance(x, pd.Series) else None
+    return pd.Series(np.where(codes == MISSING, np.nan, codes), index, name=name_of(x))
 
 
 def _levels_of_clusters(sample: Sample) -> Clusters:

@@ -82,7 +82,7 @@ def test_the_event_is_named_and_labels_may_be_text():
     names = np.array(["no", "yes"])
     expected = diagnostic_accuracy(Y, TESTS["a"], groups=IDS).summary()
     for predicted in (names[TESTS["a"] * 1], TESTS["a"]):
-        result = diagnostic_accuracy(names[Y], predicted, groups=IDS)
+        result = diagnostic_accuracy(names[Y], predicted, groups=IDS, pos_label="yes")
         same_summary(result.summary(), expected)
     assert "the event is yes" in result.report().facts["Outcome"]
 

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -12,7 +13,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import Clusters
-from skics._core.messages import listing
+from skics._core.messages import listing, warn
 from skics._core.text import plain_name
 from skics._inputs.door import Table
 from skics._inputs.formula.expressions import Declared, Expression, log_base
@@ -28,6 +29,7 @@ from skics._inputs.formula.syntax import Factor, parse
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
 
 Frame: TypeAlias = dict[str, pd.Series]
+_ACCESSOR = re.compile(r"[\w.]+\.(dt|cat)\.\w+")
 _DIGEST_LENGTH = 16
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
@@ -65,6 +67,7 @@ class Coding:
     dotted : the columns that only a dot brought in.
     codes : by label, the number that stands for it, if y recoded the left side.
     digests : for each of `not_row_wise`, a digest of the training values of its columns.
+    reads_decimals : whether a float32 is its decimal. Format 3 and before took its binary value.
     """
 
     formula: str
@@ -82,6 +85,7 @@ class Coding:
     dotted: list[str] = field(default_factory=list)
     codes: dict[Any, int] | None = None
     digests: dict[str, str] = field(default_factory=dict)
+    reads_decimals: bool = False
 
     @classmethod
     def of(cls, formula: Any, table: Table, taken: Collection[Any], intercept: bool | None) -> Self:
@@ -90,19 +94,29 @@ class Coding:
         `intercept` is False to fit none, and None for a model that has its own.
         """
         labels = [k.lstrip("\ufeff") for k in table.labels or [] if isinstance(k, str)]
-        outcomes = parse(formula, labels).outcomes
+        outcomes = [_as_expression(one, labels) for one in parse(formula, labels).outcomes]
         taken = {
             *(str(name).lstrip("\ufeff") for name in taken),
             *(name for one in outcomes for name in Expression(one, labels).columns),
         }
         parsed = parse(formula, [label for label in labels if label not in taken])
+        terms = [[_as_expression(factor, labels) for factor in term] for term in parsed.terms]
         used = dict.fromkeys(factor for term in parsed.terms for factor in term)
         dotted = [factor[0] for factor in used if factor not in parsed.written]
         for factor in parsed.written if dotted else []:  # a misspelt one would not be taken away
-            for name in Expression(factor, labels).columns:
+            for name in Expression(_as_expression(factor, labels), labels).columns:
                 table.find(name, "formula")
         has_intercept = intercept is None or (intercept and parsed.intercept)
-        return cls(formula, outcomes, parsed.terms, has_intercept, labels, kinds={}, dotted=dotted)
+        return cls(
+            formula,
+            outcomes,
+            terms,
+            has_intercept,
+            labels,
+            kinds={},
+            dotted=dotted,
+            reads_decimals=True,
+        )
 
     @property
     def is_learning(self) -> bool:
@@ -111,7 +125,7 @@ class Coding:
 
     def operands(self, frame: Frame) -> Frame:
         """Make complete columns ready for arithmetic; those of new rows, as in training."""
-        frame = {name: as_operand(column) for name, column in frame.items()}
+        frame = {name: as_operand(column, self.reads_decimals) for name, column in frame.items()}
         if self.kinds is None:  # format 2 read times in UTC
             return {
                 k: v.dt.tz_convert(None) if hasattr(v.dtype, "tz") else v for k, v in frame.items()
@@ -165,6 +179,7 @@ class Coding:
                 if not isinstance(found, Declared):
                     remedy = f" If they are labels, write C({factor[0]})."
                     refuse_numbers_as_text(found, self._name(factor), remedy)
+                    self._warn_of_numbers_as_levels(factor, found, frame)
                 self.levels[factor[0]] = learn_levels(_declared(found), self._name(factor))
         self._learn_booleans(values)
         matrix, names, positions = self._lay_out(values, n_rows)
@@ -281,9 +296,14 @@ class Coding:
         except MemoryError:
             raise
         except Exception as error:  # the formula is the user's code, and may raise anything
+            cause = str(error).rstrip(".")
+            if ".dt accessor" in cause:
+                raise ValueError(
+                    f"In formula, {text} needs dates or times, but its column holds none. Convert "
+                    f"it first, as in pd.to_datetime(frame[{compiled.columns[0]!r}])."
+                ) from error
             for name in compiled.columns:
                 refuse_numbers_as_text(frame[name], column_name("X", name))
-            cause = str(error).rstrip(".")
             if "truth value" in cause:
                 cause = "for a condition on each row, use & and |, as in (a > 1) & (a < 3)"
             raise ValueError(f"In formula, {text} cannot be evaluated: {cause}.") from error
@@ -335,8 +355,28 @@ class Coding:
 
     def _check_numbers(self, factor: Factor, values: Any) -> None:
         name = self._name(factor)
-        for column in as_matrix(values).T:
-            check_finite(numeric_column(column, name), name, "Correct or drop those rows.")
+        is_survival = isinstance(values, pd.DataFrame) and list(values) == ["time", "event"]
+        columns = values.items() if is_survival else (("X", one) for one in as_matrix(values).T)
+        for role, column in columns:
+            check_finite(numeric_column(column, name, role), name, "Correct or drop those rows.")
+
+    def _warn_of_numbers_as_levels(self, factor: Factor, values: Any, frame: Frame) -> None:
+        """Warn where pandas kept a Categorical's type for the numbers that it was mapped to."""
+        levels = getattr(values.dtype, "categories", None)
+        if levels is None or levels.dtype.kind not in "iuf":
+            return
+        sources = (
+            getattr(frame[name].dtype, "categories", levels)
+            for name in self._compiled(factor).columns
+        )
+        if not all(source.equals(levels) for source in sources):
+            inner = plain_name(factor[0]) if "`" not in factor[0] else factor[0]
+            warn(
+                f"In formula, {factor[0]} maps a Categorical to numbers, but is still a factor, "
+                f"with a dummy for each. For one slope, write I({inner}.astype(float)); to keep "
+                "the factor, put it in C(...).",
+                UserWarning,
+            )
 
     def _learn_booleans(self, values: dict[Factor, Any]) -> None:
         """Make a boolean a factor where a term needs both its levels, as in male:age alone."""
@@ -358,6 +398,13 @@ class Coding:
                 found = given._replace(data=as_levels(given.data, levels, self._name(factor)))
             parts[factor[0]] = found
         return lay_out(self.terms, self.intercept, parts, n_rows)
+
+
+def _as_expression(factor: Factor, labels: list[str]) -> Factor:
+    """Read a name such as when.dt.year as an expression, unless a column is called that."""
+    text, kind = factor
+    is_accessor = kind == "lookup" and text not in labels and _ACCESSOR.fullmatch(text)
+    return (text, "python") if is_accessor else factor
 
 
 def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:

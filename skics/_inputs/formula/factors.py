@@ -12,9 +12,8 @@ from skics._inputs.formula.operands import plain_levels, unfitted_level
 from skics._inputs.ids import MISSING, encode, factorize
 from skics.exceptions import DegenerateDataWarning
 
-_NUMBER = (
-    r"\s*[<>=~≤≥]*\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[%$€£)-]?\s*"
-)
+# A bound, such as "<65", is no number: it is as often the name of a band.
+_NUMBER = r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[%$€£)-]?\s*"
 # A factor with more levels than both of these is an id or a measurement.
 _MANY_LEVELS = 20
 _SHARE_OF_ROWS = 0.8
@@ -33,7 +32,11 @@ def refuse_numbers_as_text(values: Data, name: str, remedy: str = "") -> None:
     counts = pd.Series(values).value_counts(sort=False)
     texts = pd.Series([str(value) for value in counts.index], dtype=object)
     is_number = texts.str.fullmatch(_NUMBER).to_numpy(bool)
-    if 2 * counts[is_number].sum() > counts.sum() or is_number.sum() > _MANY_LEVELS:
+    is_mostly_numbers = 2 * counts[is_number].sum() > counts.sum()
+    # Most values of an assay may lie below its limit, but most of its distinct ones are numbers.
+    has_limit = texts.str.fullmatch(r"\s*[<>=~≤≥]+" + _NUMBER).any()
+    is_assay = has_limit and 2 * is_number.sum() > len(texts)
+    if is_mostly_numbers or is_assay or is_number.sum() > _MANY_LEVELS:
         unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
         raise ValueError(
             f"{name} holds numbers as text, such as {[*unreadable, *texts][0]!r}. Convert it with "
@@ -75,6 +78,9 @@ def as_levels(values: Data, levels: list[Any], name: str) -> pd.Series:
     """Return values as a Categorical of exactly these levels."""
     codes, distinct = factorize(values)
     place = {level: at for at, level in enumerate(levels)}
+    for level, at in list(place.items()):  # format 3 stored a float32 level's binary value
+        if isinstance(level, float) and abs(level) < 1e30 and float(np.float32(level)) == level:
+            place.setdefault(float(str(np.float32(level))), at)
     if unknown := [level for level in plain_levels(distinct) if level not in place]:
         raise unfitted_level(name, unknown, levels)
     if (codes == MISSING).any():

@@ -4,14 +4,17 @@ Whatever the frame, a column is 64-bit numbers, booleans, text, times in their o
 or a Categorical with its declared levels. New rows are made the kind that the training rows were.
 """
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import timezone, tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Data
+from skics._core.decimals import as_decimals
 from skics._core.messages import listing
 from skics._inputs.numeric import narrowed
 from skics._inputs.tables import as_array, as_series
@@ -34,7 +37,7 @@ _NEGATING = ("invert", "bitwise_not")
 _LOGICAL = ("and_", "or_", "bitwise_and", "bitwise_or", *_NEGATING)
 
 
-def as_operand(column: Data) -> pd.Series:
+def as_operand(column: Data, reads_decimals: bool = True) -> pd.Series:
     """Return a complete column as one of the kinds above. Calendar dates stay labels."""
     series = as_series(column)
     if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
@@ -44,6 +47,7 @@ def as_operand(column: Data) -> pd.Series:
     if held in ("datetime", "timedelta"):
         with suppress(ValueError):  # times of several zones
             return (pd.to_datetime if held == "datetime" else pd.to_timedelta)(pd.Series(values))
+    values = as_decimals(values) if reads_decimals else values
     values = values.astype(float) if held == "decimal" else _widened(values)
     return pd.Series(values, dtype=values.dtype, copy=False)
 
@@ -60,8 +64,22 @@ def kind_of(column: pd.Series) -> dict[str, Any]:
         levels = plain_levels(column.cat.categories)
         return {"kind": "levels", "levels": levels, "ordered": bool(column.cat.ordered)}
     if column.dtype.kind == "M":
-        return {"kind": "M", "zone": column.dt.tz, "unit": column.dt.unit}
+        return {"kind": "M", "zone": zone_name(column.dt.tz), "unit": column.dt.unit}
+    if column.dtype.kind == "m":
+        return {"kind": "m", "unit": column.dt.unit}
     return {"kind": column.dtype.kind}
+
+
+def zone_name(zone: tzinfo | None) -> str | tzinfo | None:
+    """Return the text that pandas reads as a time zone; the zone itself if there is none."""
+    if zone is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, or pytz
+        return name
+    if (offset := zone.utcoffset(None)) is not None:
+        return timezone(offset).tzname(None)
+    file = re.fullmatch(r"tzfile\('(?:.*/zoneinfo/)?(.+)'\)", repr(zone))
+    return f"dateutil/{file[1]}" if file else zone
 
 
 def as_kind(column: pd.Series, trained: dict[str, Any], name: str, is_closed: bool) -> pd.Series:
@@ -79,6 +97,10 @@ def as_kind(column: pd.Series, trained: dict[str, Any], name: str, is_closed: bo
             )
         column = column.dt.as_unit(trained["unit"])
         return column.dt.tz_convert(trained["zone"]) if trained["zone"] else column
+    if kind == "m" == column.dtype.kind and "unit" in trained:  # format 3 stored no unit
+        return column.dt.as_unit(trained["unit"])
+    if kind == "O" and column.dtype.kind == "M" and (column == column.dt.normalize()).all():
+        return column.dt.date  # calendar dates, which polars and Arrow give as times
     if kind in "bif" and column.dtype.kind in "bif":
         with np.errstate(invalid="ignore"):
             converted = column.to_numpy().astype({"b": bool, "i": np.int64, "f": float}[kind])

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skics._inputs.formula.operands import zone_name
+
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "len")
 _SUMMARY_OPTIONS = ("q", "ddof", "method", "interpolation")
 # Any argument of these may vary by row, as may those of numpy's ufuncs.
@@ -94,6 +96,8 @@ def to_stored(summary: Any) -> Any:
     """Return the value of a summary with no class of pandas in it."""
     if isinstance(summary, pd.Series):
         return {label: to_stored(value) for label, value in summary.items()}
+    if isinstance(summary, pd.Timestamp) and summary.tz is not None:
+        return to_stored(summary.tz_convert(None)), zone_name(summary.tz)
     if isinstance(summary, pd.Timestamp):
         return summary.to_pydatetime(warn=False)
     return summary.to_pytimedelta() if isinstance(summary, pd.Timedelta) else summary
@@ -101,6 +105,12 @@ def to_stored(summary: Any) -> Any:
 
 def from_stored(stored: Any) -> Any:
     """Undo `to_stored`."""
+    if isinstance(stored, tuple):  # a time in UTC, and its zone
+        return pd.Timestamp(stored[0], tz="UTC").tz_convert(stored[1])
     if isinstance(stored, datetime | timedelta):
         return (pd.Timestamp if isinstance(stored, datetime) else pd.Timedelta)(stored)
-    return pd.Series(stored) if isinstance(stored, dict) else stored
+    return (
+        pd.Series({k: from_stored(v) for k, v in stored.items()})
+        if isinstance(stored, dict)
+        else stored
+    )
