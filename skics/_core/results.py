@@ -17,19 +17,30 @@ from skics._core.text import level_text
 ALTERNATIVES = ("two-sided", "less", "greater")
 # A 5% test that the design predicts to reject this often gets a correction, if there is one.
 _CORRECTED_LEVEL = 0.065
+# Beyond these df, t is normal and F is chi-square to seven digits. Older scipy fails far beyond.
+_LIMITING_DF = 1e9
+
+
+def f_tail(statistic: Any, numerator: Any, denominator: Any) -> Any:
+    """Refer a statistic to F. This is the one place that does so."""
+    is_limit = np.asarray(denominator) > _LIMITING_DF
+    exact = special.fdtrc(numerator, np.where(is_limit, 1, denominator), statistic)
+    return np.where(is_limit, special.chdtrc(numerator, numerator * statistic), exact)[()]
 
 
 def pvalue_of(statistic: Any, df: Any = np.inf, alternative: str = "two-sided") -> Any:
     """Refer a statistic to Student's t, or to the normal where `df` is infinite."""
     oriented = {"two-sided": -np.abs(statistic), "less": statistic, "greater": -statistic}
     value = oriented[alternative]
-    tail = np.where(np.isinf(df), special.ndtr(value), special.stdtr(df, value))
+    tail = np.where(df > _LIMITING_DF, special.ndtr(value), special.stdtr(df, value))
     return (2 * tail if alternative == "two-sided" else tail)[()]
 
 
 def critical_value(probability: float, df: Any = np.inf) -> Any:
     """Return a quantile of Student's t, or of the normal where `df` is infinite."""
-    return np.where(np.isinf(df), special.ndtri(probability), special.stdtrit(df, probability))[()]
+    return np.where(
+        df > _LIMITING_DF, special.ndtri(probability), special.stdtrit(df, probability)
+    )[()]
 
 
 def plain(value: Any) -> Any:
@@ -207,7 +218,7 @@ def joint_test(wald: float, q: int, df: float) -> tuple[float, float, Any]:
         return wald, float(special.chdtrc(q, wald)), q
     denominator = df - q + 1
     statistic = wald * denominator / (q * df) if denominator > 0 else np.nan
-    return statistic, float(special.fdtrc(q, denominator, statistic)), (q, denominator)
+    return statistic, float(f_tail(statistic, q, denominator)), (q, denominator)
 
 
 def true_level(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
@@ -219,7 +230,7 @@ def true_level(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
     critical = special.fdtri(q, spare, 0.95) * q * (spare + q - 1) / spare
     true_df = np.clip(true_df, q - 1 + 1e-3, 1e9)
     denominator = true_df - q + 1
-    return special.fdtrc(q, denominator, np.maximum(bias, 0) * critical * denominator / q / true_df)
+    return f_tail(np.maximum(bias, 0) * critical * denominator / q / true_df, q, denominator)
 
 
 def safe_df(df: Any, true_df: Any, q: int = 1, bias: Any = 1.0) -> Any:
@@ -305,7 +316,7 @@ def sign_flip_test(vectors: Any, negligible: float) -> tuple[float, float, Any]:
     size = mean * (1 - mean) / variance - 1
     df = (float(2 * mean * size), float(2 * (1 - mean) * size))
     statistic = float(share / mean * (1 - mean) / (1 - share))
-    return statistic, float(special.fdtrc(*df, statistic)), df
+    return statistic, float(f_tail(statistic, *df)), df
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

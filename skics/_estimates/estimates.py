@@ -29,7 +29,7 @@ from skics._estimates.multiplicity import holm, max_t
 from skics._estimates.plots import draw_forest
 from skics._estimates.scales import COMPARISONS, SCALES, distances, limits
 from skics._estimates.spread import NEGLIGIBLE, Spread
-from skics._sandwich.validity import rests_on_too_few
+from skics._sandwich.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 
 
@@ -112,11 +112,17 @@ class Estimates:
             self._each, values, level, product_index(self._levels), self._scales != "identity"
         )
         errors, df = table["std_error"].to_numpy(), table["df"].to_numpy()
-        scales, bounds = np.resize(self._scales, len(values)), np.empty((2, len(values)))
-        for scale in set(scales):
-            at, counts = scales == scale, self._spread["counts"]
-            bounds[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
-        table = table.assign(ci_low=bounds[0], ci_high=bounds[1])
+        scales = np.resize(self._scales, len(values))
+        low, high = self._limits(values, errors, df, level)
+        if (is_flat := (errors == 0) & (scales == "identity")).any():
+            warn(
+                f"The limits of {listing(table.index[is_flat])} are NaN: no cluster moves the "
+                "estimate, as when an arm has no events, so the data do not show its variance.",
+                DegenerateDataWarning,
+            )
+        table = table.assign(
+            ci_low=np.where(is_flat, np.nan, low), ci_high=np.where(is_flat, np.nan, high)
+        )
         if self._description is None:  # earlier releases tested everything against zero
             return table
         nulls = np.resize(self._nulls, len(values))
@@ -145,7 +151,8 @@ class Estimates:
         {confidence_level}
         adjust : {"holm", "max-t"} or None, default=None
             Allow for the number of rows in the table. Holm's method changes only the p-values.
-            "max-t" uses the contrasts' correlations, and makes the limits simultaneous too.
+            "max-t" uses the contrasts' correlations, and makes the limits simultaneous too. It is a
+            single-step method, so for all but the smallest p-value it may exceed Holm's.
 
         Returns
         -------
@@ -272,6 +279,41 @@ class Estimates:
     def _each(self) -> Array:
         return np.eye(len(self._values))
 
+    def _limits(self, values: Array, errors: Array, df: Array, level: float) -> Array:
+        """Return (2, n) confidence limits, each pair symmetric on its estimate's scale."""
+        scales, spread = np.resize(self._scales, len(values)), Spread(**self._spread)
+
+        def on_scales(values: Array, errors: Array, df: Array, counts: Array) -> Array:
+            found = np.empty((2, len(values)))
+            for scale in set(scales):
+                at = scales == scale
+                found[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
+            return found
+
+        found = on_scales(values, errors, df, spread.counts)
+        if self._imputed_values is None or spread.imputations is None:
+            return found
+        # An imputation at 0 or 1 has no variance, though it is uncertain, and Rubin's rules then
+        # fail. The widest of the imputations' own limits contain those of their mixture.
+        parts = [Spread(**one) for one in spread.imputations]
+        own_errors = np.array([np.linalg.norm(part.root, axis=0) for part in parts])
+        is_at_bound = (own_errors == 0).any(axis=0) & (scales != "identity") & ~np.isnan(errors)
+        if is_at_bound.any():
+            own = np.array(
+                [
+                    on_scales(
+                        self._offset + one, error, part.degrees_of_freedom(self._each), part.counts
+                    )
+                    for one, error, part in zip(
+                        self._imputed_values, own_errors, parts, strict=True
+                    )
+                ]
+            )
+            found[:, is_at_bound] = np.array([own[:, 0].min(axis=0), own[:, 1].max(axis=0)])[
+                :, is_at_bound
+            ]
+        return found
+
     def _named(self, quantity: str) -> str:
         """Add the outcome and its event to the name of a quantity, for an axis."""
         described = self._description
@@ -317,6 +359,9 @@ class Estimates:
         spread.warn_of_model(1, is_ratio)
         is_single = np.count_nonzero(weights, axis=1) == 1
         self._warn_of_counts(spread, weights[errors > 0], df[errors > 0], 1)
+        is_counted = (weights != 0) @ np.isfinite(spread.counts)
+        if (is_short := is_counted & (errors > 0) & (df < LEAST_DF)).any():
+            warn_of_few_df(listing(index[is_short]), df[is_short].min())
         is_null = (errors <= NEGLIGIBLE * spread.sizes(weights)) & ~is_single
         errors[is_null] = np.nan
         if np.isnan(errors).any():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skics._core.plotting import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
 from skics._core.text import interval_text, level_text
+from skics._sandwich.validity import LEAST_DF
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
 
@@ -81,6 +82,8 @@ def draw_over_time(ax: Any, table: pd.DataFrame, label: str, style: Any) -> Any:
     times, ax = table.index.unique(-1).to_numpy(float), axes(ax)
     order, lines = np.argsort(times), {}
     curves = table[_LIMITS].to_numpy().reshape(-1, len(times), 3)[:, order]
+    has_band = table["df"].to_numpy().reshape(-1, len(times))[:, order] >= LEAST_DF
+    curves[:, :, 1:][~has_band] = np.nan
     for name, curve in zip(row_names(table.index.droplevel(-1).unique()), curves, strict=True):
         lines[name] = ax.plot(times[order], curve[:, 0], **style)[0]
         color = lines[name].get_color()

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skics._core.arrays import Array
-from skics._core.results import quadratic_form
+from skics._core.results import f_tail, quadratic_form
 
 
 def pooled_df(increase: Array, n_imputations: int, own_df: Array) -> Array:
@@ -45,7 +44,7 @@ def d1_test(
         df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
     if q > 1 and np.isfinite(own_df):
         df = _reiter(increase, t, own_df * (own_df + 1) / (own_df + 3), df)
-    return statistic, float(special.fdtrc(q, df, statistic)), (q, df)
+    return statistic, float(f_tail(statistic, q, df)), (q, df)
 
 
 def _reiter(increase: float, t: int, observed: float, large_sample: float) -> float:

@@ -1,9 +1,8 @@
 """Read the hypothesis of a Wald test."""
 
-import itertools
+import ast
 import re
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from skics._core.messages import listing
 from skics._inputs.numeric import float_array, float_column
 
 _FILL = "Use finite numbers throughout."
+# Stand-ins for names, with nothing but numbers and arithmetic between them.
+_ARITHMETIC = re.compile(r"[-+*/()\s\d.eE,]*(_\d+_[-+*/()\s\d.eE,]*)+")
 
 
 def read_contrasts(terms: Data, index: pd.Index, whole: Mapping[str, list[str]]) -> Array:
@@ -56,12 +57,14 @@ def read_hypothesis(
     names = set(index.get_level_values("term"))
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
         unknown = [text for text in texts if not set(_columns_of(text, whole)) <= names]
-        if unknown and all("=" in _without_names(text, names)[0] for text in unknown):
-            if np.any(value):
+        masked = [_without_names(text, names | set(whole))[0] for text in unknown]
+        if masked and all("=" in text or _ARITHMETIC.fullmatch(text) for text in masked):
+            if np.any(value) and any("=" in text for text in masked):
                 raise ValueError(
                     "terms holds equations, which give their own values. Leave value out."
                 )
-            return _equations(texts, index, whole)
+            matrix, values = _equations(texts, index, whole)
+            return matrix, values + _read_null_values(value, len(matrix))
     matrix = read_contrasts(terms, index, whole)
     return matrix, _read_null_values(value, len(matrix))
 
@@ -81,38 +84,57 @@ def _without_names(text: str, names: Collection[str]) -> tuple[str, list[str]]:
 def _equations(
     texts: Sequence[str], index: pd.Index, whole: Mapping[str, list[str]]
 ) -> tuple[Array, Array]:
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
-
+    """Read linear equations. An expression without "=" equals zero, and a = b = 0 is two."""
     names = dict.fromkeys(index.get_level_values("term"))
-    parts = [
-        t if "=" in _without_names(t, names)[0] else ", ".join(_columns_of(t, whole)) for t in texts
-    ]
-    text, found = _without_names(", ".join(parts), names)
-    # formulaic takes one "=" at a time, where a = b = 0 means two.
-    sides = (part.replace("==", "=").split("=") for part in text.split(","))
-    text = ", ".join(
-        f"{a} = {b}" for s in sides for a, b in itertools.pairwise(s + ["0"] * (len(s) == 1))
-    )
-    stand_ins, constraints = [f"_{at}_" for at in range(len(found))], None
-    with suppress(FormulaicError, ArithmeticError, KeyError, RuntimeError, SyntaxError, ValueError):
-        constraints = LinearConstraints.from_spec(_for_formulaic(text), stand_ins)
-    if constraints is None or not found:
+    respelt = (next((k for k in whole if whole[k] is _columns_of(t, whole)), t) for t in texts)
+    text, found = _without_names(", ".join(respelt), {*names, *whole})
+    # A name may stand for several parameters: a factor's columns, or a term of each outcome.
+    parameters = [_named(_columns_of(name, whole), index) for name in found]
+    matrices, values = [], []
+    try:
+        for equation in text.replace("==", "=").split(","):
+            sides = [*equation.split("="), *["0"] * ("=" not in equation)]
+            forms = [
+                _linear(ast.parse(side.strip(), mode="eval").body, len(found)) for side in sides
+            ]
+            for form in -np.diff(forms, axis=0):
+                used = np.flatnonzero(form[:-1])
+                matrices.append(
+                    np.tensordot(form[used], np.stack([parameters[at] for at in used]), 1)
+                )
+                values += [-form[-1]] * len(matrices[-1])
+    except (SyntaxError, ValueError):
         raise ValueError(
             f"terms={', '.join(texts)!r} cannot be read. Write linear equations, such as "
             f"'2 * a - b = 0', in the names of summary(): {listing(names, 30)}."
-        )
-    # With several outcomes, an equation holds in each.
-    each = np.array([_named([name], index) for name in found])
-    matrix = np.einsum("qn,nkp->qkp", constraints.constraint_matrix, each).reshape(-1, len(index))
-    values = np.repeat(constraints.constraint_values, each.shape[1]).astype(float)
-    return read_contrasts(matrix, index, {}), values
+        ) from None
+    return read_contrasts(np.vstack(matrices), index, {}), np.array(values)
 
 
-def _for_formulaic(text: str) -> str:
-    """Write out what formulaic cannot parse: powers of ten, and a minus that follows no term."""
-    text = re.sub(r"[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text)
-    return re.sub(r"(^|[=,(])\s*-", r"\1 0 -", text)
+def _linear(node: ast.expr, n_names: int) -> Array:
+    """Return an expression's coefficient for each stand-in, and then its constant."""
+    unit = np.eye(n_names + 1)
+    match node:
+        case ast.Constant(int(number) | float(number)):
+            return number * unit[-1]
+        case ast.Name(name) if re.fullmatch(r"_\d+_", name) and int(name[1:-1]) < n_names:
+            return unit[int(name[1:-1])]
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return _linear(operand, n_names) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left, operator, right):
+            first, second = _linear(left, n_names), _linear(right, n_names)
+            match operator:
+                case ast.Add():
+                    return first + second
+                case ast.Sub():
+                    return first - second
+                case ast.Mult() if not first[:-1].any():
+                    return first[-1] * second
+                case ast.Mult() if not second[:-1].any():
+                    return first * second[-1]
+                case ast.Div() if second[-1] and not second[:-1].any():
+                    return first / second[-1]
+    raise ValueError("The expression is not linear.")
 
 
 def _read_null_values(value: Data, q: int) -> Array:

@@ -81,8 +81,8 @@ class Tables(ABC):
         wording = wording_of(self._model)
         if wording.ratio is None:
             raise ValueError(
-                "exponentiate=True needs a model of ratios: a logistic, Poisson or Cox model, or a "
-                "formula whose left side is a logarithm, as in np.log(y) ~ x. Leave it out."
+                "exponentiate=True needs a model of ratios, such as a logistic or Poisson one, or "
+                "a formula whose left side is a logarithm, as in np.log(y) ~ x. Leave it out."
             )
         return exponentiated(self._summary(level), wording.log_base)
 
@@ -108,7 +108,8 @@ class Tables(ABC):
         ----------
         terms : str, list of str, dict, or array-like of shape (q, n_params)
             Names from the index of ``summary``, or whole terms of the formula; equations in those
-            names, as in ``"2 * low - high = 0"``; one contrast, as in ``{"low": 1, "high": -1}``;
+            names, as in ``"2 * low - high = 0"``, where "= 0" may be left out;
+            one contrast, as in ``{"low": 1, "high": -1}``;
             or a contrast matrix for ``params_``. With several outcomes,
             a name stands for that term in each, and ``(outcome, name)`` for one.
         value : float or array-like of shape (q,), default=0
@@ -134,8 +135,7 @@ class Tables(ABC):
         """Test each whole term, such as all the levels of a factor, given all the others.
 
         Where a term is also part of an interaction, it is tested at the other part's reference
-        level, or at zero. Aliased columns are left out, so a spline beside its own straight line
-        gets the test of linearity.
+        level, or at zero. Aliased columns are left out.
 
         Returns
         -------

@@ -86,16 +86,18 @@ def classes_of(labels: Array) -> Array:
     return classes
 
 
-def warn_of_class_order(y: Data, classes: list[Any], name: str = "y") -> None:
-    """Warn where y declares another order than the sorted one, as R would follow it."""
+def warn_of_class_order(y: Data, classes: list[Any], name: str = "y", advice: str = "") -> bool:
+    """Warn where y declares another order than the sorted one, as R would follow it; tell if so."""
     declared = [level for level in own_order(y) or [] if level in classes]
-    if declared and declared[0] != classes[0]:
+    differs = bool(declared) and declared[0] != classes[0]
+    if differs:
         warn(
             f"The categories of {name} are in the order {listing(declared)}, but classes are "
             f"sorted, so the event is {listing(classes[1:])} and the reference is {classes[0]!r}. "
-            f"For another event, pass a comparison such as {name} == {declared[-1]!r}.",
+            f"For another event, pass a comparison such as {name} == {declared[-1]!r}.{advice}",
             UserWarning,
         )
+    return differs
 
 
 def _present(y: Data) -> Data:

@@ -27,6 +27,8 @@ _STRATA_LEVEL = 0.07
 _UNEVEN = 2 / 3
 # An estimate that is this many standard errors off takes a 5% test to that level.
 _MOST_DRIFT = 0.5
+# Below these df, t has no finite fourth moment, and Satterthwaite's match of moments is unreliable.
+LEAST_DF = 4
 
 
 def warn_of_few_clusters(
@@ -114,6 +116,15 @@ def _warn_of_drift(uncertainty: Uncertainty, used: Array, names: Any) -> None:
             "cluster-weighted model itself, with cov_type='CR2'.",
             FewClustersWarning,
         )
+
+
+def warn_of_few_df(what: str, df: float) -> None:
+    """Warn of limits whose degrees of freedom are below `LEAST_DF`."""
+    warn(
+        f"The limits of {what} have as few as {df:.1f} degrees of freedom, and cannot be relied "
+        "on: too few clusters inform them. Ask for earlier times, or merge rare levels.",
+        FewClustersWarning,
+    )
 
 
 def rests_on_too_few(counts: Any, df: Any, q: int = 1) -> Any:

@@ -25,6 +25,7 @@ class Baseline:
     influence : (cells, K) on the hazard of a cell's own stratum, with theta held. A cell is the
         rows of one cluster in one stratum, and `cells` holds those two codes as a (2, cells) array.
     has_ended : (strata, K) whether a time lies beyond the stratum's follow-up.
+    is_origin : (K,) whether no member has been at risk yet.
     counts : (K,) the effective number of clusters at risk.
     counts_by_stratum : (strata, K) the same in each stratum.
     """
@@ -35,6 +36,7 @@ class Baseline:
     influence: Array
     cells: Array
     has_ended: Array
+    is_origin: Array
     counts: Array
     counts_by_stratum: Array
 
@@ -103,6 +105,8 @@ class Baseline:
         by_stratum = (in_strata @ of_cells) ** 2 / np.maximum(in_strata @ of_cells**2, 1e-300)
         ends = axis[np.maximum.reduceat(exit, strata.starts)]
         has_ended = times > ends[:, None] + 1e-10 * np.abs(ends[:, None])
+        origin = axis[entry.min()] if entry[0] >= 0 else 0
+        is_origin = (times <= origin) & (times < axis[exit.min()])
         of_rows = np.empty_like(strata.codes)
         of_rows[order] = strata.codes
         gradient = -np.stack(moments, axis=-1)
@@ -113,6 +117,7 @@ class Baseline:
             influence,
             cell_of,
             has_ended,
+            is_origin,
             effective_count(left),
             by_stratum,
         )

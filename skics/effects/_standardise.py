@@ -134,7 +134,11 @@ def standardise(
         )
         for position, level in enumerate(levels)
     ]
-    counts = counts if times is not None else np.full(len(means), np.inf)
+    # The model's own df allow for few clusters. Only a baseline hazard rests on those at risk.
+    is_counted = averager.baseline is not None and ~np.resize(
+        averager.baseline.is_origin, len(means)
+    )
+    counts = np.where(is_counted, counts, np.inf)
     return Standardised(levels, offset, means, influence, df, counts, model)
 
 

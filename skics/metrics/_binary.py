@@ -55,12 +55,11 @@ def read_binary(
             )
         return Binary(sample, labels[labels.index(pos_label)])
     other, event = sorted(labels)
-    if isinstance(event, str | bytes):
+    has_warned = warn_of_class_order(y_true, [other, event], "y_true", " Or name it as pos_label=.")
+    if isinstance(event, str | bytes) and not has_warned:
         warn(
             f"y_true is text, so the event was taken to be {event!r}, against {other!r}, as it is "
             "the later in sorted order. Name the event as pos_label=.",
             UserWarning,
         )
-    else:
-        warn_of_class_order(y_true, [other, event], "y_true")
     return Binary(sample, event)

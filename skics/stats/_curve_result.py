@@ -20,7 +20,7 @@ from skics._estimates.levels import Level, Role, level_of_times, product_index
 from skics._estimates.scales import limits
 from skics._estimates.spread import df_of, without_model
 from skics._inputs.numeric import float_column, float_points, read_times
-from skics._sandwich.validity import rests_on_too_few
+from skics._sandwich.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
 from skics.exceptions import FewClustersWarning
 from skics.stats._curve_plot import Drawn, draw_curves
 from skics.stats._curve_sums import Rows
@@ -117,7 +117,7 @@ class CurveResult:
             Columns ``estimate, std_error, ci_low, ci_high``, and ``n_at_risk``, a plain count.
             The index is any ``by``, any cause, and the time.
         """
-        tables, start, fewest = [], KINDS[self._kind].start, np.inf
+        tables, start, fewest, least_df = [], KINDS[self._kind].start, np.inf, np.inf
         for curve in self._curves:
             if times is None:
                 points = curve["times"][np.diff(curve["values"], prepend=start).any(axis=0)]
@@ -129,6 +129,7 @@ class CurveResult:
             if times is not None:  # every whole curve ends with few at risk
                 is_unsafe = (errors > 0) & rests_on_too_few(counts, df)
                 fewest = counts[is_unsafe].min(initial=fewest)
+                least_df = df[errors > 0].min(initial=least_df)
             columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
             columns["n_at_risk"] = np.tile(_n_at_risk(curve, points), len(values))
             index = product_index([*self._causes, ("time", points)])
@@ -139,6 +140,8 @@ class CurveResult:
                 "effect are at risk. Ask for earlier times, or use cov_type='CR2'.",
                 FewClustersWarning,
             )
+        elif least_df < LEAST_DF:
+            warn_of_few_df("the curve at some of these times", least_df)
         return (
             pd.concat(tables, keys=self._by[0][1], names=[self._by[0][0]])
             if self._by
@@ -151,7 +154,7 @@ class CurveResult:
         Parameters
         ----------
         times : float or array-like of shape (n_times,)
-            A time beyond a curve's follow-up gives NaN.
+            A time beyond a curve's follow-up gives NaN, unless all its members had an event.
 
         Returns
         -------
@@ -160,10 +163,10 @@ class CurveResult:
             correlated.
         """
         points, kind = read_times(times), KINDS[self._kind]
-        found = [self._values_at(curve, points) for curve in self._curves]
-        values, errors, counts = (np.array(part) for part in zip(*found, strict=True))
+        each = [self._values_at(curve, points) for curve in self._curves]
+        values, errors, counts = (np.array(part) for part in zip(*each, strict=True))
         for curve, some in zip(self._curves, values, strict=True):
-            some[:, _is_beyond(curve, points)] = np.nan
+            some[:, self._is_unknown(curve, points)] = np.nan
 
         def masses(curve: dict[str, Any]) -> Any:
             return (
@@ -171,9 +174,12 @@ class CurveResult:
             )
 
         levels = [*self._index_levels(), level_of_times(points.tolist())]
-        return self._estimates(
+        found = self._estimates(
             kind.quantity, kind.scale, levels, values, counts, masses, errors == 0
         )
+        is_origin = np.array([_is_origin(curve, points) for curve in self._curves])
+        found._spread["counts"][np.broadcast_to(is_origin[:, None], values.shape).ravel()] = np.inf
+        return found
 
     def restricted_mean(self, horizon: float) -> Estimates:
         """Estimate the area under each curve from time 0; not for a cumulative hazard.
@@ -181,7 +187,8 @@ class CurveResult:
         Parameters
         ----------
         horizon : float
-            Where the area ends. It must lie within every curve's follow-up.
+            Where the area ends. It must lie within the follow-up of each curve that ends in
+            censoring.
 
         Returns
         -------
@@ -194,8 +201,8 @@ class CurveResult:
             raise ValueError(
                 "A restricted mean needs kaplan_meier or cumulative_incidence, from time 0."
             )
-        if any(_is_beyond(curve, end) for curve in self._curves):
-            last = min(curve["times"][-1] for curve in self._curves)
+        if short := [curve for curve in self._curves if self._is_unknown(curve, end)]:
+            last = min(curve["times"][-1] for curve in short)
             raise ValueError(
                 f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last:g}."
             )
@@ -226,6 +233,8 @@ class CurveResult:
     ) -> list[Any]:
         """Draw the curves as steps, over their pointwise confidence bands.
 
+        A band stops where its degrees of freedom fall below four.
+
         Parameters
         ----------
         risk_table : bool, default=False
@@ -236,16 +245,15 @@ class CurveResult:
         kind, drawn = KINDS[self._kind], []
         for level, curve in zip(self._by[0][1] if self._by else [None], self._curves, strict=True):
             level_of_band = 0.95 if confidence_level is None else confidence_level
-            values, *_, band = self._at_points(curve, curve["times"], level_of_band)
+            values, _, _, df, band = self._at_points(curve, curve["times"], level_of_band)
+            band = np.where((values == kind.start) | (df < LEAST_DF), np.nan, band)
             name = "" if level is None else level_text(level)
             causes = [
                 v if isinstance(v, str) else f"cause {level_text(v)}"
                 for _, vs in self._causes
                 for v in vs
             ]
-            shown = (
-                None if confidence_level is None else np.where(values == kind.start, np.nan, band)
-            )
+            shown = None if confidence_level is None else band
             drawn.append(
                 Drawn(name, causes, curve["times"], values, shown, partial(_n_at_risk, curve))
             )
@@ -273,7 +281,15 @@ class CurveResult:
         df = np.broadcast_to(
             df_of(self._cov_type, self.n_clusters, curve["whole"], counts), counts.shape
         )
+        counts = np.where(_is_origin(curve, points), np.inf, counts)
         return values, errors, counts, df, limits(kind.scale, values, errors, df, level, counts)
+
+    def _is_unknown(self, curve: dict[str, Any], points: Array) -> Array:
+        """Tell which times are beyond follow-up, if any member was then still without an event."""
+        last = curve["values"][:, -1]
+        survival = {"survival": last[0], "incidence": 1 - last.sum(), "hazard": 1.0}[self._kind]
+        is_beyond = count_up_to(-curve["times"][::-1], -points) == 0
+        return is_beyond & (survival > _ROUNDING)
 
     def _counts_for_area(self, curve: dict[str, Any], end: Array) -> Array:
         """Return how many clusters in effect are followed to the end, or have events if fewer."""
@@ -414,8 +430,10 @@ def _n_at_risk(curve: dict[str, Any], points: Array) -> Array:
     )
 
 
-def _is_beyond(curve: dict[str, Any], points: Array) -> Array:
-    return count_up_to(-curve["times"][::-1], -points) == 0
+def _is_origin(curve: dict[str, Any], points: Array) -> Array:
+    """Tell at which times no member has yet been at risk, so that the curve is known exactly."""
+    origin = curve["entries"][0] if len(curve["entries"]) else 0
+    return (points <= origin) & (points < curve["times"][0])
 
 
 def _first_at_half(curve: dict[str, Any], values: Array) -> float:

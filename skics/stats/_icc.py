@@ -91,6 +91,9 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         lost = np.append(0, deviations**2 * peers / np.maximum(peers - 1, 1))
         spread = (deviations @ deviations - lost) / (df - np.append(0, peers > 1))
         between, within = spread - mean_of(variances / clusters.sizes), mean_of(variances)
+        if (between / within + shift <= 0).any():
+            # The small clusters vary most. With this shift, the logarithm is of spread / within.
+            shift = float(np.max(mean_of(variances / clusters.sizes) / within))
         estimate, logs = between[0] / (between[0] + within[0]), np.log(between / within + shift)
         error = float(np.linalg.norm(jackknife_influence(logs[1:])))
     if not 0 < error < np.inf or within.min() <= _ROUNDING * np.abs(x).max() ** 2:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from skics._core.arrays import Array
 from skics._core.text import decimals, level_text
+from skics._core.ties import is_constant
 from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
 from skics._inputs.formula.operands import as_operand
 from skics._inputs.ids import is_missing
@@ -24,7 +25,7 @@ class Variable(NamedTuple):
     Attributes
     ----------
     cells : the text of each statistic, or of each category's percentage.
-    gap : the standardised difference between the last two parts.
+    gap : the standardised difference between the last two parts; infinite if they never overlap.
     counts : (categories, parts), for a column of categories.
     yes : the category that means yes, if the other means no.
     missing : the number of gaps.
@@ -63,9 +64,11 @@ def describe_column(
         (folded.get(pair[0], pair[0]) for pair in _YES_AND_NO if set(folded) <= set(pair)), None
     )
     yes = yes if len(folded) == len(names) else None
+    # As for a column of 0 and 1, the difference of two categories is in the share of the second.
+    signed = names.index(yes) if yes in names else 1 if len(names) == 2 else None
     return Variable(
         cells,
-        _gap_in_shares(chances[-2:], names.index(yes) if yes in names else None),
+        _gap_in_shares(chances[-2:], signed),
         counts,
         yes,
         gaps,
@@ -92,17 +95,22 @@ def describe_numbers(
         else:
             cells.append(f"{mean:{form}} ({moments[-1][1] ** 0.5:{form}})")
     means, variances = np.transpose(moments[-2:])
-    gap = (means[-1] - means[0]) / (np.sqrt(variances.mean()) or np.nan)
+    if all(is_constant(x[weights > 0]) for weights in shares[-2:] if weights.any()):
+        gap = np.nan if np.isnan(means).any() or is_constant(means) else np.inf
+    else:
+        gap = (means[-1] - means[0]) / np.sqrt(variances.mean())
     return Variable({"median (Q1 to Q3)" if by_median else "mean (SD)": cells}, gap)
 
 
-def _gap_in_shares(chances: Array, yes: int | None) -> float:
-    """Return the Mahalanobis distance between two arms' shares; for yes and no, with its sign."""
+def _gap_in_shares(chances: Array, signed: int | None) -> float:
+    """Return the Mahalanobis distance between two arms' shares, with one category's sign."""
+    if not chances.any(axis=1).all():
+        return np.nan
+    if not chances.all(axis=0).any():  # the arms share no category
+        return np.inf
     difference = chances[-1] - chances[0]
     covariance = np.mean([np.diag(p) - np.outer(p, p) for p in chances], axis=0)
-    solution = np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference
-    if not np.allclose(covariance @ solution, difference):  # the arms share no category
-        return np.nan
-    return float(
-        np.sqrt(abs(difference @ solution)) * (1 if yes is None else np.sign(difference[yes]))
+    distance = np.sqrt(
+        abs(difference @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference)
     )
+    return float(distance if signed is None else distance * np.sign(difference[signed]))

@@ -18,6 +18,7 @@ from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
+_NOT_ESTIMABLE = "NE"
 Variables = list[tuple[str, Variable]]
 
 
@@ -138,8 +139,9 @@ def _journal(
     ]
     each = [np.bincount(some, minlength=clusters.count) / len(some) for some in present]
     rows = []
-    for name, variable in [("Cluster size", describe_numbers(1.0 * sizes, each, True)), *variables]:
-        gap = [f"{variable.gap:z.2f}" if np.isfinite(variable.gap) else ""] * (len(levels) == 3)
+    variables = [("Cluster size", describe_numbers(1.0 * sizes, each, True)), *variables]
+    for name, variable in variables:
+        gap = [_gap_text(variable.gap)] * (len(levels) == 3)
         if variable.counts is None:
             rows += [(f"{name}, {k}", row + gap) for k, row in variable.cells.items()] or [
                 (name, [])
@@ -165,9 +167,15 @@ def _journal(
             rows.append((indented("Missing, n"), [f"{count:,}" for count in variable.missing]))
     whom = WHOM[sample.membership.estimand(sample.weighting)]
     note = f"Counts and sizes are not weighted; the rest are, for {whom}."
+    if len(levels) == 3 and any(np.isinf(variable.gap) for _, variable in variables):
+        note += f" {_NOT_ESTIMABLE}: not estimable, as the column separates the two levels."
     return journal_table(
         [*rows, (note, [])], heads + ["Standardised difference"] * (len(levels) == 3)
     )
+
+
+def _gap_text(gap: float) -> str:
+    return _NOT_ESTIMABLE if np.isinf(gap) else "" if np.isnan(gap) else f"{gap:z.2f}"
 
 
 def _clusters_in(sample: Sample, part: Array) -> Array:

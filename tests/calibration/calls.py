@@ -235,6 +235,9 @@ CALLS |= {
     "treatment_effect": lambda d: rejects(
         effects.treatment_effect(Linear(cov_type="CR2"), d.X, d.y, treatment=0, **d.ids)
     ),
+    "trial_means": lambda d: rejects(
+        effects.trial_means(Linear(cov_type="CR2"), d.X, d.y, treatment=0, **d.ids).equality_test()
+    ),
     "kaplan_meier": lambda d: misses(curve(d).summary(0.9), np.exp(-0.9 * d.hazard)),
     "kaplan_meier, CR2": lambda d: misses(
         curve(d, cov_type="CR2").summary(0.9), np.exp(-0.9 * d.hazard)
@@ -258,6 +261,12 @@ CALLS |= {
     ),
     "pool": lambda d: rejects(slopes(pooled(d).summary())),
     "pool, joint": lambda d: rejects(pooled(d).wald_test(["x0", "x1"])),
+    "pool, roc_auc": lambda d: misses(
+        skics.pool(
+            [metrics.roc_auc(d.event, X[:, 1], **d.ids) for X in imputed(d)]
+        ).confidence_interval(),
+        0.5,
+    ),
     "diagnostic_accuracy": lambda d: misses(accuracy(d).summary(), true_accuracy(d.design.risk)),
     "calibration": lambda d: misses(
         metrics.calibration(d.happened, d.predicted, **d.ids).summary()[1:], [1, 0, 1]

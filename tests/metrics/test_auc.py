@@ -24,7 +24,9 @@ def test_against_scikit_learn_and_refits(weighting, digits):
     one, other = (
         area(Y, scores, cluster_weights(GROUPS, weighting=weighting)) for scores in (first, second)
     )
-    result = roc_auc(np.array(["no", "yes"])[Y], first, groups=GROUPS, weighting=weighting)
+    result = roc_auc(
+        np.array(["no", "yes"])[Y], first, pos_label="yes", groups=GROUPS, weighting=weighting
+    )
     close([result.estimate, result.standard_error], [one(), jackknife_error(one, GROUPS)])
     paired = roc_auc(Y, first, groups=GROUPS, baseline=second, weighting=weighting)
     error = jackknife_error(lambda kept: one(kept) - other(kept), GROUPS)

@@ -118,7 +118,7 @@ def test_the_same_verbs_give_a_row_for_each_level():
 
 
 def test_causes():
-    names = pd.Categorical.from_codes(D["cause"], ["well", "relapse", "death"])
+    names = pd.Categorical.from_codes(D["cause"], ["well", "relapse", "death"], ordered=True)
     named = estimated("cumulative_incidence", D.assign(cause=names), by=None)
     assert named.at(0.3).estimate.index.unique("cause").tolist() == ["relapse", "death"]
     total = named.evaluate(TIMES).sum(axis=0) + estimated("kaplan_meier", by=None).evaluate(TIMES)
@@ -137,7 +137,7 @@ def test_what_the_data_cannot_say():
     with pytest.raises(ValueError, match="needs kaplan_meier"):
         estimated("nelson_aalen").restricted_mean(1)
     with pytest.warns(DegenerateDataWarning, match="beyond follow-up"):
-        assert result.at(99).summary()["estimate"].isna().all()
+        assert result.at(99).summary()["estimate"].isna().tolist() == [True, False]  # b reached 0
     with pytest.warns(FewClustersWarning, match="at risk"):
         result.summary(4)
     with pytest.warns(DegenerateDataWarning, match="empty or tiny at time 2"):

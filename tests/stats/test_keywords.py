@@ -71,7 +71,9 @@ def numbers(result):
         return result["Overall"][2:].str.extract(r"(-?[\d.]+)").astype(float)
     if isinstance(result, pd.DataFrame) and "count" in result.index:
         return result[1:]
-    return result.summary() if hasattr(result, "summary") else result
+    if hasattr(result, "summary"):  # not every estimate has a test
+        return result.summary().drop(columns=["statistic", "pvalue"])
+    return result
 
 
 def run(name, frame=D, **common):
