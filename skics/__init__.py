@@ -1,7 +1,7 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
 from skics import datasets, diagnostics, effects, exceptions, metrics, stats
-from skics._core.report import Report
+from skics._display.report import Report
 from skics._estimates.estimates import Estimates
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from skics._core.messages import listing
-from skics._core.text import level_text, plain_name
+from skics._core.names import level_text, plain_name
 
 # By estimand. The first three are the weightings, where the sizes are counted.
 WHOM = {

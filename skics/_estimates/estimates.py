@@ -12,10 +12,12 @@ from skics._core.arrays import Array, check_memory, cross_product, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
+from skics._core.laws import pvalue_of
 from skics._core.messages import listing, warn
-from skics._core.report import Report
-from skics._core.results import TestResult, exponentiated, pvalue_of, table_to_plain, wald_table
-from skics._core.text import text_table
+from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
+from skics._display.estimate_plots import draw_forest
+from skics._display.report import Report
+from skics._display.text import text_table
 from skics._estimates.levels import (
     Level,
     Role,
@@ -25,11 +27,10 @@ from skics._estimates.levels import (
     modifiers,
     product_index,
 )
-from skics._estimates.multiplicity import holm, max_t
-from skics._estimates.plots import draw_forest
-from skics._estimates.scales import COMPARISONS, SCALES, distances, limits
 from skics._estimates.spread import NEGLIGIBLE, Spread
-from skics._sandwich.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
+from skics._inference.multiplicity import holm, max_t
+from skics._inference.scales import COMPARISONS, SCALES, distances, limits
+from skics._inference.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 
 

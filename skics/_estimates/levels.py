@@ -11,7 +11,8 @@ import pandas as pd
 
 from skics._core.arrays import Array, check_memory
 from skics._core.messages import listing, warn
-from skics._core.text import check_labels, level_text
+from skics._core.names import level_text
+from skics._display.text import check_labels
 
 
 class Role(StrEnum):

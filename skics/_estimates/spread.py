@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, cross_product, nan_where, triangle_of
+from skics._core.laws import effective_count, joint_test, quadratic_form, safe_df
 from skics._core.messages import collect_warnings, warn_once_each
-from skics._core.results import effective_count, joint_test, quadratic_form, safe_df
-from skics._estimates.rubin import d1_test, missing_information, pooled_df
-from skics._sandwich.degrees import hotelling_df
+from skics._inference.rubin import d1_test, missing_information, pooled_df
+from skics._inference.satterthwaite import hotelling_df
+from skics._inference.uncertainty import Uncertainty
+from skics._inference.validity import warn_of_few_clusters
 from skics._sandwich.types import COV_TYPES
-from skics._sandwich.uncertainty import Uncertainty
-from skics._sandwich.validity import warn_of_few_clusters
 
 # A combination whose error is below this share of its parts' is zero by construction.
 NEGLIGIBLE = 1e-7

@@ -17,13 +17,13 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._estimators.state import Training, about_model, from_plain, is_fitted_attribute, to_plain
 from skics._estimators.weighted_calls import split_pipeline, transformed
+from skics._inputs.containers import column_labels, take_rows
 from skics._inputs.dataset import (
     Dataset,
     features_table,
     incomplete_rows,
     read_dataset,
 )
-from skics._inputs.door import Table
 from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding
 from skics._inputs.membership import (
@@ -31,7 +31,7 @@ from skics._inputs.membership import (
     warn_if_ids_are_permuted,
     warn_if_ids_are_selected,
 )
-from skics._inputs.tables import column_labels, take_rows
+from skics._inputs.table import Table
 from skics.exceptions import DegenerateDataWarning, MissingGroupsWarning
 
 

@@ -16,7 +16,6 @@ from skics._fitting.cox import PartialLikelihood
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.dataset import Dataset
-from skics._inputs.door import Table
 from skics._inputs.features import Features
 from skics._inputs.formula.factors import as_levels
 from skics._inputs.ids import encode
@@ -25,6 +24,7 @@ from skics._inputs.numeric import float_column
 from skics._inputs.outcomes import Outcome
 from skics._inputs.recurrence import warn_if_rows_are_intervals
 from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
+from skics._inputs.table import Table
 
 
 @public("skics")

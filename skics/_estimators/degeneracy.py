@@ -8,8 +8,8 @@ from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.outcomes import USE_TRIALS, Outcome
-from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import DegenerateDataWarning, SeparationWarning
 
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"

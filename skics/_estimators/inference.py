@@ -12,23 +12,19 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.checks import check_confidence_level
 from skics._core.docstrings import shared_docs
+from skics._core.laws import critical_value
 from skics._core.messages import warn
-from skics._core.results import (
-    TestResult,
-    critical_value,
-    plain,
-    wald_table,
-)
-from skics._core.text import level_text
+from skics._core.names import level_text
+from skics._core.results import TestResult, plain, wald_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.links import LINKS, Link
 from skics._estimators.state import Layout
 from skics._estimators.tables import Tables
 from skics._fitting.objective import Objective
+from skics._inference.uncertainty import Uncertainty
+from skics._inference.validity import warn_of_few_clusters
 from skics._inputs.features import read_features
 from skics._inputs.outcomes import Outcome
-from skics._sandwich.uncertainty import Uncertainty
-from skics._sandwich.validity import warn_of_few_clusters
 from skics.exceptions import DegenerateDataWarning, NoCovarianceError
 
 

@@ -10,10 +10,10 @@ from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.losses import SquaredLoss
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._inputs.containers import column_labels
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import Outcome, read_outcome
-from skics._inputs.tables import column_labels
 
 
 @public("skics")

@@ -5,7 +5,7 @@ from sklearn.base import ClassifierMixin
 
 from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
-from skics._core.text import level_text
+from skics._core.names import level_text
 from skics._estimators.methods import predicting, row_methods
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import Multinomial

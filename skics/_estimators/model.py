@@ -21,6 +21,7 @@ from skics._estimators.methods import predicting
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.membership import Membership
@@ -28,7 +29,6 @@ from skics._inputs.outcomes import Outcome, read_outcome
 from skics._sandwich.covariance import sandwich
 from skics._sandwich.influence import Influences
 from skics._sandwich.types import SANDWICHES
-from skics._sandwich.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)

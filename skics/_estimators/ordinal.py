@@ -11,15 +11,15 @@ from sklearn.utils import Tags
 from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
-from skics._core.text import level_text
+from skics._core.names import level_text
 from skics._estimators.methods import predicting
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import ProportionalOdds
 from skics._fitting.objective import Objective
+from skics._inputs.containers import own_order
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import Outcome, classes_of, read_labels
-from skics._inputs.tables import own_order
 
 
 @public("skics")

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from skics._core.description import Description, pooled_description
+from skics._core.laws import pvalue_of
 from skics._core.messages import warn
-from skics._core.results import TestResult, plain, pvalue_of
-from skics._estimates.rubin import missing_information, pooled_df
-from skics._estimates.scales import SCALES, Scale
+from skics._core.results import TestResult, plain
+from skics._inference.rubin import missing_information, pooled_df
+from skics._inference.scales import SCALES, Scale
 from skics.exceptions import DegenerateDataWarning
 from skics.stats import BootstrapResult
 from skics.stats._correlation import CorrelationResult

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from skics._core.description import Description
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.formula.coding import Coding
 from skics._inputs.formula.operands import plain_levels
-from skics._sandwich.uncertainty import Uncertainty
 
 # Pickles carry this number, so that a later layout of the state can convert this one.
 FORMAT_VERSION = 4

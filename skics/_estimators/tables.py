@@ -13,11 +13,11 @@ from skics._core.checks import check_confidence_level, check_flag, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, warn, warn_once_each
-from skics._core.report import Report
 from skics._core.results import TestResult, check_joint_size, exponentiated, plain, table_to_plain
-from skics._core.text import LAYOUTS, interval_text, relabelled, text_table
+from skics._display.journal import journal_layout
+from skics._display.report import Report
+from skics._display.text import LAYOUTS, interval_text, relabelled, text_table
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
-from skics._estimators.journal import journal_layout
 from skics._estimators.report import facts_of, wording_of
 from skics.exceptions import DegenerateDataWarning
 

@@ -21,9 +21,9 @@ from skics._estimators.weighted_calls import (
     parts_of,
     score_weighted,
 )
+from skics._inputs.containers import without_column
 from skics._inputs.dataset import Dataset
-from skics._inputs.door import Table
-from skics._inputs.tables import without_column
+from skics._inputs.table import Table
 
 
 def _base_has(name: str) -> Callable[[Any], bool]:

@@ -9,8 +9,8 @@ from sklearn.base import is_classifier, is_regressor
 
 from skics._core.arrays import Array, Data
 from skics._core.docstrings import share_entry
+from skics._inputs.containers import take_entries, take_rows
 from skics._inputs.outcomes import read_outcome
-from skics._inputs.tables import take_entries, take_rows
 
 
 @dataclass

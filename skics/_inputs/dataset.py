@@ -13,7 +13,16 @@ from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
 from skics._inputs.arguments import AMOUNTS, ROW_ARGUMENTS, Rows
-from skics._inputs.door import Table
+from skics._inputs.containers import (
+    as_array,
+    as_series,
+    as_table,
+    column_at,
+    columns_of,
+    own_order,
+    take_rows,
+    without_column,
+)
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
 from skics._inputs.formula.coding import Coding, Frame, Held, same_values
 from skics._inputs.formula.operands import plain_levels
@@ -29,16 +38,7 @@ from skics._inputs.membership import (
 from skics._inputs.numeric import column_name, read_amounts
 from skics._inputs.recurrence import join_pieces
 from skics._inputs.survival import EVENT, EXIT, from_records, read_survival
-from skics._inputs.tables import (
-    as_array,
-    as_series,
-    as_table,
-    column_at,
-    columns_of,
-    own_order,
-    take_rows,
-    without_column,
-)
+from skics._inputs.table import Table
 from skics.exceptions import SuspiciousGroupsWarning
 
 

@@ -11,8 +11,8 @@ from sklearn.utils import check_array
 from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.clusters import Clusters
 from skics._core.decimals import as_decimals, is_narrow
+from skics._inputs.containers import column_at, column_labels, columns_of, without_column
 from skics._inputs.numeric import check_finite, column_name, numeric_column, surely_finite
-from skics._inputs.tables import column_at, column_labels, columns_of, without_column
 
 _MOST_DENSITY = 0.05
 DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the values."

@@ -14,7 +14,14 @@ from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._core.decimals import as_decimals, is_narrow
 from skics._core.messages import warn
-from skics._inputs.tables import as_array, as_series, as_table, column_labels, columns_of, own_order
+from skics._inputs.containers import (
+    as_array,
+    as_series,
+    as_table,
+    column_labels,
+    columns_of,
+    own_order,
+)
 from skics.exceptions import SuspiciousGroupsWarning
 
 MISSING = -1

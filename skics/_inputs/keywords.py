@@ -7,8 +7,8 @@ from typing import Any, Required, TypedDict, TypeVar, cast
 
 from skics._core.arrays import Data
 from skics._core.docstrings import shared_docs
-from skics._inputs.door import Table
-from skics._inputs.tables import take_columns
+from skics._inputs.containers import take_columns
+from skics._inputs.table import Table
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _DEFAULTS = {

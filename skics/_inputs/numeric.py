@@ -7,7 +7,13 @@ from scipy import sparse
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.checks import check_lengths
 from skics._core.decimals import as_decimals
-from skics._inputs.tables import as_array, as_table, column_labels, columns_of, nullable_as_floats
+from skics._inputs.containers import (
+    as_array,
+    as_table,
+    column_labels,
+    columns_of,
+    nullable_as_floats,
+)
 
 _TO_NUMERIC = "For numbers, use pandas.to_numeric, or decimal=',' in read_csv."
 _ENCODE = (

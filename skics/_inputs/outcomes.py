@@ -12,10 +12,10 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
 from skics._core.decimals import as_decimals, is_narrow
 from skics._core.messages import listing, warn
+from skics._inputs.containers import as_array, own_order
 from skics._inputs.features import DROP_OR_IMPUTE
 from skics._inputs.ids import encode, is_missing
 from skics._inputs.numeric import check_present, float_array, narrowed
-from skics._inputs.tables import as_array, own_order
 
 USE_TRIALS = " For events out of n, give a logistic model the counts as y, and n as trials=."
 

@@ -13,11 +13,11 @@ from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.description import Description
 from skics._inputs.arguments import ROW_ARGUMENTS
+from skics._inputs.containers import column_labels
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Clustering, Common, looked_up
 from skics._inputs.membership import Membership, counts_among, membership_of, with_counts
 from skics._inputs.numeric import float_array, float_column, read_amounts, surely_finite
-from skics._inputs.tables import column_labels
 
 _OMIT = "Pass nan_policy='omit' to drop such rows."
 

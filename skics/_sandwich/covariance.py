@@ -9,6 +9,7 @@ from skics._core.clusters import Clusters
 from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.membership import Membership
 from skics._sandwich.effective import FEW_EFFECTIVE, support_of
 from skics._sandwich.geometry import Geometry
@@ -20,7 +21,6 @@ from skics._sandwich.influence import (
     single_cluster_in_design,
 )
 from skics._sandwich.types import COV_TYPES, influences, uncorrected
-from skics._sandwich.uncertainty import Uncertainty
 
 # A sandwich whose eigenvalues span more than this may be singular.
 _NEARLY_SINGULAR = 1e-5

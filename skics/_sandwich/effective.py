@@ -11,8 +11,8 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows
 from skics._core.clusters import Clusters
+from skics._core.laws import effective_count, true_level
 from skics._core.rarity import MOST_SKEWNESS
-from skics._core.results import effective_count, true_level
 from skics._fitting.design import Design
 
 # Four exposed clusters give about 4.4. A higher bar would catch the tails of ordinary curves too.

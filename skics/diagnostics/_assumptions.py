@@ -9,9 +9,9 @@ import pandas as pd
 from skics._core.arrays import Array, Data, running_sum
 from skics._core.clusters import Clusters
 from skics._core.docstrings import shared_docs
+from skics._core.laws import sign_flip_test
 from skics._core.messages import listing, warn
 from skics._core.rarity import MOST_SKEWNESS, imbalance, rarity, warn_of_rare_events
-from skics._core.results import sign_flip_test
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.model import Fit, check_kind, fit_clone
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression

@@ -8,8 +8,8 @@ import pandas as pd
 
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
-from skics._core.plotting import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
-from skics._core.text import check_labels
+from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
+from skics._display.text import check_labels
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.weighted_calls import final_step
 

@@ -11,9 +11,9 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
+from skics._core.laws import critical_value
 from skics._core.messages import listing
-from skics._core.plotting import as_text, axes, legend_above
-from skics._core.results import critical_value
+from skics._display.axes import as_text, axes, legend_above
 from skics._estimators.base import read_to_judge
 from skics._inputs.arguments import AMOUNTS
 from skics._inputs.features import DROP_OR_IMPUTE

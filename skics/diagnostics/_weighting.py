@@ -11,19 +11,19 @@ from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
+from skics._core.laws import joint_test, sign_flip_test
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.rarity import MOST_SKEWNESS, imbalance, warn_of_rare_events
 from skics._core.results import (
     TestResult,
     check_joint_size,
-    joint_test,
-    sign_flip_test,
     table_from_plain,
     table_to_plain,
     wald_table,
 )
 from skics._estimators.model import WeightedModel, check_kind, fit_clone
 from skics._fitting.solver import Solution
+from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.membership import Membership, warn_if_sizes_are_one
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import (
@@ -33,7 +33,6 @@ from skics._sandwich.influence import (
     leave_out_influences,
     plain_influences,
 )
-from skics._sandwich.pooled import Score, check_variance
 from skics.exceptions import DegenerateDataWarning
 
 # A difference whose variance is below this share of the estimate's own is zero by construction.

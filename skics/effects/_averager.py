@@ -8,13 +8,13 @@ import numpy as np
 
 from skics._core.arrays import Array, transposed
 from skics._core.clusters import Clusters
-from skics._core.results import effective_count
+from skics._core.laws import effective_count
 from skics._estimators.model import Fit
 from skics._fitting.cox import PartialLikelihood
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.features import Features
 from skics._inputs.sample import Factor
 from skics._sandwich.types import COV_TYPES
-from skics._sandwich.uncertainty import Uncertainty
 from skics.effects._baseline import Baseline
 from skics.effects._setting import Settings
 

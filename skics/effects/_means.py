@@ -8,8 +8,8 @@ import numpy as np
 from skics._core.arrays import Data
 from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
+from skics._display.estimate_plots import draw_over_time, draw_points
 from skics._estimates.estimates import Estimates
-from skics._estimates.plots import draw_over_time, draw_points
 from skics._estimates.spread import Spread
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
 from skics.effects._standardise import fields_from_model, standardise

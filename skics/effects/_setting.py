@@ -16,12 +16,12 @@ from skics._core.messages import listing
 from skics._estimators.model import Fit, WeightedModel, check_kind, fit_clone
 from skics._estimators.weighted_calls import final_step, transformed
 from skics._fitting.design import Design
+from skics._inputs.containers import series_of, with_constant
 from skics._inputs.dataset import features_table
-from skics._inputs.door import Table
 from skics._inputs.features import Features, read_features
 from skics._inputs.ids import encode, factorize_levels
 from skics._inputs.sample import Factor
-from skics._inputs.tables import series_of, with_constant
+from skics._inputs.table import Table
 
 _MOST_VALUES = 10
 

@@ -14,12 +14,12 @@ from skics._estimates.spread import Spread, df_of
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
 from skics._fitting.cox import PartialLikelihood
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.numeric import read_times
 from skics._inputs.sample import Factor
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.types import COV_TYPES, influences
-from skics._sandwich.uncertainty import Uncertainty
 from skics.effects._averager import Averager
 from skics.effects._members import check_rows_of_rates, check_rows_of_survival
 from skics.effects._setting import Column, Settings, lacking_levels, rows_in_set_strata, settings_of

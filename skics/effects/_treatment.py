@@ -11,13 +11,13 @@ from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, listing, warn_once_each
+from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table
-from skics._core.text import level_text
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, product_index
-from skics._estimates.scales import COMPARISONS
 from skics._estimates.spread import Spread
 from skics._estimators.model import Fit
+from skics._inference.scales import COMPARISONS
 from skics.effects._setting import Column, find_columns, fit_for_effects
 from skics.effects._standardise import Standardised, fields_from_model, standardise
 

@@ -11,10 +11,10 @@ from skics._core.messages import listing
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role
 from skics._estimates.spread import ratios, without_model
+from skics._inputs.containers import column_labels, columns_of
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.sample import Factor
-from skics._inputs.tables import column_labels, columns_of
 from skics._sandwich.types import SANDWICHES
 from skics.metrics._binary import Binary, read_binary
 

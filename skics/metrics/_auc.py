@@ -7,7 +7,8 @@ from scipy.special import logit
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.results import ProbabilityResult, TestResult, effective_count, pvalue_of, safe_df
+from skics._core.laws import effective_count, pvalue_of, safe_df
+from skics._core.results import ProbabilityResult, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics.metrics._binary import read_binary

@@ -10,15 +10,15 @@ from scipy.special import expit, logit
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.docstrings import public, shared_docs
-from skics._core.plotting import axes, legend_above
-from skics._core.results import effective_count
+from skics._core.laws import effective_count
+from skics._display.axes import axes, legend_above
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role
-from skics._estimates.scales import limits
 from skics._estimates.spread import ratios, without_model
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import LogisticLoss
 from skics._fitting.solver import solve
+from skics._inference.scales import limits
 from skics._inputs.features import Features
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample

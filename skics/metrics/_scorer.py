@@ -14,8 +14,8 @@ from skics._estimators.base import (
     leave_groups_to_the_splitter,
     read_to_judge,
 )
-from skics._inputs.door import Table
 from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permuted
+from skics._inputs.table import Table
 
 
 def cluster_scorer(

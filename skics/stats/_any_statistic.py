@@ -11,11 +11,11 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.messages import warn
+from skics._inputs.containers import as_array, as_table, column_labels, columns_of, take_rows
 from skics._inputs.ids import MISSING, column_of_ids, encode
 from skics._inputs.keywords import Clustering, refuse_weights
 from skics._inputs.numeric import check_present, column_name, narrowed
 from skics._inputs.sample import Reading, nan_remedy
-from skics._inputs.tables import as_array, as_table, column_labels, columns_of, take_rows
 from skics._resampling.draws import DRAW_ERRORS, Tally
 from skics._resampling.sampler import Sampler, shuffled
 from skics.exceptions import SuspiciousGroupsWarning

@@ -9,19 +9,13 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_memory, nan_where
+from skics._core.laws import joint_test, quadratic_form, sign_flip_test
 from skics._core.messages import listing, warn
-from skics._core.results import (
-    ProbabilityResult,
-    TestResult,
-    check_joint_size,
-    joint_test,
-    quadratic_form,
-    sign_flip_test,
-)
+from skics._core.results import ProbabilityResult, TestResult, check_joint_size
+from skics._inference.pooled_variance import Score, check_variance
+from skics._inputs.containers import own_order
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
-from skics._inputs.tables import own_order
-from skics._sandwich.pooled import Score, check_variance
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._degenerate import NO_SPREAD, undefined, why_too_few
 from skics.stats._levels import by_level, centred_indicators, chi_square_result, read_levels

@@ -8,15 +8,8 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.results import (
-    ALTERNATIVES,
-    TestResult,
-    effective_count,
-    joint_test,
-    pvalue_of,
-    quadratic_form,
-    safe_df,
-)
+from skics._core.laws import effective_count, joint_test, pvalue_of, quadratic_form, safe_df
+from skics._core.results import ALTERNATIVES, TestResult
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
 from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_incomparable

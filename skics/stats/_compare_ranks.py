@@ -6,7 +6,8 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
-from skics._core.results import ALTERNATIVES, TestResult, pvalue_of, quadratic_form
+from skics._core.laws import pvalue_of, quadratic_form
+from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample

@@ -11,18 +11,19 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_number
 from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
+from skics._core.laws import effective_count
 from skics._core.messages import warn
-from skics._core.results import ConfidenceInterval, effective_count, plain
-from skics._core.text import level_text
+from skics._core.names import level_text
+from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import count_up_to
+from skics._display.curve_plot import Drawn, draw_curves
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, level_of_times, product_index
-from skics._estimates.scales import limits
 from skics._estimates.spread import df_of, without_model
+from skics._inference.scales import limits
+from skics._inference.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
 from skics._inputs.numeric import float_column, float_points, read_times
-from skics._sandwich.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
 from skics.exceptions import FewClustersWarning
-from skics.stats._curve_plot import Drawn, draw_curves
 from skics.stats._curve_sums import Rows
 
 # A product of fractions that is one half may come out above it by this much.

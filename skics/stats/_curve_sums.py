@@ -14,7 +14,7 @@ import numpy as np
 
 from skics._core.arrays import Array, running_sum
 from skics._core.clusters import Clusters, stable_order
-from skics._core.results import effective_count
+from skics._core.laws import effective_count
 
 
 class _Part(NamedTuple):

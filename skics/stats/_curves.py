@@ -9,15 +9,15 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, stable_order
 from skics._core.description import Description
+from skics._core.laws import effective_count
 from skics._core.messages import listing, warn
-from skics._core.results import effective_count
-from skics._core.text import level_text
+from skics._core.names import level_text
 from skics._estimates.spread import inflation
+from skics._inputs.containers import own_order
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.sample import Factor, Sample, name_of, read_sample
 from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events
-from skics._inputs.tables import own_order
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._curve_result import CurveResult, KaplanMeierResult, Levels

@@ -9,14 +9,15 @@ from skics._core.arrays import Array, Data, running_sum
 from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
+from skics._core.laws import critical_value
 from skics._core.messages import warn
-from skics._core.plotting import axes, steps_with_band
-from skics._core.results import ConfidenceInterval, critical_value, plain
+from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
+from skics._display.axes import axes, steps_with_band
+from skics._inference.validity import rests_on_too_few
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_points
 from skics._inputs.sample import read_sample
-from skics._sandwich.validity import rests_on_too_few
 from skics.exceptions import FewClustersWarning
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 

@@ -9,12 +9,12 @@ from skics._core.arrays import CACHE_SIZE, EPS, Array, Data, spans
 from skics._core.checks import check_count
 from skics._core.results import TestResult
 from skics._core.ties import Ties
+from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.membership import warn_if_sizes_are_one
 from skics._inputs.sample import read_sample
 from skics._resampling.parallel import check_parallel, run_chunks
 from skics._resampling.sampler import Sampler, generator, read_seed
-from skics._sandwich.pooled import Score, check_variance
 from skics.stats._degenerate import undefined, why_untestable
 
 

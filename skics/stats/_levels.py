@@ -4,8 +4,9 @@ import numpy as np
 
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import WEIGHTINGS
+from skics._core.laws import joint_test
 from skics._core.messages import listing
-from skics._core.results import TestResult, check_joint_size, joint_test
+from skics._core.results import TestResult, check_joint_size
 from skics._inputs.keywords import Common
 from skics._inputs.sample import Factor, Sample, read_sample
 

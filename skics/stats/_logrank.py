@@ -6,12 +6,13 @@ import numpy as np
 
 from skics._core.arrays import EPS, Data
 from skics._core.clusters import WEIGHTINGS
-from skics._core.results import TestResult, quadratic_form
+from skics._core.laws import quadratic_form
+from skics._core.results import TestResult
 from skics._fitting.risk_sets import Hazards, RiskSets
+from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import read_sample
 from skics._inputs.survival import EVENT, STRATUM, check_events
-from skics._sandwich.pooled import Score, check_variance
 from skics.stats._degenerate import undefined, why_too_few
 from skics.stats._follow_up import follow_up
 from skics.stats._levels import (

@@ -6,7 +6,8 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
-from skics._core.results import ALTERNATIVES, TestResult, pvalue_of
+from skics._core.laws import pvalue_of
+from skics._core.results import ALTERNATIVES, TestResult
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_untestable

@@ -10,16 +10,10 @@ from skics._core.arrays import EPS, Array, Data
 from skics._core.checks import check_confidence_level, check_count, check_option
 from skics._core.description import Description
 from skics._core.docstrings import public, shared_docs
-from skics._core.results import (
-    ALTERNATIVES,
-    ConfidenceInterval,
-    TestResult,
-    describe_fields,
-    plain,
-    pvalue_of,
-)
+from skics._core.laws import pvalue_of
+from skics._core.results import ALTERNATIVES, ConfidenceInterval, TestResult, describe_fields, plain
+from skics._inputs.containers import take_rows
 from skics._inputs.keywords import Clustering, statistic
-from skics._inputs.tables import take_rows
 from skics._resampling.draws import Resampling, check_table_size
 from skics._resampling.parallel import check_parallel
 from skics._resampling.sampler import read_seed

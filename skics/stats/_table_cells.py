@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array
-from skics._core.text import decimals, level_text
+from skics._core.names import level_text
 from skics._core.ties import is_constant
+from skics._display.text import decimals
 from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
 from skics._inputs.formula.operands import as_operand
 from skics._inputs.ids import is_missing

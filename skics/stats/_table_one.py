@@ -11,11 +11,12 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.description import WHOM
 from skics._core.messages import listing
-from skics._core.text import LAYOUTS, check_labels, indented, journal_table, level_text
-from skics._inputs.door import Table
+from skics._core.names import level_text
+from skics._display.text import LAYOUTS, check_labels, indented, journal_table
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
+from skics._inputs.table import Table
 from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
 _NOT_ESTIMABLE = "NE"

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skics import stats
-from skics._inputs.tables import as_series, with_constant
+from skics._inputs.containers import as_series, with_constant
 from skics.effects import adjusted_means
 from skics.exceptions import DegenerateDataWarning
 from tests.helpers import Cox, Linear, Logistic, close, make, numerical_influences, same_summary

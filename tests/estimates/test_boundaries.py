@@ -7,8 +7,8 @@ import scipy.stats
 from scipy import integrate
 
 from skics import datasets, metrics, pool, stats
-from skics._core.results import f_tail
-from skics._estimates.multiplicity import max_t
+from skics._core.laws import f_tail
+from skics._inference.multiplicity import max_t
 from skics.effects import adjusted_means
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from tests.helpers import Cox, Linear, close

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from skics._core.text import interval_text
+from skics._display.text import interval_text
 from skics.diagnostics import CoefficientDisplay
 from skics.exceptions import DegenerateDataWarning
 from tests.helpers import ESTIMATORS, Linear, Logistic, close, each_covariance, make_frame

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skics._sandwich import degrees
-from skics._sandwich.pairs import Pairs
-from skics._sandwich.quartic import Pattern
+from skics._inference import satterthwaite as degrees
+from skics._inference.pairs import Pairs
+from skics._inference.quartic import Pattern
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
 from tests.helpers import EVERY_MODEL, Cox, Linear, Logistic, Resampler, close, make

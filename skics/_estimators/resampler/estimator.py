@@ -20,8 +20,8 @@ from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.links import usual_score
 from skics._estimators.methods import predicting, row_methods
 from skics._estimators.model import WeightedModel
-from skics._estimators.resampler.foreign_average import average_foreign
-from skics._estimators.resampler.foreign_checks import (
+from skics._estimators.resampler.external_average import average_external
+from skics._estimators.resampler.external_checks import (
     dense_if_needed,
     is_linear,
     needs_finite_numbers,
@@ -31,15 +31,15 @@ from skics._estimators.resampler.plan import Plan, mc_errors_of
 from skics._estimators.resampler.voting import choose, probabilities
 from skics._estimators.weighted_calls import adopt_tags
 from skics._fitting.solver import solve
+from skics._inference.uncertainty import Uncertainty
 from skics._inputs.arguments import ROW_ARGUMENTS
+from skics._inputs.containers import without_column
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import read_features
-from skics._inputs.tables import without_column
 from skics._resampling.draws import Tally
 from skics._resampling.parallel import check_parallel
 from skics._resampling.sampler import read_seed
 from skics._sandwich.types import OF_DRAWS
-from skics._sandwich.uncertainty import Uncertainty
 
 
 def _is_own(base: Any) -> bool:
@@ -163,11 +163,11 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         return self._on_new_rows(X, partial(self._average, method))
 
     @property
-    def _foreign_models(self) -> list[Any]:
+    def _external_models(self) -> list[Any]:
         return getattr(self, "estimators_", []) if self._merged is None else [self._merged]
 
     def _average(self, method: str, table: Data, position: int | None) -> Array:
-        models = self._foreign_models
+        models = self._external_models
         if not models:
             return getattr(self._link, method)(self, read_features(table, position))
         if needs_finite_numbers(models[0]):
@@ -258,7 +258,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         )
         self._merged = self._rule = None
         tally, uncertainty, aliased = (
-            self._fit_foreign(plan) if own is None else self._fit_own(plan, own)
+            self._fit_external(plan) if own is None else self._fit_own(plan, own)
         )
         self.n_failed_ = tally.failures.total()
         self._uncertainty = uncertainty or self._why_no_covariance()
@@ -284,8 +284,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             )
         return tally, uncertainty, warn_of_aliasing(objective, self._names_for_warnings())
 
-    def _fit_foreign(self, plan: Plan) -> tuple[Tally, Uncertainty | None, Array]:
-        average = average_foreign(plan, self.estimator)
+    def _fit_external(self, plan: Plan) -> tuple[Tally, Uncertainty | None, Array]:
+        average = average_external(plan, self.estimator)
         tally, self._merged, self._rule = average.tally, average.merged, average.rule
         if average.merged is None:
             self.estimators_ = tally.models
@@ -307,7 +307,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         return f"cov_type='auto' has no formula for {name}. Refit with cov_type='bootstrap'."
 
     def _score(self, data: Dataset, weights: Array) -> float:
-        if not self._foreign_models:
+        if not self._external_models:
             return self._link.score(self, data, weights)
         return usual_score(
             self, data.y, self._average("predict", data.table, data.position), weights

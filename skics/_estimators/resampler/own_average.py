@@ -10,10 +10,10 @@ from skics._estimators.resampler.own_draws import OwnDraws
 from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
+from skics._inference.uncertainty import Uncertainty
 from skics._resampling.draws import Tally
 from skics._sandwich.effective import support_of
 from skics._sandwich.influence import single_cluster_in_design
-from skics._sandwich.uncertainty import Uncertainty
 
 
 def draw_own(

@@ -9,12 +9,12 @@ import numpy as np
 
 from skics._core.arrays import Array, check_covariance_size, cross_product
 from skics._core.clusters import Clusters
+from skics._inference.uncertainty import Uncertainty
+from skics._inputs.containers import as_array, columns_of
 from skics._inputs.dataset import Dataset
-from skics._inputs.tables import as_array, columns_of
 from skics._resampling.draws import Procedure, Resampling, Tally, between, check_table_size
 from skics._resampling.sampler import Sampler
 from skics._sandwich.types import COV_TYPES
-from skics._sandwich.uncertainty import Uncertainty
 
 _REPEATED_DRAWS = 3
 

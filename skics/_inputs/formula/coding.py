@@ -14,8 +14,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
-from skics._core.text import plain_name
-from skics._inputs.door import Table
+from skics._core.names import plain_name
 from skics._inputs.formula.expressions import Declared, Expression, log_base
 from skics._inputs.formula.factors import (
     as_levels,
@@ -27,6 +26,7 @@ from skics._inputs.formula.layout import Columns, as_matrix, lay_out, naming
 from skics._inputs.formula.operands import as_kind, as_operand, kind_of, plain_levels
 from skics._inputs.formula.syntax import Factor, parse
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
+from skics._inputs.table import Table
 
 Frame: TypeAlias = dict[str, pd.Series]
 _ACCESSOR = re.compile(r"[\w.]+\.(dt|cat)\.\w+")

@@ -16,8 +16,8 @@ import pandas as pd
 from skics._core.arrays import Data
 from skics._core.decimals import as_decimals
 from skics._core.messages import listing
+from skics._inputs.containers import as_array, as_series
 from skics._inputs.numeric import narrowed
-from skics._inputs.tables import as_array, as_series
 
 _LARGEST_INTEGER = 2.0**63
 # Operators, methods and numpy's functions, by name. These would add booleans as a logical "or".

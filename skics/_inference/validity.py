@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array
+from skics._core.laws import true_level
 from skics._core.messages import listing, warn
 from skics._core.rarity import (
     MOST_SKEWNESS,
@@ -13,10 +14,9 @@ from skics._core.rarity import (
     POOLED_TESTS,
     warn_of_rare_events,
 )
-from skics._core.results import true_level
+from skics._inference.uncertainty import Uncertainty
 from skics._sandwich.effective import FEW_EFFECTIVE, predicted_levels
 from skics._sandwich.types import COV_TYPES
-from skics._sandwich.uncertainty import Uncertainty
 from skics.exceptions import FewClustersWarning
 
 _FEW_CLUSTERS = 40

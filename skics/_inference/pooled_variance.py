@@ -14,8 +14,8 @@ import numpy as np
 from skics._core.arrays import Array, block_rows, spans
 from skics._core.checks import check_option
 from skics._core.clusters import Clusters
+from skics._core.laws import quadratic_form
 from skics._core.messages import warn
-from skics._core.results import quadratic_form
 from skics.exceptions import FewClustersWarning
 
 # Beyond this working skewness the sandwich is unsafe; beyond the second, so is the normal law.

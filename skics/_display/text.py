@@ -1,7 +1,6 @@
 """Numbers as a reader of a paper expects them."""
 
 import math
-import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,7 +12,6 @@ from skics._core.messages import listing
 # Beyond this many digits on either side of the point, use powers of ten.
 _MOST_DIGITS = 7
 _FIXED_SPACE = "\N{NO-BREAK SPACE}"
-_PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 LAYOUTS = ("long", "journal")
 
 
@@ -73,11 +71,6 @@ def relabelled(summary: pd.DataFrame, labels: Any) -> pd.DataFrame:
     return summary.rename(index=check_labels(labels, names), level="term")
 
 
-def level_text(level: object) -> str:
-    """Return a level as it was probably typed: 1, not 1.0."""
-    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
-
-
 def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.DataFrame:
     """Tabulate labelled rows. No label starts as a formula does, or a LaTeX option."""
 
@@ -92,10 +85,3 @@ def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.D
 def indented(label: str) -> str:
     """Set a level in under its heading, by spaces that HTML, LaTeX and spreadsheets keep."""
     return 2 * _FIXED_SPACE + label
-
-
-def plain_name(text: str) -> str:
-    """Return what a reader would call a factor: stage for C(stage), and a / b for I(a / b)."""
-    if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
-        text = match[1]
-    return text.replace("`", "")

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, special
 
 from skics._core.arrays import Array, spans
-from skics._core.results import critical_value, f_tail, pvalue_of
+from skics._core.laws import critical_value, f_tail, pvalue_of
 
 # A fixed set of 2 ** 15 directions puts a p-value within a few per cent of itself, at worst.
 _LOG_DIRECTIONS = 15

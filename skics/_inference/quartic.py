@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, cross_product, spans, times, transposed
+from skics._inference.exact_df import HIGH_LEVERAGE, Own
 from skics._sandwich.geometry import Batch, Geometry, batches, stored_rows
-from skics._sandwich.moments import HIGH_LEVERAGE, Own
 
 # A column that holds less than this share of a cluster's length holds only rounding error.
 _UNTOUCHED = 1e-10

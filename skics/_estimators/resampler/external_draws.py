@@ -13,7 +13,7 @@ from skics._core.arrays import Array, Data
 from skics._core.messages import collect_warnings, is_main_thread
 from skics._estimators.degeneracy import RANK_LOST, SEPARATED
 from skics._estimators.model import WeightedModel
-from skics._estimators.resampler.foreign_checks import (
+from skics._estimators.resampler.external_checks import (
     find_link,
     has_intercept,
     is_unpenalised,
@@ -27,9 +27,9 @@ from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import PoissonLoss
 from skics._fitting.objective import Objective
 from skics._fitting.solver import solve
+from skics._inputs.containers import columns_of, take_rows
 from skics._inputs.features import Features
 from skics._inputs.ids import factorize
-from skics._inputs.tables import columns_of, take_rows
 from skics._resampling.draws import DRAW_ERRORS, Tally
 from skics._resampling.sampler import generator, shuffled
 from skics.exceptions import MissingGroupsWarning
@@ -53,7 +53,7 @@ def level_codes(table: Data) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class ForeignDraws:
+class ExternalDraws:
     """Keep each draw's model, and tally its linear parameters if it has any.
 
     Attributes

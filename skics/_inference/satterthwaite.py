@@ -8,7 +8,10 @@ next way. Work is counted in multiplications.
 import numpy as np
 
 from skics._core.arrays import Array, check_memory, memory_limit, spans
-from skics._sandwich.approximate import approximate_df
+from skics._inference.approximate_df import approximate_df
+from skics._inference.exact_df import Variances, moments
+from skics._inference.pairs import Pairs
+from skics._inference.quartic import Pattern
 from skics._sandwich.geometry import (
     WORKSPACE,
     Geometry,
@@ -17,9 +20,6 @@ from skics._sandwich.geometry import (
     stored_rows,
     whitened,
 )
-from skics._sandwich.moments import Variances, moments
-from skics._sandwich.pairs import Pairs
-from skics._sandwich.quartic import Pattern
 
 # A fit's work is about so many times rows times rank^2.
 _FIT_WORK = 8

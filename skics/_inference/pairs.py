@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skics._core.arrays import Array, cross_product, transposed
+from skics._inference.exact_df import moments
+from skics._inference.quartic import Quartic, meetings, sparse_axes, touches
 from skics._sandwich.geometry import Geometry
-from skics._sandwich.moments import moments
-from skics._sandwich.quartic import Quartic, meetings, sparse_axes, touches
 
 # So many contrasts choose the coordinates. Any would give the same result, in more time.
 _GLANCE = 5000

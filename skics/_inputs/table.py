@@ -8,7 +8,7 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.messages import listing
-from skics._inputs.tables import as_series, as_table, column_at, column_labels
+from skics._inputs.containers import as_series, as_table, column_at, column_labels
 
 
 class Table:

@@ -6,14 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from skics._core.text import (
-    check_labels,
-    indented,
-    journal_table,
-    level_text,
-    plain_name,
-    pvalue_text,
-)
+from skics._core.names import level_text, plain_name
+from skics._display.text import check_labels, indented, journal_table, pvalue_text
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _REFERENCE = "Reference"

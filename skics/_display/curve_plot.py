@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._core.plotting import as_text, axes, legend_above, steps_with_band
+from skics._display.axes import as_text, axes, legend_above, steps_with_band
 
 _DASHES = ("-", "--", ":", "-.")
 # In points: the height of a row of the table, the room for the axis above it, and for its names.

@@ -11,28 +11,28 @@ from sklearn.utils import get_tags
 
 from skics._core.arrays import EPS, Array
 from skics._estimators.model import WeightedModel
-from skics._estimators.resampler import foreign_checks
-from skics._estimators.resampler.foreign_checks import dense_if_needed
-from skics._estimators.resampler.foreign_draws import ForeignDraws, level_codes
+from skics._estimators.resampler import external_checks
+from skics._estimators.resampler.external_checks import dense_if_needed
+from skics._estimators.resampler.external_draws import ExternalDraws, level_codes
 from skics._estimators.resampler.plan import Plan
 from skics._estimators.resampler.voting import decision_rule
 from skics._estimators.state import Layout
 from skics._estimators.weighted_calls import final_step, part_without_weights
 from skics._fitting.design import Design
+from skics._inference.uncertainty import Uncertainty
+from skics._inputs.containers import column_labels, own_order, take_rows
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome, warn_of_class_order
-from skics._inputs.tables import column_labels, own_order, take_rows
 from skics._resampling.draws import Resampling, Tally
 from skics._sandwich.effective import support_of
 from skics._sandwich.influence import single_cluster_in_design
-from skics._sandwich.uncertainty import Uncertainty
 
 # What a base seems to do is checked against the outputs of this many draws, on this many rows.
 _CHECKED_DRAWS = 10
 _CHECKED_ROWS = 500
 
 
-class ForeignAverage(NamedTuple):
+class ExternalAverage(NamedTuple):
     """A finished resampling; `merged` is one model that stands for all draws, if there is one."""
 
     tally: Tally
@@ -43,20 +43,20 @@ class ForeignAverage(NamedTuple):
     uncertainty: Uncertainty | None = None
 
 
-def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
+def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
     """Average any scikit-learn regressor or classifier."""
     y, n_rows, membership = plan.data.y, plan.data.n_rows, plan.data.membership
     labels, features, classes = column_labels(y), None, None
-    if foreign_checks.needs_finite_numbers(estimator):
+    if external_checks.needs_finite_numbers(estimator):
         features = membership.select(plan.data.features)
     if is_classifier(estimator):
         given, y = y, read_labels(y, n_rows)
         classes = np.unique(membership.select(y))
-        if foreign_checks.is_linear(estimator):
+        if external_checks.is_linear(estimator):
             warn_of_class_order(given, classes.tolist())
     else:
         y = read_outcome(y, n_rows, several=get_tags(estimator).target_tags.multi_output)
-    if foreign_checks.is_linear(estimator) or plan.cov_type is not None:
+    if external_checks.is_linear(estimator) or plan.cov_type is not None:
         plan.check_sizes(len(plan.names) + 1)
     weights = membership.weights("cluster")
     resampling = plan.resampling(y)
@@ -72,20 +72,20 @@ def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
     models, table = tally.models[:_CHECKED_DRAWS], take_rows(draws.table, rows)
     rule = None if classes is None else decision_rule(models, table, classes)
     if len(tally.rows) < len(tally.models):
-        return ForeignAverage(tally, classes, rule)
+        return ExternalAverage(tally, classes, rule)
 
     example, link = models[0], None
-    intercept = foreign_checks.has_intercept(example)
+    intercept = external_checks.has_intercept(example)
     each = tally.table().reshape(len(tally.models), -1, draws.table.shape[1] + intercept)
     values, merged = each.mean(axis=0), None
-    if foreign_checks.can_merge(models, each[:_CHECKED_DRAWS], table):
-        merged = foreign_checks.with_parameters(example, values)
+    if external_checks.can_merge(models, each[:_CHECKED_DRAWS], table):
+        merged = external_checks.with_parameters(example, values)
     if features is not None:
         numbers = features.dense(rows)
-        links = {foreign_checks.find_link(model, table, numbers) for model in models}
+        links = {external_checks.find_link(model, table, numbers) for model in models}
         link = links.pop() if len(links) == 1 else None
         if classes is not None:
-            labels = foreign_checks.coefficient_labels(example, table, numbers)
+            labels = external_checks.coefficient_labels(example, table, numbers)
     if labels is None or len(labels) != len(values):
         labels = [f"y{k}" for k in range(len(values))]
     shape = np.shape(example.intercept_) if hasattr(example, "intercept_") else None
@@ -94,12 +94,12 @@ def average_foreign(plan: Plan, estimator: Any) -> ForeignAverage:
     if plan.cov_type is not None:
         covariance = plan.covariance(resampling, draws, tally)
         uncertainty = _uncertainty(plan, covariance, values, features, weights, intercept)
-    return ForeignAverage(tally, classes, rule, merged, layout, uncertainty)
+    return ExternalAverage(tally, classes, rule, merged, layout, uncertainty)
 
 
 def _draws(
     plan: Plan, estimator: Any, y: Array, features: Features | None, classes: Array | None
-) -> ForeignDraws:
+) -> ExternalDraws:
     table, weights = plan.data.without_ids(), plan.data.membership.member_weights
     if plan.data.coding is not None:
         table = dense_if_needed(table, estimator)
@@ -111,16 +111,16 @@ def _draws(
             "take it. Leave it out, or choose another estimator."
         )
     design = None
-    if features is not None and foreign_checks.is_barely_penalised(estimator):
+    if features is not None and external_checks.is_barely_penalised(estimator):
         design = Design(features, np.full(len(y), 1 / len(y)), estimator.fit_intercept)
     levels = level_codes(table) if features is None and not sparse.issparse(table) else []
     # Probabilities of absent classes are simply zero; coefficients and margins do not exist.
-    takes_any = hasattr(estimator, "predict_proba") and not foreign_checks.is_linear(estimator)
+    takes_any = hasattr(estimator, "predict_proba") and not external_checks.is_linear(estimator)
     n_classes = 0 if classes is None else len(classes)
-    return ForeignDraws(estimator, table, y, weights, design, levels, n_classes, takes_any)
+    return ExternalDraws(estimator, table, y, weights, design, levels, n_classes, takes_any)
 
 
-def _check_has_coefficients(draws: ForeignDraws, resampling: Resampling) -> None:
+def _check_has_coefficients(draws: ExternalDraws, resampling: Resampling) -> None:
     """Fit a few draws first, rather than learn this after all of them."""
     trial = replace(resampling, n_jobs=1, verbose=0).within_clusters(draws, 2)
     if trial.models and not trial.rows:

@@ -7,9 +7,9 @@ from scipy.linalg import solve_triangular
 
 from skics._core.arrays import EPS, Array, nan_where
 from skics._core.directions import depends_on
-from skics._core.results import joint_test, quadratic_form
+from skics._core.laws import joint_test, quadratic_form
 from skics._fitting.design import uncentred
-from skics._sandwich.degrees import hotelling_df, satterthwaite_df
+from skics._inference.satterthwaite import hotelling_df, satterthwaite_df
 from skics._sandwich.effective import Support
 from skics._sandwich.geometry import Geometry
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skics._core.plotting import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
-from skics._core.text import interval_text, level_text
-from skics._sandwich.validity import LEAST_DF
+from skics._core.names import level_text
+from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
+from skics._display.text import interval_text
+from skics._inference.validity import LEAST_DF
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
 

@@ -1,0 +1,1 @@
+"""From influences to standard errors, degrees of freedom, intervals, tests and their warnings."""
