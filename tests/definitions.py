@@ -102,3 +102,17 @@ def sign_flip_pvalue(vectors):
     m, mean = len(H), np.trace(H) / len(H)
     size = mean * (1 - mean) / (2 * (np.trace(H) - (H.diagonal() ** 2).sum()) / m**2) - 1
     return scipy.stats.beta.sf(H.sum() / m, mean * size, (1 - mean) * size)
+
+
+def dense_df_of_means(parts, contrast):
+    """Satterthwaite's df for a contrast of weighted means, from (clusters, means) weights.
+
+    Each mean's clusters are independent, with variances proportional to their weights.
+    """
+    total = 0
+    for weights, coefficient in zip(np.transpose(parts), contrast, strict=True):
+        roots = np.sqrt(weights / weights.sum())
+        residual_maker = np.eye(len(roots)) - np.outer(roots, roots)
+        adjusted = coefficient * roots / np.sqrt(weights.sum() * (1 - roots**2))
+        total = total + np.outer(adjusted, adjusted) * residual_maker
+    return np.trace(total) ** 2 / (total**2).sum()

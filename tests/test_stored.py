@@ -117,6 +117,7 @@ def answers(item):
     return np.array(item.confidence_interval())
 
 
+@pytest.mark.filterwarnings("ignore:.*there are only 27 clusters")
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):

@@ -19,6 +19,8 @@ Data: TypeAlias = Any
 EPS = float(np.finfo(np.float64).eps)
 # Temporary arrays of about this many numbers stay in the processor's cache.
 CACHE_SIZE = 2**17
+# How many numbers a large temporary array may hold.
+WORKSPACE = 2**22
 # From this many terms, eigenvalues cost more than the passes over the rows, and are avoided.
 WIDE = 100
 

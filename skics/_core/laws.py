@@ -7,8 +7,6 @@ from scipy import special
 
 from skics._core.arrays import EPS, Array
 
-# A 5% test that the design predicts to reject this often gets a correction, if there is one.
-_CORRECTED_LEVEL = 0.065
 # Beyond these df, t is normal and F is chi-square to seven digits. Older scipy fails far beyond.
 _LIMITING_DF = 1e9
 
@@ -58,11 +56,6 @@ def true_level(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
     true_df = np.clip(true_df, q - 1 + 1e-3, 1e9)
     denominator = true_df - q + 1
     return f_tail(np.maximum(bias, 0) * critical * denominator / q / true_df, q, denominator)
-
-
-def safe_df(df: Any, true_df: Any, q: int = 1, bias: Any = 1.0) -> Any:
-    """Return the usual `df` where its test holds its level, and otherwise `true_df`."""
-    return np.where(true_level(q, df, true_df, bias) > _CORRECTED_LEVEL, true_df, df)[()]
 
 
 def effective_count(shares: Array) -> Any:

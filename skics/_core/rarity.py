@@ -6,14 +6,6 @@ Both factors of the skewness are pooled over all rows, as a level's own few even
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._core.messages import warn
-from skics.exceptions import FewClustersWarning
-
-# By Edgeworth's expansion, a 5% test of an estimate with this skewness rejects 8% of true nulls.
-MOST_SKEWNESS = 0.35
-# Taking logarithms removes about half of it.
-MOST_SKEWNESS_OF_RATIO = 0.6
-POOLED_TESTS = "stats.chi2_contingency, or for times stats.logrank, which pool the variance"
 
 
 def rarity(y: Array, counts: Array | None = None) -> float:
@@ -35,12 +27,3 @@ def imbalance(z: Array, counts: Array | None = None) -> Array:
     """Return the skewness of the sum of z times independent errors whose own skewness is one."""
     squares = z * z if counts is None else (counts * z.T * z.T).T
     return np.abs((squares * z).sum(axis=0)) / np.maximum(squares.sum(axis=0), 1e-200) ** 1.5
-
-
-def warn_of_rare_events(what: str, remedy: str) -> None:
-    """Warn of something whose skewness is too great."""
-    warn(
-        f"Too few events bear on {what}, so p-values may be too small and intervals too narrow, "
-        f"whatever the covariance. {remedy}.",
-        FewClustersWarning,
-    )

@@ -9,7 +9,6 @@ import pandas as pd
 from skics._core.names import level_text
 from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
 from skics._display.text import interval_text
-from skics._inference.validity import LEAST_DF
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
 
@@ -83,8 +82,6 @@ def draw_over_time(ax: Any, table: pd.DataFrame, label: str, style: Any) -> Any:
     times, ax = table.index.unique(-1).to_numpy(float), axes(ax)
     order, lines = np.argsort(times), {}
     curves = table[_LIMITS].to_numpy().reshape(-1, len(times), 3)[:, order]
-    has_band = table["df"].to_numpy().reshape(-1, len(times))[:, order] >= LEAST_DF
-    curves[:, :, 1:][~has_band] = np.nan
     for name, curve in zip(row_names(table.index.droplevel(-1).unique()), curves, strict=True):
         lines[name] = ax.plot(times[order], curve[:, 0], **style)[0]
         color = lines[name].get_color()

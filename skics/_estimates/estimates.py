@@ -13,8 +13,9 @@ from skics._core.checks import check_confidence_level, check_option
 from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import pvalue_of
-from skics._core.messages import listing, warn
+from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
+from skics._core.storage import packed, unpacked
 from skics._display.estimate_plots import draw_forest
 from skics._display.report import Report
 from skics._display.text import text_table
@@ -27,11 +28,15 @@ from skics._estimates.levels import (
     modifiers,
     product_index,
 )
-from skics._estimates.spread import NEGLIGIBLE, Spread
+from skics._inference.advice import warn_about
+from skics._inference.concerns import Evidence
+from skics._inference.earlier_formats import read_inference
+from skics._inference.engine import Inference
+from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
 from skics._inference.multiplicity import holm, max_t
 from skics._inference.scales import COMPARISONS, SCALES, distances, limits
-from skics._inference.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
-from skics.exceptions import DegenerateDataWarning, FewClustersWarning
+from skics._sandwich.support import Support
+from skics.exceptions import DegenerateDataWarning
 
 
 @public("skics")
@@ -63,7 +68,7 @@ class Estimates:
     n_clusters: int
     _levels: list[Level]
     _values: Array  # less `_offset`, which keeps differences accurate
-    _spread: dict[str, Any]
+    _inference: Inference[InfluenceCovariance]
     _scales: str | list[str] = "identity"  # for the limits of all rows, or of each
     _offset: float = 0.0
     _nulls: float | list[float] = np.nan  # what all rows are tested against, or each; NaN for none
@@ -81,15 +86,14 @@ class Estimates:
     @property
     def cov(self) -> pd.DataFrame:
         """Their covariance, as a DataFrame of shape (n_estimates, n_estimates)."""
-        influence, index = Spread(**self._spread).influence(self._each), product_index(self._levels)
+        influence = self._inference.covariance.influences(self._each)
+        index = product_index(self._levels)
         return pd.DataFrame(cross_product(nan_where(self._values, influence)), index, index)
 
     @property
     def missing_information(self) -> pd.Series:
         """The share of each one's information that missing values took; only after ``pool``."""
-        if (spread := Spread(**self._spread)).imputations is None:
-            raise AttributeError("Only the result of skics.pool has missing_information.")
-        shares = spread.missing_information()
+        shares = self._inference.missing_information()
         return pd.Series(shares, product_index(self._levels), name="missing_information")
 
     @shared_docs
@@ -174,7 +178,7 @@ class Estimates:
             if adjust == "holm":
                 table.loc[is_known, "pvalue"] = holm(known["pvalue"].to_numpy())
             else:
-                influence = Spread(**self._spread).influence(weights[is_known])
+                influence = self._inference.covariance.influences(weights[is_known])
                 pvalues, critical = max_t(
                     influence, known["statistic"].to_numpy(), known["df"].to_numpy(), level
                 )
@@ -282,7 +286,7 @@ class Estimates:
 
     def _limits(self, values: Array, errors: Array, df: Array, level: float) -> Array:
         """Return (2, n) confidence limits, each pair symmetric on its estimate's scale."""
-        scales, spread = np.resize(self._scales, len(values)), Spread(**self._spread)
+        scales, parts = np.resize(self._scales, len(values)), self._inference.imputations
 
         def on_scales(values: Array, errors: Array, df: Array, counts: Array) -> Array:
             found = np.empty((2, len(values)))
@@ -291,29 +295,21 @@ class Estimates:
                 found[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
             return found
 
-        found = on_scales(values, errors, df, spread.counts)
-        if self._imputed_values is None or spread.imputations is None:
+        found = on_scales(values, errors, df, self._inference.counts)
+        if self._imputed_values is None:
             return found
         # An imputation at 0 or 1 has no variance, though it is uncertain, and Rubin's rules then
         # fail. The widest of the imputations' own limits contain those of their mixture.
-        parts = [Spread(**one) for one in spread.imputations]
-        own_errors = np.array([np.linalg.norm(part.root, axis=0) for part in parts])
+        own_errors = np.array([part.standard_errors(self._each) for part in parts])
         is_at_bound = (own_errors == 0).any(axis=0) & (scales != "identity") & ~np.isnan(errors)
-        if is_at_bound.any():
-            own = np.array(
-                [
-                    on_scales(
-                        self._offset + one, error, part.degrees_of_freedom(self._each), part.counts
-                    )
-                    for one, error, part in zip(
-                        self._imputed_values, own_errors, parts, strict=True
-                    )
-                ]
-            )
-            found[:, is_at_bound] = np.array([own[:, 0].min(axis=0), own[:, 1].max(axis=0)])[
-                :, is_at_bound
-            ]
-        return found
+        if not is_at_bound.any():
+            return found
+        own_limits = []
+        for part, own, error in zip(parts, self._imputed_values, own_errors, strict=True):
+            own_df = part.degrees_of_freedom(self._each, error)
+            own_limits.append(on_scales(self._offset + own, error, own_df, part.counts))
+        lows, highs = np.swapaxes(own_limits, 0, 1)
+        return np.where(is_at_bound, [lows.min(axis=0), highs.max(axis=0)], found)
 
     def _named(self, quantity: str) -> str:
         """Add the outcome and its event to the name of a quantity, for an axis."""
@@ -354,16 +350,12 @@ class Estimates:
         self, weights: Array, estimate: Array, level: float, index: pd.Index, is_ratio: bool
     ) -> pd.DataFrame:
         """Tabulate linear combinations, and say which are NaN or unsafe."""
-        spread = Spread(**self._spread)
-        errors = nan_where(estimate, np.linalg.norm(spread.influence(weights), axis=0))
-        df = nan_where(errors, spread.degrees_of_freedom(weights))
-        spread.warn_of_model(1, is_ratio)
+        inference = self._inference
+        errors = nan_where(estimate, inference.standard_errors(weights))
+        df = inference.degrees_of_freedom(weights, errors)
+        self._warn_of_concerns(weights[errors > 0], df[errors > 0], 1, is_ratio)
         is_single = np.count_nonzero(weights, axis=1) == 1
-        self._warn_of_counts(spread, weights[errors > 0], df[errors > 0], 1)
-        is_counted = (weights != 0) @ np.isfinite(spread.counts)
-        if (is_short := is_counted & (errors > 0) & (df < LEAST_DF)).any():
-            warn_of_few_df(listing(index[is_short]), df[is_short].min())
-        is_null = (errors <= NEGLIGIBLE * spread.sizes(weights)) & ~is_single
+        is_null = (errors <= NEGLIGIBLE * inference.covariance.sizes(weights)) & ~is_single
         errors[is_null] = np.nan
         if np.isnan(errors).any():
             cause = "they have no variance" if is_null.any() else self._cause
@@ -376,8 +368,8 @@ class Estimates:
         return table.assign(std_error=errors)
 
     def _test(self, matrix: Array, scale: str) -> TestResult:
-        spread, (weights, estimate) = Spread(**self._spread), self._on_scale(matrix, scale)
-        statistic, pvalue, df = spread.joint(weights, estimate)
+        weights, estimate = self._on_scale(matrix, scale)
+        statistic, pvalue, df = self._inference.joint_test(weights, estimate)
         if np.isnan(pvalue):
             warn(
                 "The test is NaN: an estimate has no error, the clusters are too few for so many "
@@ -385,39 +377,38 @@ class Estimates:
                 DegenerateDataWarning,
             )
         else:
-            q, denominator = np.append(df, np.inf)[:2]
-            spread.warn_of_model(int(q), scale != "difference")
-            self._warn_of_counts(
-                spread, np.abs(weights).sum(axis=0)[None], denominator + q - 1, int(q)
-            )
+            q = int(np.ravel(df)[0])
+            self._warn_of_concerns(weights, np.full(len(weights), np.inf), q, scale != "difference")
         return TestResult(statistic=statistic, pvalue=pvalue, n_clusters=self.n_clusters, df=df)
 
-    def _warn_of_counts(self, spread: Spread, weights: Array, df: Any, q: int) -> None:
-        """Warn of combinations, with these `df`, of estimates that rest on too few clusters."""
-        is_used, has_error = weights != 0, spread.root.any(axis=0)
-        counts = np.where(is_used, spread.counts, np.inf).min(axis=1)
-        is_short = is_used[rests_on_too_few(counts, df, q)].any(axis=0)
-        if (
-            few := is_short & (spread.counts <= np.max(counts[is_used @ is_short], initial=0))
-        ).any():
-            warn(
-                f"Intervals and p-values for {listing(product_index(self._levels)[few])} may be "
-                f"too confident: they rest on as few as {spread.counts[few].min():.1f} clusters "
-                "in effect. Use cov_type='CR2', whose degrees of freedom allow for that.",
-                FewClustersWarning,
-            )
-        if (bare := is_used.any(axis=0) & ~has_error).any():
-            warn(
-                f"{listing(product_index(self._levels)[bare])} came out as all or none, and so "
-                "add nothing to the errors of contrasts, which are too small. Use the limits of "
-                "summary().",
-                FewClustersWarning,
-            )
+    def _warn_of_concerns(self, weights: Array, df: Array, q: int, is_ratio: bool) -> None:
+        """Warn of combinations with these `df`, which are tested `q` at a time."""
+        inference = self._inference
+        first = inference.imputations[0] if inference.imputations else inference
+        is_used = weights != 0
+        # Without a number of its own, an estimate's clusters are judged through its model.
+        is_counted = is_used.any(axis=0) & np.isfinite(inference.counts)
+        evidence = Evidence(
+            names=product_index(self._levels)[is_counted].tolist(),
+            cov_type=inference.cov_type,
+            n_clusters=self.n_clusters,
+            support=Support.of_counts(inference.counts[is_counted]),
+            df=np.where(is_used, df[:, None], np.inf).min(axis=0, initial=np.inf)[is_counted],
+            is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
+        )
+        with collect_warnings() as notices:
+            for source in first.covariance.sources:
+                warn_about(
+                    Evidence.of_terms(source.model, source.terms, source.is_used, is_ratio), q
+                )
+            warn_about(evidence, q)
+        warn_once_each(notices)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {
             "_levels": [level.to_plain() for level in self._levels],
             "_description": description_to_plain(self._description),
+            "_inference": packed(self._inference),
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -426,7 +417,10 @@ class Estimates:
         if not stored.pop("_is_comparable", True):  # format 3
             levels[0] = levels[0]._replace(role=Role.REPEAT)
         description = description_from_plain(stored.get("_description"))
-        vars(self).update(stored, _levels=levels, _description=description)
+        if "_spread" in stored:  # format 3
+            stored["_inference"] = read_inference(stored.pop("_spread"), stored["n_clusters"])
+        inference = unpacked(stored["_inference"])
+        vars(self).update(stored, _levels=levels, _description=description, _inference=inference)
 
     def __repr__(self) -> str:
         return repr(self.report())

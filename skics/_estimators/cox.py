@@ -12,6 +12,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.ties import count_up_to
 from skics._estimators.methods import row_methods
 from skics._estimators.model import WeightedModel
+from skics._estimators.state import BaselineHazard
 from skics._fitting.cox import PartialLikelihood
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
@@ -113,20 +114,20 @@ class ClusterWeightedCoxRegression(WeightedModel):
         points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
         used, codes = np.unique(self._new_strata(X, strata, len(eta)), return_inverse=True)
         # On one axis, the strata follow one another.
-        origins = used[:, None] * (len(baseline["times"]) + 1)
-        found = np.searchsorted(baseline["keys"], origins + count_up_to(baseline["times"], points))
-        has_begun = found > np.searchsorted(baseline["keys"], origins)
-        logs = np.where(has_begun, baseline["log_hazard"][found - 1], -np.inf)
+        origins = used[:, None] * (len(baseline.times) + 1)
+        found = np.searchsorted(baseline.keys, origins + count_up_to(baseline.times, points))
+        has_begun = found > np.searchsorted(baseline.keys, origins)
+        logs = np.where(has_begun, baseline.log_hazard[found - 1], -np.inf)
         with np.errstate(over="ignore"):
             return np.exp(-np.exp(eta[:, None] + logs[codes]))
 
     def _new_strata(self, X: Data, strata: Data, n_rows: int) -> Array:
-        labels = self._baseline["strata"]
+        labels = self._baseline.strata
         if (strata is None) != (labels is None):
             raise ValueError(
                 "strata must be given here if, and only if, the model was fitted with strata."
             )
-        if strata is None:
+        if labels is None:
             return np.zeros(n_rows, dtype=np.intp)
         if isinstance(strata, str) and self._coding is not None:
             strata = Table(X).column(strata, "strata").array
@@ -173,12 +174,8 @@ class ClusterWeightedCoxRegression(WeightedModel):
         if labels is not None:  # a stratum whose rows are all absent has no curve
             counts = np.bincount(objective.y[:, STRATUM], minlength=len(labels))
             labels = [label if count else None for label, count in zip(labels, counts, strict=True)]
-        self._baseline = {
-            "times": times[ranks],
-            "keys": rows[:, STRATUM] * (len(ranks) + 1) + numbers,
-            "log_hazard": log_hazard,
-            "strata": labels,
-        }
+        keys = rows[:, STRATUM] * (len(ranks) + 1) + numbers
+        self._baseline = BaselineHazard(times[ranks], keys, log_hazard, labels)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -8,8 +8,8 @@ from skics._core.directions import depends_on
 from skics._core.messages import listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.outcomes import USE_TRIALS, Outcome
+from skics._sandwich.fitted import ModelCovariance
 from skics.exceptions import DegenerateDataWarning, SeparationWarning
 
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
@@ -85,7 +85,7 @@ def _may_be_counts(outcome: Outcome) -> bool:
 
 
 def warn_of_errors(
-    uncertainty: Uncertainty, single_cluster: Array, names: list[str], explained: Array
+    uncertainty: ModelCovariance, single_cluster: Array, names: list[str], explained: Array
 ) -> None:
     """Give a reason for each NaN standard error that has not been `explained` yet."""
     if uncertainty.n_clusters == 1:
@@ -103,7 +103,7 @@ def warn_of_errors(
             "one cluster only, so the inference there is NaN. Merge rare levels or drop columns.",
             DegenerateDataWarning,
         )
-    rest = np.isnan(uncertainty.standard_errors(contrasts)).any(axis=1) & ~alone & ~explained
+    rest = np.isnan(uncertainty.errors_by_outcome(contrasts)).any(axis=1) & ~alone & ~explained
     if rest.any():
         cause = "The fit is exact, y is constant, or the estimate is the same in all clusters."
         if uncertainty.cov_type == "monte_carlo":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skics._core.arrays import Array, Data, block_rows, spans
+from skics._core.arrays import Array, Data, block_rows, nan_where, spans
 from skics._core.checks import check_confidence_level
 from skics._core.docstrings import shared_docs
 from skics._core.laws import critical_value
@@ -21,10 +21,12 @@ from skics._estimators.links import LINKS, Link
 from skics._estimators.state import Layout
 from skics._estimators.tables import Tables
 from skics._fitting.objective import Objective
-from skics._inference.uncertainty import Uncertainty
-from skics._inference.validity import warn_of_few_clusters
+from skics._inference.advice import warn_about
+from skics._inference.concerns import Evidence
+from skics._inference.engine import inference_on_theta
 from skics._inputs.features import read_features
 from skics._inputs.outcomes import Outcome
+from skics._sandwich.fitted import ModelCovariance
 from skics.exceptions import DegenerateDataWarning, NoCovarianceError
 
 
@@ -32,7 +34,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
     """An estimator that may have linear parameters, and a covariance for them."""
 
     _layout: Layout
-    _uncertainty: Uncertainty | str  # or the reason that there is none
+    _uncertainty: ModelCovariance | str  # or the reason that there is none
 
     def _set_estimate(self, objective: Objective, theta: Array, outcome: Outcome) -> None:
         if outcome.classes is not None:
@@ -73,7 +75,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
 
         return self._on_new_rows(X, compute)
 
-    def _covariance(self) -> Uncertainty:
+    def _covariance(self) -> ModelCovariance:
         check_is_fitted(self)
         if isinstance(stored := self._uncertainty, str):
             raise NoCovarianceError(f"This {type(self).__name__} has no covariance: {stored}")
@@ -119,12 +121,12 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         }
 
     def _warn_of_level(self, used: Any, q: int = 1) -> None:
-        is_ratio = self._layout.link != "identity"
-        warn_of_few_clusters(self._covariance(), self._index(), used, q, is_ratio)
+        covariance, is_ratio = self._covariance(), self._layout.link != "identity"
+        names = self._index().get_level_values("term")
+        warn_about(Evidence.of_terms(covariance, names, used, is_ratio), q)
 
     def _standard_errors(self) -> Array:
-        uncertainty = self._covariance()
-        return uncertainty.standard_errors(uncertainty.terms()).T.ravel()
+        return self._covariance().parameter_errors()
 
     @property
     def params_cov_(self) -> Array:
@@ -149,38 +151,39 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         return self._split(self._standard_errors())[0]
 
     def _summary(self, level: float) -> pd.DataFrame:
-        uncertainty = self._covariance()
         self._warn_of_level(True)
-        terms = uncertainty.terms()
-        errors = uncertainty.standard_errors(terms)
-        df = uncertainty.degrees_of_freedom(terms, errors)
+        errors, df = self._errors_and_df(self._covariance().terms())
         return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
 
+    def _errors_and_df(self, contrasts: Array) -> tuple[Array, Array]:
+        """Return both, as (n, outcomes), for (n, rank) contrasts of each outcome's theta."""
+        covariance = self._covariance()
+        errors = covariance.errors_by_outcome(contrasts)
+        return errors, inference_on_theta(covariance).degrees_of_freedom(contrasts, errors)
+
     def _in_theta(self, matrix: Array) -> Array:
-        uncertainty = self._covariance()
-        shape = len(matrix), len(uncertainty.noise), len(uncertainty.shift)
-        return uncertainty.in_theta(matrix.reshape(shape))
+        covariance = self._covariance()
+        by_outcome = matrix.reshape(len(matrix), covariance.n_outcomes, -1)
+        return covariance.in_theta(by_outcome).reshape(len(matrix), -1)
 
     def _each_df(self, matrix: Array) -> Array:
-        return self._covariance().each_df(self._in_theta(matrix))
+        inference, weights = inference_on_theta(self._covariance()), self._in_theta(matrix)
+        return inference.degrees_of_freedom(weights, inference.standard_errors(weights))
 
     def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
-        uncertainty, contrasts = self._covariance(), self._in_theta(matrix)
+        covariance, weights = self._covariance(), self._in_theta(matrix)
         self._warn_of_level(matrix.any(axis=0), len(matrix))
-        errors = uncertainty.joint_errors(contrasts)
-        uses_aliased = (
-            np.tile(~uncertainty.terms().any(axis=1), len(uncertainty.noise)) @ np.abs(matrix.T) > 0
-        )
-        errors[uses_aliased] = np.nan
+        inference = inference_on_theta(covariance)
+        is_aliased = np.tile(~covariance.terms().any(axis=1), covariance.n_outcomes)
+        errors = np.where((matrix != 0) @ is_aliased, np.nan, inference.standard_errors(weights))
         estimate = matrix @ self.params_
-        statistic, pvalue, df = np.nan, np.nan, None
-        if not np.isnan(errors).any():
-            statistic, pvalue, df = uncertainty.wald(contrasts, estimate - null, each_df)
+        known_df = float(each_df[0]) if len(matrix) == 1 else None
+        test = inference.joint_test(weights, nan_where(errors, estimate - null), known_df)
         return TestResult(
-            statistic=statistic,
-            pvalue=pvalue,
-            n_clusters=uncertainty.n_clusters,
-            df=df,
+            statistic=test.statistic,
+            pvalue=test.pvalue,
+            n_clusters=covariance.n_clusters,
+            df=test.df,
             standard_error=plain(errors.squeeze()),
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
@@ -212,7 +215,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         return self._on_new_rows(X, partial(self._limits, uncertainty, level))
 
     def _limits(
-        self, uncertainty: Uncertainty, level: float, table: Data, position: int | None
+        self, uncertainty: ModelCovariance, level: float, table: Data, position: int | None
     ) -> Array:
         features = read_features(table, position)
         intercepts = np.ones((1, int(self._layout.intercept)))
@@ -228,8 +231,8 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         ]
         contrasts, estimable, used = map(np.concatenate, zip(*parts, strict=True))
         self._warn_of_level(np.resize(used.any(axis=0), self.params_.size))
-        errors = uncertainty.standard_errors(contrasts)
-        margin = critical_value((1 + level) / 2, uncertainty.degrees_of_freedom(contrasts, errors))
+        errors, df = self._errors_and_df(contrasts)
+        margin = critical_value((1 + level) / 2, df)
         margin = np.where(contrasts.any(axis=1, keepdims=True), margin * errors, 0)
         margin[~estimable] = np.nan
         if np.isnan(margin).any():

@@ -21,12 +21,12 @@ from skics._estimators.methods import predicting
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome, read_outcome
 from skics._sandwich.covariance import sandwich
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import Influences
 from skics._sandwich.types import SANDWICHES
 
@@ -46,7 +46,7 @@ class Fit:
     solution: Solution
     index: pd.Index
     link: Link
-    uncertainty: Uncertainty | str
+    uncertainty: ModelCovariance | str
     influences: list[Influences]
 
     @property

@@ -17,14 +17,17 @@ from skics._core.description import (
 )
 from skics._core.docstrings import public
 from skics._core.messages import listing, warn
-from skics._core.results import TestResult, plain, wald_table
+from skics._core.results import TestResult, plain
+from skics._core.storage import packed, unpacked
 from skics._estimates.estimates import Estimates
-from skics._estimates.spread import Spread
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.learned import learned_by
 from skics._estimators.pooled_tests import can_be_pooled, pool_tests, traits_of_test
 from skics._estimators.tables import Tables
 from skics._estimators.weighted_calls import final_step, split_pipeline
+from skics._inference.earlier_formats import read_inference
+from skics._inference.engine import Inference, inference_from_models, pooled_inference
+from skics._inference.influences import InfluenceCovariance, Source
 from skics.exceptions import DegenerateDataWarning
 from skics.stats import CurveResult
 
@@ -58,12 +61,12 @@ class PooledModel(Tables):
     n_imputations: int
     _first: Any
     _params: Array
-    _spread: dict[str, Any]
+    _inference: Inference[InfluenceCovariance]
 
     @property
     def missing_information(self) -> pd.Series:
         """The share of the information on each parameter that missing values took."""
-        shares = Spread(**self._spread).missing_information()
+        shares = self._inference.missing_information()
         return pd.Series(shares, self._first._index(), name="missing_information")
 
     @property
@@ -73,28 +76,34 @@ class PooledModel(Tables):
     def _summary(self, level: float) -> pd.DataFrame:
         self._first._warn_of_level(True)
         each = np.eye(len(self._params))
-        errors, df = self._errors(each), self._each_df(each)
-        return wald_table(self._params, errors, df, level, self._first._index())
+        return self._inference.table(each, self._params, level, self._first._index())
 
     def _each_df(self, matrix: Array) -> Array:
-        return nan_where(self._errors(matrix), Spread(**self._spread).degrees_of_freedom(matrix))
+        return self._inference.degrees_of_freedom(matrix, self._inference.standard_errors(matrix))
 
     def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
-        spread, estimate = Spread(**self._spread), matrix @ self._params
+        estimate = matrix @ self._params
         self._first._warn_of_level(matrix.any(axis=0), len(matrix))
-        statistic, pvalue, df = spread.joint(matrix, estimate - null)
+        test = self._inference.joint_test(matrix, estimate - null)
         return TestResult(
-            statistic=statistic,
-            pvalue=pvalue,
+            statistic=test.statistic,
+            pvalue=test.pvalue,
             n_clusters=self._first.n_clusters_,
-            df=df,
-            standard_error=plain(self._errors(matrix).squeeze()),
+            df=test.df,
+            standard_error=plain(self._inference.standard_errors(matrix).squeeze()),
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
         )
 
-    def _errors(self, matrix: Array) -> Array:
-        return np.linalg.norm(Spread(**self._spread).influence(matrix), axis=0)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_inference": packed(self._inference)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        stored = dict(stored)
+        if "_spread" in stored:  # format 3
+            n_clusters = stored["_first"].n_clusters_
+            stored["_inference"] = read_inference(stored.pop("_spread"), n_clusters)
+        vars(self).update(stored, _inference=unpacked(stored["_inference"]))
 
     def _facts(self) -> dict[str, str]:
         covariance = (
@@ -175,7 +184,7 @@ def _traits(result: Any) -> dict[str, Any]:
             "cov_type": model._uncertainty.cov_type,
             "clusters": sorted(model.cluster_sizes_.tolist()),
         }
-    elif isinstance(result, Estimates) and result._spread["imputations"] is None:
+    elif isinstance(result, Estimates) and not result._inference.imputations:
         own = {
             "kind": f"{type(result).__name__} of {result.quantity.lower()}",
             "terms": [(level.name, level.values) for level in result._levels],
@@ -216,8 +225,8 @@ def _warn_of_learning(results: list[Any]) -> None:
 def _pool_estimates(parts: list[Estimates]) -> Estimates:
     first = parts[0]
     values = np.array([part._values + (part._offset - first._offset) for part in parts])
-    spread = Spread.pooled([Spread(**part._spread) for part in parts], values)
-    changed: dict[str, Any] = {"_values": values.mean(axis=0), "_spread": vars(spread)}
+    inference = pooled_inference([part._inference for part in parts], values)
+    changed: dict[str, Any] = {"_values": values.mean(axis=0), "_inference": inference}
     changed["_imputed_values"] = values
     if first._description is not None:
         changed["_description"] = pooled_description([part._description for part in parts])
@@ -230,22 +239,23 @@ def _pool_estimates(parts: list[Estimates]) -> Estimates:
 
 def _pool_models(models: list[Any]) -> PooledModel:
     values = np.array([model.params_ for model in models])
-    spread = Spread.pooled([_spread_of(model) for model in models], values)
-    if np.isnan(spread.df).any():
+    inference = pooled_inference([_on_parameters(model) for model in models], values)
+    if inference.covariance.is_missing.any():
         warn(
             "Some terms have no standard error in some imputation, and so none when pooled.",
             DegenerateDataWarning,
         )
-    return PooledModel(len(models), copy.deepcopy(models[0]), values.mean(axis=0), vars(spread))
+    return PooledModel(len(models), copy.deepcopy(models[0]), values.mean(axis=0), inference)
 
 
-def _spread_of(model: Any) -> Spread:
-    uncertainty, index = model._uncertainty, model._index()
-    terms, k = uncertainty.terms(), len(uncertainty.noise)
-    values, vectors = np.linalg.eigh(uncertainty.covariance)
+def _on_parameters(model: Any) -> Inference[InfluenceCovariance]:
+    """Return a model's inference on `params_`, in the form that Rubin's rules combine."""
+    covariance = model._covariance()
+    terms, n_outcomes = covariance.terms(), covariance.n_outcomes
+    values, vectors = np.linalg.eigh(covariance.covariance)
     if values[0] < -1e-8 * values[-1]:
         raise ValueError("A result's covariance has a negative part. Use cov_type='sandwich'.")
-    root = (vectors * np.sqrt(values.clip(0))).T @ np.kron(np.eye(k), terms).T
-    parts = {"uncertainty": vars(uncertainty), "terms": index.get_level_values("term").tolist()}
-    parts |= {"changed": True, "gradients": np.tile(terms, (k, 1))}
-    return Spread.of(nan_where(model._standard_errors(), root), uncertainty.df, np.inf, parts)
+    factor = (vectors * np.sqrt(values.clip(0))).T @ np.kron(np.eye(n_outcomes), terms).T
+    names = model._index().get_level_values("term").tolist()
+    source = Source(covariance, np.tile(terms, (n_outcomes, 1)), names, np.ones(len(names), bool))
+    return inference_from_models(nan_where(covariance.parameter_errors(), factor), [source])

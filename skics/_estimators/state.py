@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from skics._core.arrays import Array
 from skics._core.description import Description
-from skics._inference.uncertainty import Uncertainty
+from skics._core.storage import packed, unpacked
+from skics._inference.earlier_formats import read_model_covariance
 from skics._inputs.formula.coding import Coding
 from skics._inputs.formula.operands import plain_levels
 
@@ -46,23 +48,43 @@ class Layout:
     thresholds: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class BaselineHazard:
+    """A Cox model's cumulative hazard at its steps, stratum after stratum.
+
+    Attributes
+    ----------
+    times : the distinct times of events.
+    keys : each step's stratum times one more than the number of `times`, plus its time's position.
+    log_hazard : at each step.
+    strata : their labels, with None for one that had no rows; or None if there are no strata.
+    """
+
+    times: Array
+    keys: Array
+    log_hazard: Array
+    strata: list[Any] | None
+
+
 _TYPED = {
+    "_baseline": BaselineHazard,
     "_description": Description,
     "_training": Training,
     "_coding": Coding,
     "_layout": Layout,
-    "_uncertainty": Uncertainty,
 }
+_STORABLE = ("_uncertainty",)
 
 
 def is_fitted_attribute(name: str) -> bool:
     """Tell whether a new fit must start without an attribute."""
-    return name.endswith("_") or name in _TYPED
+    return name.endswith("_") or name in _TYPED or name == "_uncertainty"
 
 
 def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return an estimator's attributes with none of our private classes among them."""
     typed = {k: vars(v) for k, v in attributes.items() if isinstance(v, _TYPED.get(k, ()))}
+    typed |= {name: packed(attributes[name]) for name in _STORABLE if name in attributes}
     return attributes | typed | {"_format": FORMAT_VERSION}
 
 
@@ -76,6 +98,9 @@ def from_plain(stored: dict[str, Any], method: str) -> dict[str, Any]:
         stored |= _from_format_1(dict(stored.pop("_fitted", {})))
     if version <= 3 and "_training" in stored:
         stored |= _from_format_3(stored, method)
+    if version <= 3 and isinstance(stored.get("_uncertainty"), dict):
+        stored["_uncertainty"] = read_model_covariance(stored["_uncertainty"])
+    stored |= {name: unpacked(stored[name]) for name in _STORABLE if name in stored}
     return stored | {
         k: _TYPED[k](**v) for k, v in stored.items() if k in _TYPED and type(v) is dict
     }

@@ -50,7 +50,7 @@ class Coordinates:
         return self.lift(self.design.terms())
 
     def shift_and_basis(self) -> tuple[Array, Array]:
-        """Return those fields of `Uncertainty`. Only the design's own theta keeps them apart."""
+        """Return those of a `ModelCovariance`. Only the design's own theta keeps them apart."""
         if type(self) is Coordinates:
             return self.design.shift, self.design.basis
         return np.zeros(len(self.columns())), self.terms()

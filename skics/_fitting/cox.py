@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
 from skics._core.clusters import Clusters, stable_order
 from skics._core.rarity import rarity
+from skics._core.storage import storable
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
@@ -31,6 +32,37 @@ class _Sorted(NamedTuple):
     x: Array
     weights: Array
     sets: RiskSets
+
+
+@storable("cox rows")
+@dataclass(frozen=True)
+class CoxRows:
+    """A fitted model's rows in order of time, with their clusters' `codes`."""
+
+    table: Array
+    codes: Array
+    x: Array
+    eta: Array
+    weights: Array
+    efron: bool
+
+    def hessian_factors(self) -> Iterator[tuple[Array, Array]]:
+        """Yield some clusters' codes, and the K_i whose K_i'K_i are their Hessians."""
+        clusters, rank = Clusters(self.codes), self.x.shape[1]
+        remedy = "Use fewer columns, or cov_type='CR1'."
+        check_memory(3.0 * clusters.count * rank**2, "The clusters' Hessians", remedy)
+        hazards = Hazards(RiskSets(self.table.astype(np.int64), self.efron), self.weights, self.eta)
+        hessians = hazards.cluster_curvatures(self.x, clusters)
+        for span in spans(clusters.count, CACHE_SIZE // rank**2):
+            # Rounding can leave an eigenvalue just below zero, which a small nudge usually lifts.
+            nudges = _NUDGE * np.einsum("maa->m", hessians[span])[:, None, None] + 1e-30
+            try:
+                factors = np.linalg.cholesky(hessians[span] + nudges * np.eye(rank))
+            except np.linalg.LinAlgError:
+                values, vectors = np.linalg.eigh(hessians[span])
+                factors = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+            hessians[span] = transposed(factors)  # in place, as these are the fit's largest array
+            yield np.arange(span.start, span.stop), hessians[span]
 
 
 @dataclass(frozen=True)
@@ -85,17 +117,13 @@ class PartialLikelihood(Coupled):
     def cluster_roots(
         self, theta: Array, clusters: Clusters, basis: Array
     ) -> Iterator[tuple[Array, Array]]:
-        return roots_from(**self.recipe(theta, clusters, basis))
+        return self.rows_of(theta, clusters, basis).hessian_factors()
 
-    def recipe(self, theta: Array, clusters: Clusters, basis: Array) -> dict[str, Any]:
+    def rows_of(self, theta: Array, clusters: Clusters, basis: Array) -> CoxRows:
+        """Return all that `cluster_roots` reads, which is much smaller than its result."""
         order, x, weights, sets = self.in_order
-        rows = {"table": sets.table.astype(np.int32), "codes": clusters.codes[order]}
-        return rows | {
-            "x": x @ basis,
-            "eta": x @ theta[:, 0],
-            "weights": weights,
-            "efron": self.efron,
-        }
+        table, codes = sets.table.astype(np.int32), clusters.codes[order]
+        return CoxRows(table, codes, x @ basis, x @ theta[:, 0], weights, self.efron)
 
     def rarity(self) -> float:
         return rarity(self.y[:, EVENT]) * (self.y[:, EVENT].mean() < 0.5)
@@ -139,27 +167,6 @@ class PartialLikelihood(Coupled):
         """Return the risk sets of the rows `in_order`."""
         _, x, weights, sets = self.in_order
         return Hazards(sets, weights, x @ theta[:, 0])
-
-
-def roots_from(
-    table: Array, codes: Array, x: Array, eta: Array, weights: Array, efron: bool
-) -> Iterator[tuple[Array, Array]]:
-    """Yield some clusters' codes and the roots of their curvatures, from rows in order of time."""
-    clusters, rank = Clusters(codes), x.shape[1]
-    remedy = "Use fewer columns, or cov_type='CR1'."
-    check_memory(3.0 * clusters.count * rank**2, "The clusters' curvatures", remedy)
-    hazards = Hazards(RiskSets(table.astype(np.int64), efron), weights, eta)
-    curvatures = hazards.cluster_curvatures(x, clusters)
-    for span in spans(clusters.count, CACHE_SIZE // rank**2):
-        # Rounding can leave an eigenvalue just below zero, which a nudge of its size usually mends.
-        sizes = np.einsum("maa->m", curvatures[span])[:, None, None]
-        try:
-            roots = np.linalg.cholesky(curvatures[span] + (_NUDGE * sizes + 1e-30) * np.eye(rank))
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(curvatures[span])
-            roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        curvatures[span] = transposed(roots)  # in place, as these are the fit's largest array
-        yield np.arange(span.start, span.stop), curvatures[span]
 
 
 def _linked_sets(table: Array) -> Clusters:

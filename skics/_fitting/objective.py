@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -90,10 +90,6 @@ class Objective(ABC):
                 part = self.row_roots(theta, rows.ravel(), weights, basis)
                 roots = condense(roots, part.reshape(len(rows), -1, part.shape[-1]))
             yield members, cast(Array, roots)
-
-    def recipe(self, theta: Array, clusters: Clusters, basis: Array) -> dict[str, Any] | None:
-        """Return plain values that give `cluster_roots` again, if those are much the larger."""
-        return None
 
     def single_cluster_outcomes(self, clusters: Clusters) -> Array:
         """Return the (d, rank) directions that rest on an outcome seen in one cluster only."""

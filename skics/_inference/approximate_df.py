@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skics._core.arrays import Array, cross_product, spans, times, transposed
-from skics._sandwich.geometry import WORKSPACE, Batch, Geometry, batches, remembered, standardised
+from skics._core.arrays import WORKSPACE, Array, cross_product, spans, times, transposed
+from skics._sandwich.geometry import Batch, Geometry
 
 # Degrees of freedom above this may be approximated, to this accuracy.
 _LARGE_DF = 200
@@ -18,54 +18,67 @@ _ACCURACY = 0.02
 _MOST_CANCELLING = 1e3
 
 
-def approximate_df(geometry: Geometry, contrasts: Array) -> Array:
-    """Return the df of each of (sets, q, k, rank) sets of contrasts; NaN where that won't do."""
-    (n_sets, q, k, _), width = contrasts.shape, len(geometry["q"])
-    standard = standardised(geometry, contrasts) @ geometry["map"]
-    lengths = np.sqrt(np.trace(geometry["q"]) * (standard**2).sum(axis=(2, 3)).max(axis=1))
-    columns = standard.transpose(3, 2, 0, 1).astype(np.float32, "C")
+def approximate_df(geometry: Geometry, sets: Array) -> Array:
+    """Return the df of each of (sets, q, k, rank) sets of contrasts; NaN where that won't do.
+
+    The contrasts are `standardised`.
+    """
+    n_sets, q, n_outcomes, _ = sets.shape
+    mapped = sets @ geometry.to_columns
+    columns = mapped.transpose(3, 2, 0, 1).astype(np.float32, "C")
     within, between = np.zeros((2, n_sets))
-    all_bounds = remembered(geometry, "bounds", lambda: _cross_bounds(geometry))
-    for batch, bounds in zip(batches(geometry, np.float32), all_bounds, strict=True):
-        m, n, _ = batch.x.shape
-        for sets in spans(n_sets, WORKSPACE // (4 * m * n * q * k)):
-            a = times(batch.weighted, columns[:, :, sets].reshape(width, -1))
-            a = a.reshape(m, n * k, -1, q)
-            traces = entries = np.einsum("mnsa,mnsa->sm", a, a).astype(float) ** 2
-            if q > 1:
-                a = a.transpose(2, 0, 1, 3)
-                entries = _length(transposed(a) @ a if q < k * n else a @ transposed(a)) ** 2
-            within[sets] += (traces + entries).sum(axis=1)
-            between[sets] += 2 * traces @ bounds
-    is_close = (between <= 2 * _ACCURACY * within) & (lengths < _MOST_CANCELLING)
+    for batch, bounds in zip(geometry.batches(np.float32), _cross_bounds(geometry), strict=True):
+        n_clusters, n_rows, width = batch.x.shape
+        for span in spans(n_sets, WORKSPACE // (4 * n_clusters * n_rows * q * n_outcomes)):
+            # P_ii is the cross-product of these.
+            weighted = times(batch.weighted, columns[:, :, span].reshape(width, -1))
+            weighted = weighted.reshape(n_clusters, n_rows * n_outcomes, -1, q)
+            squared_traces = np.einsum("mnsa,mnsa->sm", weighted, weighted).astype(float) ** 2
+            squared_entries = squared_traces if q == 1 else _squared_entries(weighted)
+            within[span] += (squared_traces + squared_entries).sum(axis=1)
+            between[span] += 2 * squared_traces @ bounds
+    squared_lengths = (mapped**2).sum(axis=(2, 3)).max(axis=1)
+    is_stable = np.trace(geometry.squared_gram) * squared_lengths < _MOST_CANCELLING**2
+    is_close = between <= 2 * _ACCURACY * within
     is_large = q * (q + 1) > _LARGE_DF * (within + between)
-    return np.where(is_close & is_large, q * (q + 1) / (within + between / 2), np.nan)
+    return np.where(is_stable & is_close & is_large, q * (q + 1) / (within + between / 2), np.nan)
 
 
-def _cross_bounds(geometry: Geometry) -> list[Array]:
-    """Return, by batch, b_i such that the P_il^2 between clusters sum to at most sum(b_i P_ii^2).
+def _squared_entries(weighted: Array) -> Array:
+    """Return the (sets, clusters) sums of squares of the P_ii, by the smaller cross-product."""
+    factors = weighted.transpose(2, 0, 1, 3)
+    if factors.shape[3] < factors.shape[2]:
+        return _length(transposed(factors) @ factors) ** 2
+    return _length(factors @ transposed(factors)) ** 2
+
+
+def _cross_bounds(geometry: Geometry) -> Iterator[Array]:
+    """Yield, by batch, b_i such that the P_il^2 between clusters sum to at most sum(b_i P_ii^2).
 
     With D = X Y' + Y X' and any positive s_i, Schur's test gives b_i as the largest eigenvalue of
     (D S D)_ii / s_i, over (1 - that of D_ii)^2. A cluster's typical weight is a good s_i.
     """
-
-    def parts() -> Iterator[tuple[Batch, Array, Array]]:
-        for batch in batches(geometry, np.float32):
-            mixed, own = (np.einsum("mnp,mnp->m", batch.weighted, rows) for rows in batch)
-            scales = np.where(own > 0, own, 1) / np.where(own > 0, mixed, 1)
-            yield batch, batch.y(geometry["q"].astype(np.float32)), scales
-
-    is_plain, gram, found = not geometry["weighing"], np.zeros((), np.float32), []
-    for batch, y, scales in [] if is_plain else parts():
-        swapped = np.dstack([y, batch.x]) * np.sqrt(scales)[:, None, None]
+    squared_gram = geometry.squared_gram.astype(np.float32)
+    gram = np.zeros((), np.float32)
+    for batch in geometry.batches(np.float32) if geometry.weights else []:
+        swapped = np.dstack([batch.y(squared_gram), batch.x])
+        swapped *= np.sqrt(_typical_weights(batch))[:, None, None]
         gram = gram + cross_product(swapped.reshape(-1, swapped.shape[2]))
-    for batch, y, scales in parts():
-        own = spread = _length(batch.leverage(y))  # without weights, D is a projection
-        if not is_plain:
+    for batch in geometry.batches(np.float32):
+        y = batch.y(squared_gram)
+        own = _length(batch.leverage(y))
+        of_pairs = own  # without weights, D is a projection
+        if geometry.weights:
             both = np.dstack([batch.x, y])
-            spread = _length(times(both, gram) @ transposed(both)) / scales
-        found.append(spread / np.maximum(1 - own, 1e-9) ** 2)
-    return found
+            of_pairs = _length(times(both, gram) @ transposed(both)) / _typical_weights(batch)
+        yield of_pairs / np.maximum(1 - own, 1e-9) ** 2
+
+
+def _typical_weights(batch: Batch) -> Array:
+    weighted_twice = np.einsum("mnp,mnp->m", batch.weighted, batch.weighted)
+    weighted_once = np.einsum("mnp,mnp->m", batch.weighted, batch.x)
+    is_used = weighted_twice > 0
+    return np.where(is_used, weighted_twice, 1) / np.where(is_used, weighted_once, 1)
 
 
 def _length(stack: Array) -> Array:

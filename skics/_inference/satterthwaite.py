@@ -1,115 +1,79 @@
-"""The degrees of freedom of CR2: Satterthwaite's for one contrast, Hotelling's for several.
+"""Satterthwaite's degrees of freedom for a regression model under CR2."""
 
-Both come from two moments of a clusters-by-clusters matrix P. There are several ways to those,
-which take (sets, q, k, rank) contrasts and give a figure for each set, or NaN to leave it to the
-next way. Work is counted in multiplications.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
-from skics._core.arrays import Array, check_memory, memory_limit, spans
+from skics._core.arrays import Array
+from skics._core.storage import storable
 from skics._inference.approximate_df import approximate_df
-from skics._inference.exact_df import Variances, moments
-from skics._inference.pairs import Pairs
-from skics._inference.quartic import Pattern
-from skics._sandwich.geometry import (
-    WORKSPACE,
-    Geometry,
-    remembered,
-    standardised,
-    stored_rows,
-    whitened,
-)
+from skics._inference.exact_df import exact_df
+from skics._inference.influences import NEGLIGIBLE
+from skics._sandwich.geometry import Geometry
 
-# A fit's work is about so many times rows times rank^2.
+# A fit takes about so many multiplications, times rows times rank squared.
 _FIT_WORK = 8
-# Below this, nothing is worth saving.
+# Fewer multiplications than this are not worth saving.
 _LITTLE_WORK = 1e8
-# A trace this near the identity needs no second pass.
-_ROUNDING = 1e-10
 
 
-def satterthwaite_df(geometry: Geometry, contrasts: Array) -> Array:
-    """Return trace(P)^2 / sum(P^2) for each of (n, rank) contrasts of one outcome."""
-    return _df(geometry, contrasts[:, None, None])
+@storable("regression")
+@dataclass(frozen=True)
+class Regression:
+    """The working model of a fit. `gradients` maps estimates to theta, unless they are theta."""
+
+    geometry: Geometry
+    gradients: Array | None = None
+
+    def each(self, weights: Array) -> Array:
+        """Return the df of (q, n) combinations, each by itself; infinite if no term is in one."""
+        contrasts = self._in_theta(weights)
+        lengths = np.linalg.norm(contrasts, axis=1)
+        is_used = lengths > 0
+        df = np.full(len(weights), np.inf)
+        if is_used.any():
+            units = contrasts[is_used] / lengths[is_used, None]
+            df[is_used] = cr2_df(self.geometry, self._by_outcome(units)[:, None])
+        return df
+
+    def joint(self, weights: Array) -> float:
+        """Return Hotelling's df for (q, n) combinations."""
+        contrasts = weights
+        if self.gradients is not None:  # more estimates may be tested than they have terms
+            _, lengths, axes = np.linalg.svd(self._in_theta(weights), full_matrices=False)
+            contrasts = axes[lengths > NEGLIGIBLE * lengths[0]]
+        if not len(contrasts):
+            return np.inf
+        return float(cr2_df(self.geometry, self._by_outcome(contrasts)[None])[0])
+
+    def _in_theta(self, weights: Array) -> Array:
+        return weights if self.gradients is None else weights @ self.gradients
+
+    def _by_outcome(self, contrasts: Array) -> Array:
+        return contrasts.reshape(len(contrasts), -1, len(self.geometry.to_columns))
 
 
-def hotelling_df(geometry: Geometry, contrasts: Array) -> float:
-    """Return the eta of Pustejovsky and Tipton's HTZ test of (q, k, rank) contrasts."""
-    return float(_df(geometry, standardised(geometry, contrasts[None]))[0])
+def cr2_df(geometry: Geometry, sets: Array) -> Array:
+    """Return the df of each of (sets, q, k, rank) sets of q contrasts across k outcomes.
 
-
-def _df(geometry: Geometry, sets: Array) -> Array:
+    For one contrast that is Satterthwaite's, and for several the eta of the Hotelling approximation
+    of Pustejovsky and Tipton. It is exact, unless that would cost more than the fit and the
+    approximation can prove its own accuracy.
+    """
+    sets = geometry.standardised(sets)
     df = np.full(len(sets), np.nan)
-    ways = _by_small_pattern, _by_few_pairs, _approximately, _by_pattern, _by_pairs, _directly
-    for way in ways:
-        if (is_left := np.isnan(df)).any():
-            df[is_left] = way(geometry, sets[is_left])
+    if _is_expensive(geometry, sets):
+        df = approximate_df(geometry, sets)
+    is_left = np.isnan(df)
+    if is_left.any():
+        df[is_left] = exact_df(geometry, sets[is_left])
     return df
 
 
-def _direct_work(geometry: Geometry, sets: Array) -> float:
-    width = sets[0].size * (2.0 if geometry["weighing"] else 1.0)
-    return len(sets) * sum(map(len, stored_rows(geometry))) * width**2
-
-
-def _fit_work(geometry: Geometry) -> float:
-    return _FIT_WORK * sum(float(x.size) * x.shape[2] for x in stored_rows(geometry))
-
-
-def _by_small_pattern(geometry: Geometry, sets: Array) -> Array | float:
-    return _by_pattern(geometry, sets, _fit_work(geometry))
-
-
-def _by_pattern(geometry: Geometry, sets: Array, most_work: float = 0) -> Array | float:
-    """Use a sparse design's polynomials, if they take less than some work, or the direct way's."""
-    (_, q, k, rank), direct = sets.shape, _direct_work(geometry, sets)
-    if "columns" not in geometry or k > 1 or direct < _LITTLE_WORK:
-        return np.nan
-    [pattern] = remembered(geometry, "pattern", lambda: [Pattern.of(geometry)])
-    if pattern is None or pattern.work > (most_work or direct) or pattern.n_bytes > memory_limit():
-        return np.nan
-    [quartic] = remembered(geometry, "quartic", lambda: [pattern.quartic(geometry)])
-    each = quartic.satterthwaite_df(sets.reshape(-1, rank))
-    if q == 1:
-        return each
-    return np.nan if np.isnan(each).any() else quartic.hotelling_df(sets[0, :, 0])
-
-
-def _by_few_pairs(geometry: Geometry, sets: Array) -> Array | float:
-    to_approximate = len(sets) * sum(float(x.size) for x in stored_rows(geometry))
-    return _by_pairs(geometry, sets, to_approximate)
-
-
-def _by_pairs(geometry: Geometry, sets: Array, most_work: float = 0) -> Array | float:
-    """Use many contrasts' polynomials, if they take less than some work, or the direct way's."""
-    if len(sets) <= sets.shape[3]:
-        return np.nan
-    pairs, n_clusters = Pairs.of(geometry, sets[:, 0, 0]), sum(map(len, stored_rows(geometry)))
-    n_pairs, direct = len(pairs.first), _direct_work(geometry, sets)
-    # A pair costs as much as a contrast does directly; each other pair adds as much as a cluster.
-    work = direct * n_pairs / len(sets) * (1 + n_pairs / n_clusters)
-    if work > (most_work or direct) or pairs.n_bytes > memory_limit():
-        return np.nan
-    return pairs.satterthwaite_df(geometry, sets[:, 0, 0])
-
-
-def _approximately(geometry: Geometry, sets: Array) -> Array | float:
-    """Approximate large figures, if the direct way would cost more than the fit."""
-    is_dear = _direct_work(geometry, sets) > max(_fit_work(geometry), _LITTLE_WORK)
-    return approximate_df(geometry, sets) if is_dear and "map" in geometry else np.nan
-
-
-def _directly(geometry: Geometry, sets: Array) -> Array:
-    """Pass over the stored rows with the contrasts themselves."""
-    if (q := sets.shape[1]) > 1:
-        remedy = "Test fewer terms, or use cov_type='CR3'."
-        check_memory(20.0 * sets.size**2, f"A CR2 test of {q} terms", remedy)
-        trace, variances = moments(geometry, sets, Variances())
-        if np.abs(trace - np.eye(q)).max() > _ROUNDING:
-            variances = moments(geometry, whitened(sets, trace), Variances())[1]
-        return q * (q + 1) / variances
-    largest = max(*map(len, stored_rows(geometry)), 10 * sets.shape[3])
-    some = spans(len(sets), WORKSPACE // (2 * sets.shape[3] * largest))
-    parts = (moments(geometry, sets[span], Variances()) for span in some)
-    return np.concatenate([2 * trace.ravel() ** 2 / variances for trace, variances in parts])
+def _is_expensive(geometry: Geometry, sets: Array) -> bool:
+    n_clusters = sum(len(x) for x in geometry.all_rows)
+    n_entries = sum(float(x.size) for x in geometry.all_rows)
+    width = sets[0].size * (2.0 if geometry.weights else 1.0)
+    exact_work = len(sets) * n_clusters * width**2
+    fit_work = _FIT_WORK * n_entries * len(geometry.squared_gram)
+    return exact_work > max(fit_work, _LITTLE_WORK)

@@ -9,9 +9,8 @@ from skics._core.clusters import Clusters
 from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.membership import Membership
-from skics._sandwich.effective import FEW_EFFECTIVE, support_of
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.geometry import Geometry
 from skics._sandwich.influence import (
     Bread,
@@ -20,6 +19,7 @@ from skics._sandwich.influence import (
     single_cluster_directions,
     single_cluster_in_design,
 )
+from skics._sandwich.support import FEW_EFFECTIVE, support_of
 from skics._sandwich.types import COV_TYPES, influences, uncorrected
 
 # A sandwich whose eigenvalues span more than this may be singular.
@@ -34,7 +34,7 @@ def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
 
 def sandwich(
     solution: Solution, posed: Objective, membership: Membership, cov_type: str
-) -> tuple[Uncertainty, Array, list[Influences]]:
+) -> tuple[ModelCovariance, Array, list[Influences]]:
     """Return a fit's uncertainty, the directions that one cluster determines alone, and `held`.
 
     `held` is the batches of influences if they were made all at once, and otherwise empty.
@@ -42,7 +42,7 @@ def sandwich(
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
     m, columns = clusters.count, objective.coordinates.columns()
-    effective, support = support_of(
+    support = support_of(
         posed.design, posed.weights, clusters, columns, posed.strata, posed.rarity()
     )
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
@@ -53,22 +53,20 @@ def sandwich(
         if not len(single_cluster) and _may_be_singular(covariance, noise):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
-        if objective.are_rows_linked and effective.min() < FEW_EFFECTIVE:
+        if objective.are_rows_linked and support.effective.min() < FEW_EFFECTIVE:
             others.append(_single_cluster_if_linked(solution, posed, clusters))
         single_cluster = np.vstack([single_cluster, *others])
         factor = COV_TYPES[cov_type].factor(m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
-    uncertainty = Uncertainty(
+    uncertainty = ModelCovariance(
         cov_type,
         m,
-        COV_TYPES[cov_type].df(m),
         *objective.coordinates.shift_and_basis(),
         covariance=covariance,
         inestimable=np.vstack([solution.undetermined, single_cluster]),
         noise=noise,
         geometry=geometry,
         aliases=posed.design.aliases(),
-        effective=effective,
         support=support,
     )
     return uncertainty, single_cluster, held

@@ -15,9 +15,10 @@ import numpy as np
 
 from skics._core.arrays import Array, block_rows, condense, cross_product, times, transposed
 from skics._core.clusters import Clusters
+from skics._fitting.cox import PartialLikelihood
 from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.solver import Solution
-from skics._sandwich.geometry import Batch, Geometry, Unstored, batches
+from skics._sandwich.geometry import Batch, Geometry
 from skics._sandwich.influence import Bread, Influences, corrected
 
 
@@ -25,44 +26,34 @@ def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influen
     """Return batches of the influences, and what their degrees of freedom need."""
     if isinstance(solution.objective, LeastSquares):
         return _of_least_squares(solution, clusters)
-    bread, rank = Bread.of(solution, refresh=True), solution.objective.rank
-    scores, found = bread.scores(clusters), []
-    # The roots K_i play the part of the rows of least squares with no weights.
-    recipe, x = bread.objective.recipe(bread.theta, clusters, bread.half), []
-    for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
-        x.append(roots)
-        found.append(corrected(bread, members, scores[members], roots, power=0.5))
-    geometry: Geometry = {
-        "x": x if recipe is None else Unstored(x),
-        "weighing": [],
-        "recipe": recipe,
-    }
-    if recipe is None:
-        geometry["columns"] = np.linalg.pinv(bread.half)[:, :rank] @ _columns(solution)
-    return found, geometry | {"q": np.eye(bread.half.shape[1]), "map": bread.half[:rank]}
+    bread = Bread.of(solution, refresh=True)
+    objective, scores = bread.objective, bread.scores(clusters)
+    # The factors K_i play the part of the rows of least squares with no weights.
+    influences, rows = [], []
+    for members, factors in objective.cluster_roots(bread.theta, clusters, bread.half):
+        rows.append(factors)
+        influences.append(corrected(bread, members, scores[members], factors, power=0.5))
+    cox_rows = None
+    if isinstance(objective, PartialLikelihood):
+        cox_rows = objective.rows_of(bread.theta, clusters, bread.half)
+    identity = np.eye(bread.half.shape[1])
+    return influences, Geometry(rows, [], identity, bread.half[: objective.rank], cox_rows)
 
 
 def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
     """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and their geometry."""
-    members, x, weighing, residuals = map(
-        list, zip(*_condensed_batches(solution, clusters), strict=True)
-    )
-    rank, found = solution.objective.rank, []
-    geometry: Geometry = {"x": x, "weighing": weighing, "map": np.eye(rank)}
-    geometry["columns"] = _columns(solution)
-    geometry["q"] = sum(
-        cross_product(batch.weighted.reshape(-1, rank)) for batch in batches(geometry)
-    )
-    for some, batch, residual in zip(members, batches(geometry), residuals, strict=True):
-        adjusted = batch.adjusted(batch.y(geometry["q"]), residual)
-        found.append(Influences(some, transposed(adjusted) @ batch.weighted, np.empty((0, rank))))
-    return found, geometry
-
-
-def _columns(solution: Solution) -> Array:
-    """Return the map from theta's columns to those of the design that are not aliased."""
-    coordinates = solution.objective.coordinates
-    return coordinates.lift(coordinates.design.root)[:, coordinates.is_kept()]
+    members, rows, weights, residuals = zip(*_condensed_batches(solution, clusters), strict=True)
+    rank = solution.objective.rank
+    squared_gram = np.zeros((rank, rank))
+    for batch in map(Batch.of, rows, weights):
+        squared_gram += cross_product(batch.weighted.reshape(-1, rank))
+    geometry = Geometry(list(rows), list(weights), squared_gram, np.eye(rank))
+    influences = []
+    for codes, batch, residual in zip(members, geometry.batches(), residuals, strict=True):
+        adjusted = batch.adjusted(batch.y(squared_gram), residual)
+        values = transposed(adjusted) @ batch.weighted
+        influences.append(Influences(codes, values, np.empty((0, rank))))
+    return influences, geometry
 
 
 def _condensed_batches(solution: Solution, clusters: Clusters) -> Iterator[tuple[Array, ...]]:

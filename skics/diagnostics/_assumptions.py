@@ -11,13 +11,15 @@ from skics._core.clusters import Clusters
 from skics._core.docstrings import shared_docs
 from skics._core.laws import sign_flip_test
 from skics._core.messages import listing, warn
-from skics._core.rarity import MOST_SKEWNESS, imbalance, rarity, warn_of_rare_events
+from skics._core.rarity import imbalance, rarity
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.model import Fit, check_kind, fit_clone
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._fitting.cox import PartialLikelihood
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import LogisticLoss
+from skics._inference.advice import warn_about
+from skics._inference.concerns import Evidence
 from skics._inputs.survival import ENTRY, EVENT, EXIT
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import Bread, gathered, inverse_root, plain_influences
@@ -131,9 +133,8 @@ def _gaps_between_thresholds(fit: Fit) -> Array:
         found.append(gathered(plain_influences(bread, fit.clusters)).values @ design.terms()[1:].T)
     rarest = max(rarity(1.0 * (ordinal.y[:, 0] <= level)) for level in range(len(found)))
     skewness = rarest * imbalance(design.times(design.terms()[1:].T) * ordinal.weights[:, None])
-    if (skewness > MOST_SKEWNESS).any():
-        names = listing(np.array(fit.model._feature_names())[skewness > MOST_SKEWNESS])
-        warn_of_rare_events(f"{names} at an outer threshold", "Merge the rare outer level")
+    evidence = Evidence(fit.model._feature_names(), skewness=skewness)
+    warn_about(evidence, remedy="Merge the rare outer level, on which an outer threshold rests")
     return np.hstack(found[1:]) - found[0]
 
 

@@ -13,7 +13,7 @@ from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import joint_test, sign_flip_test
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
-from skics._core.rarity import MOST_SKEWNESS, imbalance, warn_of_rare_events
+from skics._core.rarity import imbalance
 from skics._core.results import (
     TestResult,
     check_joint_size,
@@ -23,6 +23,8 @@ from skics._core.results import (
 )
 from skics._estimators.model import WeightedModel, check_kind, fit_clone
 from skics._fitting.solver import Solution
+from skics._inference.advice import Phrase, warn_about
+from skics._inference.concerns import Evidence
 from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.membership import Membership, warn_if_sizes_are_one
 from skics._sandwich.covariance import has_sandwich
@@ -214,8 +216,9 @@ def _as_score(
     """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
     if (parts := second.objective.row_parts(second.theta)) is None:
         gaps = first.objective.weights - second.objective.weights
-        if second.objective.rarity() * imbalance(gaps) > MOST_SKEWNESS:
-            warn_of_rare_events("the test", "Merge rare classes, or test a logistic model of them")
+        skewness = np.array([second.objective.rarity() * imbalance(gaps)])
+        remedy = "Merge rare classes, or test a logistic model of them"
+        warn_about(Evidence([Phrase("the test")], skewness=skewness), remedy=remedy)
         return None
     (x, residuals, scales), repeats = parts, rows.clusters.members_per_row
     ours, theirs = (one.objective.weights / repeats for one in (first, second))

@@ -11,9 +11,9 @@ from skics._core.clusters import Clusters
 from skics._core.laws import effective_count
 from skics._estimators.model import Fit
 from skics._fitting.cox import PartialLikelihood
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.features import Features
 from skics._inputs.sample import Factor
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES
 from skics.effects._baseline import Baseline
 from skics.effects._setting import Settings
@@ -49,16 +49,24 @@ class Averager:
             baseline = Baseline.of(objective, fit.solution.theta, clusters, axis, np.array(times))
         return cls(fit, codes, weights, shares.reshape(-1, size), baseline)
 
-    def counts(self, stratum_rows: Array | None) -> tuple[Array, Array]:
-        """Return each subgroup's effective number of clusters, and of those still at risk."""
+    def counts(self, stratum_rows: Array | None) -> Array:
+        """Return each subgroup's effective number of clusters; for a survival, of those at risk."""
         whole, baseline = effective_count(self.shares)[:, None], self.baseline
         if baseline is None:
-            return whole, whole
+            return whole
         if stratum_rows is None:
-            return whole, np.minimum(whole, baseline.counts)
-        return whole, np.minimum(
-            whole, baseline.counts_by_stratum[baseline.strata[stratum_rows], None]
-        )
+            return np.minimum(whole, baseline.counts)
+        return np.minimum(whole, baseline.counts_by_stratum[baseline.strata[stratum_rows], None])
+
+    def baseline_parts(self, stratum_rows: Array | None) -> Array:
+        """Return the clusters' parts in the baseline's working variance, as (clusters, V, 1, K)."""
+        baseline, n_clusters = cast(Baseline, self.baseline), len(self.shares)
+        clusters, strata = baseline.cells
+        is_used = np.ones((len(strata), 1), dtype=bool)
+        if stratum_rows is not None:
+            is_used = strata[:, None] == baseline.strata[stratum_rows]
+        of_cells = is_used[:, :, None, None] * baseline.variance_parts[:, None, None]
+        return np.add.reduceat(of_cells, np.searchsorted(clusters, np.arange(n_clusters)))
 
     def __call__(self, settings: Settings) -> tuple[Array, Array, Array]:
         """Average under each of V settings.
@@ -79,7 +87,7 @@ class Averager:
             influence.swapaxes(0, 1)[:, means == 1] = 0
             means[self._share_ended(baseline, settings) > _MOST_ENDED] = np.nan
         means[~is_sound] = np.nan
-        power = COV_TYPES[cast(Uncertainty, self.fit.uncertainty).cov_type].power
+        power = COV_TYPES[cast(ModelCovariance, self.fit.uncertainty).cov_type].power
         influence /= np.maximum(1 - self.shares, 1e-12)[:, :, None] ** power
         return means, influence, gradients
 
@@ -117,7 +125,7 @@ class Averager:
         """
         fit, baseline = self.fit, self.baseline
         v, (m, size), k = len(settings.moves), self.shares.shape, self._n_predictions
-        objective, uncertainty = fit.solution.objective, cast(Uncertainty, fit.uncertainty)
+        objective, uncertainty = fit.solution.objective, cast(ModelCovariance, fit.uncertainty)
         fitted = fit.data.membership.select(fit.data.features)
         design = objective.design.on(settings.features)
         predictors = objective.coordinates.predictors()

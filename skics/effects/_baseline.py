@@ -24,6 +24,7 @@ class Baseline:
     gradient : (strata, K, rank) its derivative in theta.
     influence : (cells, K) on the hazard of a cell's own stratum, with theta held. A cell is the
         rows of one cluster in one stratum, and `cells` holds those two codes as a (2, cells) array.
+    variance_parts : (cells, K) each cell's part in the hazard's working variance.
     has_ended : (strata, K) whether a time lies beyond the stratum's follow-up.
     is_origin : (K,) whether no member has been at risk yet.
     counts : (K,) the effective number of clusters at risk.
@@ -35,6 +36,7 @@ class Baseline:
     gradient: Array
     influence: Array
     cells: Array
+    variance_parts: Array
     has_ended: Array
     is_origin: Array
     counts: Array
@@ -67,9 +69,9 @@ class Baseline:
         of_step, when = strata.codes[rows], table[rows, EXIT]
         inverse = np.exp(-hazards.log_at_risk)
         steps, means = hazards.mass * inverse, hazards.means(x)
-        hazard, squares, *moments = (
+        hazard, *moments = (
             up_to_each_time(of_step, strata.count, (when, steps * factor))
-            for factor in (1, inverse, *means.T)
+            for factor in (1, *means.T)
         )
 
         # A row that has left adds its whole part. One at risk takes off its risk times the sum of
@@ -77,11 +79,9 @@ class Baseline:
         whole = -hazards.integrals(inverse)
         whole[sets.events] += weights[sets.events] * sets.at_places(inverse)[sets.place_of_event]
         risk, span = weights * np.exp(x @ theta[:, 0]), len(axis) + 1
-        so_far = np.append(0, Clusters(of_step).running_sum(steps * inverse))
         last = np.searchsorted(
             of_step * span + when, strata.codes * span + table[:, ENTRY], "right"
         )
-        early = risk * np.where(np.append(-1, of_step)[last] == strata.codes, so_far[last], 0)
         keys = clusters.codes[order] * strata.count + strata.codes
         cells, codes = np.unique(keys, return_inverse=True)
         check_memory(
@@ -92,10 +92,18 @@ class Baseline:
             table[:, EXIT],
             np.array(divmod(cells, strata.count)),
         )
-        influence = up_to_each_time(codes, len(cells), (entry, early), (exit, whole - early))
-        influence -= (
-            up_to_each_time(codes, len(cells), (entry, risk), (exit, -risk)) * squares[cell_of[1]]
-        )
+        at_risk = up_to_each_time(codes, len(cells), (entry, risk), (exit, -risk))
+
+        def by_cell(increments: Array, of_leavers: Array) -> Array:
+            """Sum each row's risk times the increments while it is at risk, or what it leaves."""
+            so_far = np.append(0, Clusters(of_step).running_sum(increments))
+            early = risk * np.where(np.append(-1, of_step)[last] == strata.codes, so_far[last], 0)
+            totals = up_to_each_time(of_step, strata.count, (when, increments))
+            changes = (entry, -early), (exit, of_leavers + early)
+            return up_to_each_time(codes, len(cells), *changes) + at_risk * totals[cell_of[1]]
+
+        influence = -by_cell(steps * inverse, -whole)
+        variance_parts = by_cell(steps * inverse**2, hazards.integrals(inverse**2)).clip(0)
 
         left = up_to_each_time(
             clusters.codes[order], clusters.count, (entry, weights), (exit + 1, -weights)
@@ -116,6 +124,7 @@ class Baseline:
             gradient,
             influence,
             cell_of,
+            variance_parts,
             has_ended,
             is_origin,
             effective_count(left),

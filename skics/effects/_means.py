@@ -10,7 +10,9 @@ from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
 from skics._display.estimate_plots import draw_over_time, draw_points
 from skics._estimates.estimates import Estimates
-from skics._estimates.spread import Spread
+from skics._inference.concerns import LEAST_DF
+from skics._inference.earlier_formats import read_source
+from skics._inference.engine import inference_from_models
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
 from skics.effects._standardise import fields_from_model, standardise
 
@@ -66,15 +68,17 @@ class AdjustedMeans(Estimates):
             return super().plot(ax, scale=scale, confidence_level=confidence_level, **style)
         name = self._named(f"Adjusted {self.quantity.lower()}")
         label = f"{name}, with {100 * confidence_level:g}% interval"
-        draw = draw_over_time if is_curve else draw_points
-        return draw(ax, self.summary(confidence_level), label, style)
+        table = self.summary(confidence_level)
+        if not is_curve:
+            return draw_points(ax, table, label, style)
+        table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
+        return draw_over_time(ax, table, label, style)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if (old := stored.pop("_standardised", None)) is not None:  # format 2
-            model = {name: old[name] for name in ("uncertainty", "terms", "changed", "gradients")}
-            spread = Spread.of(old["influence"], old["uncertainty"]["df"], np.inf, model)
+            inference = inference_from_models(old["influence"], [read_source(old)])
             stored |= {"quantity": "Mean", "_levels": [(stored["by"], list(stored["values"]))]}
-            stored |= {"_values": old["means"], "_offset": old["offset"], "_spread": vars(spread)}
+            stored |= {"_values": old["means"], "_offset": old["offset"], "_inference": inference}
         super().__setstate__(stored)
 
 

@@ -10,15 +10,17 @@ from skics._core.arrays import Array, Data
 from skics._core.directions import depends_on
 from skics._estimates.estimates import check_size
 from skics._estimates.levels import Level, Role, level_of_times
-from skics._estimates.spread import Spread, df_of
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
 from skics._fitting.cox import PartialLikelihood
-from skics._inference.uncertainty import Uncertainty
+from skics._inference.engine import inference_from_models
+from skics._inference.influences import Source
+from skics._inference.shares import WeightedMeans
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.numeric import read_times
 from skics._inputs.sample import Factor
 from skics._sandwich.covariance import has_sandwich
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES, influences
 from skics.effects._averager import Averager
 from skics.effects._members import check_rows_of_rates, check_rows_of_survival
@@ -37,22 +39,24 @@ _CAUSE = (
 class Standardised(NamedTuple):
     """Means, less `offset`, over the product of `levels`, and their (clusters, means) influences.
 
-    `df`, `counts` and `model` are as in `Spread`.
+    `counts` is as in `Inference`. For a survival, `baseline_parts` holds the clusters' parts in the
+    working variance of the baseline hazard, shaped as `influence`.
     """
 
     levels: list[Level]
     offset: float
     means: Array
     influence: Array
-    df: Array
     counts: Array
-    model: dict[str, Any]
+    sources: list[Source]
+    baseline_parts: Array | None
 
     def fields(self) -> dict[str, Any]:
         """Return the private fields of `Estimates`."""
-        spread = vars(Spread.of(self.influence, self.df, self.counts, self.model))
+        baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
+        inference = inference_from_models(self.influence, self.sources, self.counts, baseline)
         values = {"_values": self.means, "_offset": self.offset}
-        return {"_levels": self.levels, "_spread": spread, "_cause": _CAUSE, **values}
+        return {"_levels": self.levels, "_inference": inference, "_cause": _CAUSE, **values}
 
 
 def standardise(
@@ -64,7 +68,7 @@ def standardise(
     average: str,
 ) -> Standardised:
     """Average the predictions under each setting and in each subgroup, with the fit's weights."""
-    uncertainty, clusters = cast(Uncertainty, fit.uncertainty), fit.clusters
+    uncertainty, clusters = cast(ModelCovariance, fit.uncertainty), fit.clusters
     factors = [column.factor(fit) for column in columns]
     chosen = [c.values(fit, f, v) for c, f, v in zip(columns, factors, given, strict=True)]
     subgroups = Factor("", np.zeros(len(clusters.codes), dtype=np.intp), (None,))
@@ -103,7 +107,12 @@ def standardise(
             np.moveaxis(by_setting, axis, -3)[..., lacking_levels(factor, values, subgroups), :] = (
                 np.nan
             )
-    whole, counts = (np.broadcast_to(v, means.shape).ravel() for v in averager.counts(stratum_rows))
+    counts = np.broadcast_to(averager.counts(stratum_rows), means.shape).ravel()
+    baseline_parts = None
+    if averager.baseline is not None and uncertainty.geometry is not None:
+        parts = averager.baseline_parts(stratum_rows)
+        shape = (clusters.count, *means.shape)
+        baseline_parts = np.broadcast_to(parts, shape).reshape(clusters.count, -1)
     means, gradients = means.ravel(), gradients.reshape(means.size, -1)
     influence = influence.swapaxes(0, 1).reshape(clusters.count, -1)
 
@@ -115,17 +124,9 @@ def standardise(
             COV_TYPES[cov_type].factor(clusters.count, fit.data.membership.sizes.sum(), rank) ** 0.5
         )
     means[depends_on(gradients, fit.solution.undetermined)] = np.nan
-    df = np.full(len(means), uncertainty.df)
-    if times is not None:  # the baseline has no degrees of freedom from the model
-        df[:] = df_of(cov_type, clusters.count, whole, counts)
     terms = fit.index.get_level_values("term").tolist()
     changed = changed[fit.solution.objective.coordinates.columns()]
-    model = {
-        "uncertainty": vars(uncertainty),
-        "terms": terms,
-        "changed": changed,
-        "gradients": gradients,
-    }
+    source = Source(uncertainty, gradients, terms, np.resize(changed, len(terms)))
     offset = float(getattr(fit.solution.objective, "y_shift", [0])[0])
     levels = [
         level._replace(
@@ -139,11 +140,11 @@ def standardise(
         averager.baseline.is_origin, len(means)
     )
     counts = np.where(is_counted, counts, np.inf)
-    return Standardised(levels, offset, means, influence, df, counts, model)
+    return Standardised(levels, offset, means, influence, counts, [source], baseline_parts)
 
 
 def _for_each_combination(strata: list[Array | None], chosen: list[list[Any]]) -> Array | None:
-    """Spread the rows of the one column that sets the strata over all combinations of values."""
+    """Repeat the rows of the one column that sets the strata over all combinations of values."""
     axes = [axis for axis, rows in enumerate(strata) if rows is not None]
     if not axes:
         return None

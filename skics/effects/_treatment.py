@@ -15,7 +15,6 @@ from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, product_index
-from skics._estimates.spread import Spread
 from skics._estimators.model import Fit
 from skics._inference.scales import COMPARISONS
 from skics.effects._setting import Column, find_columns, fit_for_effects
@@ -172,24 +171,29 @@ def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
         by_arm = [part.reshape(len(arms.values), -1, *part.shape[1:]) for part in (one, other)]
         return np.concatenate(by_arm, axis=1).reshape(-1, *one.shape[1:])
 
-    ours, theirs = first.model["gradients"], second.model["gradients"]
-    both = Standardised(
+    (ours,), (theirs,) = first.sources, second.sources
+    sources = [
+        replace(ours, gradients=joined(ours.gradients, np.zeros_like(ours.gradients))),
+        replace(theirs, gradients=joined(np.zeros_like(theirs.gradients), theirs.gradients)),
+    ]
+    baseline_parts = None
+    if first.baseline_parts is not None and second.baseline_parts is not None:
+        baseline_parts = joined(first.baseline_parts.T, second.baseline_parts.T).T
+    return Standardised(
         levels=[arms, Level("estimand", [*_ESTIMANDS], Role.REPEAT, is_modifier=True), *others],
         offset=first.offset,
         means=joined(first.means, second.means + (second.offset - first.offset)),
         influence=joined(first.influence.T, second.influence.T).T,
-        df=joined(first.df, second.df),
         counts=joined(first.counts, second.counts),
-        model=first.model | {"gradients": joined(ours, np.zeros_like(ours))},
+        sources=sources,
+        baseline_parts=baseline_parts,
     ).fields()
-    second_model = second.model | {"gradients": joined(np.zeros_like(theirs), theirs)}
-    return both | {"_spread": both["_spread"] | {"second_model": second_model}}
 
 
 def _gaps(means: Estimates, scale: str, level: float, own_errors: Array) -> pd.DataFrame:
     """Tabulate the cluster-average effects less the participant-average ones, on t(M - 1)."""
     weights, effects = means._on_scale(means._pairs(scale, None)[0], scale)
-    influence = nan_where(own_errors, Spread(**means._spread).influence(weights))
+    influence = nan_where(own_errors, means._inference.covariance.influences(weights))
     (first, second), (ours, theirs) = np.split(effects, 2), np.hsplit(influence, 2)
     errors = np.linalg.norm(ours - theirs, axis=0)
     is_zero = errors < _NO_GAP * np.linalg.norm(ours, axis=0)  # as when all clusters have one size

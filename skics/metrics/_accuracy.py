@@ -10,7 +10,8 @@ from skics._core.checks import check_option
 from skics._core.messages import listing
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role
-from skics._estimates.spread import ratios, without_model
+from skics._inference.engine import inference_on_means
+from skics._inference.influences import ratios
 from skics._inputs.containers import column_labels, columns_of
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
@@ -85,14 +86,14 @@ def diagnostic_accuracy(
         for good, bad in _MEASURES.values():
             hits.append(sums[:, good].sum(axis=1))
             totals.append(hits[-1] + sums[:, bad].sum(axis=1))
-    values, influence, shares = ratios(np.transpose(hits), np.transpose(totals))
+    values, influence = ratios(np.transpose(hits), np.transpose(totals))
     levels = [Level("test", plain_levels(list(y_pred)), Role.COMPARED)] if is_named else []
     return Estimates(
         quantity="Probability",
         n_clusters=clusters.count,
         _levels=[*levels, Level("measure", list(_MEASURES), Role.REPEAT)],
         _values=values,
-        _spread=vars(without_model(influence, shares, cov_type)),
+        _inference=inference_on_means(influence, np.transpose(totals), cov_type),
         _scales="logit",
         _title="Diagnostic accuracy",
         _description=binary.describe("diagnostic_accuracy", cov_type),

@@ -7,7 +7,7 @@ from scipy.special import logit
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.laws import effective_count, pvalue_of, safe_df
+from skics._core.laws import pvalue_of
 from skics._core.results import ProbabilityResult, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
@@ -68,10 +68,7 @@ def roc_auc(
     error = np.nan if reason else float(np.linalg.norm(jackknife_influence(deleted)))
     if not error > _ROUNDING:
         error = undefined(reason or "leaving out a cluster never changes it", "The area's error")
-    # The error rests on the clusters that hold the rarer class.
-    shares = by_level(sample, sample.weights())
-    df = float(safe_df(m - 1, max(effective_count(shares).min() - 1, 1)))
-    statistic, df = estimate, m - 1 if df >= m - 1 else df
+    statistic, df = estimate, binary.df_of_classes()
     if baseline is None and not np.isnan(error):  # the logit, over the logit's slope
         statistic = logit(estimate) * estimate * (1 - estimate)
     return (ProbabilityResult if baseline is None else TestResult)(

@@ -8,11 +8,12 @@ from skics._core.arrays import Array, Data
 from skics._core.clusters import WEIGHTINGS
 from skics._core.description import Description
 from skics._core.messages import listing, warn
+from skics._inference.shares import WeightedMeans
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up
 from skics._inputs.outcomes import warn_of_class_order
 from skics._inputs.sample import Sample
-from skics.stats._levels import read_levels
+from skics.stats._levels import by_level, read_levels
 
 
 class Binary(NamedTuple):
@@ -24,6 +25,11 @@ class Binary(NamedTuple):
     @property
     def is_event(self) -> Array:
         return self.sample.by.codes == self.sample.by.labels.index(self.event)
+
+    def df_of_classes(self) -> float:
+        """Return Satterthwaite's df for an estimate that compares the two classes."""
+        classes = WeightedMeans.of(by_level(self.sample, self.sample.weights()))
+        return float(min(classes.each(np.ones((1, 2)))[0], self.sample.clusters.count - 1))
 
     def describe(self, method: str, cov_type: str | None = None) -> Description:
         """Say which event was predicted, and in whom."""

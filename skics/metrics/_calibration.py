@@ -1,7 +1,7 @@
 """How well predicted risks agree with what happened."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,11 +14,13 @@ from skics._core.laws import effective_count
 from skics._display.axes import axes, legend_above
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role
-from skics._estimates.spread import ratios, without_model
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import LogisticLoss
 from skics._fitting.solver import solve
+from skics._inference.engine import inference_on_means
+from skics._inference.influences import ratios
 from skics._inference.scales import limits
+from skics._inference.shares import WeightedMeans
 from skics._inputs.features import Features
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
@@ -41,6 +43,16 @@ _N_BARS = 100
 _BAR_HEIGHT = 0.12
 
 
+class _Bins(NamedTuple):
+    """The mean prediction in each bin, and its observed risk with what an interval needs."""
+
+    predicted: Array
+    observed: Array
+    errors: Array
+    df: Array
+    counts: Array
+
+
 @public("skics.metrics")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Calibration(Estimates):
@@ -55,8 +67,14 @@ class Calibration(Estimates):
     'Predicted risk'
     """
 
-    _bins: dict[str, Array]
+    _bins: _Bins
     _bars: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_bins": self._bins._asdict()}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored | {"_bins": _Bins(**stored["_bins"])})
 
     @shared_docs
     def plot(self, ax: Any = None, *, confidence_level: float = 0.95, **style: Any) -> Any:
@@ -75,8 +93,8 @@ class Calibration(Estimates):
             Where it was drawn.
         """
         level, bins, ax = check_confidence_level(confidence_level), self._bins, axes(ax, (5, 5.2))
-        observed = bins["observed"]
-        low, high = limits("logit", observed, bins["errors"], bins["df"], level, bins["counts"])
+        observed = bins.observed
+        low, high = limits("logit", observed, bins.errors, bins.df, level, bins.counts)
         top = min(
             1.05 * np.nanmax([*high, *observed, (np.flatnonzero(self._bars)[-1] + 1) / _N_BARS]), 1
         )
@@ -84,7 +102,7 @@ class Calibration(Estimates):
         style = {"fmt": "o-", "capsize": 2, "markersize": 4} | style
         drawn = {
             f"Observed, with {100 * level:g}% interval": ax.errorbar(
-                bins["predicted"], observed, [observed - low, high - observed], **style
+                bins.predicted, observed, [observed - low, high - observed], **style
             ),
             "Perfect": ax.plot([0, 1], [0, 1], "--", color="0.4", linewidth=0.9)[0],
             "Predictions": ax.stairs(
@@ -149,22 +167,21 @@ def calibration(
     squares, events, totals, expected = (
         clusters.sum(weights * v) for v in ((y - risks) ** 2, y, 1, risks)
     )
-    values, influence, _ = ratios(
+    values, influence = ratios(
         np.column_stack([squares, events]), np.column_stack([totals, expected])
     )
     intercept, slope = _intercept(sample, y, log_odds), _slope(sample, y, log_odds)
     # All four rest on the clusters that hold the rarer outcome.
     counts = effective_count(np.column_stack([events, (totals - events).clip(0)])).min()
-    influence, shares = (
-        np.column_stack([influence, intercept[1], slope[1]]),
-        np.tile(totals, (4, 1)).T,
-    )
+    working = WeightedMeans(np.full((4, 4), 1 / max(binary.df_of_classes(), 1)), np.ones(4))
+    influence = np.column_stack([influence, intercept[1], slope[1]])
+    parts = np.tile(totals, (4, 1)).T
     return Calibration(
         quantity="Estimate",
         n_clusters=clusters.count,
         _levels=[Level("measure", list(_MEASURES), Role.REPEAT)],
         _values=np.append(values, [intercept[0], slope[0]]),
-        _spread=vars(without_model(influence, shares, cov_type, counts)),
+        _inference=inference_on_means(influence, parts, cov_type, counts, working),
         _scales=list(_MEASURES.values()),
         _nulls=_PERFECT,
         _title="Calibration",
@@ -198,7 +215,7 @@ def _slope(sample: Sample, y: Array, log_odds: Array) -> tuple[float, Array]:
     return float(slope @ solution.theta[:, 0]), influences @ slope
 
 
-def _bins(sample: Sample, y: Array, cov_type: str) -> dict[str, Array]:
+def _bins(sample: Sample, y: Array, cov_type: str) -> _Bins:
     """Return the mean prediction in each bin, and what the limits of its observed risk need."""
     weights, m = sample.weights(), sample.clusters.count
     edges = quantile_of(sample.x, weights, np.arange(1, _N_BINS) / _N_BINS)
@@ -206,12 +223,9 @@ def _bins(sample: Sample, y: Array, cov_type: str) -> dict[str, Array]:
     sums = np.array([np.bincount(cells, weights * v, m * _N_BINS) for v in (1, y, sample.x)])
     sums = sums.reshape(3, m, _N_BINS)
     totals, events, expected = sums[:, :, sums[0].any(axis=0)]
-    observed, influence, shares = ratios(events, totals)
-    spread = without_model(influence, shares, cov_type)
-    return {
-        "predicted": expected.sum(axis=0) / totals.sum(axis=0),
-        "observed": observed,
-        "errors": np.linalg.norm(spread.influence(np.eye(len(observed))), axis=0),
-        "df": spread.df,
-        "counts": spread.counts,
-    }
+    observed, influence = ratios(events, totals)
+    inference, each = inference_on_means(influence, totals, cov_type), np.eye(len(observed))
+    errors = inference.standard_errors(each)
+    predicted = expected.sum(axis=0) / totals.sum(axis=0)
+    df = inference.degrees_of_freedom(each, errors)
+    return _Bins(predicted, observed, errors, df, inference.counts)

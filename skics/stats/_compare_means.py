@@ -1,15 +1,18 @@
 """Compare the means of levels."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.laws import effective_count, joint_test, pvalue_of, quadratic_form, safe_df
+from skics._core.laws import pvalue_of
 from skics._core.results import ALTERNATIVES, TestResult
+from skics._inference.engine import NO_TEST, Inference, inference_by_jackknife
+from skics._inference.influences import InfluenceCovariance
+from skics._inference.shares import WeightedMeans
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
 from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_incomparable
@@ -42,8 +45,7 @@ def ttest_ind(
     -------
     result : TestResult
         The estimate is the first level's mean minus the second's, with a cluster jackknife error
-        and a t reference. Its df are one less than the number of clusters, or fewer if a level
-        rests on few.
+        and a t reference. Its df are Satterthwaite's, from the clusters' shares of each level.
 
     Examples
     --------
@@ -55,9 +57,11 @@ def ttest_ind(
     """
     check_option("alternative", alternative, ALTERNATIVES)
     sample = read_levels({"by": by}, common, "f_oneway", _WEIGHTINGS, x=x)
-    _, means, influence, shares = _level_means(sample)
-    estimate, df = float(means[0] - means[1]), _joint_df(shares)
-    error = float(np.linalg.norm(influence[:, 0] - influence[:, 1]))
+    _, means, inference = _level_means(sample)
+    difference = np.array([[1.0, -1.0]])
+    estimate = float(means[0] - means[1])
+    error = float(inference.standard_errors(difference)[0])
+    df = float(inference.df_rule.each(difference)[0])
     return TestResult(
         statistic=estimate / error,
         pvalue=float(pvalue_of(estimate / error, df, alternative)),
@@ -95,8 +99,8 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     >>> from skics import datasets, stats
     >>> pups = datasets.load_rat_pups()
     >>> result = stats.f_oneway(pups.target, by=pups.frame["treatment"], groups=pups.groups)
-    >>> result.levels, result.df
-    (('Control', 'High', 'Low'), (2, 25))
+    >>> result.levels, round(result.df[1], 1)
+    (('Control', 'High', 'Low'), 15.7)
     """
     return _equal_means(read_levels({"by": by}, common, None, _WEIGHTINGS, x=x), "f_oneway")
 
@@ -123,8 +127,8 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     --------
     >>> from skics import datasets, stats
     >>> pups = datasets.load_rat_pups()
-    >>> stats.levene(pups.target, by=pups.frame["sex"], groups=pups.groups).df
-    (1, 26)
+    >>> stats.levene(pups.target, by=pups.frame["sex"], groups=pups.groups).levels
+    ('Female', 'Male')
     """
     sample = read_levels({"by": by}, common, x=x)
     weights, by_levels = sample.weights(), Clusters(sample.by.codes)
@@ -136,48 +140,29 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
 
 def _equal_means(sample: Sample, method: str) -> TestResult:
-    offset, means, influence, shares = _level_means(sample)
-    contrasts, m = influence[:, 1:] - influence[:, :1], sample.clusters.count
-    wald = quadratic_form(means[1:] - means[0], contrasts.T @ contrasts)
-    if np.isnan(wald) and not np.isnan(influence).any():
+    offset, means, inference = _level_means(sample)
+    each = np.eye(len(means))
+    errors = inference.standard_errors(each)
+    test = inference.joint_test(each[1:] - each[:1], means[1:] - means[0])
+    if test.df is not None and test.df[0] < len(means) - 1:
+        test = NO_TEST
+    if np.isnan(test.pvalue) and not np.isnan(errors).any():
         undefined("the differences between levels have a singular covariance; merge rare levels")
-    statistic, pvalue, df = joint_test(wald, len(means) - 1, _joint_df(shares))
-    own_df = safe_df(m - 1.0, np.maximum(effective_count(shares) - 1, 1))
     return TestResult(
-        statistic=statistic,
-        pvalue=pvalue,
-        n_clusters=m,
-        standard_error=np.linalg.norm(influence, axis=0),
-        df=df,
+        statistic=test.statistic,
+        pvalue=test.pvalue,
+        n_clusters=sample.clusters.count,
+        standard_error=errors,
+        df=test.df,
         levels=sample.by.labels,
         _estimate=offset + means,
-        _interval_df=own_df,
+        _interval_df=inference.df_rule.each(each),
         _description=sample.describe(method),
     )
 
 
-def _joint_df(shares: Array) -> Any:
-    """Return M - 1, or if that is unsafe the df of Welch's kind for the levels' differences.
-
-    `shares` are the clusters' in each level's mean, and all cells' means are taken to vary alike.
-    """
-    m, q = shares.shape[0], shares.shape[1] - 1
-    if shares.max() > 1 - 1e-9:
-        return m - 1
-    precisions = 1 / (shares**2).sum(axis=0)
-    form = np.diag(precisions) - np.outer(precisions, precisions) / precisions.sum()
-    # Each cluster's part in the jackknife's covariance, whose mean is a little too large.
-    parts = shares**2 / (1 - shares)
-    traces = parts @ form.diagonal()
-    bias = traces.sum() / q
-    true_df = q * (q + 1) * bias**2 / (traces @ traces + np.sum((parts @ form**2) * parts))
-    # Real cells' variances differ, which uses up about half of that margin.
-    df = float(safe_df(m - 1, max(true_df, q), q, np.sqrt(bias * (1 - 1 / m))))
-    return m - 1 if df >= m - 1 else df
-
-
-def _level_means(sample: Sample) -> tuple[float, Array, Array, Array]:
-    """Return an offset, the means less that, and the clusters' influences on and shares in them."""
+def _level_means(sample: Sample) -> tuple[float, Array, Inference[InfluenceCovariance]]:
+    """Return an offset, the means less that, and the inference on them."""
     counts = by_level(sample, sample.clusters.counts)
     if sample.weighting != "level":
         weights = sample.weights()
@@ -190,9 +175,11 @@ def _level_means(sample: Sample) -> tuple[float, Array, Array, Array]:
     of_rows, sums, weights = weights, by_level(sample, weights * x), by_level(sample, weights)
     totals = weights.sum(axis=0)
     means, reason = sums.sum(axis=0) / totals, why_incomparable(sample, counts)
+    working = WeightedMeans.of(weights)
     if reason is None:
         influence = jackknife_influence((weights * means - sums) / (totals - weights))
         if np.ptp(influence, axis=1).max() > 1e-13 * np.abs(x).max() / len(counts):
             warn_if_rare(sample.x, of_rows, sample.clusters, sample.by)
-            return offset, means, influence, weights / totals
-    return offset, means, np.full(counts.shape, undefined(reason or NO_SPREAD)), weights / totals
+            return offset, means, inference_by_jackknife(influence, working)
+    influence = np.full(counts.shape, undefined(reason or NO_SPREAD))
+    return offset, means, inference_by_jackknife(influence, working)

@@ -1,6 +1,6 @@
 """Curves over time, as the functions for times to an event return them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,19 +12,24 @@ from skics._core.checks import check_confidence_level, check_flag, check_number
 from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import effective_count
-from skics._core.messages import warn
 from skics._core.names import level_text
 from skics._core.results import ConfidenceInterval, plain
+from skics._core.storage import packed, unpacked
 from skics._core.ties import count_up_to
 from skics._display.curve_plot import Drawn, draw_curves
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, level_of_times, product_index
-from skics._estimates.spread import df_of, without_model
+from skics._inference.advice import Phrase, warn_about
+from skics._inference.concerns import LEAST_DF, Evidence
+from skics._inference.df_rules import Fixed
+from skics._inference.earlier_formats import released_curve_df
+from skics._inference.engine import inference_on_means
 from skics._inference.scales import limits
-from skics._inference.validity import LEAST_DF, rests_on_too_few, warn_of_few_df
+from skics._inference.shares import WeightedMeans
 from skics._inputs.numeric import float_column, float_points, read_times
-from skics.exceptions import FewClustersWarning
-from skics.stats._curve_sums import Rows
+from skics._sandwich.support import Support
+from skics._sandwich.types import COV_TYPES
+from skics.stats._curve_sums import Curve, Rows
 
 # A product of fractions that is one half may come out above it by this much.
 _ROUNDING = 1e-12
@@ -71,17 +76,14 @@ class CurveResult:
     _cov_type: str
     _by: Levels  # empty, or the one index level
     _causes: Levels
-    # For each level: its `times`, with the number of rows that are `n_left` to leave; its sorted
-    # `entries`; the fields of its `rows`; its effective number of clusters as a `whole`; and by
-    # cause the `values`, `errors` and effective `counts` of clusters at each time.
-    _curves: list[dict[str, Any]]
+    _curves: list[Curve]
     _description: Description | None = None  # None only if stored by format 3 or before
     _facts: dict[str, str] | None = None  # the text that those formats stored instead
 
     @property
     def times(self) -> Array:
         """The distinct times of events and of censoring, sorted, of shape (n_times,)."""
-        return np.unique(np.concatenate([curve["times"] for curve in self._curves]))
+        return np.unique(np.concatenate([curve.times for curve in self._curves]))
 
     def evaluate(self, t: Data) -> Any:
         """Return the curves' values at some times.
@@ -97,7 +99,7 @@ class CurveResult:
             NaN where ``t`` is NaN.
         """
         points, start = float_points(t, "t"), KINDS[self._kind].start
-        values = [_look_up(curve, "values", points, start) for curve in self._curves]
+        values = [curve.look_up(curve.values, points, start) for curve in self._curves]
         shape = [len(labels) for _, labels in self._by + self._causes]
         return plain(np.where(np.isnan(points), np.nan, values).reshape((*shape, *points.shape)))
 
@@ -118,31 +120,24 @@ class CurveResult:
             Columns ``estimate, std_error, ci_low, ci_high``, and ``n_at_risk``, a plain count.
             The index is any ``by``, any cause, and the time.
         """
-        tables, start, fewest, least_df = [], KINDS[self._kind].start, np.inf, np.inf
+        tables, start = [], KINDS[self._kind].start
+        all_counts, all_df = [np.empty(0)], [np.empty(0)]
         for curve in self._curves:
             if times is None:
-                points = curve["times"][np.diff(curve["values"], prepend=start).any(axis=0)]
+                points = curve.times[np.diff(curve.values, prepend=start).any(axis=0)]
             else:
                 points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
             values, errors, counts, df, (low, high) = self._at_points(
                 curve, points, confidence_level
             )
             if times is not None:  # every whole curve ends with few at risk
-                is_unsafe = (errors > 0) & rests_on_too_few(counts, df)
-                fewest = counts[is_unsafe].min(initial=fewest)
-                least_df = df[errors > 0].min(initial=least_df)
+                all_counts.append(counts[errors > 0])
+                all_df.append(df[errors > 0])
             columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
             columns["n_at_risk"] = np.tile(_n_at_risk(curve, points), len(values))
             index = product_index([*self._causes, ("time", points)])
             tables.append(pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index))
-        if np.isfinite(fewest):
-            warn(
-                f"Some of these limits may be too narrow: as few as {fewest:.1f} clusters in "
-                "effect are at risk. Ask for earlier times, or use cov_type='CR2'.",
-                FewClustersWarning,
-            )
-        elif least_df < LEAST_DF:
-            warn_of_few_df("the curve at some of these times", least_df)
+        self._warn_of_concerns(np.concatenate(all_counts), np.concatenate(all_df))
         return (
             pd.concat(tables, keys=self._by[0][1], names=[self._by[0][0]])
             if self._by
@@ -169,17 +164,15 @@ class CurveResult:
         for curve, some in zip(self._curves, values, strict=True):
             some[:, self._is_unknown(curve, points)] = np.nan
 
-        def masses(curve: dict[str, Any]) -> Any:
-            return (
-                np.arange(len(curve["times"])) == k - 1 for k in count_up_to(curve["times"], points)
-            )
+        def masses(curve: Curve) -> Any:
+            return (np.arange(len(curve.times)) == k - 1 for k in count_up_to(curve.times, points))
 
         levels = [*self._index_levels(), level_of_times(points.tolist())]
+        is_origin = np.array([_is_origin(curve, points) for curve in self._curves])
         found = self._estimates(
             kind.quantity, kind.scale, levels, values, counts, masses, errors == 0
         )
-        is_origin = np.array([_is_origin(curve, points) for curve in self._curves])
-        found._spread["counts"][np.broadcast_to(is_origin[:, None], values.shape).ravel()] = np.inf
+        found._inference.counts[np.broadcast_to(is_origin[:, None], values.shape).ravel()] = np.inf
         return found
 
     def restricted_mean(self, horizon: float) -> Estimates:
@@ -198,22 +191,22 @@ class CurveResult:
             The index is any ``by`` and any cause, or else the horizon.
         """
         kind, end = KINDS[self._kind], np.array([check_number("horizon", horizon, 0)])
-        if kind.area is None or min(curve["times"][0] for curve in self._curves) < 0:
+        if kind.area is None or min(curve.times[0] for curve in self._curves) < 0:
             raise ValueError(
                 "A restricted mean needs kaplan_meier or cumulative_incidence, from time 0."
             )
         if short := [curve for curve in self._curves if self._is_unknown(curve, end)]:
-            last = min(curve["times"][-1] for curve in short)
+            last = min(curve.times[-1] for curve in short)
             raise ValueError(
                 f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last:g}."
             )
 
-        def masses(curve: dict[str, Any]) -> list[Array]:
-            return [np.diff(np.minimum(curve["times"], end), append=end)]
+        def masses(curve: Curve) -> list[Array]:
+            return [np.diff(np.minimum(curve.times, end), append=end)]
 
-        first = [min(curve["times"][0], horizon) * kind.start for curve in self._curves]
+        first = [min(curve.times[0], horizon) * kind.start for curve in self._curves]
         areas = [
-            a + curve["values"] @ masses(curve)[0]
+            a + curve.values @ masses(curve)[0]
             for a, curve in zip(first, self._curves, strict=True)
         ]
         counts = [self._counts_for_area(curve, end) for curve in self._curves]
@@ -246,7 +239,7 @@ class CurveResult:
         kind, drawn = KINDS[self._kind], []
         for level, curve in zip(self._by[0][1] if self._by else [None], self._curves, strict=True):
             level_of_band = 0.95 if confidence_level is None else confidence_level
-            values, _, _, df, band = self._at_points(curve, curve["times"], level_of_band)
+            values, _, _, df, band = self._at_points(curve, curve.times, level_of_band)
             band = np.where((values == kind.start) | (df < LEAST_DF), np.nan, band)
             name = "" if level is None else level_text(level)
             causes = [
@@ -256,52 +249,71 @@ class CurveResult:
             ]
             shown = None if confidence_level is None else band
             drawn.append(
-                Drawn(name, causes, curve["times"], values, shown, partial(_n_at_risk, curve))
+                Drawn(name, causes, curve.times, values, shown, partial(_n_at_risk, curve))
             )
         title = "".join(name for name, _ in self._by if name != "by")
         return draw_curves(
             ax, drawn, title, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
         )
 
+    def _warn_of_concerns(self, counts: Array, df: Array) -> None:
+        """Warn of the curves as a whole, and of chosen points with these counts at risk and df."""
+        if self.n_clusters < 2:
+            return
+        names = [Phrase("the curves"), *[Phrase("times with few at risk")] * len(counts)]
+        support = Support.of_counts(np.append(np.inf, counts))
+        warn_about(
+            Evidence(names, self._cov_type, self.n_clusters, support, df=np.append(np.inf, df))
+        )
+
+    def _df(self, curve: Curve, points: Array, counts: Array) -> Array:
+        """Return the (causes, points) degrees of freedom."""
+        kind = COV_TYPES[self._cov_type]
+        if not kind.has_own_df or curve.rows is None:
+            return np.full(counts.shape, kind.df(self.n_clusters))
+        if self._description is None:
+            return released_curve_df(curve.whole, counts)
+        n_steps = count_up_to(curve.times, points)
+        causes = range(1, len(curve.values) + 1)
+        return np.array([curve.rows.df(self._kind, cause, n_steps) for cause in causes])
+
     def _index_levels(self) -> list[Level]:
         by = [Level(name, values, Role.COMPARED) for name, values in self._by]
         return by + [Level(name, values, Role.REPEAT) for name, values in self._causes]
 
-    def _values_at(self, curve: dict[str, Any], points: Array) -> tuple[Array, Array, Array]:
+    def _values_at(self, curve: Curve, points: Array) -> tuple[Array, Array, Array]:
         """Return (causes, points) values, errors and counts."""
         return (
-            _look_up(curve, "values", points, KINDS[self._kind].start),
-            _look_up(curve, "errors", points, 0),
-            _look_up(curve, "counts", points, curve["counts"][0, 0]),
+            curve.look_up(curve.values, points, KINDS[self._kind].start),
+            curve.look_up(curve.errors, points, 0),
+            curve.look_up(curve.counts, points, curve.counts[0, 0]),
         )
 
-    def _at_points(self, curve: dict[str, Any], points: Array, level: float) -> tuple[Array, ...]:
+    def _at_points(self, curve: Curve, points: Array, level: float) -> tuple[Array, ...]:
         """Return `_values_at`, their df, and a pair of limits."""
         kind, level = KINDS[self._kind], check_confidence_level(level)
         values, errors, counts = self._values_at(curve, points)
-        df = np.broadcast_to(
-            df_of(self._cov_type, self.n_clusters, curve["whole"], counts), counts.shape
-        )
+        df = self._df(curve, points, counts)
         counts = np.where(_is_origin(curve, points), np.inf, counts)
         return values, errors, counts, df, limits(kind.scale, values, errors, df, level, counts)
 
-    def _is_unknown(self, curve: dict[str, Any], points: Array) -> Array:
+    def _is_unknown(self, curve: Curve, points: Array) -> Array:
         """Tell which times are beyond follow-up, if any member was then still without an event."""
-        last = curve["values"][:, -1]
+        last = curve.values[:, -1]
         survival = {"survival": last[0], "incidence": 1 - last.sum(), "hazard": 1.0}[self._kind]
-        is_beyond = count_up_to(-curve["times"][::-1], -points) == 0
+        is_beyond = count_up_to(-curve.times[::-1], -points) == 0
         return is_beyond & (survival > _ROUNDING)
 
-    def _counts_for_area(self, curve: dict[str, Any], end: Array) -> Array:
+    def _counts_for_area(self, curve: Curve, end: Array) -> Array:
         """Return how many clusters in effect are followed to the end, or have events if fewer."""
         values, _, counts = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
             counts = counts / np.maximum(values, _ROUNDING)
-        if (rows := curve["rows"]) is None:
+        if (rows := curve.rows) is None:
             return counts
-        weights = rows["weights"] * (rows["exit"] < count_up_to(curve["times"], end))
+        weights = rows.weights * (rows.exit < count_up_to(curve.times, end))
         causes = range(1, len(values) + 1)
-        events = [np.bincount(rows["codes"], weights * (rows["causes"] == k)) for k in causes]
+        events = [np.bincount(rows.codes, weights * (rows.causes == k)) for k in causes]
         return np.minimum(counts, effective_count(np.transpose(events))[:, None])
 
     def _estimates(
@@ -314,26 +326,37 @@ class CurveResult:
         masses: Any,
         is_sure: Any,
     ) -> Estimates:
-        if self._curves[0]["rows"] is None:
-            raise ValueError(
-                "This curve was stored by skics 0.2.0, without its rows. Estimate it again."
-            )
         check_size([values.size], self.n_clusters, "Ask for fewer times.")
-        influences, shares = [], []
+        influences, weights, variance_parts = [], [], []
+        has_own_df = COV_TYPES[self._cov_type].has_own_df
         for curve in self._curves:
-            rows = Rows(**curve["rows"])
-            own = np.bincount(rows.codes, rows.weights, self.n_clusters) / rows.weights.sum()
-            for cause in range(1, len(curve["values"]) + 1):
+            if (rows := curve.rows) is None:
+                raise ValueError(
+                    "This curve was stored by skics 0.2.0, without its rows. Estimate it again."
+                )
+            own = np.bincount(rows.codes, rows.weights, self.n_clusters)
+            for cause in range(1, len(curve.values) + 1):
                 influences.append(rows.influences(rows.curve(self._kind, cause)[1], masses(curve)))
-                shares += [own] * influences[-1].shape[1]
-        influence = np.hstack(influences) * ~np.ravel(is_sure)
-        spread = without_model(influence, np.transpose(shares), self._cov_type, counts.ravel())
+                weights += [own] * influences[-1].shape[1]
+                if has_own_df:
+                    variance_parts += rows.variance_parts(self._kind, cause, masses(curve))
+        influence, parts = np.hstack(influences) * ~np.ravel(is_sure), np.transpose(weights)
+        working = None
+        if has_own_df:
+            # Before a curve's first event, its working variance has no parts yet.
+            of_variance = np.transpose(variance_parts)
+            shares = np.where(of_variance.any(axis=0), of_variance, parts)
+            working = WeightedMeans.of(shares, 1 / parts.sum(axis=0))
+        inference = inference_on_means(influence, parts, self._cov_type, counts.ravel(), working)
+        if has_own_df and self._description is None:
+            df = [*map(released_curve_df, effective_count(parts), inference.counts)]
+            inference = replace(inference, df_rule=Fixed(np.array(df)))
         return Estimates(
             quantity=quantity,
             n_clusters=self.n_clusters,
             _levels=[levels[0]._replace(role=Role.COMPARED), *levels[1:]],
             _values=values.ravel(),
-            _spread=vars(spread),
+            _inference=inference,
             _scales=scale,
             _description=self._description,
             _facts=self._facts,
@@ -341,10 +364,13 @@ class CurveResult:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_description": description_to_plain(self._description)}
+        description = description_to_plain(self._description)
+        return vars(self) | {"_description": description, "_curves": packed(self._curves)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored, _description=description_from_plain(stored.get("_description")))
+        curves = [_as_curve(curve) for curve in unpacked(stored["_curves"])]
+        description = description_from_plain(stored.get("_description"))
+        vars(self).update(stored, _description=description, _curves=curves)
 
     def __repr__(self) -> str:
         parts = "".join(f"{name}={labels}, " for name, labels in self._by + self._causes)
@@ -373,7 +399,7 @@ class KaplanMeierResult(CurveResult):
 
         With ``by``, a Series.
         """
-        return self._by_level([_first_at_half(curve, curve["values"][0]) for curve in self._curves])
+        return self._by_level([_first_at_half(curve, curve.values[0]) for curve in self._curves])
 
     @shared_docs
     def median_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
@@ -391,7 +417,7 @@ class KaplanMeierResult(CurveResult):
         """
         found = []
         for curve in self._curves:
-            (values,), *_, band = self._at_points(curve, curve["times"], confidence_level)
+            (values,), *_, band = self._at_points(curve, curve.times, confidence_level)
             low, high = (_first_at_half(curve, np.where(values % 1, b[0], 1)) for b in band)
             found.append((-np.inf if low > _first_at_half(curve, values) else low, high))
         return ConfidenceInterval(*map(self._by_level, zip(*found, strict=True)))
@@ -417,27 +443,26 @@ class KaplanMeierResult(CurveResult):
         return f"KaplanMeierResult(median={shown}, n_clusters={self.n_clusters})"
 
 
-def _look_up(curve: dict[str, Any], name: str, points: Array, before: float) -> Array:
-    """Return the (causes, *points) values of a step function."""
-    padded = np.pad(curve[name], [(0, 0), (1, 0)], constant_values=before)
-    return padded[:, count_up_to(curve["times"], points)]
+def _as_curve(stored: Curve | dict[str, Any]) -> Curve:
+    """Read a curve, which formats 2 and 3 stored as a dict."""
+    if isinstance(stored, Curve):
+        return stored
+    return Curve(**stored | {"rows": stored["rows"] and Rows(**stored["rows"])})
 
 
-def _n_at_risk(curve: dict[str, Any], points: Array) -> Array:
+def _n_at_risk(curve: Curve, points: Array) -> Array:
     """Count the members with entry < t <= time."""
-    n_later = count_up_to(-curve["times"][::-1], -points)
-    return np.append(0, curve["n_left"][::-1])[n_later] - count_up_to(
-        -curve["entries"][::-1], -points
-    )
+    n_later = count_up_to(-curve.times[::-1], -points)
+    return np.append(0, curve.n_left[::-1])[n_later] - count_up_to(-curve.entries[::-1], -points)
 
 
-def _is_origin(curve: dict[str, Any], points: Array) -> Array:
+def _is_origin(curve: Curve, points: Array) -> Array:
     """Tell at which times no member has yet been at risk, so that the curve is known exactly."""
-    origin = curve["entries"][0] if len(curve["entries"]) else 0
-    return (points <= origin) & (points < curve["times"][0])
+    origin = curve.entries[0] if len(curve.entries) else 0
+    return (points <= origin) & (points < curve.times[0])
 
 
-def _first_at_half(curve: dict[str, Any], values: Array) -> float:
+def _first_at_half(curve: Curve, values: Array) -> float:
     if np.isnan(values).any():
         return np.nan
-    return float(np.append(curve["times"][values <= 0.5 + _ROUNDING], np.inf)[0])
+    return float(np.append(curve.times[values <= 0.5 + _ROUNDING], np.inf)[0])

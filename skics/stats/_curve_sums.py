@@ -12,9 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skics._core.arrays import Array, running_sum
+from skics._core.arrays import WORKSPACE, Array, running_sum, spans
 from skics._core.clusters import Clusters, stable_order
 from skics._core.laws import effective_count
+from skics._core.storage import storable
+from skics._core.ties import count_up_to
+from skics._inference.shares import df_of_means
+
+# A whole curve's df are exact while its rows times its points stay below about this.
+_MOST_WORK = 2_000_000
+_LEAST_KNOTS = 32
+_LEAST_FACTOR = 1e-100
 
 
 class _Part(NamedTuple):
@@ -28,6 +36,7 @@ class _Part(NamedTuple):
     rates: Array
 
 
+@storable("curve rows")
 @dataclass(frozen=True)
 class Rows:
     """The rows of a curve, in order of leaving. Row r is at risk at steps entry[r] to exit[r].
@@ -113,6 +122,49 @@ class Rows:
             found.append(np.bincount(codes, values, len(self.inflation)))
         return np.column_stack(found)
 
+    def variance_parts(self, kind: str, cause: int, masses: Any) -> list[Array]:
+        """Return the clusters' parts in the working variance of the curve under each of `masses`.
+
+        A cluster's variance at a step is taken to be proportional to its weight at risk.
+        """
+        values, (first, *_) = self.curve(kind, cause)
+        if kind == "incidence":  # only the cause's own events, which carry most of the variance
+            slopes = np.append(1, self.survival[:-1]) / self.at_risk
+            rates = np.diff(values, prepend=0) * slopes / self.at_risk
+        else:
+            rates = first.rates / self.at_risk
+        # The last point of a survival of zero has no variance, but says when the sum ends.
+        factor = np.maximum(np.abs(first.factor), _LEAST_FACTOR)
+        found = []
+        for mass in masses:
+            tails = np.cumsum((factor * mass)[::-1])[::-1]
+            totals = np.append(0, np.cumsum(rates * tails**2))
+            of_rows = self.weights * (totals[self.exit + 1] - totals[self.entry])
+            found.append(np.bincount(self.codes, of_rows, len(self.inflation)))
+        return found
+
+    def df(self, kind: str, cause: int, n_steps: Array) -> Array:
+        """Return Satterthwaite's df for the curve after each of these numbers of steps.
+
+        Each costs a pass over the rows, so for very many the df are interpolated between some.
+        """
+        knots = np.unique(n_steps)
+        if not len(knots):
+            return np.empty(0)
+        n_knots = max(_LEAST_KNOTS, _MOST_WORK // len(self.exit))
+        if len(knots) > 2 * n_knots:  # the df change fastest at the end
+            from_end = np.geomspace(1, len(knots), n_knots).astype(np.intp)
+            evenly = np.linspace(0, len(knots) - 1, n_knots).astype(np.intp)
+            knots = knots[np.union1d(evenly, len(knots) - from_end)]
+        steps = np.arange(1, len(self.at_risk) + 1)
+        weights = np.bincount(self.codes, self.weights, len(self.inflation))
+        df = []
+        for span in spans(len(knots), WORKSPACE // len(weights)):
+            masses = (steps == knot for knot in knots[span])
+            parts = np.transpose(self.variance_parts(kind, cause, masses))
+            df.append(df_of_means(np.where(parts.any(axis=0), parts, weights[:, None])))
+        return np.interp(n_steps, knots, np.concatenate(df))
+
     def _changes(self, parts: list[_Part]) -> tuple[Array, Array, Array, Array]:
         """Return each change's cluster and step, in order; its (states, n) sizes; and the coefs."""
         sums = [np.cumsum(part.rates) for part in parts]
@@ -149,3 +201,32 @@ class Rows:
         net = np.bincount(self.exit, values)
         net[:-1] -= np.bincount(self.entry, values, len(net))[1:]
         return running_sum(net[::-1])[::-1]
+
+
+@storable("curve")
+@dataclass(frozen=True)
+class Curve:
+    """The curves of one level, at its T distinct times.
+
+    Attributes
+    ----------
+    times, n_left : (T,) the times, and how many members are yet to leave at each.
+    entries : the members' sorted times of delayed entry, if any.
+    rows : None if stored by format 2.
+    whole : the effective number of clusters.
+    values, errors, counts : (causes, T); the last is the effective number of clusters at risk.
+    """
+
+    times: Array
+    n_left: Array
+    entries: Array
+    rows: Rows | None
+    whole: float
+    values: Array
+    errors: Array
+    counts: Array
+
+    def look_up(self, steps: Array, points: Array, before: float) -> Array:
+        """Return the (causes, *points) values of a (causes, T) step function."""
+        padded = np.pad(steps, [(0, 0), (1, 0)], constant_values=before)
+        return padded[:, count_up_to(self.times, points)]

@@ -1,6 +1,6 @@
 """Weighted curves for times to an event: Kaplan-Meier, Nelson-Aalen and Aalen-Johansen."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, TypeVar, Unpack
 
 import numpy as np
@@ -12,7 +12,7 @@ from skics._core.description import Description
 from skics._core.laws import effective_count
 from skics._core.messages import listing, warn
 from skics._core.names import level_text
-from skics._estimates.spread import inflation
+from skics._inference.influences import inflation
 from skics._inputs.containers import own_order
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
@@ -21,7 +21,7 @@ from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._curve_result import CurveResult, KaplanMeierResult, Levels
-from skics.stats._curve_sums import Rows
+from skics.stats._curve_sums import Curve, Rows
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 from skics.stats._follow_up import follow_up
 
@@ -253,7 +253,7 @@ def _curve(
     order: Array,
     cov_type: str,
     where: str,
-) -> dict[str, Any]:
+) -> Curve:
     """Estimate one level's curves, from its rows in `order` of leaving."""
     exit, causes, entry = (survival.table[:, column].take(order) for column in (EXIT, EVENT, ENTRY))
     codes, weights = sample.clusters.codes[order], sample.weights()[order]
@@ -274,16 +274,16 @@ def _curve(
     counts = np.minimum(np.where(is_wider, counts / before, counts), whole)
     if np.count_nonzero(shares) < 2:
         errors[:] = undefined(ONE_CLUSTER, f"The standard error{where}")
-    return {
-        "times": times,
-        "n_left": np.cumsum(members[::-1])[::-1][is_new],
-        "entries": np.sort(survival.times[entry.repeat(members)]) if entry[0] >= 0 else np.empty(0),
-        "rows": {field.name: getattr(rows, field.name) for field in fields(rows)},
-        "whole": whole,
-        "values": np.array(values),
-        "errors": errors,
-        "counts": counts,
-    }
+    return Curve(
+        times=times,
+        n_left=np.cumsum(members[::-1])[::-1][is_new],
+        entries=np.sort(survival.times[entry.repeat(members)]) if entry[0] >= 0 else np.empty(0),
+        rows=rows,
+        whole=whole,
+        values=np.array(values),
+        errors=errors,
+        counts=counts,
+    )
 
 
 def _warn_of_risk_sets(rows: Rows, times: Array, entries: Array | None, where: str) -> None:

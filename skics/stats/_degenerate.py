@@ -1,14 +1,14 @@
 """When a test has nothing to go on."""
 
-import itertools
-
 import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
-from skics._core.rarity import MOST_SKEWNESS, imbalance, rarity, warn_of_rare_events
+from skics._core.rarity import imbalance, rarity
 from skics._core.ties import is_constant
+from skics._inference.advice import Phrase, warn_about
+from skics._inference.concerns import Evidence
 from skics._inputs.sample import Factor, Sample
 from skics.exceptions import DegenerateDataWarning
 
@@ -57,8 +57,9 @@ def warn_if_rare(x: Array, weights: Array, clusters: Clusters, by: Factor | None
     counts = clusters.members_per_row
     weights = weights / counts
     if by is None:
-        if skewness * imbalance(weights, counts) > MOST_SKEWNESS:
-            warn_of_rare_events("the mean", "For a 0/1 outcome, use stats.chisquare")
+        of_mean = np.array([skewness * imbalance(weights, counts)])
+        remedy = "For a 0/1 outcome, use stats.chisquare"
+        warn_about(Evidence([Phrase("the mean")], skewness=of_mean), remedy=remedy)
         return
     own = np.array([np.bincount(by.codes, counts * weights**power) for power in (1, 2, 3)])
     rest = own.sum(axis=1, keepdims=True) - own
@@ -66,6 +67,6 @@ def warn_if_rare(x: Array, weights: Array, clusters: Clusters, by: Factor | None
         own[2] / own[0] ** 3 - rest[2] / rest[0] ** 3,
         own[1] / own[0] ** 2 + rest[1] / rest[0] ** 2,
     )
-    if (is_rare := skewness * np.abs(cubes) > MOST_SKEWNESS * squares**1.5).any():
-        levels = listing(itertools.compress(by.labels, is_rare))
-        warn_of_rare_events(f"the levels {levels}", "For a 0/1 outcome, use stats.chi2_contingency")
+    names = [Phrase(f"the level {listing([label])}") for label in by.labels]
+    evidence = Evidence(names, skewness=skewness * np.abs(cubes) / squares**1.5)
+    warn_about(evidence, remedy="For a 0/1 outcome, use stats.chi2_contingency")

@@ -10,15 +10,14 @@ from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import critical_value
-from skics._core.messages import warn
 from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
 from skics._display.axes import axes, steps_with_band
-from skics._inference.validity import rests_on_too_few
+from skics._inference.advice import Phrase, warn_about
+from skics._inference.concerns import Evidence
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_points
 from skics._inputs.sample import read_sample
-from skics.exceptions import FewClustersWarning
 from skics.stats._degenerate import ONE_CLUSTER, undefined
 
 
@@ -81,11 +80,10 @@ class ECDFResult:
             A named tuple, aligned with ``quantiles``.
         """
         critical = critical_value((1 + check_confidence_level(confidence_level)) / 2)
-        if self.n_clusters > 1 and rests_on_too_few(self.n_clusters, np.inf):
-            warn(
-                f"With only {self.n_clusters} clusters these limits are too narrow. Use "
-                "ttest_1samp of x <= t.",
-                FewClustersWarning,
+        if self.n_clusters > 1:
+            remedy = "Use ttest_1samp of x <= t"
+            warn_about(
+                Evidence([Phrase("the distribution")], "CR0", self.n_clusters), remedy=remedy
             )
         margin = critical * self._standard_errors()
         limits = np.clip([self.probabilities - margin, self.probabilities + margin], 0, 1)

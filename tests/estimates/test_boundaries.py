@@ -65,7 +65,7 @@ def test_a_band_stops_and_a_table_warns_where_the_df_are_too_few():
     curve = stats.kaplan_meier("time", "event", groups="cluster", cov_type="CR2", data=SMALL)
     late = SMALL["time"].nlargest(3).iloc[-1]
     for tabulate in (curve.summary, lambda times: curve.at(times).summary()):
-        with pytest.warns(FewClustersWarning, match="degrees of freedom, and cannot be relied on"):
+        with pytest.warns(FewClustersWarning, match="degrees of freedom and are unreliable"):
             tabulate([late])
     (band,) = curve.plot()[0].axes.collections
     assert (

@@ -163,7 +163,7 @@ def test_trial_means_are_the_means_of_both_weightings(cov_type):
         own = means(model.set_params(weighting=weighting), by="trt", within="sex")
         close(result.summary().xs(estimand, level=1), own.summary(), equal_nan=True)
         close(result.contrast("ratio").xs(estimand, level=1), own.contrast("ratio"))
-    assert result.interaction_test().df in (2, pytest.approx((2, 35), abs=10))
+    assert result.interaction_test().df in ((2, 310), pytest.approx((2, 35), abs=10))
     del options["within"]
     gap = treatment_effect(model, D, **options).loc["gap", "pvalue"]
     close(trial_means(model, D, **options).interaction_test().pvalue, gap)

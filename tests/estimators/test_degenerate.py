@@ -65,7 +65,7 @@ def test_few_clusters_warn_when_inference_is_asked_for(kind):
         lambda: model.wald_test("a"),
         lambda: model.predict_interval(X),
     ):
-        with pytest.warns(FewClustersWarning, match="39 clusters.*CR2.*CR3") as caught:
+        with pytest.warns(FewClustersWarning, match="39 clusters.*CR2") as caught:
             ask()
         assert caught[0].filename == __file__
     MODELS[kind]().fit(*make(kind, n_clusters=40)).summary()

@@ -58,7 +58,7 @@ def test_sparse_leverage_and_degenerate_levels(gather_cost, monkeypatch):
     for form in (X, X.toarray()):
         with pytest.warns(DegenerateDataWarning, match="separation|Only one"):
             model = Logistic().fit(form, y, groups)
-        with pytest.warns(FewClustersWarning, match="determine 'x112'\\."):
+        with pytest.warns(FewClustersWarning, match="test of 'x112' "):
             found.append(model.summary().dropna())
     close(*found, rtol=1e-6)
     assert len(found[0]) == X.shape[1] - 1

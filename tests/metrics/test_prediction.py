@@ -11,7 +11,7 @@ from sklearn import metrics as theirs
 from skics import cluster_weights
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from skics.metrics import calibration, diagnostic_accuracy
-from tests.definitions import cluster_sums
+from tests.definitions import cluster_sums, dense_df_of_means
 from tests.helpers import classes_named, close, make, numerical_influences, same_summary
 
 X, Y, IDS = make("logistic", n_clusters=40)
@@ -59,7 +59,7 @@ def test_accuracy_and_its_paired_contrasts():
         cluster_sums(WEIGHTS * Y, IDS) / (WEIGHTS @ Y),
     )
     error = np.linalg.norm((moves[:, 5] - moves[:, 0]) / np.sqrt(1 - shares))
-    expected = [values(1)[5] - values(1)[0], error, 1 / (shares @ shares) - 1]
+    expected = [values(1)[5] - values(1)[0], error, dense_df_of_means(shares[:, None], [1])]
     close(result.contrast().loc["b - a", "sensitivity"][["estimate", "std_error", "df"]], expected)
 
 

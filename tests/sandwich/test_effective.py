@@ -29,8 +29,9 @@ def test_only_what_rests_on_the_rare_term_warns(kind, cov_type):
     X, y, groups = exposed(kind, n_exposed=5)
     model = ESTIMATORS[kind](cov_type=cov_type).fit(X, y, groups)
     asks = [model.summary, model.report, model.term_tests, partial(model.predict_interval, X)]
-    for ask in [*asks, partial(model.wald_test, ["a", "rare"])]:
-        expected = pytest.warns(FewClustersWarning, match=r"determine 'rare'\. .*CR2")
+    asks.append(partial(model.wald_test, "rare"))
+    for ask in asks:
+        expected = pytest.warns(FewClustersWarning, match=r"test of .*'rare'.*CR2")
         with nullcontext() if cov_type == "CR2" else expected:
             ask()
     model.wald_test(["a", "c"])

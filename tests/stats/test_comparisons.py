@@ -7,7 +7,13 @@ import scipy.stats
 
 from skics import stats
 from skics.exceptions import DegenerateDataWarning
-from tests.definitions import cluster_sums, jackknife_error, mid_ranks, size_weights
+from tests.definitions import (
+    cluster_sums,
+    dense_df_of_means,
+    jackknife_error,
+    mid_ranks,
+    size_weights,
+)
 from tests.helpers import close, make
 
 X, Y, GROUPS = make(n_clusters=40)
@@ -33,9 +39,11 @@ def test_means_use_the_cluster_jackknife(layout):
     close(
         result.standard_error, jackknife_error(lambda rows: level_means(rows, by) @ [1, -1], GROUPS)
     )
+    is_present = pd.crosstab(GROUPS, by).to_numpy() > 0
+    df = dense_df_of_means(is_present / is_present.sum(axis=1, keepdims=True), [1, -1])
     close(
         result.confidence_interval(),
-        scipy.stats.t.interval(0.95, 39, result.estimate, result.standard_error),
+        scipy.stats.t.interval(0.95, df, result.estimate, result.standard_error),
     )
     close(list(stats.f_oneway(Y, by=by, groups=GROUPS)), [result.statistic**2, result.pvalue])
     three = stats.f_oneway(Y, by=layout % 3, groups=GROUPS)
@@ -105,12 +113,13 @@ def test_wrong_numbers_of_levels():
 def test_each_levels_interval_has_a_t_reference(pbc):
     result = stats.f_oneway("albumin", by="trt", groups="id", data=pbc.frame)
     margin = result.confidence_interval().high - result.estimate
-    close(margin / result.standard_error, scipy.stats.t.isf(0.025, 311))
+    n_patients = pbc.frame.groupby("trt")["id"].nunique()
+    close(margin / result.standard_error, scipy.stats.t.isf(0.025, n_patients - 1))
 
 
 def test_a_rare_level_gets_its_own_degrees_of_freedom():
     x, ids = np.random.default_rng(0).normal(size=100), np.arange(100)
     few, half = (stats.ttest_ind(x, by=ids < k, groups=ids) for k in (4, 50))
-    parts = np.array([1 / 3, 1 / 95])  # Welch's, for equal variances
-    close(few.df, parts.sum() ** 2 / (parts**2 / [4, 96]).sum())
-    assert half.df == 99
+    parts = np.array([1 / 4, 1 / 96])  # Welch's, for equal variances
+    close(few.df, parts.sum() ** 2 / (parts**2 / [3, 95]).sum())
+    close(half.df, 98)

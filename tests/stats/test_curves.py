@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from skics import cluster_weights, stats
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning, SuspiciousGroupsWarning
-from tests.definitions import cluster_sums
+from tests.definitions import cluster_sums, dense_df_of_means
 from tests.helpers import Cox, classes_named, close, numerical_influences, peak_memory
 
 TIMES, FUNCTIONS = [0.3, 1.2, 0.75], ["kaplan_meier", "nelson_aalen", "cumulative_incidence"]
@@ -96,7 +96,13 @@ def test_corrections(cov_type, power):
         np.linalg.norm(moves / (1 - shares) ** power) * (30 / 29 if cov_type == "CR1" else 1) ** 0.5
     )
     result = estimated("kaplan_meier", cov_type=cov_type)
-    df = 1 / (shares @ shares) - 1 if cov_type == "CR2" else 29
+    parts, own = np.zeros(len(D)), weights * is_first
+    for time in np.unique(D["time"][is_first & (D["event"] > 0) & (D["time"] <= 0.3)]):
+        at_risk = own * ((D["entry"] < time) & (time <= D["time"]))
+        events = at_risk @ ((D["time"] == time) & (D["event"] > 0))
+        parts = parts + at_risk * events / at_risk.sum() ** 2 / (at_risk.sum() - events)
+    parts = cluster_sums(np.asarray(parts), D["id"].to_numpy())
+    df = dense_df_of_means(parts[:, None], [1]) if cov_type == "CR2" else 29
     close(result.at(0.3).summary().iloc[0][["std_error", "df"]], [error, df])
     close(result.summary(0.3).iloc[0]["std_error"], error)
 

@@ -108,7 +108,7 @@ def test_hodges_lehmann_equals_the_listed_pairs(sample, jitter, weighting):
 
 
 @given(tied_samples(), st.sampled_from(["cluster", "observation", "first"]))
-@pytest.mark.filterwarnings("ignore:With only")
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
 def test_ranks_and_ecdf_follow_their_definitions(sample, weighting):
     x, groups = sample
     first = np.isin(np.arange(len(x)), np.unique(groups, return_index=True)[1]) * 1.0

@@ -20,7 +20,7 @@ def product_limit(time, event, weights, points):
 
 
 @given(tied_samples(), st.sampled_from(["cluster", "observation"]))
-@pytest.mark.filterwarnings("ignore:Some of these limits")
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
 def test_curve_and_errors_follow_from_the_weights(sample, weighting):
     (x, groups), points = sample, np.arange(-1, 8.0)
     time, event, weights = np.abs(x), x >= 0, cluster_weights(groups, weighting=weighting)

@@ -26,12 +26,11 @@ from skics._estimators.resampler.external_checks import (
     is_linear,
     needs_finite_numbers,
 )
-from skics._estimators.resampler.own_average import draw_own, own_uncertainty, with_drift
+from skics._estimators.resampler.own_average import draw_own, own_uncertainty, with_resampling_gaps
 from skics._estimators.resampler.plan import Plan, mc_errors_of
 from skics._estimators.resampler.voting import choose, probabilities
 from skics._estimators.weighted_calls import adopt_tags
 from skics._fitting.solver import solve
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.containers import without_column
 from skics._inputs.dataset import Dataset
@@ -39,6 +38,7 @@ from skics._inputs.features import read_features
 from skics._resampling.draws import Tally
 from skics._resampling.parallel import check_parallel
 from skics._resampling.sampler import read_seed
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import OF_DRAWS
 
 
@@ -267,7 +267,9 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
                 uncertainty, uncertainty.inestimable, self._names_for_warnings(), aliased
             )
 
-    def _fit_own(self, plan: Plan, model: WeightedModel) -> tuple[Tally, Uncertainty | None, Array]:
+    def _fit_own(
+        self, plan: Plan, model: WeightedModel
+    ) -> tuple[Tally, ModelCovariance | None, Array]:
         objective, outcome = model._pose(plan.data, "cluster")
         tally, covariance = draw_own(plan, objective, outcome.values, model)
         thetas = tally.table().reshape(len(tally.table()), -1, objective.rank)
@@ -276,7 +278,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.coordinates.terms().T)
         uncertainty = None
         if plan.cov_type is not None:
-            uncertainty = with_drift(
+            uncertainty = with_resampling_gaps(
                 own_uncertainty(plan, objective, theta, covariance),
                 solve(objective, *model._solver_limits()),
                 self.params_,
@@ -284,7 +286,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             )
         return tally, uncertainty, warn_of_aliasing(objective, self._names_for_warnings())
 
-    def _fit_external(self, plan: Plan) -> tuple[Tally, Uncertainty | None, Array]:
+    def _fit_external(self, plan: Plan) -> tuple[Tally, ModelCovariance | None, Array]:
         average = average_external(plan, self.estimator)
         tally, self._merged, self._rule = average.tally, average.merged, average.rule
         if average.merged is None:

@@ -19,13 +19,13 @@ from skics._estimators.resampler.voting import decision_rule
 from skics._estimators.state import Layout
 from skics._estimators.weighted_calls import final_step, part_without_weights
 from skics._fitting.design import Design
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.containers import column_labels, own_order, take_rows
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome, warn_of_class_order
 from skics._resampling.draws import Resampling, Tally
-from skics._sandwich.effective import support_of
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import single_cluster_in_design
+from skics._sandwich.support import support_of
 
 # What a base seems to do is checked against the outputs of this many draws, on this many rows.
 _CHECKED_DRAWS = 10
@@ -40,7 +40,7 @@ class ExternalAverage(NamedTuple):
     rule: str | None
     merged: Any = None
     layout: Layout | None = None
-    uncertainty: Uncertainty | None = None
+    uncertainty: ModelCovariance | None = None
 
 
 def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
@@ -138,16 +138,16 @@ def _uncertainty(
     features: Features | None,
     weights: Array,
     intercept: bool,
-) -> Uncertainty:
+) -> ModelCovariance:
     k, width = values.shape
     sizes, single_cluster, aliases = np.ones(width), np.empty((0, width)), None
-    effective, support = None, None
+    support = None
     if features is not None:
         weights = weights / weights.sum()
         design = Design(features, weights, intercept)
         sizes, aliases = np.hypot(design.norms, design.shift), design.aliases()
         sizes[sizes == 0] = 1
-        effective, support = support_of(design, weights, plan.clusters, np.arange(width))
+        support = support_of(design, weights, plan.clusters, np.arange(width))
         directions = single_cluster_in_design(design, weights, plan.clusters)
         single_cluster = design.parameters(directions.T).T * sizes
     # Theta is the parameters in units of their columns, as a penalty can identify aliased ones.
@@ -159,6 +159,5 @@ def _uncertainty(
         inestimable=single_cluster,
         noise=64 * EPS * np.abs(values) @ sizes,
         aliases=aliases,
-        effective=effective,
         support=support,
     )

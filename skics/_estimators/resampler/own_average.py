@@ -10,10 +10,10 @@ from skics._estimators.resampler.own_draws import OwnDraws
 from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
-from skics._inference.uncertainty import Uncertainty
 from skics._resampling.draws import Tally
-from skics._sandwich.effective import support_of
+from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import single_cluster_in_design
+from skics._sandwich.support import support_of
 
 
 def draw_own(
@@ -39,13 +39,13 @@ def draw_own(
 
 def own_uncertainty(
     plan: Plan, objective: Objective, theta: Array, covariance: Array
-) -> Uncertainty:
+) -> ModelCovariance:
     """Return all that inference needs of the mean theta."""
     (shift, basis) = objective.coordinates.shift_and_basis()
     design = objective.design
     weights = objective.weights
     columns = objective.coordinates.columns()
-    effective, support = support_of(
+    support = support_of(
         design, weights, plan.clusters, columns, objective.strata, objective.rarity()
     )
     of_design = objective.coordinates.lift_directions(
@@ -58,18 +58,17 @@ def own_uncertainty(
         inestimable=np.vstack([of_design, objective.single_cluster_outcomes(plan.clusters)]),
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
-        effective=effective,
         support=support,
     )
 
 
-def with_drift(
-    uncertainty: Uncertainty, weighted: Solution, average: Array, mc_errors: Array
-) -> Uncertainty:
+def with_resampling_gaps(
+    uncertainty: ModelCovariance, weighted: Solution, average: Array, mc_errors: Array
+) -> ModelCovariance:
     """Record how far the average is from the `weighted` fit, which both are meant to estimate.
 
     Each draw has the bias of a small fit. Averaging keeps that, but shrinks the error.
     """
     gaps = np.abs(weighted.objective.parameters(weighted.theta).ravel() - average)
-    errors = uncertainty.standard_errors(uncertainty.terms()).T.ravel()
-    return replace(uncertainty, drift=np.array([gaps, mc_errors]) / errors)
+    errors = uncertainty.parameter_errors()
+    return replace(uncertainty, resampling_gaps=np.array([gaps, mc_errors]) / errors)

@@ -9,12 +9,11 @@ import numpy as np
 
 from skics._core.arrays import Array, check_covariance_size, cross_product
 from skics._core.clusters import Clusters
-from skics._inference.uncertainty import Uncertainty
 from skics._inputs.containers import as_array, columns_of
 from skics._inputs.dataset import Dataset
 from skics._resampling.draws import Procedure, Resampling, Tally, between, check_table_size
 from skics._resampling.sampler import Sampler
-from skics._sandwich.types import COV_TYPES
+from skics._sandwich.fitted import ModelCovariance
 
 _REPEATED_DRAWS = 3
 
@@ -71,9 +70,8 @@ class Plan:
             return tally.totals["covariance"] / len(table) - between(table)
         return between(resampling.bootstrap_averages(procedure, self.n_resamples, self.n_bootstrap))
 
-    def uncertainty(self, **parts: Any) -> Uncertainty:
-        m, name = self.clusters.count, str(self.cov_type)
-        return Uncertainty(name, m, COV_TYPES[name].df(m), **parts)
+    def uncertainty(self, **parts: Any) -> ModelCovariance:
+        return ModelCovariance(str(self.cov_type), self.clusters.count, **parts)
 
 
 def mc_errors_of(draws: Array) -> Array:

@@ -5,33 +5,82 @@ where few clusters bear on a term. Both follow from the clusters' leverages L_i.
 no guide, because they are smallest just when a test misleads.
 """
 
-from typing import Any, TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows
 from skics._core.clusters import Clusters
 from skics._core.laws import effective_count, true_level
-from skics._core.rarity import MOST_SKEWNESS
+from skics._core.storage import storable
 from skics._fitting.design import Design
 
-# Four exposed clusters give about 4.4. A higher bar would catch the tails of ordinary curves too.
+# These four only decide how much is computed. `_inference.concerns` judges the result.
+# A term with more effective clusters than this is not one cluster's alone.
 FEW_EFFECTIVE = 6
 # With no leverage above one in this many, the columns are too alike to be worth telling apart.
 _MANY_EFFECTIVE = 40
 # Nor are they told apart in a design of more entries than this, unless one may have few clusters.
 _LARGE_DESIGN = 2e7
+# Nor for their skewness, if that is below this for all.
+_SLIGHT_SKEWNESS = 0.25
 # The correlation of two rows of a cluster, in the working model for the noise of the sandwich.
 _WORKING_CORRELATION = 0.5
 
 
-# What the design says of the sandwich of each of an outcome's parameters:
-#   noise: the sum of the squares of the clusters' shares in its variance, which is 1 / df.
-#   leverage: a cluster's whole leverage per term, averaged by its partial leverage.
-#   shortfall: the share of its variance that the sandwich misses.
-#   skewness: that of its estimate, if events are rare.
-#   strata: the further share that is lost to the baselines of a Cox model's strata.
-Support: TypeAlias = dict[str, Array]
+# Without a design to judge from, the clusters' variances are taken to differ as they usually do,
+# which makes a sandwich this many times as noisy.
+_UNEVEN = 1.5
+
+
+@storable("support")
+@dataclass(frozen=True)
+class Support:
+    """What the design says of the sandwich of each of an outcome's parameters.
+
+    Attributes
+    ----------
+    effective : the effective number of clusters, 1 / sum(h_i^2) for partial leverages h_i. It is
+        infinite where it is surely not few.
+    noise : the sum of the squares of the clusters' shares in its variance, which is 1 / df.
+    leverage : a cluster's whole leverage per term, averaged by its partial leverage.
+    shortfall : the share of its variance that the sandwich misses.
+    skewness : that of its estimate.
+    strata : the further share that is lost to the baselines of a Cox model's strata.
+    """
+
+    effective: Array
+    noise: Array
+    leverage: Array
+    shortfall: Array
+    skewness: Array
+    strata: Array
+
+    @classmethod
+    def of_counts(cls, counts: Array) -> "Support":
+        """Return that of means, each of which rests on an effective number of clusters."""
+        shares, zeros = 1 / np.maximum(counts, 1), np.zeros(len(counts))
+        return cls(counts, np.minimum(_UNEVEN * shares, 1), zeros, shares, zeros, zeros)
+
+    def of_parameters(self, positions: Array) -> "Support":
+        """Select some parameters, counting on through all outcomes."""
+        return Support(*(values.take(positions, mode="wrap") for values in vars(self).values()))
+
+    def error_rates(self, q: int, df: float, factor: float, power: float) -> Array:
+        """Return how often 5% tests on `df` reject: of each parameter, or of q contrasts of all.
+
+        `factor` multiplies the covariance, and `power` is that of its correction for leverage.
+        """
+        parts = (self.noise, self.leverage, self.shortfall, self.strata)
+        noise, leverage, shortfall, strata = (part if q == 1 else part.mean() for part in parts)
+        # The two sums of squares of the clusters' parts in the standardised covariance, over q.
+        of_traces = np.maximum(q * leverage, noise)
+        of_entries = np.maximum(np.minimum(of_traces, shortfall), noise)
+        # The fit uses up as much of the df as of the variance: one in M, for a mean.
+        left = np.maximum(1 - shortfall, 1e-3)
+        true_df = left * (q + 1) / np.maximum(of_traces + of_entries, EPS)
+        bias = factor * left ** (1 - 2 * power) * (1 - strata)
+        return np.broadcast_to(true_level(q, df, true_df, bias), self.noise.shape)
 
 
 def support_of(
@@ -41,41 +90,29 @@ def support_of(
     columns: Array,
     strata: Array | None = None,
     rarity: float = 0.0,
-) -> tuple[Array, Support]:
-    """Return the effective number of clusters and the `Support` of some columns.
-
-    The first is 1 / sum(h_i^2) for partial leverages h_i, and infinity where it is surely not few.
-    """
+) -> Support:
+    """Return the `Support` of some of the design's columns."""
     of_rows = weights * design.squared_lengths()
     whole, totals = clusters.sum(of_rows), clusters.sum(weights)
     noise = 1 / effective_count(totals**2)
     is_large = len(weights) * design.width > _LARGE_DESIGN
     is_even = max(whole.max(), noise) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
     # No column's imbalance is much above the root of a row's leverage.
-    if is_even and (is_large or rarity**2 * of_rows.max() < MOST_SKEWNESS**2 / 2):
+    if is_even and (is_large or rarity**2 * of_rows.max() < _SLIGHT_SKEWNESS**2):
         mean = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank, 0]
         parts = np.repeat(mean, design.width).reshape(len(mean), -1)
     else:
         parts = _by_column(design, weights, clusters, of_rows)
     squares, noises, leverage, shortfall, imbalance = parts[:, columns]
     lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
-    effective = np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf)
-    support = {"noise": noises, "leverage": leverage / design.rank, "shortfall": shortfall}
-    return effective, support | {"skewness": rarity * imbalance, "strata": lost[columns]}
-
-
-def predicted_levels(support: Support, q: int, df: float, factor: float, power: float) -> Any:
-    """Return how often 5% tests on `df` reject: one for each parameter, or of q contrasts of all.
-
-    `factor` multiplies the covariance, and `power` is that of its correction for leverage.
-    """
-    parts = (support[name] for name in ("noise", "leverage", "shortfall", "strata"))
-    noise, leverage, shortfall, strata = (part if q == 1 else part.mean() for part in parts)
-    # The two sums of squares of the clusters' parts in the standardised covariance, over q.
-    of_traces = np.maximum(q * leverage, noise)
-    of_entries = np.maximum(np.minimum(of_traces, shortfall), noise)
-    bias = factor * np.maximum(1 - shortfall, 1e-3) ** (1 - 2 * power) * (1 - strata)
-    return true_level(q, df, (q + 1) / np.maximum(of_traces + of_entries, EPS), bias)
+    return Support(
+        effective=np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf),
+        noise=noises,
+        leverage=leverage / design.rank,
+        shortfall=shortfall,
+        skewness=rarity * imbalance,
+        strata=lost[columns],
+    )
 
 
 def _unit_terms(design: Design) -> Array:

@@ -1,0 +1,175 @@
+"""Judge whether p-values and confidence intervals can be relied on.
+
+The aim is that a 5% test rejects a true null, or a 95% interval misses, at most 8% of the time
+without a warning. `concerns_about` holds every threshold, and `_inference.advice` every wording.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, Self
+
+import numpy as np
+
+from skics._core.arrays import Array
+from skics._core.laws import true_level
+from skics._sandwich.fitted import ModelCovariance
+from skics._sandwich.support import Support
+from skics._sandwich.types import COV_TYPES
+
+MOST_ERROR_RATE = 0.08
+# Below this many clusters, a normal reference is known to be anti-conservative.
+_FEW_CLUSTERS = 40
+# No cov_type allows for small strata, so a margin is left for each one's other faults.
+_MOST_RATE_FROM_STRATA = 0.07
+# An estimate that is this many standard errors off takes a 5% test to 8%.
+_MOST_BIAS = 0.5
+# By Edgeworth's expansion, so does this skewness. Taking logarithms removes about half of it.
+_MOST_SKEWNESS = 0.35
+_MOST_SKEWNESS_OF_RATIO = 0.6
+# Below these df, t has no finite fourth moment, and Satterthwaite's match of moments is unreliable.
+LEAST_DF = 4
+
+
+class Cause(Enum):
+    """Why inference may mislead."""
+
+    FEW_CLUSTERS = auto()
+    FEW_EFFECTIVE_CLUSTERS = auto()
+    FEW_DF = auto()
+    SMALL_STRATA = auto()
+    SKEWNESS = auto()
+    RESAMPLING_BIAS = auto()
+    ALL_OR_NONE = auto()
+
+
+@dataclass(frozen=True)
+class Concern:
+    """A cause, the `names` of the estimates that it affects, and the worst of their figures.
+
+    `effective` is the least effective number of clusters among them, where that is known.
+    """
+
+    cause: Cause
+    names: list[Any]
+    figure: float = np.nan
+    effective: float = np.inf
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known about n estimates that are about to be reported. None is for not known.
+
+    Attributes
+    ----------
+    names : (n,) theirs.
+    cov_type, n_clusters : of their covariance.
+    support : what the design says of each one's sandwich.
+    skewness : (n,) that of each one's sampling distribution.
+    is_ratio : whether they are tested on a log scale.
+    df : (n,) where these may be too few.
+    resampling_gaps : as in `ModelCovariance`.
+    is_all_or_none : (n,) which came out on their bound, with no variance.
+    """
+
+    names: Sequence[Any]
+    cov_type: str | None = None
+    n_clusters: int | None = None
+    support: Support | None = None
+    skewness: Array | None = None
+    is_ratio: bool = False
+    df: Array | None = None
+    resampling_gaps: Array | None = None
+    is_all_or_none: Array | None = None
+
+    @classmethod
+    def of_terms(
+        cls, model: ModelCovariance, names: Sequence[str], is_used: Any, is_ratio: bool
+    ) -> Self:
+        """Gather the evidence on those of a model's parameters that are used."""
+        # A term with no standard error has had a warning of its own.
+        used = np.flatnonzero(is_used & ~np.isnan(model.parameter_errors()))
+        support = None if model.support is None else model.support.of_parameters(used)
+        gaps = None if model.resampling_gaps is None else model.resampling_gaps[:, used]
+        return cls(
+            names=[names[position] for position in used.tolist()],
+            cov_type=model.cov_type,
+            n_clusters=model.n_clusters,
+            support=support,
+            skewness=None if support is None else support.skewness,
+            is_ratio=is_ratio,
+            resampling_gaps=gaps,
+        )
+
+    def marked(self, is_marked: Array) -> list[Any]:
+        """Return the distinct names of some of the estimates."""
+        return list(dict.fromkeys(itertools.compress(self.names, is_marked)))
+
+
+def concerns_about(evidence: Evidence, q: int = 1) -> list[Concern]:
+    """Return the concerns about tests of `q` contrasts at a time, or about intervals."""
+    if not len(evidence.names):
+        return []
+    concerns = [*_resampling_bias(evidence), *_skewness(evidence), *_all_or_none(evidence)]
+    # Each of these makes the next moot, or has a remedy that covers it.
+    of_clusters = [*_small_strata(evidence), *_few_clusters(evidence, q), *_few_df(evidence)]
+    return concerns + of_clusters[:1]
+
+
+def _resampling_bias(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.resampling_gaps is None:
+        return
+    gaps, monte_carlo_errors = evidence.resampling_gaps
+    is_biased = gaps > _MOST_BIAS + monte_carlo_errors
+    if is_biased.any():
+        yield Concern(Cause.RESAMPLING_BIAS, evidence.marked(is_biased), gaps[is_biased].max())
+
+
+def _skewness(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.skewness is None:
+        return
+    most = _MOST_SKEWNESS_OF_RATIO if evidence.is_ratio else _MOST_SKEWNESS
+    is_skewed = evidence.skewness > most
+    if is_skewed.any():
+        yield Concern(Cause.SKEWNESS, evidence.marked(is_skewed), evidence.skewness.max())
+
+
+def _all_or_none(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.is_all_or_none is not None and evidence.is_all_or_none.any():
+        yield Concern(Cause.ALL_OR_NONE, evidence.marked(evidence.is_all_or_none))
+
+
+def _small_strata(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.support is None or not evidence.support.strata.any():
+        return
+    lost = evidence.support.strata
+    is_short = true_level(1, np.inf, np.inf, 1 - lost) > _MOST_RATE_FROM_STRATA
+    if is_short.any():
+        yield Concern(Cause.SMALL_STRATA, evidence.marked(is_short), lost.max())
+
+
+def _few_clusters(evidence: Evidence, q: int) -> Iterator[Concern]:
+    support, n_clusters = evidence.support, evidence.n_clusters
+    if evidence.cov_type is None or n_clusters is None:
+        return
+    kind = COV_TYPES[evidence.cov_type]
+    if kind.has_own_df:
+        return
+    if support is not None:
+        factor = kind.factor(n_clusters, 0, 0)
+        rates = support.error_rates(q, kind.df(n_clusters), factor, kind.power)
+        is_high = rates > MOST_ERROR_RATE
+        if is_high.any():
+            names, effective = evidence.marked(is_high), support.effective[is_high].min()
+            yield Concern(Cause.FEW_EFFECTIVE_CLUSTERS, names, rates.max(), effective)
+    if kind.influences and kind.reference == "normal" and n_clusters < _FEW_CLUSTERS:
+        yield Concern(Cause.FEW_CLUSTERS, [], n_clusters)
+
+
+def _few_df(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.df is None:
+        return
+    is_short = evidence.df < LEAST_DF
+    if is_short.any():
+        yield Concern(Cause.FEW_DF, evidence.marked(is_short), evidence.df[is_short].min())

@@ -1,0 +1,183 @@
+"""The one object that turns a covariance into standard errors, df, intervals and tests."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array, cross_product, nan_where, triangle_of
+from skics._core.laws import effective_count, joint_test, quadratic_form
+from skics._core.results import wald_table
+from skics._core.storage import storable
+from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
+from skics._inference.influences import InfluenceCovariance, Source, inflation, shares_of
+from skics._inference.rubin import d1_test, missing_information
+from skics._inference.satterthwaite import Regression
+from skics._inference.shares import WeightedMeans
+from skics._sandwich.fitted import ModelCovariance
+from skics._sandwich.types import COV_TYPES
+
+Covariance = TypeVar("Covariance", ModelCovariance, InfluenceCovariance)
+
+
+class WaldTest(NamedTuple):
+    """A chi-square statistic with its df, or an F statistic with a pair of them."""
+
+    statistic: float
+    pvalue: float
+    df: Any
+
+
+NO_TEST = WaldTest(np.nan, np.nan, None)
+
+
+@storable("inference")
+@dataclass(frozen=True)
+class Inference(Generic[Covariance]):
+    """Inference on linear combinations of n estimates, which are given as (q, n) `weights`.
+
+    Attributes
+    ----------
+    cov_type : the name of the covariance.
+    covariance : of the estimates. For a model these are theta.
+    df_rule : one of the three.
+    counts : (n,) the effective number of clusters behind each; infinite where a model speaks.
+    imputations : for pooled estimates, each imputation's own inference.
+    """
+
+    cov_type: str
+    covariance: Covariance
+    df_rule: DfRule
+    counts: Array
+    imputations: list["Inference[InfluenceCovariance]"] = field(default_factory=list)
+
+    def standard_errors(self, weights: Array) -> Array:
+        """Return (q,) standard errors; NaN where the data give none."""
+        return self.covariance.standard_errors(weights)
+
+    def degrees_of_freedom(self, weights: Array, errors: Array) -> Array:
+        """Return the df that go with `errors`, which are (q,), or (q, k) for k outcomes alike."""
+        has_error = ~np.isnan(errors.reshape(len(weights), -1)).all(axis=1)
+        df = np.full(len(weights), np.nan)
+        if has_error.any():
+            df[has_error] = self.df_rule.each(weights[has_error])
+        return nan_where(errors, df if errors.ndim == 1 else df[:, None])
+
+    def table(
+        self, weights: Array, estimates: Array, level: float, index: pd.Index
+    ) -> pd.DataFrame:
+        """Return the `wald_table` of combinations that have these estimates."""
+        errors = self.standard_errors(weights)
+        return wald_table(estimates, errors, self.degrees_of_freedom(weights, errors), level, index)
+
+    def joint_test(self, weights: Array, differences: Array, df: float | None = None) -> WaldTest:
+        """Test that combinations' `differences` from their null values are all zero.
+
+        `df` saves a pass over the data, if the caller has that of a single combination.
+        """
+        if np.isnan(differences).any() or np.isnan(self.standard_errors(weights)).any():
+            return NO_TEST
+        hypothesis = self.covariance.hypothesis(weights, differences)
+        if hypothesis is None:
+            return NO_TEST
+        weights, differences = hypothesis
+        rule, q = self.df_rule, len(weights)
+        if isinstance(rule, BarnardRubin):
+            within = cross_product(rule.within @ weights.T)
+            between = cross_product(rule.between @ weights.T)
+            denominator = rule.joint(weights) - q + 1
+            return WaldTest(*d1_test(differences, within, between, len(rule.complete), denominator))
+        wald = quadratic_form(differences, self.covariance.between(weights))
+        if np.isnan(wald):
+            return NO_TEST
+        return WaldTest(*joint_test(wald, q, rule.joint(weights) if df is None else df))
+
+    def missing_information(self) -> Array:
+        """Return the fraction of missing information on each estimate."""
+        if not isinstance(self.df_rule, BarnardRubin):
+            raise AttributeError("Only the result of skics.pool has missing_information.")
+        each = np.eye(len(self.counts))
+        df = self.degrees_of_freedom(each, self.standard_errors(each))
+        return missing_information(self.df_rule.increase(each), df)
+
+
+def inference_on_theta(model: ModelCovariance) -> Inference[ModelCovariance]:
+    """Return the inference on a model's orthogonalised parameters."""
+    fits = [] if model.geometry is None else [Regression(model.geometry)]
+    rule = Satterthwaite(Fixed(np.inf), fits) if fits else _fixed(model.cov_type, model.n_clusters)
+    return Inference(model.cov_type, model, rule, np.full(len(model.covariance), np.inf))
+
+
+def inference_from_models(
+    influences: Array,
+    sources: list[Source],
+    counts: Array | float = np.inf,
+    baseline: WeightedMeans | None = None,
+) -> Inference[InfluenceCovariance]:
+    """Return the inference on estimates from models, given (clusters, n) corrected influences.
+
+    `baseline` is the working model of a baseline hazard, which no model's own df allow for.
+    """
+    first = sources[0].model
+    fits = [Regression(one.model.geometry, one.gradients) for one in sources if one.model.geometry]
+    fixed = _fixed(first.cov_type, first.n_clusters)
+    if len(sources) > 1:
+        fixed = Fixed(fixed.df, sources[1].gradients.any(axis=1), first.n_clusters - 1.0)
+    rule = Satterthwaite(fixed, fits, baseline) if fits else fixed
+    counts = np.broadcast_to(counts, influences.shape[1]).copy()
+    return Inference(first.cov_type, InfluenceCovariance.of(influences, sources), rule, counts)
+
+
+def inference_on_means(
+    influences: Array,
+    parts: Array,
+    cov_type: str,
+    counts: Array | float = np.inf,
+    working: WeightedMeans | None = None,
+) -> Inference[InfluenceCovariance]:
+    """Apply a `cov_type` to the (clusters, n) plain influences on weighted means.
+
+    `parts` holds the clusters' weights in each mean. Where those overstate the information,
+    `counts` is the effective number of clusters and `working` is the model for CR2's df.
+    """
+    whole = effective_count(parts)
+    covariance = InfluenceCovariance.of(influences * inflation(shares_of(parts), cov_type))
+    is_one_cluster = np.count_nonzero(parts, axis=0) < 2
+    covariance = replace(covariance, is_missing=covariance.is_missing | is_one_cluster)
+    fixed = _fixed(cov_type, len(parts))
+    rule: DfRule = fixed
+    if COV_TYPES[cov_type].has_own_df:
+        rule = Satterthwaite(fixed, means=working or WeightedMeans.of(parts))
+    return Inference(cov_type, covariance, rule, np.minimum(whole, counts))
+
+
+def inference_by_jackknife(
+    influences: Array, working: WeightedMeans
+) -> Inference[InfluenceCovariance]:
+    """Return the inference from (clusters, n) jackknife influences, with Satterthwaite's df."""
+    rule = Satterthwaite(Fixed(len(influences) - 1.0), means=working)
+    counts = np.full(influences.shape[1], np.inf)
+    return Inference("CR3", InfluenceCovariance.of(influences), rule, counts)
+
+
+def pooled_inference(
+    parts: list[Inference[InfluenceCovariance]], values: Array
+) -> Inference[InfluenceCovariance]:
+    """Apply Rubin's rules to m imputations' inferences and their (m, n) estimates."""
+    m, each = len(parts), np.eye(values.shape[1])
+    between = np.nan_to_num(values - values.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
+    within = triangle_of(np.vstack([part.covariance.factor for part in parts]) / np.sqrt(m))
+    is_missing = np.isnan(np.sum([part.standard_errors(each) for part in parts], axis=0))
+    rules = [part.df_rule for part in parts if not isinstance(part.df_rule, BarnardRubin)]
+    return Inference(
+        parts[0].cov_type,
+        InfluenceCovariance(np.vstack([within, between]), is_missing),
+        BarnardRubin(rules, within, between),
+        np.mean([part.counts for part in parts], axis=0),
+        parts,
+    )
+
+
+def _fixed(cov_type: str, n_clusters: int) -> Fixed:
+    return Fixed(COV_TYPES[cov_type].df(n_clusters))
