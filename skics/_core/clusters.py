@@ -1,6 +1,6 @@
 """Cluster membership: sizes, row weights, sums and batches of whole clusters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -80,10 +80,28 @@ class Clusters:
         """Add up one value per row within each cluster."""
         return np.bincount(self.codes, values, self.count)
 
-    def members(self, values: Array) -> Any:
-        """Return the sparse (rows, clusters) matrix with each row's value in its cluster."""
+    def summing(self, values: Array) -> Any:
+        """Return the sparse (clusters, rows) matrix that sums rows times `values` by cluster."""
         layout = (values, self.codes, np.arange(len(values) + 1))
-        return sparse.csr_array(layout, shape=(len(values), self.count))
+        return sparse.csc_array(layout, shape=(self.count, len(values)))
+
+    def sums_in_blocks(
+        self, values_of: Callable[[Array], Array], max_rows: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield a range of clusters, and their (k, clusters) sums of some rows' (k, rows) values.
+
+        The values of at most `max_rows` rows are held at once.
+        """
+        ends, unfinished = self.starts + self.sizes, np.zeros(())
+        for span in spans(len(self.codes), max_rows):
+            rows = self.order[span]
+            first, last = self.codes[rows[0]], self.codes[rows[-1]]
+            starts = np.maximum(self.starts[first : last + 1] - span.start, 0)
+            sums = np.add.reduceat(values_of(rows), starts, axis=1)
+            sums[:, 0] += unfinished
+            n_finished = last - first + (ends[last] == span.stop)
+            unfinished = sums[:, n_finished:].sum(axis=1)
+            yield slice(first, first + n_finished), sums[:, :n_finished]
 
     def mean(self, values: Array) -> Array:
         """Average one value per row within each cluster."""

@@ -161,7 +161,9 @@ class ClusteredEstimator(BaseEstimator, ABC):
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
         draft._coding = coding
         draft._training = Training(membership.has_ids, position, ids_label, nan_policy)
-        if coding is None:
+        if coding is None and type(X) is np.ndarray:  # which has no names to look for
+            draft.n_features_in_ = data.features.n_columns
+        elif coding is None:
             validate_data(draft, _header(table, position), skip_check_array=True)
         else:
             draft.feature_names_in_ = np.array(coding.names, dtype=object)

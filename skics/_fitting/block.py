@@ -62,8 +62,7 @@ class Block(NamedTuple):
         return np.hstack([np.ones((self.x.shape[0], self.ones)), self.x, *extra])
 
     def _square(self, roots: Array) -> Array:
-        # einsum is quicker than broadcasting over short rows.
-        scaled = np.einsum("np,n->np", self.x, roots)
+        scaled = self.x * roots[:, None]
         return scaled.T @ scaled
 
 

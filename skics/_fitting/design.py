@@ -134,6 +134,16 @@ class Design:
             [block.squared_lengths(self.block_basis) for _, block in self.blocks()]
         )
 
+    def bounds_on_squared_lengths(self) -> Array:
+        """Return upper bounds on `squared_lengths`, which are close for uncorrelated columns."""
+        if not self._blocks_are_centred_only:
+            return self.squared_lengths()
+        ones, units = int(self.intercept), np.where(self.norms > 0, self.norms, 1)
+        stretch = np.linalg.norm(self.basis * units[:, None], 2) ** 2
+        per_unit = units[ones:] ** -2.0
+        lengths = [np.square(block.x) @ per_unit for _, block in self.blocks()]
+        return stretch * (np.concatenate(lengths) + ones * units[0] ** -2.0)
+
     def block(self, rows: slice | Array) -> Block:
         """Return some rows, of columns that `block_basis` makes orthonormal."""
         return self._from_centred(self._centred(rows))
@@ -167,7 +177,7 @@ class Design:
         """Return all clusters' sums of the blocks' columns times (n,) values, if `is_sparse`."""
         x = self.features.compressed(slice(None), self.shift[int(self.intercept) :])
         ones = [sparse.csr_array(clusters.sum(values)[:, None])] * self.intercept
-        return sparse.hstack([*ones, clusters.members(values).T.tocsr() @ x], format="csr")
+        return sparse.hstack([*ones, clusters.summing(values).tocsr() @ x], format="csr")
 
     def _sums_in_order(self, values: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         parts = [(self.features.cluster_sums(row, clusters), clusters.sum(row)) for row in values]

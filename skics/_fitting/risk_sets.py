@@ -195,7 +195,7 @@ class Hazards:
         means = placed[: len(self.mass)]
         layout = (self.weights[sets.events], (clusters.codes[sets.events], sets.place_of_event))
         sets.at_places(means, out=placed)
-        scores = clusters.members(self.martingale).T @ x
+        scores = clusters.summing(self.martingale) @ x
         scores -= sparse.coo_array(layout, (clusters.count, sets.n_places)) @ placed
         scores += self.integrals(means, clusters, placed if len(self._units) == 1 else None)
         return scores
@@ -234,8 +234,8 @@ class Hazards:
         curvatures = np.empty((clusters.count, x.shape[1], x.shape[1]))
         for column in range(x.shape[1]):
             curvatures[:, column] = (
-                clusters.members(x[:, column]).T @ about_mean
-                - clusters.members(first[:, column]).T @ x
+                clusters.summing(x[:, column]) @ about_mean
+                - clusters.summing(first[:, column]) @ x
                 + self.integrals(means * means[:, [column]], clusters)
             )
         return curvatures

@@ -7,7 +7,6 @@ takes the residuals' variance, and their correlation within clusters, from all r
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class Score:
     Attributes
     ----------
     weights : (n,) the say of each of a row's members in the pooled moments. `z` is a member's too.
-    scales : (n,) what each residual's standard deviation is proportional to.
+    scales : (n,) what each residual's standard deviation is proportional to; None if all alike.
     law : the values that a residual can take and their chances, if the null hypothesis gives them.
     """
 
@@ -47,16 +46,8 @@ class Score:
     r: Array
     clusters: Clusters
     weights: Array
-    scales: Any = 1.0
+    scales: Array | None = None
     law: tuple[Array, Array] | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "scales", np.broadcast_to(self.scales, len(self.z)))
-
-    @cached_property
-    def repeats(self) -> Array:
-        """How many members each row stands for."""
-        return self.clusters.members_per_row
 
     def is_to_pool(self, variance: str) -> bool:
         """Tell whether an argument that has passed `check_variance` calls for the pooled test."""
@@ -79,7 +70,7 @@ class Score:
                 "in some part of the comparison. Merge rare levels; no test can say much of them.",
                 FewClustersWarning,
             )
-        sums = self._sums(self.z * self.scales[:, None]) @ basis
+        sums = self._sums(self._scaled_z) @ basis
         # In these coordinates Z'Z is the identity, and the residuals' columns are uncorrelated.
         parts = zip((basis.T @ total @ whiten).T, shared, strict=True)
         forms = (
@@ -93,56 +84,86 @@ class Score:
         whiten = self._residual_moments[0]
         if not (whiten.size and self._basis.size):
             return 0.0
-        r, z = self.r @ whiten, self.z * self.scales[:, None]
-        of_rows = self._rarity
-        of_rows *= _cubes(z @ self._basis, self.repeats, SKEWED / (of_rows or 1))
-        rho, ones = self.correlation, np.ones(self.clusters.count)
-        totals = self._sums(self.scales[:, None])
-        deviations = np.sqrt(rho * totals**2 + (1 - rho) * self._sums(self.scales[:, None] ** 2))
-        is_used = totals[:, 0] > 0
-        deviations, ones = deviations[is_used], ones[is_used]
-        z = self._sums(z)[is_used] * deviations / totals[is_used]
-        r = self._sums(r)[is_used] / deviations
-        of_clusters = _cubes(r @ _whitening(r.T @ r / len(r)), ones / len(r))
-        of_clusters *= _cubes(z @ _whitening(z.T @ z), ones, SKEWED / (of_clusters or 1))
-        return max(of_rows, of_clusters)
+        return max(self._skewness_over_rows(), self._skewness_over_clusters())
 
     @property
     def correlation(self) -> float:
         """That of two residuals of one cluster, on average over their columns."""
         return float(self._residual_moments[1].mean())
 
+    def _skewness_over_rows(self) -> float:
+        """Return it; or a bound from the longest rows alone, if that is below `SKEWED`."""
+        # Whitened rows' cubes add up to no more than the longest row times their width.
+        bound = _longest(self._scaled_z, self._basis) * np.sqrt(self._basis.shape[1])
+        if self.scales is None and self.law is None:
+            of_residuals = _longest(self.r, self._residual_moments[0]) ** 3
+            if bound * of_residuals <= SKEWED:
+                return bound * of_residuals
+        bound *= self._rarity
+        if bound <= SKEWED:
+            return bound
+        repeats = self.clusters.members_per_row
+        return self._rarity * _cubes(self._scaled_z @ self._basis, repeats, self._rarity)
+
+    def _skewness_over_clusters(self) -> float:
+        rho = self.correlation
+        totals = squares = self.clusters.n_members[:, None]
+        if self.scales is not None:
+            totals, squares = (self._sums(v[:, None]) for v in (self.scales, self.scales**2))
+        is_used = totals[:, 0] > 0
+        deviations = np.sqrt(rho * totals**2 + (1 - rho) * squares)[is_used]
+        z = self._sums(self._scaled_z)[is_used] * deviations / totals[is_used]
+        z = z @ _whitening(z.T @ z)
+        r = self._sums(self.r)[is_used] @ self._residual_moments[0] / deviations
+        of_residuals = _cubes(r @ _whitening(r.T @ r / len(r)), np.full(len(r), 1 / len(r)))
+        return of_residuals * _cubes(z, np.ones(len(z)), of_residuals)
+
     @cached_property
     def _rarity(self) -> float:
         """The skewness of one row's residuals."""
-        says = self.repeats * self.weights
-        values, chances = self.law or (self.r, says / (says @ self.scales**3))
-        return _cubes(values @ self._residual_moments[0], chances)
+        whiten = self._residual_moments[0]
+        if self.law is not None:
+            return _cubes(self.law[0] @ whiten, self.law[1])
+        says, scales = self._counted(self.weights), self.scales
+        total = says.sum() if scales is None else says @ (scales * scales * scales)
+        return _cubes(self.r @ whiten, says / total)
+
+    @cached_property
+    def _scaled_z(self) -> Array:
+        return self.z if self.scales is None else self.z * self.scales[:, None]
 
     @cached_property
     def _basis(self) -> Array:
-        return _whitening((self.z.T * (self.repeats * self.scales**2)) @ self.z)
+        return _whitening(self._counted(self._scaled_z.T) @ self._scaled_z)
 
     @cached_property
     def _residual_moments(self) -> tuple[Array, Array]:
         """Return a map to uncorrelated residuals of variance one, and each one's rho."""
-        r, scales = self.r * self.weights[:, None], (self.scales * self.weights)[:, None]
-        own, units = (r.T * self.repeats) @ r, np.sum(self.repeats * scales[:, 0] ** 2)
-        spread = (
-            own / (units or 1) if self.law is None else (self.law[0].T * self.law[1]) @ self.law[0]
-        )
-        whiten = _whitening(spread)
-        sums, pairs = self._sums(r), np.sum(self._sums(scales) ** 2) - units
+        r = self.r * self.weights[:, None]
+        scales = self.weights if self.scales is None else self.scales * self.weights
+        own, units = self._counted(r.T) @ r, self._counted(scales) @ scales
+        if self.law is None:
+            whiten = _whitening(own / (units or 1))
+        else:
+            whiten = _whitening((self.law[0].T * self.law[1]) @ self.law[0])
+        sums, pairs = self._sums(r), np.sum(self._sums(scales[:, None]) ** 2) - units
         across = (sums.T @ sums - own) / (pairs if pairs > _NEGLIGIBLE * units else np.inf)
         shared, rotation = np.linalg.eigh(whiten.T @ across @ whiten)
         return whiten @ rotation, np.clip(shared, 0, 1 - 1e-6)
 
-    @cached_property
-    def _members(self) -> Any:
-        return self.clusters.members(self.repeats).T
+    def _counted(self, values: Array) -> Array:
+        """Multiply (..., n) values by the number of members that each row stands for."""
+        return values if self.clusters.counts is None else values * self.clusters.counts
 
     def _sums(self, values: Array) -> Array:
-        return self._members @ values
+        """Sum (n, k) values over each cluster's members."""
+        return np.array([self.clusters.sum(column) for column in self._counted(values.T)]).T
+
+
+def _longest(rows: Array, basis: Array) -> float:
+    """Return a bound on the length of any of the rows times a basis."""
+    largest = np.maximum(rows.max(axis=0), -rows.min(axis=0))
+    return float(np.linalg.norm(largest @ np.abs(basis)))
 
 
 def _whitening(gram: Array) -> Array:
@@ -154,15 +175,17 @@ def _whitening(gram: Array) -> Array:
     return vectors[:, is_kept] / np.sqrt(values[is_kept]) / sizes[:, None]
 
 
-def _cubes(rows: Array, weights: Array, matters: float = 0.0) -> float:
+def _cubes(rows: Array, weights: Array, factor: float = np.inf) -> float:
     """Return the length of the weighted sum of the rows' outer cubes, over the root of their width.
 
-    Where a cheap bound on it is below `matters`, return that.
+    Where `factor` times a cheap bound on it is below `SKEWED`, return that bound.
     """
     q = rows.shape[1] or 1
-    bound = float(weights @ np.einsum("na,na->n", rows, rows) ** 1.5 / q**0.5)
-    if bound <= matters:
-        return bound
+    if np.isfinite(factor):
+        squares = np.einsum("na,na->n", rows, rows)
+        bound = float(weights @ (squares * np.sqrt(squares)) / np.sqrt(q))
+        if factor * bound <= SKEWED:
+            return bound
     blocks = list(spans(len(rows), block_rows(q)))
     faces = (
         sum((rows[span].T * (weights[span] * column[span])) @ rows[span] for span in blocks)

@@ -88,7 +88,7 @@ class Features:
         if self._is_by_columns:
             columns = source if isinstance(source, list) else source.T
             return np.array([clusters.sum(column * values) for column in columns]).T
-        return clusters.members(values).T @ source
+        return clusters.summing(values) @ source
 
     def times(self, coef: Array) -> Array:
         """Return ``X @ coef``."""

@@ -6,6 +6,7 @@ no guide, because they are smallest just when a test misleads.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from skics._core.laws import effective_count, true_level
 from skics._core.storage import storable
 from skics._fitting.design import Design
 
-# These four only decide how much is computed. `_inference.concerns` judges the result.
+# These five only decide how much is computed. `_inference.concerns` judges the result.
 # A term with more effective clusters than this is not one cluster's alone.
 FEW_EFFECTIVE = 6
 # With no leverage above one in this many, the columns are too alike to be worth telling apart.
@@ -24,6 +25,8 @@ _MANY_EFFECTIVE = 40
 _LARGE_DESIGN = 2e7
 # Nor for their skewness, if that is below this for all.
 _SLIGHT_SKEWNESS = 0.25
+# Leverages below this need not be known exactly.
+_NEGLIGIBLE_LEVERAGE = 0.01
 # The correlation of two rows of a cluster, in the working model for the noise of the sandwich.
 _WORKING_CORRELATION = 0.5
 
@@ -83,6 +86,16 @@ class Support:
         return np.broadcast_to(true_level(q, df, true_df, bias), self.noise.shape)
 
 
+class _Measures(NamedTuple):
+    """Sums over clusters, one for each column, from which its `Support` follows."""
+
+    squared_leverages: Array
+    noise: Array
+    leverage: Array
+    shortfall: Array
+    imbalance: Array
+
+
 def support_of(
     design: Design,
     weights: Array,
@@ -92,27 +105,36 @@ def support_of(
     rarity: float = 0.0,
 ) -> Support:
     """Return the `Support` of some of the design's columns."""
-    of_rows = weights * design.squared_lengths()
+    of_rows = _leverages(design, weights, clusters)
     whole, totals = clusters.sum(of_rows), clusters.sum(weights)
     noise = 1 / effective_count(totals**2)
     is_large = len(weights) * design.width > _LARGE_DESIGN
     is_even = max(whole.max(), noise) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
     # No column's imbalance is much above the root of a row's leverage.
     if is_even and (is_large or rarity**2 * of_rows.max() < _SLIGHT_SKEWNESS**2):
-        mean = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank, 0]
-        parts = np.repeat(mean, design.width).reshape(len(mean), -1)
+        typical = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank, 0]
+        measures = _Measures(*np.outer(typical, np.ones(design.width)))
     else:
-        parts = _by_column(design, weights, clusters, of_rows)
-    squares, noises, leverage, shortfall, imbalance = parts[:, columns]
+        measures = _by_column(design, weights, clusters, of_rows)
+    squares = measures.squared_leverages[columns]
     lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
     return Support(
         effective=np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf),
-        noise=noises,
-        leverage=leverage / design.rank,
-        shortfall=shortfall,
-        skewness=rarity * imbalance,
+        noise=measures.noise[columns],
+        leverage=measures.leverage[columns] / design.rank,
+        shortfall=measures.shortfall[columns],
+        skewness=rarity * measures.imbalance[columns],
         strata=lost[columns],
     )
+
+
+def _leverages(design: Design, weights: Array, clusters: Clusters) -> Array:
+    """Return the rows' leverages, or a cheaper bound on them if even that is negligible."""
+    if design.rank < _NEGLIGIBLE_LEVERAGE * clusters.count and not design.is_sparse:
+        bounds = weights * design.bounds_on_squared_lengths()
+        if clusters.sum(bounds).max() < _NEGLIGIBLE_LEVERAGE:
+            return bounds
+    return weights * design.squared_lengths()
 
 
 def _unit_terms(design: Design) -> Array:
@@ -122,33 +144,48 @@ def _unit_terms(design: Design) -> Array:
     return terms.T / np.where(lengths > 0, lengths, 1)
 
 
-def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Array) -> Array:
-    """Return sum(h_i^2), the noise, leverage, shortfall and `imbalance`, as a (5, width) array."""
-    units = _unit_terms(design)
-    coef, to_theta = design.block_basis @ units, np.linalg.pinv(units)
-    whole, totals, found = clusters.sum(of_rows), clusters.sum(weights), np.zeros((7, design.width))
-    for members, pieces in clusters.batches(block_rows(design.width) // 4):
-        sums, moments, cubes = np.zeros(()), np.zeros(()), np.zeros(())
-        for rows, present in pieces:
-            partialled = design.block(rows.ravel()).times(coef).reshape(*rows.shape, -1)
-            w = (weights[rows] * present)[:, None]
-            sums = sums + (w @ partialled)[:, 0]
-            squares = partialled * partialled
-            moments = moments + np.hstack([w, w * w, w * of_rows[rows][:, None]]) @ squares
-            cubes = cubes + (w * w * w @ (squares * partialled))[:, 0]
-        partial, independent, own = moments.swapaxes(0, 1)
-        variances = _WORKING_CORRELATION * sums**2 + (1 - _WORKING_CORRELATION) * independent
+def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Array) -> _Measures:
+    """Measure each column, after taking out of it what the others explain."""
+    width, units = design.width, _unit_terms(design)
+    coef = design.block_basis @ units
+    whole, totals = clusters.sum(of_rows), clusters.sum(weights)
+    over_rows, over_clusters = np.zeros((2, width)), np.zeros((6, width))
+
+    def moments_of(rows: Array) -> Array:
+        partialled = np.ascontiguousarray(design.block(rows).times(coef).T)
+        moments = np.empty((3, width, len(rows)))
+        np.multiply(partialled, weights[rows], out=moments[0])
+        np.multiply(moments[0], partialled, out=moments[1])
+        np.multiply(moments[0], moments[0], out=moments[2])
+        over_rows[0] += moments[1] @ of_rows[rows]
+        over_rows[1] += np.einsum("pn,pn->p", moments[2], moments[0])
+        return moments.reshape(3 * width, -1)
+
+    to_theta = np.linalg.pinv(units).T if design.rank < width else np.linalg.inv(units).T
+    for members, moments in clusters.sums_in_blocks(moments_of, block_rows(width) // 4):
+        sums, partial_leverage, independent = moments.reshape(3, width, -1)
+        squared_sums = sums * sums
+        variances = _WORKING_CORRELATION * squared_sums + (1 - _WORKING_CORRELATION) * independent
         # L_i^2 is taken as that of the cluster's mean row, and those of its rows apart.
-        of_mean = ((sums @ to_theta) ** 2).sum(axis=1) / totals[members] ** 2
+        of_mean = ((to_theta @ sums) ** 2).sum(axis=0) / totals[members] ** 2
         of_mean *= 1 - 1 / clusters.sizes[members]
-        missed = own + of_mean[:, None] * sums**2
-        parts = [partial**2, variances, variances**2, whole[members, None] * partial, missed]
-        parts += [cubes, independent]
-        found += np.sum(parts, axis=1)
-    squares, variance, spread, leverage, shortfall, cubes, independent = found
-    noise = spread / np.maximum(variance**2, 1e-300)
-    imbalance = np.abs(cubes) / np.maximum(independent, 1e-200) ** 1.5
-    return np.array([squares, noise, leverage, shortfall, imbalance])
+        over_clusters += [
+            np.einsum("pm,pm->p", partial_leverage, partial_leverage),
+            variances.sum(axis=1),
+            np.einsum("pm,pm->p", variances, variances),
+            partial_leverage @ whole[members],
+            squared_sums @ of_mean,
+            independent.sum(axis=1),
+        ]
+    squares, variance, squared_variances, leverage, of_means, independent = over_clusters
+    of_own_rows, cubes = over_rows
+    return _Measures(
+        squared_leverages=squares,
+        noise=squared_variances / np.maximum(variance**2, 1e-300),
+        leverage=leverage,
+        shortfall=of_own_rows + of_means,
+        imbalance=np.abs(cubes) / np.maximum(independent, 1e-200) ** 1.5,
+    )
 
 
 def _lost_to(strata: Array, design: Design, weights: Array, clusters: Clusters) -> Array:
@@ -156,8 +193,8 @@ def _lost_to(strata: Array, design: Design, weights: Array, clusters: Clusters) 
     layers = Clusters(strata)
     totals = layers.sum(weights)
     x = design.orthonormal(slice(None))
-    x -= (layers.members(weights).T @ x / totals[:, None])[layers.codes]
+    x -= (layers.summing(weights) @ x / totals[:, None])[layers.codes]
     x = x @ np.linalg.pinv(x.T @ (x * weights[:, None]), 1e-10, hermitian=True) @ design.terms().T
     cells, codes = np.unique(clusters.codes * layers.count + layers.codes, return_inverse=True)
-    sums = Clusters(codes).members(weights).T @ x
+    sums = Clusters(codes).summing(weights) @ x
     return (1 / totals[cells % layers.count]) @ sums**2 / np.maximum(weights @ x**2, 1e-300)

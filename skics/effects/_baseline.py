@@ -109,7 +109,7 @@ class Baseline:
             clusters.codes[order], clusters.count, (entry, weights), (exit + 1, -weights)
         )
         of_cells = up_to_each_time(codes, len(cells), (entry, weights), (exit + 1, -weights))
-        in_strata = Clusters(cell_of[1]).members(np.ones(len(cells))).T
+        in_strata = Clusters(cell_of[1]).summing(np.ones(len(cells)))
         by_stratum = (in_strata @ of_cells) ** 2 / np.maximum(in_strata @ of_cells**2, 1e-300)
         ends = axis[np.maximum.reduceat(exit, strata.starts)]
         has_ended = times > ends[:, None] + 1e-10 * np.abs(ends[:, None])

@@ -18,7 +18,13 @@ from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._degenerate import NO_SPREAD, undefined, why_too_few
-from skics.stats._levels import by_level, centred_indicators, chi_square_result, read_levels
+from skics.stats._levels import (
+    by_level,
+    centred_indicators,
+    chi_square_result,
+    indicators_less,
+    read_levels,
+)
 
 # Typed probabilities may miss a sum of one by this much.
 _SUM_TOLERANCE = 1e-6
@@ -75,7 +81,7 @@ def chisquare(
     own = sample.weights_of_members()
     null = Score(
         own[:, None],
-        (np.eye(len(chances)) - chances)[:, 1:].take(sample.by.codes, axis=0),
+        indicators_less(sample.by.codes, chances),
         sample.clusters,
         own,
         law=((np.eye(len(chances)) - chances)[:, 1:], chances),

@@ -63,4 +63,10 @@ def centred_indicators(factor: Factor, weights: Array) -> Array:
     """Return (n, levels - 1) indicators of all levels but the first, less their weighted means."""
     k = len(factor.labels)
     check_memory(4.0 * len(weights) * k, f"A comparison of {k:,} levels", "Merge levels.")
-    return (np.eye(k) - np.bincount(factor.codes, weights))[:, 1:].take(factor.codes, axis=0)
+    return indicators_less(factor.codes, np.bincount(factor.codes, weights))
+
+
+def indicators_less(codes: Array, chances: Array) -> Array:
+    """Return (n, levels - 1) indicators of all levels but the first, less their `chances`."""
+    by_level = (np.eye(len(chances)) - chances)[:, 1:]
+    return by_level.T.take(codes, axis=1).T  # column by column, which is faster to sum
