@@ -297,6 +297,7 @@ def main():
         huber,
         logistic,
         corrections,
+        models.grid_search,
         models.other_models,
         models.teeth,
         models.effects,

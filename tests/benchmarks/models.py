@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import HuberRegressor
+from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from skics.effects import treatment_effect
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
-from tests.helpers import Cox, Linear, Logistic, Ordinal
+from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal
 
 
 def other_models():
@@ -61,3 +63,18 @@ def effects():
             "its two fits": lambda models=models, y=y: [m.fit(X, y, data.groups) for m in models],
         }
         slower(f"`treatment_effect`, {name}", race(runs, 3)[0], "its two fits")
+
+
+def grid_search():
+    """Six values of Huber's constant and five grouped folds, each package with its own weights."""
+    constants = [1.1, 1.35, 1.6, 2.0, 2.5, 3.0]
+    for n_rows in (2_000, 32_000):
+        data = workloads.large(n_rows, 8)
+        folds = list(GroupKFold(5).split(data.X, groups=data.groups))
+        ours = GridSearchCV(Huber(groups_column=0), {"c": constants}, cv=folds)
+        theirs = GridSearchCV(HuberRegressor(alpha=0), {"epsilon": constants}, cv=folds)
+        runs = {
+            "skics": partial(ours.fit, np.column_stack([data.groups, data.X]), data.y),
+            "HuberRegressor": partial(theirs.fit, data.X, data.y, sample_weight=data.weights),
+        }
+        faster(f"Grid search over Huber's `c`, {n_rows:,} rows", race(runs)[0], "HuberRegressor")
