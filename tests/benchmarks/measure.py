@@ -37,6 +37,9 @@ def seconds(value):
 
 def faster(work, times, peer):
     """Report how many times faster we are than a peer."""
+    if times["skics"] > times[peer]:
+        slower(work, times, peer)
+        return
     ratio, against = times[peer] / times["skics"], f"{peer}, {seconds(times[peer])}"
     row(work, seconds(times["skics"]), against, f"{ratio:.1f}x faster")
 
