@@ -162,7 +162,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
         draft._coding = coding
         draft._training = Training(membership.has_ids, position, ids_label, nan_policy)
         if coding is None and type(X) is np.ndarray:  # which has no names to look for
-            draft.n_features_in_ = data.features.n_columns
+            draft.n_features_in_ = X.shape[1] - (position is not None)
         elif coding is None:
             validate_data(draft, _header(table, position), skip_check_array=True)
         else:

@@ -123,7 +123,9 @@ def inference_from_models(
     fits = [Regression(one.model.geometry, one.gradients) for one in sources if one.model.geometry]
     fixed = _fixed(first.cov_type, first.n_clusters)
     if len(sources) > 1:
-        fixed = Fixed(fixed.df, sources[1].gradients.any(axis=1), first.n_clusters - 1.0)
+        fixed = Fixed(
+            fixed.df, np.count_nonzero(sources[1].gradients, axis=1) > 0, first.n_clusters - 1.0
+        )
     rule = Satterthwaite(fixed, fits, baseline) if fits else fixed
     counts = np.broadcast_to(counts, influences.shape[1]).copy()
     return Inference(first.cov_type, InfluenceCovariance.of(influences, sources), rule, counts)

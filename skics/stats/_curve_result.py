@@ -447,7 +447,8 @@ def _as_curve(stored: Curve | dict[str, Any]) -> Curve:
     """Read a curve, which formats 2 and 3 stored as a dict."""
     if isinstance(stored, Curve):
         return stored
-    return Curve(**stored | {"rows": stored["rows"] and Rows(**stored["rows"])})
+    contents = dict(stored, rows=stored["rows"] and Rows(**stored["rows"]))
+    return Curve(**contents)
 
 
 def _n_at_risk(curve: Curve, points: Array) -> Array:
