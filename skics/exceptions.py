@@ -2,11 +2,14 @@
 
 __all__ = [
     "DegenerateDataWarning",
+    "EstimandWarning",
     "FailedDrawsWarning",
     "FewClustersWarning",
     "MissingGroupsWarning",
     "NoCovarianceError",
+    "ResamplingBiasWarning",
     "SeparationWarning",
+    "SkewnessWarning",
     "SuspiciousGroupsWarning",
 ]
 
@@ -20,7 +23,19 @@ class SuspiciousGroupsWarning(UserWarning):
 
 
 class FewClustersWarning(UserWarning):
-    """Too few clusters bear on some term for the chosen covariance to hold its level."""
+    """Too few clusters inform some estimate for its confidence interval to be reliable."""
+
+
+class SkewnessWarning(FewClustersWarning):
+    """Rare events or a long tail make an estimate skewed, so its interval may be too narrow."""
+
+
+class ResamplingBiasWarning(FewClustersWarning):
+    """Within-cluster resampling has kept the small-sample bias of its fits."""
+
+
+class EstimandWarning(UserWarning):
+    """The weights answer another question than the one that the design suggests."""
 
 
 class DegenerateDataWarning(UserWarning):

@@ -34,7 +34,7 @@ from skics._inference.earlier_formats import read_inference
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
 from skics._inference.multiplicity import holm, max_t
-from skics._inference.scales import COMPARISONS, SCALES, distances, limits
+from skics._inference.scales import COMPARISONS, SCALES, distances, korn_graubard, limits
 from skics._sandwich.support import Support
 from skics.exceptions import DegenerateDataWarning
 
@@ -74,8 +74,11 @@ class Estimates:
     _nulls: float | list[float] = np.nan  # what all rows are tested against, or each; NaN for none
     _title: str = ""
     _description: Description | None = None  # None only if stored by format 3 or before
-    _facts: dict[str, str] | None = None  # the text that those formats stored instead
+    _facts: dict[str, str] | None = (
+        None  # further lines of a report; for those formats, all of them
+    )
     _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
+    _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
     _cause: str = "too few clusters bear on them"  # of any NaN
 
     @property
@@ -108,8 +111,9 @@ class Estimates:
         -------
         table : DataFrame of shape (n_estimates, 7)
             The columns of a model's ``summary``. A probability has logit limits, a survival
-            log-log limits, and a rate log limits; the standard error stays on the estimate's own
-            scale. A mean is tested against zero, and calibration against perfect calibration. Any
+            log-log limits, a rate log limits, and a diagnostic accuracy Korn and Graubard's; the
+            standard error stays on the estimate's own scale.
+            A mean is tested against zero, and calibration against perfect calibration. Any
             other quantity, such as a risk, has no null value, and so a NaN statistic and p-value.
         """
         level, values = check_confidence_level(confidence_level), self._offset + self._values
@@ -252,7 +256,7 @@ class Estimates:
         summary = self.summary().set_axis(index)
         table = text_table(summary, self.quantity, 0.95, is_ratio=False).iloc[:, :1]
         facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= (self._facts or {}) if self._description is None else self._description.facts()
+        facts |= (self._facts or {}) | (self._description.facts() if self._description else {})
         return Report(self._title or self.quantity, facts, table_to_plain(table))
 
     @shared_docs
@@ -289,6 +293,8 @@ class Estimates:
         scales, parts = np.resize(self._scales, len(values)), self._inference.imputations
 
         def on_scales(values: Array, errors: Array, df: Array, counts: Array) -> Array:
+            if self._sizes is not None:
+                return korn_graubard(values, errors, df, level, self._sizes)
             found = np.empty((2, len(values)))
             for scale in set(scales):
                 at = scales == scale
@@ -396,8 +402,12 @@ class Estimates:
             df=np.where(is_used, df[:, None], np.inf).min(axis=0, initial=np.inf)[is_counted],
             is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
         )
+        is_alone = is_used[is_used.sum(axis=1) == 1].any(axis=0)
         with collect_warnings() as notices:
             for source in first.covariance.sources:
+                if source.long_tail is not None and is_alone.any():
+                    names = product_index(self._levels)[is_alone].tolist()
+                    warn_about(Evidence(names, long_tail=source.long_tail[is_alone]))
                 warn_about(
                     Evidence.of_terms(source.model, source.terms, source.is_used, is_ratio), q
                 )

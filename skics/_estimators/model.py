@@ -141,7 +141,7 @@ class WeightedModel(InferentialEstimator):
             return data, outcome, solution, []
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
         self._uncertainty, alone, held = sandwich(
-            solution, objective, data.membership, self.cov_type
+            solution, objective, data.membership, self.cov_type, self.weighting
         )
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)

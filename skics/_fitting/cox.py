@@ -9,7 +9,7 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
 from skics._core.clusters import Clusters, stable_order
-from skics._core.rarity import rarity
+from skics._core.skewness import rarity
 from skics._core.storage import storable
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
@@ -125,8 +125,9 @@ class PartialLikelihood(Coupled):
         table, codes = sets.table.astype(np.int32), clusters.codes[order]
         return CoxRows(table, codes, x @ basis, x @ theta[:, 0], weights, self.efron)
 
-    def rarity(self) -> float:
-        return rarity(self.y[:, EVENT]) * (self.y[:, EVENT].mean() < 0.5)
+    def rarity(self, counts: Array | None = None) -> float:
+        events = self.y[:, EVENT]
+        return rarity(events, counts) if np.average(events, weights=counts) < 0.5 else 0.0
 
     def row_parts(self, theta: Array) -> tuple[Array, Array, Array]:
         x, residuals, scales = self.hazards(theta).row_parts(self.in_order.x)

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from skics._core.arrays import EPS, Array, with_identity
 from skics._core.clusters import Clusters
+from skics._core.skewness import Skewness, skewness_of_errors
 from skics._fitting.block import Block
 from skics._fitting.design import Design, centre_of, probe_rows
 from skics._fitting.losses import Loss, RowTerms
@@ -78,6 +79,17 @@ class LinearPredictor(Objective):
         roots = block.joined(terms.scale_column) @ (self._block_basis(theta) @ basis)
         roots *= np.sqrt(weights * terms.curvature)[:, None]
         return roots
+
+    def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
+        scores = np.empty(self.y.shape)
+        for rows, _, terms in self._blocks(theta):
+            scores[rows] = terms.score
+            if not self.loss.is_in_units_of_y:  # Pearson's, as the variance grows with the mean
+                scores[rows] /= np.sqrt(np.maximum(terms.curvature, EPS))[:, None]
+        pairs = zip(self.y.T, scores.T, strict=True)
+        by_outcome = [skewness_of_errors(y, residuals, clusters) for y, residuals in pairs]
+        of_events, of_clusters, is_tail_seen = zip(*by_outcome, strict=True)
+        return Skewness(max(of_events), max(of_clusters), all(is_tail_seen))
 
     def row_parts(self, theta: Array) -> tuple[Array, Array, Array] | None:
         is_binary = self.y.shape[1] == 1 and np.isin(self.y, [self.y.min(), self.y.max()]).all()

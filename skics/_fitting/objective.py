@@ -11,7 +11,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
-from skics._core.rarity import rarity
+from skics._core.skewness import Skewness, rarity
 from skics._fitting.coordinates import Coordinates
 from skics._fitting.design import Design
 
@@ -99,9 +99,13 @@ class Objective(ABC):
         """Return x, r and r's scale, if y counts events and a row's score is x times (n, 1) r."""
         return None
 
-    def rarity(self) -> float:
-        """Return the `rarity` of the outcome's events."""
-        return max(map(rarity, self.y.T))
+    def rarity(self, counts: Array | None = None) -> float:
+        """Return the `rarity` of the outcome's events, among rows that stand for `counts`."""
+        return max(rarity(column, counts) for column in self.y.T)
+
+    def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
+        """Return the skewness of the errors at theta."""
+        return Skewness(self.rarity(clusters.counts))
 
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian alone."""

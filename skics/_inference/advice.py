@@ -3,18 +3,28 @@
 from skics._core.messages import listing, warn
 from skics._inference.concerns import Cause, Concern, Evidence, concerns_about
 from skics._sandwich.types import OF_DRAWS
-from skics.exceptions import FewClustersWarning
-
-_FOR_SKEWNESS = (
-    "Merge rare levels, or test with stats.chi2_contingency, or for times stats.logrank, which "
-    "pool the variance"
+from skics.exceptions import (
+    EstimandWarning,
+    FewClustersWarning,
+    ResamplingBiasWarning,
+    SkewnessWarning,
 )
+
+_FOR_RARE_EVENTS = "Test with stats.chi2_contingency or stats.logrank, which pool the variance"
+_CATEGORIES = {
+    Cause.RARE_EVENTS: SkewnessWarning,
+    Cause.LONG_TAIL: SkewnessWarning,
+    Cause.RESAMPLING_BIAS: ResamplingBiasWarning,
+    Cause.OCCASIONS: EstimandWarning,
+}
 
 
 def warn_about(evidence: Evidence, q: int = 1, remedy: str | None = None) -> None:
     """Warn of each concern about tests of `q` contrasts. A `remedy` replaces the usual one."""
     for concern in concerns_about(evidence, q):
-        warn(_message(concern, evidence, remedy), FewClustersWarning)
+        warn(
+            _message(concern, evidence, remedy), _CATEGORIES.get(concern.cause, FewClustersWarning)
+        )
 
 
 def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
@@ -36,10 +46,23 @@ def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
                 f"hold so few clusters each that their baselines absorb up to {figure:.0%} of the "
                 "variance. Pass the strata as groups= too, with cov_type='CR2', or use fewer."
             )
-        case Cause.SKEWNESS:
+        case Cause.RARE_EVENTS:
             return (
-                f"Too few events bear on {names}, so p-values may be too small and intervals too "
-                f"narrow, whatever the covariance. {remedy or _FOR_SKEWNESS}."
+                f"Too few events inform {names}, so p-values may be too small and intervals too "
+                f"narrow, whatever the covariance. {remedy or _FOR_RARE_EVENTS}."
+            )
+        case Cause.LONG_TAIL:
+            return (
+                f"The outcome has a long tail, which makes the estimate of {names} skewed (about "
+                f"{figure:.2f}), so its confidence interval may miss too often whatever the "
+                "covariance. If a geometric mean answers your question, analyse the logarithm."
+            )
+        case Cause.OCCASIONS:
+            return (
+                f"{names} seems to mark an occasion, as it never recurs within a cluster. Weights "
+                "of one over the counted size do not give the mean at an occasion, because those "
+                "who leave early weigh more. Pass the planned number of occasions as cluster_size, "
+                "with inverse-probability weights for any drop-out as sample_weight."
             )
         case Cause.RESAMPLING_BIAS:
             return (

@@ -28,6 +28,11 @@ _MOST_BIAS = 0.5
 # By Edgeworth's expansion, so does this skewness. Taking logarithms removes about half of it.
 _MOST_SKEWNESS = 0.35
 _MOST_SKEWNESS_OF_RATIO = 0.6
+# With commoner events than this, a risk of 15%, a ratio is that skewed only if about ten rows
+# dominate it. The expansion then fails, and the concern is one of few clusters.
+_LEAST_RARITY_FOR_RATIO = 2
+# A sample understates a long tail, and most of all when its interval misses.
+_MOST_SKEWNESS_OF_TAIL = 0.25
 # Below these df, t has no finite fourth moment, and Satterthwaite's match of moments is unreliable.
 LEAST_DF = 4
 
@@ -39,7 +44,9 @@ class Cause(Enum):
     FEW_EFFECTIVE_CLUSTERS = auto()
     FEW_DF = auto()
     SMALL_STRATA = auto()
-    SKEWNESS = auto()
+    RARE_EVENTS = auto()
+    LONG_TAIL = auto()
+    OCCASIONS = auto()
     RESAMPLING_BIAS = auto()
     ALL_OR_NONE = auto()
 
@@ -66,7 +73,8 @@ class Evidence:
     names : (n,) theirs.
     cov_type, n_clusters : of their covariance.
     support : what the design says of each one's sandwich.
-    skewness : (n,) that of each one's sampling distribution.
+    skewness, long_tail : (n,) that of each one's sampling distribution, as in `Support`.
+    occasions : the names of terms or levels that mark occasions, under weights that ignore that.
     is_ratio : whether they are tested on a log scale.
     df : (n,) where these may be too few.
     resampling_gaps : as in `ModelCovariance`.
@@ -78,6 +86,8 @@ class Evidence:
     n_clusters: int | None = None
     support: Support | None = None
     skewness: Array | None = None
+    long_tail: Array | None = None
+    occasions: Sequence[Any] = ()
     is_ratio: bool = False
     df: Array | None = None
     resampling_gaps: Array | None = None
@@ -98,6 +108,10 @@ class Evidence:
             n_clusters=model.n_clusters,
             support=support,
             skewness=None if support is None else support.skewness,
+            long_tail=None if support is None else support.long_tail,
+            occasions=[]
+            if model.occasions is None
+            else [*itertools.compress(names, model.occasions)],
             is_ratio=is_ratio,
             resampling_gaps=gaps,
         )
@@ -111,7 +125,8 @@ def concerns_about(evidence: Evidence, q: int = 1) -> list[Concern]:
     """Return the concerns about tests of `q` contrasts at a time, or about intervals."""
     if not len(evidence.names):
         return []
-    concerns = [*_resampling_bias(evidence), *_skewness(evidence), *_all_or_none(evidence)]
+    concerns = [*_occasions(evidence), *_resampling_bias(evidence), *_all_or_none(evidence)]
+    concerns += [*_rare_events(evidence), *_long_tail(evidence)][:1]
     # Each of these makes the next moot, or has a remedy that covers it.
     of_clusters = [*_small_strata(evidence), *_few_clusters(evidence, q), *_few_df(evidence)]
     return concerns + of_clusters[:1]
@@ -126,13 +141,28 @@ def _resampling_bias(evidence: Evidence) -> Iterator[Concern]:
         yield Concern(Cause.RESAMPLING_BIAS, evidence.marked(is_biased), gaps[is_biased].max())
 
 
-def _skewness(evidence: Evidence) -> Iterator[Concern]:
+def _rare_events(evidence: Evidence) -> Iterator[Concern]:
     if evidence.skewness is None:
         return
     most = _MOST_SKEWNESS_OF_RATIO if evidence.is_ratio else _MOST_SKEWNESS
     is_skewed = evidence.skewness > most
+    if evidence.is_ratio and evidence.support is not None:
+        is_skewed &= evidence.support.rarity > _LEAST_RARITY_FOR_RATIO
     if is_skewed.any():
-        yield Concern(Cause.SKEWNESS, evidence.marked(is_skewed), evidence.skewness.max())
+        yield Concern(Cause.RARE_EVENTS, evidence.marked(is_skewed), evidence.skewness.max())
+
+
+def _long_tail(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.long_tail is None:
+        return
+    is_skewed = evidence.long_tail > _MOST_SKEWNESS_OF_TAIL
+    if is_skewed.any():
+        yield Concern(Cause.LONG_TAIL, evidence.marked(is_skewed), evidence.long_tail.max())
+
+
+def _occasions(evidence: Evidence) -> Iterator[Concern]:
+    if evidence.occasions:
+        yield Concern(Cause.OCCASIONS, list(evidence.occasions))
 
 
 def _all_or_none(evidence: Evidence) -> Iterator[Concern]:

@@ -25,7 +25,7 @@ def read_model_covariance(stored: dict[str, Any]) -> ModelCovariance:
         zeros = np.zeros(len(effective))
         only_effective = {"noise": 1 / effective, "leverage": zeros, "shortfall": 1 / effective}
         known = stored.get("support") or only_effective | {"skewness": zeros, "strata": zeros}
-        support = Support(effective=effective, **known)
+        support = Support(effective=effective, long_tail=zeros, rarity=zeros + np.inf, **known)
     names = ("cov_type", "n_clusters", "shift", "basis", "covariance", "inestimable", "noise")
     return ModelCovariance(
         **{name: stored[name] for name in names},

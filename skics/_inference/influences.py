@@ -27,12 +27,14 @@ class Source:
     gradients : (n, rank) of the estimates in theta.
     terms : the names of its parameters.
     is_used : which of those the estimates compare.
+    long_tail : (n,) the skewness of each estimate by itself, as in `Support`.
     """
 
     model: ModelCovariance
     gradients: Array
     terms: list[str]
     is_used: Array
+    long_tail: Array | None = None
 
 
 @storable("influence covariance")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import betaincinv, expit, logit
 
 from skics._core.arrays import Array
 from skics._core.laws import critical_value
@@ -62,3 +62,19 @@ def limits(
             np.where(at_low, reach, np.where(at_high, high, found[1])),
         ]
     )
+
+
+def korn_graubard(values: Array, errors: Array, df: Array, level: float, sizes: Array) -> Array:
+    """Return (2, n) limits for proportions: Clopper and Pearson's, at an effective sample size.
+
+    That size is p (1 - p) over the variance, but at most the weights' own effective `sizes`. It is
+    then shrunk by (z / t)^2, to allow for the variance having been estimated.
+    """
+    tail = (1 - level) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        effective = np.fmin(values * (1 - values) / errors**2, sizes)
+    effective *= (critical_value(1 - tail) / critical_value(1 - tail, df)) ** 2
+    hits, misses = effective * values, effective * (1 - values)
+    low = np.where(hits > 0, betaincinv(np.where(hits > 0, hits, 1), misses + 1, tail), 0)
+    high = np.where(misses > 0, betaincinv(hits + 1, np.where(misses > 0, misses, 1), 1 - tail), 1)
+    return np.where(np.isnan(errors), np.nan, [low, high])

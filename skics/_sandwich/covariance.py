@@ -6,6 +6,7 @@ import numpy as np
 
 from skics._core.arrays import Array, cross_product, is_well_conditioned
 from skics._core.clusters import Clusters
+from skics._core.skewness import Skewness
 from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
@@ -19,6 +20,7 @@ from skics._sandwich.influence import (
     single_cluster_directions,
     single_cluster_in_design,
 )
+from skics._sandwich.occasions import occasions_among
 from skics._sandwich.support import FEW_EFFECTIVE, support_of
 from skics._sandwich.types import COV_TYPES, influences, uncorrected
 
@@ -32,8 +34,15 @@ def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
     return is_regular and len(solution.undetermined) < solution.objective.rank
 
 
+def skewness_at(solution: Solution, clusters: Clusters) -> Skewness:
+    """Return the skewness of a fit's errors, or none if it has no residuals to speak of."""
+    if not has_sandwich(solution, clusters):
+        return Skewness()
+    return solution.objective.skewness(solution.theta, clusters)
+
+
 def sandwich(
-    solution: Solution, posed: Objective, membership: Membership, cov_type: str
+    solution: Solution, posed: Objective, membership: Membership, cov_type: str, weighting: str
 ) -> tuple[ModelCovariance, Array, list[Influences]]:
     """Return a fit's uncertainty, the directions that one cluster determines alone, and `held`.
 
@@ -42,9 +51,8 @@ def sandwich(
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
     m, columns = clusters.count, objective.coordinates.columns()
-    support = support_of(
-        posed.design, posed.weights, clusters, columns, posed.strata, posed.rarity()
-    )
+    skewness = skewness_at(solution, clusters)
+    support = support_of(posed.design, posed.weights, clusters, columns, posed.strata, skewness)
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
     noise = objective.resolution(solution.theta) / np.sqrt(m)
     held: list[Influences] = []
@@ -68,6 +76,7 @@ def sandwich(
         geometry=geometry,
         aliases=posed.design.aliases(),
         support=support,
+        occasions=occasions_among(posed.design, membership, weighting)[columns],
     )
     return uncertainty, single_cluster, held
 

@@ -32,6 +32,7 @@ class ModelCovariance:
     geometry : for CR2 only.
     aliases : as from `Design.aliases`.
     support : as from `support_of`.
+    occasions : which of an outcome's parameters mark occasions, as from `occasions_among`.
     resampling_gaps : for the resampler, (2, parameters) in standard errors: how far each average is
         from the cluster-weighted estimate, and its Monte-Carlo error.
     """
@@ -47,6 +48,7 @@ class ModelCovariance:
     aliases: Array | None = None
     support: Support | None = None
     resampling_gaps: Array | None = None
+    occasions: Array | None = None
 
     @property
     def n_outcomes(self) -> int:

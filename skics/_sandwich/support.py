@@ -13,6 +13,7 @@ import numpy as np
 from skics._core.arrays import EPS, Array, block_rows
 from skics._core.clusters import Clusters
 from skics._core.laws import effective_count, true_level
+from skics._core.skewness import Moments, Skewness
 from skics._core.storage import storable
 from skics._fitting.design import Design
 
@@ -48,8 +49,10 @@ class Support:
     noise : the sum of the squares of the clusters' shares in its variance, which is 1 / df.
     leverage : a cluster's whole leverage per term, averaged by its partial leverage.
     shortfall : the share of its variance that the sandwich misses.
-    skewness : that of its estimate.
+    skewness : that of its estimate, from rare events.
     strata : the further share that is lost to the baselines of a Cox model's strata.
+    long_tail : the skewness of its estimate, from that of the clusters' mean residuals.
+    rarity : the skewness of one row's events.
     """
 
     effective: Array
@@ -58,12 +61,16 @@ class Support:
     shortfall: Array
     skewness: Array
     strata: Array
+    long_tail: Array
+    rarity: Array
 
     @classmethod
     def of_counts(cls, counts: Array) -> "Support":
         """Return that of means, each of which rests on an effective number of clusters."""
         shares, zeros = 1 / np.maximum(counts, 1), np.zeros(len(counts))
-        return cls(counts, np.minimum(_UNEVEN * shares, 1), zeros, shares, zeros, zeros)
+        return cls(
+            counts, np.minimum(_UNEVEN * shares, 1), zeros, shares, zeros, zeros, zeros, zeros
+        )
 
     def of_parameters(self, positions: Array) -> "Support":
         """Select some parameters, counting on through all outcomes."""
@@ -93,7 +100,7 @@ class _Measures(NamedTuple):
     noise: Array
     leverage: Array
     shortfall: Array
-    imbalance: Array
+    moments: Moments
 
 
 def support_of(
@@ -102,7 +109,7 @@ def support_of(
     clusters: Clusters,
     columns: Array,
     strata: Array | None = None,
-    rarity: float = 0.0,
+    skewness: Skewness | None = None,
 ) -> Support:
     """Return the `Support` of some of the design's columns."""
     of_rows = _leverages(design, weights, clusters)
@@ -110,21 +117,29 @@ def support_of(
     noise = 1 / effective_count(totals**2)
     is_large = len(weights) * design.width > _LARGE_DESIGN
     is_even = max(whole.max(), noise) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
-    # No column's imbalance is much above the root of a row's leverage.
-    if is_even and (is_large or rarity**2 * of_rows.max() < _SLIGHT_SKEWNESS**2):
-        typical = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank, 0]
-        measures = _Measures(*np.outer(typical, np.ones(design.width)))
+    # No column's imbalance is much above the root of a row's leverage, or of a cluster's.
+    skewness = skewness or Skewness()
+    most_skewness = max(
+        skewness.of_events * np.sqrt(of_rows.max()), skewness.of_clusters * np.sqrt(whole.max())
+    )
+    if is_even and (is_large or most_skewness < _SLIGHT_SKEWNESS):
+        typical = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank]
+        squares, noises, leverage, shortfall = np.outer(typical, np.ones(design.width))
+        measures = _Measures(squares, noises, leverage, shortfall, Moments(*[squares] * 4))
     else:
         measures = _by_column(design, weights, clusters, of_rows)
     squares = measures.squared_leverages[columns]
+    from_events, from_tail = skewness.of_estimates(measures.moments)
     lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
     return Support(
         effective=np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf),
         noise=measures.noise[columns],
         leverage=measures.leverage[columns] / design.rank,
         shortfall=measures.shortfall[columns],
-        skewness=rarity * measures.imbalance[columns],
+        skewness=from_events[columns],
         strata=lost[columns],
+        long_tail=from_tail[columns],
+        rarity=np.full(len(squares), skewness.of_events),
     )
 
 
@@ -149,16 +164,20 @@ def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Arra
     width, units = design.width, _unit_terms(design)
     coef = design.block_basis @ units
     whole, totals = clusters.sum(of_rows), clusters.sum(weights)
-    over_rows, over_clusters = np.zeros((2, width)), np.zeros((6, width))
+    counts = clusters.counts
+    of_members = of_rows if counts is None else of_rows / counts
+    over_rows, over_clusters = np.zeros((2, width)), np.zeros((8, width))
 
     def moments_of(rows: Array) -> Array:
         partialled = np.ascontiguousarray(design.block(rows).times(coef).T)
         moments = np.empty((3, width, len(rows)))
         np.multiply(partialled, weights[rows], out=moments[0])
         np.multiply(moments[0], partialled, out=moments[1])
-        np.multiply(moments[0], moments[0], out=moments[2])
-        over_rows[0] += moments[1] @ of_rows[rows]
-        over_rows[1] += np.einsum("pn,pn->p", moments[2], moments[0])
+        # A row that counts several members has their sum of squares, and of cubes.
+        of_member = moments[0] if counts is None else moments[0] / counts[rows]
+        np.multiply(moments[0], of_member, out=moments[2])
+        over_rows[0] += moments[1] @ of_members[rows]
+        over_rows[1] += np.einsum("pn,pn->p", moments[2], of_member)
         return moments.reshape(3 * width, -1)
 
     to_theta = np.linalg.pinv(units).T if design.rank < width else np.linalg.inv(units).T
@@ -168,7 +187,7 @@ def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Arra
         variances = _WORKING_CORRELATION * squared_sums + (1 - _WORKING_CORRELATION) * independent
         # L_i^2 is taken as that of the cluster's mean row, and those of its rows apart.
         of_mean = ((to_theta @ sums) ** 2).sum(axis=0) / totals[members] ** 2
-        of_mean *= 1 - 1 / clusters.sizes[members]
+        of_mean *= 1 - 1 / clusters.n_members[members]
         over_clusters += [
             np.einsum("pm,pm->p", partial_leverage, partial_leverage),
             variances.sum(axis=1),
@@ -176,15 +195,18 @@ def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Arra
             partial_leverage @ whole[members],
             squared_sums @ of_mean,
             independent.sum(axis=1),
+            squared_sums.sum(axis=1),
+            np.einsum("pm,pm->p", squared_sums, sums),
         ]
-    squares, variance, squared_variances, leverage, of_means, independent = over_clusters
+    squares, variance, squared_variances, leverage, of_means, independent = over_clusters[:6]
+    between, cubed_sums = over_clusters[6:]
     of_own_rows, cubes = over_rows
     return _Measures(
         squared_leverages=squares,
         noise=squared_variances / np.maximum(variance**2, 1e-300),
         leverage=leverage,
         shortfall=of_own_rows + of_means,
-        imbalance=np.abs(cubes) / np.maximum(independent, 1e-200) ** 1.5,
+        moments=Moments(independent, cubes, between, cubed_sums),
     )
 
 

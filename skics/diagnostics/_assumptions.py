@@ -11,7 +11,7 @@ from skics._core.clusters import Clusters
 from skics._core.docstrings import shared_docs
 from skics._core.laws import sign_flip_test
 from skics._core.messages import listing, warn
-from skics._core.rarity import imbalance, rarity
+from skics._core.skewness import imbalance, rarity
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.model import Fit, check_kind, fit_clone
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression

@@ -13,7 +13,6 @@ from skics._core.directions import complement, depends_on
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import joint_test, sign_flip_test
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
-from skics._core.rarity import imbalance
 from skics._core.results import (
     TestResult,
     check_joint_size,
@@ -21,6 +20,7 @@ from skics._core.results import (
     table_to_plain,
     wald_table,
 )
+from skics._core.skewness import imbalance
 from skics._estimators.model import WeightedModel, check_kind, fit_clone
 from skics._fitting.solver import Solution
 from skics._inference.advice import Phrase, warn_about
@@ -216,7 +216,7 @@ def _as_score(
     """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
     if (parts := second.objective.row_parts(second.theta)) is None:
         gaps = first.objective.weights - second.objective.weights
-        skewness = np.array([second.objective.rarity() * imbalance(gaps)])
+        skewness = np.array([second.objective.rarity(rows.counts) * imbalance(gaps)])
         remedy = "Merge rare classes, or test a logistic model of them"
         warn_about(Evidence([Phrase("the test")], skewness=skewness), remedy=remedy)
         return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.directions import depends_on
+from skics._core.skewness import Moments
 from skics._estimates.estimates import check_size
 from skics._estimates.levels import Level, Role, level_of_times
 from skics._estimators.model import Fit
@@ -19,7 +20,7 @@ from skics._inference.shares import WeightedMeans
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.numeric import read_times
 from skics._inputs.sample import Factor
-from skics._sandwich.covariance import has_sandwich
+from skics._sandwich.covariance import has_sandwich, skewness_at
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES, influences
 from skics.effects._averager import Averager
@@ -126,7 +127,8 @@ def standardise(
     means[depends_on(gradients, fit.solution.undetermined)] = np.nan
     terms = fit.index.get_level_values("term").tolist()
     changed = changed[fit.solution.objective.coordinates.columns()]
-    source = Source(uncertainty, gradients, terms, np.resize(changed, len(terms)))
+    is_used = np.resize(changed, len(terms))
+    source = Source(uncertainty, gradients, terms, is_used, _skewness_from_tail(fit, gradients))
     offset = float(getattr(fit.solution.objective, "y_shift", [0])[0])
     levels = [
         level._replace(
@@ -141,6 +143,21 @@ def standardise(
     )
     counts = np.where(is_counted, counts, np.inf)
     return Standardised(levels, offset, means, influence, counts, [source], baseline_parts)
+
+
+def _skewness_from_tail(fit: Fit, gradients: Array) -> Array | None:
+    """Return that of each mean. A contrast of two arms may be symmetric where each one is not."""
+    objective, clusters = fit.solution.objective, fit.clusters
+    skewness = skewness_at(fit.solution, clusters)
+    if not skewness.of_clusters or skewness.is_tail_seen:
+        return None
+    cluster_squares, cluster_cubes = np.zeros((2, len(gradients)))
+    for _, sums in objective.design.cluster_sums(objective.weights[None], clusters):
+        parts = sums[:, 0] @ gradients.T
+        cluster_squares += (parts * parts).sum(axis=0)
+        cluster_cubes += (parts * parts * parts).sum(axis=0)
+    of_rows = np.zeros(len(gradients))
+    return skewness.of_estimates(Moments(of_rows, of_rows, cluster_squares, cluster_cubes))[1]
 
 
 def _for_each_combination(strata: list[Array | None], chosen: list[list[Any]]) -> Array | None:

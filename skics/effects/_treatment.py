@@ -10,6 +10,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.docstrings import shared_docs
+from skics._core.laws import effective_count
 from skics._core.messages import collect_warnings, listing, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table
@@ -159,7 +160,9 @@ def _trial_means(
     about = fields_from_model(fit, "exposure")
     about["_description"] = replace(about["_description"], weighting="trial", estimand="trial")
     title = f"Adjusted {about['quantity'].lower()} by {columns[0].name}, under both estimands"
-    return Estimates(**about, **_side_by_side(*parts), _title=title)
+    effective = effective_count(fit.clusters.sum(fit.solution.objective.weights))
+    facts = {"Effective clusters": f"{effective:.1f} for the participant average"}
+    return Estimates(**about, **_side_by_side(*parts), _title=title, _facts=facts)
 
 
 def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
@@ -176,6 +179,11 @@ def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
         replace(ours, gradients=joined(ours.gradients, np.zeros_like(ours.gradients))),
         replace(theirs, gradients=joined(np.zeros_like(theirs.gradients), theirs.gradients)),
     ]
+    none = np.zeros(len(first.means))
+    if ours.long_tail is not None:
+        sources[0] = replace(sources[0], long_tail=joined(ours.long_tail, none))
+    if theirs.long_tail is not None:
+        sources[1] = replace(sources[1], long_tail=joined(none, theirs.long_tail))
     baseline_parts = None
     if first.baseline_parts is not None and second.baseline_parts is not None:
         baseline_parts = joined(first.baseline_parts.T, second.baseline_parts.T).T

@@ -78,12 +78,15 @@ def diagnostic_accuracy(
         raise ValueError("y_pred must hold each row's predicted label, for at least one test.")
     binary = read_binary(y_true, pos_label, common, tests)
     sample, is_event = binary.sample, binary.is_event
-    clusters, hits, totals = sample.clusters, [], []
+    clusters, hits, totals, squares = sample.clusters, [], [], []
+    squared_weights = sample.weights() * sample.weights_of_members()
     check_size([len(tests), len(_MEASURES)], clusters.count, "Pass fewer tests.")
     for name in tests:
         cells = 4 * clusters.codes + 2 * is_event + _is_positive(sample.factors[name], binary, name)
         sums = np.bincount(cells, sample.weights(), 4 * clusters.count).reshape(-1, 4)
+        squares_by_cell = np.bincount(cells % 4, squared_weights, 4)
         for good, bad in _MEASURES.values():
+            squares.append(squares_by_cell[[*good, *bad]].sum())
             hits.append(sums[:, good].sum(axis=1))
             totals.append(hits[-1] + sums[:, bad].sum(axis=1))
     values, influence = ratios(np.transpose(hits), np.transpose(totals))
@@ -95,6 +98,7 @@ def diagnostic_accuracy(
         _values=values,
         _inference=inference_on_means(influence, np.transpose(totals), cov_type),
         _scales="logit",
+        _sizes=np.sum(totals, axis=1) ** 2 / np.maximum(squares, 1e-300),
         _title="Diagnostic accuracy",
         _description=binary.describe("diagnostic_accuracy", cov_type),
         _cause="no row is in the denominator, or those of one cluster only",

@@ -15,7 +15,13 @@ from skics._inference.influences import InfluenceCovariance
 from skics._inference.shares import WeightedMeans
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_incomparable
+from skics.stats._degenerate import (
+    NO_SPREAD,
+    undefined,
+    warn_if_occasions,
+    warn_if_skewed,
+    why_incomparable,
+)
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level, read_levels
 from skics.stats._moments import centred
@@ -179,7 +185,8 @@ def _level_means(sample: Sample) -> tuple[float, Array, Inference[InfluenceCovar
     if reason is None:
         influence = jackknife_influence((weights * means - sums) / (totals - weights))
         if np.ptp(influence, axis=1).max() > 1e-13 * np.abs(x).max() / len(counts):
-            warn_if_rare(sample.x, of_rows, sample.clusters, sample.by)
+            warn_if_skewed(sample.x, of_rows, sample.clusters, sample.by)
+            warn_if_occasions(sample, counts)
             return offset, means, inference_by_jackknife(influence, working)
     influence = np.full(counts.shape, undefined(reason or NO_SPREAD))
     return offset, means, inference_by_jackknife(influence, working)

@@ -11,7 +11,7 @@ from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_incomparable
+from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, chi_square_result, read_levels
 from skics.stats._one_sample import check_rank_method
 from skics.stats._scores import standardised
@@ -113,7 +113,7 @@ def _scores(sample: Sample) -> Array:
     """Return the (clusters, levels) scores."""
     weights = sample.weights()
     ranks = Ties.of(sample.x).mid_ranks(weights) - 0.5
-    warn_if_rare(ranks, weights, sample.clusters, sample.by)
+    warn_if_skewed(ranks, weights, sample.clusters, sample.by)
     sums = by_level(sample, weights * ranks) * sample.clusters.count
     return sums - sums.sum(axis=1, keepdims=True) * np.bincount(sample.by.codes, weights)
 

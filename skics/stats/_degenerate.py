@@ -1,15 +1,18 @@
 """When a test has nothing to go on."""
 
+import itertools
+
 import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
-from skics._core.rarity import imbalance, rarity
+from skics._core.skewness import Moments, skewness_of_errors
 from skics._core.ties import is_constant
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.sample import Factor, Sample
+from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
 from skics.exceptions import DegenerateDataWarning
 
 ONE_CLUSTER = "there is only one cluster, and errors come from differences between clusters"
@@ -50,23 +53,39 @@ def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
     )
 
 
-def warn_if_rare(x: Array, weights: Array, clusters: Clusters, by: Factor | None = None) -> None:
-    """Warn if events are too rare for a test of the mean, or of some level against the rest."""
-    if not (skewness := rarity(x, clusters.counts)):
-        return
+def warn_if_skewed(x: Array, weights: Array, clusters: Clusters, by: Factor | None = None) -> None:
+    """Warn if the mean is too skewed for its test, or some level's difference from the rest."""
     counts = clusters.members_per_row
-    weights = weights / counts
     if by is None:
-        of_mean = np.array([skewness * imbalance(weights, counts)])
-        remedy = "For a 0/1 outcome, use stats.chisquare"
-        warn_about(Evidence([Phrase("the mean")], skewness=of_mean), remedy=remedy)
+        of_members, sums = weights / counts, clusters.sum(weights)
+        powers = [weights @ of_members, weights @ of_members**2, sums @ sums, sums @ sums**2]
+        moments = Moments(*np.array(powers)[:, None])
+        from_events, from_tail = skewness_of_errors(x, x, clusters).of_estimates(moments)
+        evidence = Evidence([Phrase("the mean")], skewness=from_events, long_tail=from_tail)
+        warn_about(evidence, remedy="For a 0/1 outcome, use stats.chisquare")
         return
-    own = np.array([np.bincount(by.codes, counts * weights**power) for power in (1, 2, 3)])
+    n_levels = len(by.labels)
+    totals = np.bincount(by.codes, weights)
+    means = np.bincount(by.codes, weights * x) / totals
+    skewness = skewness_of_errors(x, x - means[by.codes], clusters)
+    # Each level's mean less that of all other rows, as a sum over rows and over clusters.
+    own = np.array([np.bincount(by.codes, counts * (weights / counts) ** k) for k in (1, 2, 3)])
     rest = own.sum(axis=1, keepdims=True) - own
-    cubes, squares = (
-        own[2] / own[0] ** 3 - rest[2] / rest[0] ** 3,
-        own[1] / own[0] ** 2 + rest[1] / rest[0] ** 2,
-    )
+    squares = own[1] / own[0] ** 2 + rest[1] / rest[0] ** 2
+    cubes = own[2] / own[0] ** 3 - rest[2] / rest[0] ** 3
+    cells = np.bincount(clusters.codes * n_levels + by.codes, weights, clusters.count * n_levels)
+    cells = cells.reshape(-1, n_levels)
+    sums = cells / own[0] - (cells.sum(axis=1, keepdims=True) - cells) / rest[0]
+    moments = Moments(squares, cubes, (sums * sums).sum(axis=0), (sums * sums * sums).sum(axis=0))
+    from_events, from_tail = skewness.of_estimates(moments)
     names = [Phrase(f"the level {listing([label])}") for label in by.labels]
-    evidence = Evidence(names, skewness=skewness * np.abs(cubes) / squares**1.5)
+    evidence = Evidence(names, skewness=from_events, long_tail=from_tail)
     warn_about(evidence, remedy="For a 0/1 outcome, use stats.chi2_contingency")
+
+
+def warn_if_occasions(sample: Sample, counts: Array) -> None:
+    """Warn if the levels, with these (clusters, levels) counts of rows, seem to be occasions."""
+    if is_weighted_by_counted_sizes(sample.membership, sample.weighting):
+        is_found = is_occasion(counts.sum(axis=0), np.count_nonzero(counts, 0), sample.clusters)
+        labels = list(itertools.compress(sample.by.labels, is_found))
+        warn_about(Evidence(sample.by.labels, occasions=labels))

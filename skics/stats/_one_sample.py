@@ -10,7 +10,7 @@ from skics._core.laws import pvalue_of
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_rare, why_untestable
+from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_skewed, why_untestable
 from skics.stats._moments import centred
 from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
 
@@ -176,7 +176,7 @@ def _mean_test(
         reason = NO_SPREAD
     z = undefined(reason) if reason else standardised((scores + shares * (estimate - null)) / unit)
     if reason is None:
-        warn_if_rare(x, weights, clusters)
+        warn_if_skewed(x, weights, clusters)
     return MeanResult(
         statistic=z,
         pvalue=float(pvalue_of(z, alternative=alternative)),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tests.calibration import calls
+from tests.calibration import calls, hard
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -113,13 +113,66 @@ for name in CALLS:
     ):
         known(name, "100 clusters", Design(100))
 
-CELLS = {
-    (name, key): (design, CALLS[name]) for name in CALLS for key, design in COMMON.items()
-} | KNOWN
+# These always get the larger number of runs.
+HARD = {}
+
+
+def hard_case(name, description, design, function, **options):
+    HARD[name, description] = design, partial(function, **options)
+
+
+for m, sigma in [(30, 1.5), (60, 1.5), (300, 1.5), (1000, 1.5), (100, 1), (60, 0.5), (150, 0.5)]:
+    costs, design = f"{m} clusters, lognormal sigma {sigma}", Design(m, icc=0.3)
+    hard_case("ttest_1samp, costs", costs, design, hard.mean_cost, sigma=sigma)
+    hard_case("adjusted_means, costs", costs, design, hard.arm_cost, sigma=sigma)
+    costs, design = costs + ", 1:3", Design(m, icc=0.3, exposed=0.25)
+    hard_case("wald_test, Poisson, costs", costs, design, hard.cost_ratio, sigma=sigma)
+    hard_case("ttest_ind, costs", costs, design, hard.cost_difference, sigma=sigma)
+for m in (30, 60, 150):
+    description = f"{m} clusters of 1 to 40, sensitivity 97%"
+    hard_case("diagnostic_accuracy", description, Design(m, (1, 40), icc=0.7), hard.high_accuracy)
+for m in (40, 100):
+    for cov_type in ("CR2", "CR3"):
+        name, description = f"treatment_effect, {cov_type}", f"{m} clusters of 2 to 2,000"
+        hard_case(name, description, Design(m), hard.participant_average, cov_type=cov_type)
+for m in (50, 100):
+    hard_case("icc", f"{m} clusters, risk 10%", Design(m, risk=0.1, icc=0.3), hard.icc_of_events)
+    hard_case("icc", f"{m} clusters, lognormal sigma 1", Design(m, icc=0.3), hard.icc_of_costs)
+for name, options in {
+    "default weights": {},
+    "observation weights": {"weighting": "observation"},
+    "inverse-probability weights": {"is_weighted": True},
+    "inverse-probability weights and planned sizes": {"is_weighted": True, "is_planned": True},
+}.items():
+    for which, visit in [("first", 0), ("last", hard.N_VISITS - 1)]:
+        description = f"300 patients with drop-out, {which} visit"
+        hard_case(
+            f"wald_test, {name}", description, Design(300), hard.visit_means, visit=visit, **options
+        )
+for name, remedy in [
+    ("wald_test, exposure alone", None),
+    ("wald_test, exposure and its cluster mean", "mean"),
+    ("ttest_ind, level weights", "level"),
+]:
+    description = "100 clusters, an exposure confounded by cluster"
+    hard_case(name, description, Design(100), hard.confounded_exposure, remedy=remedy)
+for kind in ("continuous", "binary"):
+    description, design = f"300 clusters, 40% of a {kind} covariate missing", Design(300, icc=0.3)
+    hard_case("pool, recipe", description, design, hard.imputed_slope, is_binary=kind == "binary")
+for m in (60, 150):
+    description = f"{m} clusters, a lognormal covariate, risk 20%"
+    hard_case("summary, logistic, CR2", description, Design(m, risk=0.2), hard.lognormal_covariate)
+    hard_case("summary, linear, CR2", f"{m} clusters, counts", Design(m), hard.linear_counts)
+hard_case("summary, linear, CR0", "60 clusters", Design(60), hard.ordinary_fit)
+
+CELLS = {(name, key): (design, CALLS[name]) for name in CALLS for key, design in COMMON.items()}
+CELLS |= KNOWN | HARD
 
 
 def measure(cell):
     """Return a cell's percentages, from more runs if the first ones leave it in doubt."""
+    if cell in HARD:
+        return simulate(cell, N_RUNS_IF_DOUBTFUL)
     first = simulate(cell, N_RUNS)
     return first if first["wrong_in_silence"] <= DOUBTFUL else simulate(cell, N_RUNS_IF_DOUBTFUL)
 

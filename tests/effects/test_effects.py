@@ -157,6 +157,7 @@ def test_a_spline_keeps_its_knots_and_rows_may_be_missing():
     close(means.plot().containers[0].lines[0].get_ydata(orig=False), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_counts():
     frame = make_frame("poisson").assign(t=lambda d: d["id"] % 2, e=lambda d: 1 + d.index % 4)
     model = Poisson(formula="y ~ t + a", cov_type="CR2")

@@ -72,6 +72,7 @@ def test_max_t_is_tukeys_range_for_equal_independent_means(cov_type):
     assert table.equals(result.contrast(reference="pairwise", adjust="max-t"))
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize(
     ("kind", "left", "forward", "inverse"),
     [(Logistic, "I(y > 1.5)", logit, expit), (Poisson, "I(y * y)", np.log, np.exp)],

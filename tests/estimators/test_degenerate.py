@@ -55,6 +55,7 @@ def test_the_resampler_needs_a_cluster_for_each_term():
         assert np.isnan(Resampler().fit(X, y, groups % 4).coef_se_).all()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_model
 def test_few_clusters_warn_when_inference_is_asked_for(kind):
     X, y, groups = make(kind, n_clusters=39)
@@ -172,6 +173,7 @@ def test_max_iter(kind):
     assert len(undefined_terms(model)) == 4
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_weighted
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10_000), tol=st.sampled_from([1e-8, 1e-4]))

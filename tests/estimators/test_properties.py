@@ -38,6 +38,7 @@ seeds = given(seed=st.integers(0, 10_000))
 few = settings(max_examples=3)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_covariance
 @few
 @seeds
@@ -50,6 +51,7 @@ def test_row_order_and_weight_scale_change_nothing(kind, cov_type, seed):
     close(model.summary(), expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_covariance
 @few
 @seeds

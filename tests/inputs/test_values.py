@@ -152,6 +152,7 @@ def test_units_and_origin_of_y(model, scale, origin):
     close(wild.coef_se_ / scale, tidy.coef_se_)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_covariance
 def test_raw_polynomials_are_as_good_as_centred_ones(kind, cov_type):
     X, y, groups = make(kind)

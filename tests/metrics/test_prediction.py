@@ -116,8 +116,10 @@ def test_all_or_none():
     result = diagnostic_accuracy(Y, tests, groups=IDS)
     with pytest.warns(DegenerateDataWarning, match="'npv'.*denominator"):
         table = result.summary().loc["all"]
-    assert table.loc["sensitivity", "ci_low"] < 0.9 < table.loc["sensitivity", "ci_high"] == 1
-    assert table.loc["specificity", "ci_high"] > 0.1
+    # No interval may be narrower than that for as many independent rows.
+    assert table.loc["sensitivity", "ci_low"] < 0.025 ** (1 / Y.sum())
+    assert table.loc["sensitivity", "ci_high"] == 1
+    assert table.loc["specificity", "ci_high"] > 1 - 0.025 ** (1 / (len(Y) - Y.sum()))
     with pytest.warns(DegenerateDataWarning), pytest.warns(FewClustersWarning, match="all or none"):
         result.contrast()
     with pytest.warns(DegenerateDataWarning, match="'slope'.*constant"):

@@ -38,6 +38,7 @@ def everything(n_jobs):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*60 clusters' leverages")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_any_n_jobs(backend):
     with joblib.parallel_config(backend=backend):
@@ -57,6 +58,7 @@ class CountedMean:
         return CountedMean, ()
 
 
+@pytest.mark.filterwarnings("ignore:.*60 clusters' leverages")
 def test_dask_cluster():
     settings = {
         "n_workers": 2,

@@ -70,6 +70,7 @@ def test_cr3_is_leave_one_cluster_out(n_clusters, largest):
     close(model.params_cov_, np.transpose(moves) @ moves, atol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize(("n_clusters", "largest"), [(12, 60), (300, 3)])
 @pytest.mark.parametrize("n_outcomes", [1, 2])
 def test_cr2_equals_the_dense_formula_under_uneven_weights(n_clusters, largest, n_outcomes):
@@ -91,6 +92,7 @@ def test_cr2_degrees_of_freedom_of_predictions(n_rows):
     close(np.diff(limits).ravel() / 2, expected)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_cr2_degrees_of_freedom_survive_leverage_near_one():
     X, y, groups = make(n_clusters=15)
     X.loc[np.argmax(groups == 0), "a"] = 3e3

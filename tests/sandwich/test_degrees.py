@@ -12,6 +12,7 @@ from tests.definitions import dense_cr2, size_weights, with_ones
 from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_two_clusters_of_extreme_leverage():
     X, y, ids = make(n_clusters=20)
     X["rare"] = 1.0 * (ids == 0) + 1e-3 * (ids == 1)
@@ -21,6 +22,7 @@ def test_two_clusters_of_extreme_leverage():
     close(Linear(cov_type="CR2").fit(X, y, ids).summary()["df"], [*map(df, np.eye(7))], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize("kind", EVERY_MODEL)
 @pytest.mark.parametrize("weighting", ["cluster", "observation"])
 def test_approximations_keep_their_bound(kind, weighting, monkeypatch):
@@ -66,6 +68,7 @@ def with_centres(kind="linear", n_clusters=48, n_centres=12, **options):
     return X.join(dummies), y, ids
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize("largest", [4, 90])  # the larger clusters are condensed
 def test_centres_match_the_definition(largest):
     X, y, ids = with_centres(n_clusters=24, n_centres=8, largest=largest)
@@ -106,6 +109,7 @@ def test_predictions_match_the_definition(largest, outlier):
     close(model._errors_and_df(contrasts)[1][:, 0], [*map(df, Z)], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize("kind", ["linear", "huber", "logistic", "poisson"])
 def test_many_predictions_have_the_limits_that_a_few_do(kind):
     X, y, ids = with_visits(kind, n_clusters=200)
@@ -115,6 +119,7 @@ def test_many_predictions_have_the_limits_that_a_few_do(kind):
         close(model.predict_interval(many)[:10], few, rtol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_single_terms_have_the_same_test_in_every_table():
     X, y, ids = with_centres()
     model = Linear(cov_type="CR2").fit(X, y, ids)

@@ -24,6 +24,7 @@ def warns(model):
     return any(notice.category is FewClustersWarning for notice in caught)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @each_covariance
 def test_only_what_rests_on_the_rare_term_warns(kind, cov_type):
     X, y, groups = exposed(kind, n_exposed=5)
@@ -38,6 +39,7 @@ def test_only_what_rests_on_the_rare_term_warns(kind, cov_type):
     model.predict_interval(X[~X["rare"]])
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_the_number_is_that_of_partial_leverage():
     X, y, groups = exposed("linear")
     weights, others = size_weights(groups), with_ones(X[["a", "b", "c"]])

@@ -34,6 +34,7 @@ def test_the_df_of_an_area_do_not_jump():
     assert np.diff(df).max() < 2  # one more positive cluster adds about one
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_the_same_clusters_get_the_same_verdict_from_a_model_and_a_curve():
     times, ids = np.random.default_rng(0).exponential(size=120), np.arange(120) // 4
     curve = stats.kaplan_meier(times, np.ones(120), groups=ids)

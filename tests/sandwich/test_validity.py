@@ -125,5 +125,5 @@ def test_the_resamplers_bias():
 )
 def test_rare_events_in_a_small_arm(ask):
     ask(ORDINARY)
-    with pytest.warns(FewClustersWarning, match="Too few events bear on"):
+    with pytest.warns(FewClustersWarning, match="Too few events inform"):
         ask(RARE)

@@ -21,6 +21,7 @@ each_test = pytest.mark.parametrize("test", TESTS.values(), ids=TESTS)
 X, Y, GROUPS = make()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @given(tied_samples(min_clusters=4))
 @pytest.mark.filterwarnings("ignore:Too few events")
 def test_statistics_follow_their_definitions(sample):

@@ -121,6 +121,7 @@ def test_table_one(form):
         stats.table_one(frame.assign(a="1,5"), groups="id")
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 def test_levene_measures_from_the_weighted_medians(pbc):
     x, by, ids = (pbc.frame[name].to_numpy() for name in ("bili", "sex", "id"))
     weights, distances = np.array(exact_weights(ids)), np.empty(len(x))

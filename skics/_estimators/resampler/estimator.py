@@ -278,9 +278,10 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.coordinates.terms().T)
         uncertainty = None
         if plan.cov_type is not None:
+            weighted = solve(objective, *model._solver_limits())
             uncertainty = with_resampling_gaps(
-                own_uncertainty(plan, objective, theta, covariance),
-                solve(objective, *model._solver_limits()),
+                own_uncertainty(plan, objective, theta, covariance, weighted),
+                weighted,
                 self.params_,
                 self.params_mc_error_,
             )

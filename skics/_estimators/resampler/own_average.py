@@ -11,8 +11,10 @@ from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._resampling.draws import Tally
+from skics._sandwich.covariance import skewness_at
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import single_cluster_in_design
+from skics._sandwich.occasions import occasions_among
 from skics._sandwich.support import support_of
 
 
@@ -38,15 +40,20 @@ def draw_own(
 
 
 def own_uncertainty(
-    plan: Plan, objective: Objective, theta: Array, covariance: Array
+    plan: Plan, objective: Objective, theta: Array, covariance: Array, weighted: Solution
 ) -> ModelCovariance:
-    """Return all that inference needs of the mean theta."""
+    """Return all that inference needs of the mean theta, beside the `weighted` fit."""
     (shift, basis) = objective.coordinates.shift_and_basis()
     design = objective.design
     weights = objective.weights
     columns = objective.coordinates.columns()
     support = support_of(
-        design, weights, plan.clusters, columns, objective.strata, objective.rarity()
+        design,
+        weights,
+        plan.clusters,
+        columns,
+        objective.strata,
+        skewness_at(weighted, plan.clusters),
     )
     of_design = objective.coordinates.lift_directions(
         single_cluster_in_design(design, weights, plan.clusters)
@@ -59,6 +66,7 @@ def own_uncertainty(
         noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
         support=support,
+        occasions=occasions_among(design, plan.data.membership, "cluster")[columns],
     )
 
 
