@@ -2,6 +2,7 @@
 
 from skics import datasets, diagnostics, effects, exceptions, metrics, stats
 from skics._display.report import Report
+from skics._display.save import save_table
 from skics._estimates.estimates import Estimates
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
@@ -35,5 +36,6 @@ __all__ = [
     "exceptions",
     "metrics",
     "pool",
+    "save_table",
     "stats",
 ]

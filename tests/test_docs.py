@@ -29,7 +29,8 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_page(page):
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
         if language == "python":
@@ -70,7 +71,7 @@ def test_example(script, tmp_path, monkeypatch):
         run(script, "--runs", "2000"),
         "".join(page.read_text("utf-8") for page in PAGES),
     )
-    assert all(f"images/{picture.name}" in manual for picture in tmp_path.iterdir())
+    assert all(f"images/{picture.name}" in manual for picture in tmp_path.glob("*.png"))
     if script.stem == "paper_examples":
         figures = [float(figure) for figure in re.findall(r"-?\d\.\d{3}", printed)]
         # Four Monte-Carlo errors of 2,000 runs.
@@ -89,3 +90,5 @@ if __name__ == "__main__":
         block = f"\\1\n```text\n{run(script)}```\n\n\\2"
         for page in PAGES:
             page.write_text(place_of(script).sub(block, page.read_text("utf-8")), "utf-8")
+    for table in Path().glob("*.docx"):
+        table.unlink()

@@ -68,12 +68,14 @@ class Description:
         has_trials = "trials" in (self.arguments or ())
         return len(self.classes or ()) == 2 and not (self.is_ordered or has_trials)
 
-    def subject(self) -> str | None:
+    def subject(self, labels: Any = None) -> str | None:
         """Name what a mean or a risk is of, as in "weight" or "sex = m"."""
-        name = None if self.outcome is None else plain_name(self.outcome)
+        labels = labels or {}
+        name = None if self.outcome is None else labels.get(self.outcome, plain_name(self.outcome))
         if not (self.has_event and self.classes) or (name and self.classes[1] is True):
             return name
-        return f"{name or 'y'} = {level_text(self.classes[1])}"
+        event = self.classes[1]
+        return f"{name or 'y'} = {labels.get((self.outcome, event), level_text(event))}"
 
     def about_outcome(self) -> str:
         """Return the outcome's name, with its event or its order."""

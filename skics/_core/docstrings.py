@@ -78,8 +78,9 @@ Returns
 self : object
     The fitted estimator.""",
     "labels": """
-labels : dict of str to str, default=None
-    The text to show for some of the terms, by their names in ``summary``.""",
+labels : dict, default=None
+    The text to show for columns and their levels, as in ``{"trt": "Arm", ("trt", 0): "Placebo"}``.
+    A key may also be a name from ``summary``. One dict may serve all tables and plots.""",
     "fit_params": """
 **fit_params
     Further arguments of the model's ``fit``, such as ``sample_weight`` or ``trials``.""",
@@ -199,6 +200,10 @@ scale : {"difference", "ratio", "odds_ratio"}, default="difference"
 scale : {"difference", "ratio", "odds_ratio"} or None, default=None
     Draw the contrasts on this scale. None draws the estimates themselves.
 {confidence_level}
+kind : {"auto", "forest", "line"}, default="auto"
+    A row for each estimate, or a curve with a band for each subgroup. "auto" draws curves along a
+    numeric ``by``, or along six or more times.
+{labels}
 **style
     Passed to matplotlib, such as ``color``.
 

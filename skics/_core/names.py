@@ -6,8 +6,10 @@ _PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
 
 def level_text(level: object) -> str:
-    """Return a level as it was probably typed: 1, not 1.0."""
-    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+    """Return a level as it was probably typed: 1 and 33.3, not 1.0 and 33.300000000000004."""
+    if not isinstance(level, float):
+        return str(level)
+    return str(float(f"{level:.15g}")).removesuffix(".0")
 
 
 def plain_name(text: str) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 
 from skics._core.arrays import Array
 
+# These tell curves apart in greyscale.
+DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _LINE_LENGTH = 32
 # In characters. A legend that is wider than the axes would squeeze them.
 _LEGEND_WIDTH, _HANDLE_WIDTH = 85, 8
@@ -37,9 +39,19 @@ def name_rows(ax: Any, names: Sequence[object]) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def wrapped(name: object) -> str:
-    """Break a long name into lines."""
-    return textwrap.fill(str(name), _LINE_LENGTH, break_on_hyphens=False)
+def wrapped(name: object, length: float = 1) -> str:
+    """Break a long name into lines of the usual `length`, or a multiple of it."""
+    lines = str(name).split("\n")
+    width = round(_LINE_LENGTH * length)
+    return "\n".join(textwrap.fill(line, width, break_on_hyphens=False) for line in lines)
+
+
+def styled(defaults: dict[str, Any], style: dict[str, Any]) -> dict[str, Any]:
+    """Let the user's style replace the defaults, whichever of matplotlib's aliases it uses."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return defaults | normalize_kwargs(style, Line2D)
 
 
 def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int, title: str = "") -> None:
@@ -64,7 +76,7 @@ def steps_with_band(
     ax: Any, x: Array, y: Array, band_x: Array, band: Any, style: dict[str, Any]
 ) -> list[Any]:
     """Draw a step function over any band of lower and upper limits, and return the lines."""
-    lines = ax.step(x, y, where="post", **style)
+    lines = ax.step(x, y, where="post", **styled({}, style))
     if band is not None:
         color = lines[0].get_color()
         ax.fill_between(band_x, *band, step="post", color=color, alpha=0.2, linewidth=0)

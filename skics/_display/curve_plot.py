@@ -1,85 +1,99 @@
 """Draw curves over time as a journal prints them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._display.axes import as_text, axes, legend_above, steps_with_band
+from skics._display.axes import DASHES, as_text, axes, legend_above, steps_with_band, styled
 
-_DASHES = ("-", "--", ":", "-.")
-# In points: the height of a row of the table, the room for the axis above it, and for its names.
-_ROW_HEIGHT = 13
-_BELOW_AXIS = 42
-_BESIDE_TABLE = 18
+_INCHES_PER_ROW = 13 / 72
 
 
 class Drawn(NamedTuple):
-    """One level's (causes, times) values, any pair of limits, and its count of rows at risk."""
+    """One level's curves.
+
+    Attributes
+    ----------
+    values, band : (causes, times), and any pair of such limits.
+    is_censored : (times,) whether some member was censored then.
+    n_at_risk, n_events : count those at risk at some times, and the events up to them.
+    """
 
     name: str
     causes: list[str]
     times: Array
     values: Array
     band: Array | None
+    is_censored: Array
     n_at_risk: Callable[[Array], Array]
+    n_events: Callable[[Array], Array]
+
+
+class CurveAxes(NamedTuple):
+    """The titles of the legend and axes, the value before any event, and whether 1 bounds it."""
+
+    legend: str
+    x: str
+    y: str
+    start: float
+    is_share: bool
 
 
 def draw_curves(
     ax: Any,
     curves: list[Drawn],
-    title: str,
-    label: str,
-    start: float,
-    is_share: bool,
-    risk_table: bool,
+    about: CurveAxes,
+    risk_table: bool | str,
+    censor_marks: bool,
     style: Any,
 ) -> list[Any]:
-    """Draw each level in a colour of its own, and each cause in its own dashes."""
-    ax = axes(ax, (6.4, 4.4 + risk_table * (len(curves) + 1) * _ROW_HEIGHT / 72))
+    """Draw each level in a colour of its own. Dashes tell the causes apart, or else the levels."""
+    n_tables = 2 if risk_table == "events" else int(risk_table)
+    ax = axes(ax, (6.4, 4.4 + n_tables * (len(curves) + 1) * _INCHES_PER_ROW))
+    earlier_top = ax.get_ylim()[1] if ax.has_data() else 0
     first, lines, colors = min(curve.times[0] for curve in curves), {}, []
     origin = first / 1.1 if ax.get_xscale() == "log" else min(first, 0)
-    for curve in curves:
+    for number, curve in enumerate(curves):
         own: dict[str, Any] = {}
-        for k, cause in enumerate(curve.causes or [""]):
-            name = ", ".join(filter(None, [curve.name, cause]))
-            x, y = np.append(origin, curve.times), np.append(start, curve.values[k])
-            band = None if curve.band is None else curve.band[:, k]
-            (lines[name],) = steps_with_band(ax, x, y, curve.times, band, own | style)
+        for cause, cause_name in enumerate(curve.causes or [""]):
+            name = ", ".join(filter(None, [curve.name, cause_name]))
+            dashes = DASHES[(cause if len(curve.causes) > 1 else number) % len(DASHES)]
+            own |= {"linestyle": dashes, "label": name or about.y}
+            x, y = np.append(origin, curve.times), np.append(about.start, curve.values[cause])
+            band = None if curve.band is None else curve.band[:, cause]
+            (lines[name],) = steps_with_band(ax, x, y, curve.times, band, styled(own, style))
+            color = lines[name].get_color()
+            if censor_marks:
+                marked = curve.times[curve.is_censored], curve.values[cause, curve.is_censored]
+                ax.plot(*marked, linestyle="none", marker="|", markersize=6, color=color)
             if len(curves) > 1:
-                own = {
-                    "color": lines[name].get_color(),
-                    "linestyle": _DASHES[(k + 1) % len(_DASHES)],
-                }
-        colors.append(lines[name].get_color())
-    ax.set(xlabel="Time", ylabel=label, ylim=(0, 1.02 if is_share else None))
+                own["color"] = color
+        colors.append(color)
+    top = 1.02 if about.is_share else 1.05 * ax.dataLim.y1 or 1
+    ax.set_ylim(0, max(top, earlier_top))
+    as_text(ax.set_xlabel(about.x), ax.set_ylabel(about.y))
     if len(lines) > 1:
-        legend_above(ax, lines, len(curves) if len(curves) > 1 else len(lines), title)
+        legend_above(ax, lines, len(curves) if len(curves) > 1 else len(lines), about.legend)
     if risk_table:
-        _write_risk_table(ax, curves, colors)
+        _write_risk_table(ax, curves, colors, with_events=risk_table == "events")
     return list(lines.values())
 
 
-def _write_risk_table(ax: Any, curves: list[Drawn], colors: list[Any]) -> None:
-    low, high = ax.get_xlim()
-    ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
-    ax.set_xticks(ticks)  # or a change of size would move them away from the numbers
+def _write_risk_table(ax: Any, curves: list[Drawn], colors: list[Any], with_events: bool) -> None:
+    from skics._display.risk_table import CountRow, write_rows
 
-    def write(text: str, x: float, row: int, is_name: bool = False, **style: Any) -> None:
-        place = "axes fraction" if is_name else ("data", "axes fraction")
-        offset = (-_BESIDE_TABLE * is_name, -_BELOW_AXIS - row * _ROW_HEIGHT)
-        style = {"ha": "right" if is_name else "center", "va": "top", "fontsize": "small"} | style
-        as_text(
-            ax.annotate(
-                text, (x, 0), offset, place, "offset points", annotation_clip=False, **style
-            )
-        )
+    pairs = list(zip(curves, colors, strict=True))
+    rows = [CountRow("Number at risk")]
+    rows += [CountRow(curve.name, color, partial(_at_risk, curve)) for curve, color in pairs]
+    if with_events:
+        rows.append(CountRow("Cumulative events"))
+        rows += [CountRow(curve.name, color, curve.n_events) for curve, color in pairs]
+    write_rows(ax, rows)
 
-    write("Number at risk", 0, 0, is_name=True, ha="left", fontweight="bold")
-    for row, (curve, color) in enumerate(zip(curves, colors, strict=True), 1):
-        write(curve.name, 0, row, is_name=True, color=color)
-        # No row is at risk at the very time that it enters, but a reader expects it at the start.
-        counts = curve.n_at_risk(np.where(ticks == 0, min(curve.times[0], 1) * 1e-6, ticks))
-        for tick, count in zip(ticks, counts, strict=True):
-            write(f"{count:,}", tick, row)
+
+def _at_risk(curve: Drawn, ticks: Array) -> Array:
+    # No row is at risk at the very time that it enters, but a reader expects it at the start.
+    return curve.n_at_risk(np.where(ticks == 0, min(curve.times[0], 1) * 1e-6, ticks))

@@ -1,19 +1,21 @@
 """Results, described for a reader."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.results import table_from_plain
+from skics._display.markup import html_table
+from skics._display.table import TableModel, table_of_frame
 
 
 @public("skics")
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What ``report`` returns. Print it, show it in a notebook, or export its table.
+    """What ``report`` returns. Print it, show it in a notebook, or pass it to ``save_table``.
 
     Attributes
     ----------
@@ -40,6 +42,10 @@ class Report:
         """The estimates as text: a DataFrame of shape (n_params, 2)."""
         return table_from_plain(self._table)
 
+    def _as_model(self) -> TableModel:
+        notes = [f"{name}: {text}." for name, text in self.facts.items()]
+        return replace(table_of_frame(self.table), notes=[" ".join(notes)])
+
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 1
         facts = (f"{name + ':':<{width}} {text}" for name, text in self.facts.items())
@@ -49,8 +55,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(html.escape(f"{name}: {text}") for name, text in self.facts.items())
-        table = self.table
-        table = table.to_html(index_names=_needs_names(table), notebook=False)
+        table = html_table(table_of_frame(self.table))
         # These classes keep a notebook from reading $...$ in names as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'

@@ -7,25 +7,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skics._core.arrays import Array
 from skics._core.messages import listing
 
 # Beyond this many digits on either side of the point, use powers of ten.
 _MOST_DIGITS = 7
-_FIXED_SPACE = "\N{NO-BREAK SPACE}"
+FIXED_SPACE = "\N{NO-BREAK SPACE}"
+NOT_REACHED = "NR"
 LAYOUTS = ("long", "journal")
 
 
 def interval_text(estimate: float, low: float, high: float, is_ratio: bool = False) -> str:
     """Return text such as "1.31 (0.92 to 1.86)", with two digits of the margin."""
-    if np.isnan([low, high]).any():
-        return "not estimable"
-    sizes = [(high - low) / 2, *([low] if is_ratio else [])]
-    places = max(decimals(size) for size in sizes)
-    places = max(places, 2) if is_ratio and high < 100 else places
-    is_plain = places <= _MOST_DIGITS and max(-low, high) < 10**_MOST_DIGITS
-    digits = max(3, decimals(sizes[0]) - decimals(abs(estimate)) + 2)
-    form = f"z.{places}f" if is_plain else f".{digits}g"
-    return f"{estimate:{form}} ({low:{form}} to {high:{form}})"
+    return interval_texts(np.array([[estimate, low, high]]), is_ratio)[0]
+
+
+def interval_texts(rows: Array, is_ratio: bool = False) -> list[str]:
+    """Write (n, 3) estimates and limits that are of one kind, with the same decimals for all."""
+    needed = [_places_for(low, high, is_ratio) for _, low, high in rows]
+    shared = max((places for places in needed if places is not None), default=0)
+    texts = []
+    for (estimate, low, high), places in zip(rows, needed, strict=True):
+        if np.isnan([low, high]).any():
+            texts.append("not estimable")
+            continue
+        digits = max(3, decimals((high - low) / 2) - decimals(abs(estimate)) + 2)
+        form = f".{digits}g" if places is None else f"z.{shared}f"
+        texts.append(f"{estimate:{form}} ({low:{form}} to {high:{form}})")
+    return texts
+
+
+def _places_for(low: float, high: float, is_ratio: bool) -> int | None:
+    """Return the decimals that show two digits of the margin; None if powers of ten are needed."""
+    places = decimals((high - low) / 2)
+    if is_ratio:
+        places = max(places, decimals(low), 2 if high < 100 else 0)
+    return places if places <= _MOST_DIGITS and max(-low, high) < 10**_MOST_DIGITS else None
+
+
+def median_texts(rows: Array) -> list[str]:
+    """Write (n, 3) median times and their limits, of which infinite ones were not reached."""
+    finite = np.abs(rows[np.isfinite(rows)])
+    is_whole = (finite % 1 == 0).all()
+    places = 0 if is_whole else decimals(finite.max() / 10)
+
+    def text(value: float) -> str:
+        return f"{value:.{places}f}" if np.isfinite(value) else NOT_REACHED if value > 0 else "NE"
+
+    return [f"{text(median)} ({text(low)} to {text(high)})" for median, low, high in rows]
 
 
 def decimals(size: float) -> int:
@@ -40,48 +69,51 @@ def pvalue_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else f"{pvalue:.{3 if pvalue < 0.1 else 2}f}"
 
 
-def text_table(summary: pd.DataFrame, heading: str, level: float, is_ratio: bool) -> pd.DataFrame:
-    """Turn a `wald_table` into a column of estimates with their intervals, and one of p-values."""
+def text_table(
+    summary: pd.DataFrame, heading: str, level: float, is_ratio: bool, kinds: Any = 0
+) -> pd.DataFrame:
+    """Turn a `wald_table` into a column of estimates with their intervals, and one of p-values.
+
+    Rows that have the same value in `kinds` share their decimals.
+    """
     rows = summary[["estimate", "ci_low", "ci_high"]].to_numpy()
+    kinds, texts = np.broadcast_to(kinds, len(rows)), np.empty(len(rows), dtype=object)
+    for kind in set(kinds):
+        texts[kinds == kind] = interval_texts(rows[kinds == kind], is_ratio)
     columns = {
-        f"{heading} ({100 * level:g}% CI)": [interval_text(a, b, c, is_ratio) for a, b, c in rows],
+        f"{heading} ({100 * level:g}% CI)": texts.tolist(),
         "p-value": [pvalue_text(pvalue) for pvalue in summary["pvalue"]],
     }
     return pd.DataFrame(columns, index=summary.index)
 
 
-def check_labels(labels: Any, names: Collection[Any]) -> Mapping[Any, str]:
-    """Require a dict whose keys are among the names, or None."""
+def check_labels(labels: Any, keys: Collection[Any]) -> Mapping[Any, str]:
+    """Require None, or a dict of text with some of the `keys`.
+
+    One dict may serve all of a paper's tables, so it may hold other keys as well.
+    """
     if labels is None:
         return {}
-    if not isinstance(labels, Mapping) or any(name not in names for name in labels):
-        given = (
-            listing(k for k in labels if k not in names) if isinstance(labels, Mapping) else labels
-        )
+    if not isinstance(labels, Mapping) or (labels and not any(key in keys for key in labels)):
+        given = listing(labels) if isinstance(labels, Mapping) else labels
         raise ValueError(
-            f"labels must be a dict whose keys are among {listing(dict.fromkeys(names), 30)}; "
+            f"labels must be a dict whose keys are among {listing(dict.fromkeys(keys), 30)}; "
             f"got {given}."
         )
-    return labels
-
-
-def relabelled(summary: pd.DataFrame, labels: Any) -> pd.DataFrame:
-    """Rename the terms of a table."""
-    names = summary.index.get_level_values("term")
-    return summary.rename(index=check_labels(labels, names), level="term")
+    return {key: str(text) for key, text in labels.items()}
 
 
 def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.DataFrame:
     """Tabulate labelled rows. No label starts as a formula does, or a LaTeX option."""
 
     def guarded(text: str) -> str:
-        return _FIXED_SPACE * text.startswith(("=", "+", "-", "@", "[")) + text
+        return FIXED_SPACE * text.startswith(("=", "+", "-", "@", "[")) + text
 
     cells = [row + [""] * (len(columns) - len(row)) for _, row in rows]
     index = pd.Index([guarded(label) for label, _ in rows], name="Characteristic")
     return pd.DataFrame(cells, index, [guarded(column) for column in columns])
 
 
-def indented(label: str) -> str:
+def indented(label: str, steps: int = 1) -> str:
     """Set a level in under its heading, by spaces that HTML, LaTeX and spreadsheets keep."""
-    return 2 * _FIXED_SPACE + label
+    return 2 * steps * FIXED_SPACE + label

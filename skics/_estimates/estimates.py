@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ from skics._core.description import Description, description_from_plain, descrip
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import pvalue_of
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
+from skics._core.names import level_text
 from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
 from skics._core.storage import packed, unpacked
-from skics._display.estimate_plots import draw_forest
+from skics._display.estimate_plots import draw_forest, draw_lines
+from skics._display.estimate_table import Compared, comparison_table
 from skics._display.report import Report
 from skics._display.text import text_table
 from skics._estimates.levels import (
@@ -29,7 +32,7 @@ from skics._estimates.levels import (
     product_index,
 )
 from skics._inference.advice import warn_about
-from skics._inference.concerns import Evidence
+from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.earlier_formats import read_inference
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
@@ -37,6 +40,11 @@ from skics._inference.multiplicity import holm, max_t
 from skics._inference.scales import COMPARISONS, SCALES, distances, korn_graubard, limits
 from skics._sandwich.support import Support
 from skics.exceptions import DegenerateDataWarning
+
+_ADJUSTMENTS = {
+    "holm": "the p-values of the contrasts are adjusted by Holm's method",
+    "max-t": "the p-values and intervals of the contrasts are simultaneous, by the max-t method",
+}
 
 
 @public("skics")
@@ -79,7 +87,10 @@ class Estimates:
     )
     _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
     _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
+    _n_members: Array | None = None  # how many were observed in each estimate's cell
     _cause: str = "too few clusters bear on them"  # of any NaN
+
+    _is_adjusted: ClassVar[bool] = False
 
     @property
     def estimate(self) -> pd.Series:
@@ -238,25 +249,50 @@ class Estimates:
         return result
 
     @shared_docs
-    def report(self, labels: Mapping[Any, str] | None = None) -> Report:
+    def report(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        *,
+        scale: str | None = None,
+        reference: Any = None,
+        adjust: str | None = None,
+    ) -> Report:
         """Describe the estimates for a reader, with their 95% intervals.
 
         Parameters
         ----------
-        labels : dict, default=None
-            The text to show for parts of the index. A key is a level's name; a pair of a name and
-            a value, as in ``("female", 1)``; or a bare value of the compared level.
+        {labels}
+            A bare value is one of the compared level's.
+        scale : {"difference", "ratio", "odds_ratio"} or None, default=None
+            With a scale, the table is that of a trial or a subgroup analysis. It adds the number
+            of members, the contrasts with their p-values, and for subgroups the test of
+            interaction.
+        reference, adjust : default=None
+            As in ``contrast``. They need a ``scale``.
 
         Returns
         -------
         report : Report
-            It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
+            It prints, shows in a notebook, and goes to ``save_table``.
         """
-        index = product_index(labelled(self._levels, labels))
-        summary = self.summary().set_axis(index)
-        table = text_table(summary, self.quantity, 0.95, is_ratio=False).iloc[:, :1]
+        if scale is None and (reference is not None or adjust is not None):
+            raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
+        levels, quantity = self._labelled(labels)
         facts = {"Clusters": f"{self.n_clusters:,}"}
         facts |= (self._facts or {}) | (self._description.facts() if self._description else {})
+        with collect_warnings() as notices:
+            summary = self.summary().set_axis(product_index(levels))
+            table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
+            if scale is not None:
+                compared = self._compared(levels[0], quantity, scale, reference, adjust)
+                has_subgroups = any(
+                    level.role is Role.SUBGROUP and len(level.values) > 1 for level in levels
+                )
+                interaction = self.interaction_test(scale).pvalue if has_subgroups else None
+                table = comparison_table(levels, self._n_members, table, compared, interaction)
+        warn_once_each(notices)
+        if adjust is not None:
+            facts["Multiplicity"] = _ADJUSTMENTS[adjust]
         return Report(self._title or self.quantity, facts, table_to_plain(table))
 
     @shared_docs
@@ -266,23 +302,66 @@ class Estimates:
         *,
         scale: str | None = None,
         confidence_level: float = 0.95,
+        kind: str = "auto",
+        labels: Mapping[Any, str] | None = None,
         **style: Any,
     ) -> Any:
-        """Draw a forest plot.
+        """Draw the estimates or their contrasts, as a forest or as curves with bands.
 
         Parameters
         ----------
         {plot_options}
         """
+        check_option("kind", kind, ("auto", "forest", "line"))
+        (levels, quantity), along = self._labelled(labels), self._numeric_level(kind)
+        points = None if along is None else self._levels[along].values
         if scale is None:
-            table, name = self.summary(confidence_level), self._named(self.quantity)
+            table = self.summary(confidence_level)
+            name = (
+                f"Adjusted {quantity[:1].lower()}{quantity[1:]}" if self._is_adjusted else quantity
+            )
         else:
-            table = self.contrast(scale, None, confidence_level)
-            name = "Odds ratio" if scale == "odds_ratio" else f"{self.quantity} {scale}"
-            name = self._named(name)
-        return draw_forest(
-            ax, table, f"{name}, with {100 * confidence_level:g}% interval", scale, style
-        )
+            table, name = self.contrast(scale, None, confidence_level), _effect(quantity, scale)
+            levels = comparisons(levels, None, COMPARISONS[scale][1])[1]
+            if along == 0 and points is not None:
+                name, points = f"{name}, against {level_text(points[0])}", points[1:]
+        name = self._named(name, labels)
+        label = f"{name}, with {100 * confidence_level:g}% interval"
+        if along is None or points is None:
+            return draw_forest(ax, table, levels, label, scale, style)
+        table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
+        return draw_lines(ax, table, levels, along, np.array(points, float), label, scale, style)
+
+    def _labelled(self, labels: Any) -> tuple[list[Level], str]:
+        """Return the levels as text, and the name of the quantity."""
+        outcome = None if self._description is None else self._description.outcome
+        levels = labelled(self._levels, labels, [self.quantity, *[outcome] * bool(outcome)])
+        return levels, (labels or {}).get(self.quantity, self.quantity)
+
+    def _numeric_level(self, kind: str) -> int | None:
+        """Return the position of the level along which to draw curves, or None for a forest."""
+        numeric = [
+            position
+            for position, level in enumerate(self._levels)
+            if len(level.values) > 1 and all(isinstance(value, Real) for value in level.values)
+        ]
+        wanted = [position for position in numeric if self._levels[position].is_curve]
+        if kind == "line" and not numeric:
+            raise ValueError("kind='line' needs a numeric by, or several times. Use kind='forest'.")
+        if kind == "line":
+            return (wanted or numeric[::-1])[0]
+        return wanted[0] if wanted and kind == "auto" else None
+
+    def _compared(
+        self, arms: Level, quantity: str, scale: str, reference: Any, adjust: str | None
+    ) -> Compared:
+        contrasts = self.contrast(scale, reference, adjust=adjust)
+        cells = text_table(contrasts, _effect(quantity, scale), 0.95, scale != "difference")
+        values = self._levels[0].values
+        base = 0 if reference is None else values.index(reference) if reference in values else None
+        chosen = "pairwise" if base is None else arms.values[base]
+        names = comparisons([arms], chosen, COMPARISONS[scale][1])[1][0].values
+        return Compared(cells, names, base)
 
     @property
     def _each(self) -> Array:
@@ -317,11 +396,11 @@ class Estimates:
         lows, highs = np.swapaxes(own_limits, 0, 1)
         return np.where(is_at_bound, [lows.min(axis=0), highs.max(axis=0)], found)
 
-    def _named(self, quantity: str) -> str:
+    def _named(self, quantity: str, labels: Mapping[Any, str] | None) -> str:
         """Add the outcome and its event to the name of a quantity, for an axis."""
         described = self._description
         is_of_time = self.quantity == "Survival" or (described and described.n_events is not None)
-        subject = None if described is None or is_of_time else described.subject()
+        subject = None if described is None or is_of_time else described.subject(labels)
         return quantity if subject is None else f"{quantity} of {subject}"
 
     def _pairs(self, scale: str, reference: Any) -> tuple[Array, list[Level]]:
@@ -437,6 +516,10 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
+
+
+def _effect(quantity: str, scale: str) -> str:
+    return "Odds ratio" if scale == "odds_ratio" else f"{quantity} {scale}"
 
 
 def check_size(levels: Sequence[int], n_clusters: int, remedy: str) -> None:

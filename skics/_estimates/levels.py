@@ -14,6 +14,9 @@ from skics._core.messages import listing, warn
 from skics._core.names import level_text
 from skics._display.text import check_labels
 
+# From this many times, estimates are drawn as curves.
+_TIMES_IN_A_CURVE = 6
+
 
 class Role(StrEnum):
     """What an index level is for."""
@@ -32,6 +35,7 @@ class Level(NamedTuple):
     is_modifier : for a repeat, whether it makes sense to ask if a contrast changes across it. It
         does for times, but not for classes, whose contrasts add up to zero.
     lacks_term : for a subgroup, whether the model has no term that lets its contrasts differ.
+    is_continuous : whether the values are points on a numeric axis, and not categories.
     """
 
     name: str
@@ -39,6 +43,13 @@ class Level(NamedTuple):
     role: Role
     is_modifier: bool = False
     lacks_term: bool = False
+    is_continuous: bool = False
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether estimates along it are best drawn as a curve."""
+        is_time = self.name == "time" and self.role in (Role.REPEAT, Role.UNKNOWN)
+        return len(self.values) >= _TIMES_IN_A_CURVE if is_time else self.is_continuous
 
     def to_plain(self) -> tuple[Any, ...]:
         return tuple(self._replace(role=self.role.value))  # type: ignore[arg-type]
@@ -122,15 +133,16 @@ def interactions(levels: list[Level], across: list[int]) -> Array:
     return (matrix[1:] - matrix[0]).reshape(-1, n_estimates)
 
 
-def labelled(levels: list[Level], labels: Any) -> list[Level]:
+def labelled(levels: list[Level], labels: Any, others: Sequence[Any] = ()) -> list[Level]:
     """Return the levels as text.
 
     A key of `labels` is a level's name, or a pair of that and a value. A bare value is the compared
-    level's; if that has no such value, it is that of the one level which has.
+    level's; if that has no such value, it is that of the one level which has. `others` holds any
+    further keys that the caller reads.
     """
     pairs = [(level.name, value) for level in levels for value in level.values]
     names = [level.name for level in levels]
-    shown = dict(check_labels(labels, [*names, *(value for _, value in pairs), *pairs]))
+    shown = dict(check_labels(labels, [*names, *(value for _, value in pairs), *pairs, *others]))
     for key, text in list(shown.items()):
         owners = [level.name for level in levels if key in level.values]
         if len(owners) > 1 and owners[0] != names[0]:

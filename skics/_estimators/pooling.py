@@ -228,6 +228,8 @@ def _pool_estimates(parts: list[Estimates]) -> Estimates:
     inference = pooled_inference([part._inference for part in parts], values)
     changed: dict[str, Any] = {"_values": values.mean(axis=0), "_inference": inference}
     changed["_imputed_values"] = values
+    counts = [part._n_members for part in parts if part._n_members is not None]
+    changed["_n_members"] = np.mean(counts, axis=0) if counts else None
     sizes = [part._sizes for part in parts if part._sizes is not None]
     changed["_sizes"] = np.mean(sizes, axis=0) if sizes else None
     if first._description is not None:

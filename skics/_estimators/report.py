@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skics._display.terms import Term, TermFactor
 from skics._sandwich.types import COV_TYPES
 
 
@@ -68,3 +69,25 @@ def facts_of(model: Any) -> dict[str, str]:
     reference = COV_TYPES[cov_type].wording(described.n_clusters)
     facts["Covariance"] = f"{cov_type}, cluster-robust; tests and intervals are {reference}"
     return facts
+
+
+def terms_of(model: Any) -> list[Term]:
+    """Describe a fitted model's terms for display. Without a formula, each column is a term."""
+    coding, names = model._coding, model._feature_names()
+    if coding is None:
+        return [Term(name, [TermFactor(name, (name,))], [name]) for name in names]
+    terms = []
+    for factors, (name, positions) in zip(coding.terms, coding.term_columns.items(), strict=True):
+        described = [
+            TermFactor(
+                text,
+                coding.variables((text, kind)),
+                coding.levels.get(text),
+                coding.reference(text),
+            )
+            for text, kind in factors
+            if kind != "literal"
+        ]
+        if positions:
+            terms.append(Term(name, described, [names[position] for position in positions]))
+    return terms

@@ -16,9 +16,10 @@ from skics._core.messages import collect_warnings, warn, warn_once_each
 from skics._core.results import TestResult, check_joint_size, exponentiated, plain, table_to_plain
 from skics._display.journal import journal_layout
 from skics._display.report import Report
-from skics._display.text import LAYOUTS, interval_text, relabelled, text_table
+from skics._display.terms import Naming
+from skics._display.text import LAYOUTS, interval_text, text_table
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
-from skics._estimators.report import facts_of, wording_of
+from skics._estimators.report import facts_of, terms_of, wording_of
 from skics.exceptions import DegenerateDataWarning
 
 _NAN_TEST = (
@@ -156,7 +157,7 @@ class Tables(ABC):
         confidence_level: float = 0.95,
         *,
         exponentiate: bool = False,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[Any, str] | None = None,
         layout: str = "long",
     ) -> Report:
         """Describe the fit for a reader: what was fitted, to what, and each term's estimate.
@@ -166,10 +167,9 @@ class Tables(ABC):
         {confidence_level}
         {exponentiate}
         {labels}
-            In the journal layout, a key may also be a column or a whole term of the formula.
         layout : {"long", "journal"}, default="long"
             A row for each parameter; or a heading for each factor with its joint p-value, then its
-            levels with the reference among them, and no intercept.
+            levels with the reference among them, one row for a spline, and no intercept.
 
         Returns
         -------
@@ -179,8 +179,7 @@ class Tables(ABC):
         check_option("layout", layout, LAYOUTS)
         model, facts = self._model, self._facts()
         summary = self.summary(confidence_level, exponentiate=exponentiate)
-        if layout == "long":
-            summary = relabelled(summary, labels)
+        naming = Naming.of(terms_of(model), labels, model._term_names())
         wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects
             cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
@@ -191,14 +190,21 @@ class Tables(ABC):
             facts["Thresholds"] = f"the {odds} of the lower side where all terms are zero: {shown}"
             summary = summary.iloc[k:]
         heading = str(wording.ratio) if exponentiate else wording.effect
-        table = text_table(summary, heading, confidence_level, exponentiate)
-        if layout == "journal":
+        whole = {column: term.name for term in naming.terms for column in term.columns}
+        kinds = [whole.get(name, name) for name in summary.index.get_level_values("term")]
+        table = text_table(summary, heading, confidence_level, exponentiate, kinds)
+        if layout == "long":
+            table = table.rename(index=naming.of_parameters(), level="term")
+        else:
             with collect_warnings() as notices:
-                table = journal_layout(
-                    model, table, labels, lambda names: next(self._tests_of([names]))[-1]
-                )
+                table = journal_layout(table, naming, self._joint_pvalue)
             warn_once_each(notices)
         return Report(type(model).__name__, facts, table_to_plain(table))
+
+    def _joint_pvalue(self, term: str, outcome: Any) -> float:
+        names = self._model._whole_terms()[term]
+        keys = names if outcome is None else [(outcome, name) for name in names]
+        return next(self._tests_of([keys]))[-1]
 
     def _tests_of(self, sets: Iterable[list[Any]]) -> Iterator[list[float]]:
         """Yield a row of `term_tests` for each set of parameters."""

@@ -9,8 +9,9 @@ import pandas as pd
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
-from skics._display.text import check_labels
+from skics._display.terms import Naming
 from skics._estimators.inference import InferentialEstimator
+from skics._estimators.report import terms_of
 from skics._estimators.weighted_calls import final_step
 
 
@@ -96,7 +97,8 @@ class CoefficientDisplay:
             name: _summary(name, model, confidence_level, exponentiate, terms is None)
             for name, model in estimators.items()
         }
-        shown = check_labels(labels, _all_terms(summaries))
+        all_terms = [t for model in estimators.values() for t in terms_of(final_step(model)[1])]
+        shown = Naming.of(all_terms, labels, _all_terms(summaries)).of_parameters()
         if terms is not None:
             wanted = [terms] if isinstance(terms, str) else list(terms)
             known = _all_terms(summaries)

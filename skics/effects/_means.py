@@ -1,23 +1,16 @@
 """Adjusted means, and contrasts between them."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, ClassVar
 
 from skics._core.arrays import Data
 from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
-from skics._display.estimate_plots import draw_over_time, draw_points
 from skics._estimates.estimates import Estimates
-from skics._inference.concerns import LEAST_DF
 from skics._inference.earlier_formats import read_source
 from skics._inference.engine import inference_from_models
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
 from skics.effects._standardise import fields_from_model, standardise
-
-# From this many times, survival is drawn as curves.
-_TIMES_IN_A_CURVE = 6
 
 
 @public("skics.effects")
@@ -47,32 +40,7 @@ class AdjustedMeans(Estimates):
     by: Any
     values: tuple[Any, ...]
     weighting: str
-
-    @shared_docs
-    def plot(
-        self,
-        ax: Any = None,
-        *,
-        scale: str | None = None,
-        confidence_level: float = 0.95,
-        **style: Any,
-    ) -> Any:
-        """Draw the means of one column upright, survival at many times as curves, or else a forest.
-
-        Parameters
-        ----------
-        {plot_options}
-        """
-        is_curve = self.quantity == "Survival" and len(self._levels[-1].values) >= _TIMES_IN_A_CURVE
-        if scale is not None or not (is_curve or len(self._levels) == 1):
-            return super().plot(ax, scale=scale, confidence_level=confidence_level, **style)
-        name = self._named(f"Adjusted {self.quantity.lower()}")
-        label = f"{name}, with {100 * confidence_level:g}% interval"
-        table = self.summary(confidence_level)
-        if not is_curve:
-            return draw_points(ax, table, label, style)
-        table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
-        return draw_over_time(ax, table, label, style)
+    _is_adjusted: ClassVar[bool] = True
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if (old := stored.pop("_standardised", None)) is not None:  # format 2

@@ -91,10 +91,13 @@ class Column:
 
     def has_levels(self, fit: Fit, factor: Factor) -> bool:
         """Tell whether the column holds labels, or few numbers."""
+        return len(factor.labels) <= _MOST_VALUES or self.is_categorical(fit, factor)
+
+    def is_categorical(self, fit: Fit, factor: Factor) -> bool:
+        """Tell whether the column holds labels, or numbers that the model takes as labels."""
         is_coded = list(factor.labels) in getattr(fit.data.coding, "levels", {}).values()
         is_declared = isinstance(self.table.series(self.position).dtype, pd.CategoricalDtype)
-        is_few = len(factor.labels) <= _MOST_VALUES
-        return is_few or is_coded or is_declared or not isinstance(factor.labels[0], Real)
+        return is_coded or is_declared or not isinstance(factor.labels[0], Real)
 
     def unused(self) -> ValueError:
         return ValueError(

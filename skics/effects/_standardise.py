@@ -1,10 +1,12 @@
 """Mean predictions with columns set to given values, and each cluster's influence on them."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.directions import depends_on
@@ -51,12 +53,13 @@ class Standardised(NamedTuple):
     counts: Array
     sources: list[Source]
     baseline_parts: Array | None
+    n_members: Array | None
 
     def fields(self) -> dict[str, Any]:
         """Return the private fields of `Estimates`."""
         baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
         inference = inference_from_models(self.influence, self.sources, self.counts, baseline)
-        values = {"_values": self.means, "_offset": self.offset}
+        values = {"_values": self.means, "_offset": self.offset, "_n_members": self.n_members}
         return {"_levels": self.levels, "_inference": inference, "_cause": _CAUSE, **values}
 
 
@@ -73,7 +76,15 @@ def standardise(
     factors = [column.factor(fit) for column in columns]
     chosen = [c.values(fit, f, v) for c, f, v in zip(columns, factors, given, strict=True)]
     subgroups = Factor("", np.zeros(len(clusters.codes), dtype=np.intp), (None,))
-    levels = [Level(c.name, v, Role.SUBGROUP) for c, v in zip(columns, chosen, strict=True)]
+    levels = [
+        Level(
+            column.name,
+            values,
+            Role.SUBGROUP,
+            is_continuous=len(values) > 2 and not column.is_categorical(fit, factor),
+        )
+        for column, factor, values in zip(columns, factors, chosen, strict=True)
+    ]
     levels[0] = levels[0]._replace(role=Role.COMPARED)
     if within is not None:
         subgroups = within.factor(fit)
@@ -138,11 +149,34 @@ def standardise(
         for position, level in enumerate(levels)
     ]
     # The model's own df allow for few clusters. Only a baseline hazard rests on those at risk.
+    n_members = _observed_members(fit, factors, chosen, subgroups, len(means))
     is_counted = averager.baseline is not None and ~np.resize(
         averager.baseline.is_origin, len(means)
     )
     counts = np.where(is_counted, counts, np.inf)
-    return Standardised(levels, offset, means, influence, counts, [source], baseline_parts)
+    return Standardised(
+        levels, offset, means, influence, counts, [source], baseline_parts, n_members
+    )
+
+
+def _observed_members(
+    fit: Fit, factors: list[Factor], chosen: list[list[Any]], subgroups: Factor, n_estimates: int
+) -> Array | None:
+    """Count the members that had each setting in each subgroup, if all were set to own levels."""
+    cells = np.zeros(len(subgroups.codes), dtype=np.intp)
+    is_counted = subgroups.codes >= 0
+    for factor, values in zip(factors, chosen, strict=True):
+        if not set(values) <= set(factor.labels):
+            return None
+        positions = pd.Index(values, dtype=object).get_indexer(
+            pd.Index(factor.labels, dtype=object)
+        )
+        cells = cells * len(values) + positions[factor.codes]
+        is_counted &= (positions[factor.codes] >= 0) & (factor.codes >= 0)
+    cells = cells * len(subgroups.labels) + subgroups.codes
+    n_cells = math.prod(map(len, chosen)) * len(subgroups.labels)
+    counts = np.bincount(cells[is_counted], fit.clusters.members_per_row[is_counted], n_cells)
+    return counts.repeat(n_estimates // n_cells)
 
 
 def _skewness_from_tail(fit: Fit, gradients: Array) -> Array | None:

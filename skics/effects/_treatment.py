@@ -195,6 +195,7 @@ def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
         counts=joined(first.counts, second.counts),
         sources=sources,
         baseline_parts=baseline_parts,
+        n_members=None if first.n_members is None else joined(first.n_members, first.n_members),
     ).fields()
 
 

@@ -11,7 +11,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import effective_count
-from skics._display.axes import axes, legend_above
+from skics._display.axes import axes, legend_above, styled
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role
 from skics._fitting.linear_predictor import LinearPredictor
@@ -93,13 +93,14 @@ class Calibration(Estimates):
             Where it was drawn.
         """
         level, bins, ax = check_confidence_level(confidence_level), self._bins, axes(ax, (5, 5.2))
+        earlier_top = ax.get_xlim()[1] if ax.has_data() else 0
         observed = bins.observed
         low, high = limits("logit", observed, bins.errors, bins.df, level, bins.counts)
         top = min(
             1.05 * np.nanmax([*high, *observed, (np.flatnonzero(self._bars)[-1] + 1) / _N_BARS]), 1
         )
         heights = _BAR_HEIGHT * top * self._bars / self._bars.max()
-        style = {"fmt": "o-", "capsize": 2, "markersize": 4} | style
+        style = styled({"fmt": "o-", "capsize": 2, "markersize": 4, "label": "Observed"}, style)
         drawn = {
             f"Observed, with {100 * level:g}% interval": ax.errorbar(
                 bins.predicted, observed, [observed - low, high - observed], **style
@@ -109,6 +110,7 @@ class Calibration(Estimates):
                 heights, np.linspace(0, 1, _N_BARS + 1), fill=True, color="0.8"
             ),
         }
+        top = max(top, earlier_top)
         ax.set(xlim=(0, top), ylim=(0, top), xlabel="Predicted risk", ylabel="Observed risk")
         legend_above(ax, drawn, 3)
         return ax

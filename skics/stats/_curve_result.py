@@ -1,5 +1,6 @@
 """Curves over time, as the functions for times to an event return them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_confidence_level, check_flag, check_number
+from skics._core.checks import check_confidence_level, check_flag, check_number, check_option
 from skics._core.description import Description, description_from_plain, description_to_plain
 from skics._core.docstrings import public, shared_docs
 from skics._core.laws import effective_count
-from skics._core.names import level_text
-from skics._core.results import ConfidenceInterval, plain
+from skics._core.results import ConfidenceInterval, plain, table_to_plain
 from skics._core.storage import packed, unpacked
 from skics._core.ties import count_up_to
-from skics._display.curve_plot import Drawn, draw_curves
+from skics._display.curve_plot import CurveAxes, Drawn, draw_curves
+from skics._display.report import Report
+from skics._display.text import NOT_REACHED, median_texts
 from skics._estimates.estimates import Estimates, check_size
-from skics._estimates.levels import Level, Role, level_of_times, product_index
+from skics._estimates.levels import Level, Role, labelled, level_of_times, product_index
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.df_rules import Fixed
@@ -222,7 +224,9 @@ class CurveResult:
         ax: Any = None,
         *,
         confidence_level: float | None = 0.95,
-        risk_table: bool = False,
+        risk_table: bool | str = False,
+        censor_marks: bool = False,
+        labels: Mapping[Any, str] | None = None,
         **line_style: Any,
     ) -> list[Any]:
         """Draw the curves as steps, over their pointwise confidence bands.
@@ -231,30 +235,51 @@ class CurveResult:
 
         Parameters
         ----------
-        risk_table : bool, default=False
-            Write the number of rows at risk under each tick of the time axis.
+        risk_table : bool or "events", default=False
+            Write the number at risk under each tick of the time axis, and for "events" the
+            cumulative events too. The numbers follow later changes of the ticks and limits.
+        censor_marks : bool, default=False
+            Mark the times of censoring on each curve.
+        {labels}
+            The keys "time" and the quantity, such as "Survival", name the axes.
         {step_options}
         """
-        check_flag("risk_table", risk_table)
+        if isinstance(risk_table, str):
+            check_option("risk_table", risk_table, ("events",))
+        else:
+            check_flag("risk_table", risk_table)
+        check_flag("censor_marks", censor_marks)
         kind, drawn = KINDS[self._kind], []
-        for level, curve in zip(self._by[0][1] if self._by else [None], self._curves, strict=True):
+        levels = labelled(self._index_levels(), labels, ["time", kind.quantity])
+        names = levels[0].values if self._by else [""]
+        causes = levels[-1].values if self._causes else []
+        causes = [f"cause {name}" if name.isdigit() else name for name in causes]
+        for name, curve in zip(names, self._curves, strict=True):
             level_of_band = 0.95 if confidence_level is None else confidence_level
             values, _, _, df, band = self._at_points(curve, curve.times, level_of_band)
             band = np.where((values == kind.start) | (df < LEAST_DF), np.nan, band)
-            name = "" if level is None else level_text(level)
-            causes = [
-                v if isinstance(v, str) else f"cause {level_text(v)}"
-                for _, vs in self._causes
-                for v in vs
-            ]
-            shown = None if confidence_level is None else band
+            n_leaving = -np.diff(curve.n_left, append=0)
             drawn.append(
-                Drawn(name, causes, curve.times, values, shown, partial(_n_at_risk, curve))
+                Drawn(
+                    name=name,
+                    causes=causes,
+                    times=curve.times,
+                    values=values,
+                    band=None if confidence_level is None else band,
+                    is_censored=n_leaving > curve.events_at_times(),
+                    n_at_risk=partial(_n_at_risk, curve),
+                    n_events=curve.events_up_to,
+                )
             )
-        title = "".join(name for name, _ in self._by if name != "by")
-        return draw_curves(
-            ax, drawn, title, kind.quantity, kind.start, kind.scale != "log", risk_table, line_style
+        shown = labels or {}
+        about = CurveAxes(
+            legend=levels[0].name if self._by and levels[0].name != "by" else "",
+            x=shown.get("time", "Time"),
+            y=shown.get(kind.quantity, kind.quantity),
+            start=kind.start,
+            is_share=kind.scale != "log",
         )
+        return draw_curves(ax, drawn, about, risk_table, censor_marks, line_style)
 
     def _warn_of_concerns(self, counts: Array, df: Array) -> None:
         """Warn of the curves as a whole, and of chosen points with these counts at risk and df."""
@@ -358,6 +383,7 @@ class CurveResult:
             _values=values.ravel(),
             _inference=inference,
             _scales=scale,
+            _n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
             _description=self._description,
             _facts=self._facts,
             _cause="a time is beyond follow-up, or a level lies in one cluster",
@@ -422,6 +448,36 @@ class KaplanMeierResult(CurveResult):
             found.append((-np.inf if low > _first_at_half(curve, values) else low, high))
         return ConfidenceInterval(*map(self._by_level, zip(*found, strict=True)))
 
+    @shared_docs
+    def report(self, labels: Mapping[Any, str] | None = None) -> Report:
+        """Tabulate each curve's members, events and median with its 95% interval.
+
+        Parameters
+        ----------
+        {labels}
+
+        Returns
+        -------
+        report : Report
+            It prints, shows in a notebook, and goes to ``save_table``.
+        """
+        levels = labelled(self._index_levels(), labels, ["time"])
+        medians = np.column_stack(
+            [np.atleast_1d(v) for v in (self.median, *self.median_interval())]
+        )
+        columns = {
+            "n": [f"{curve.n_left[0]:,}" for curve in self._curves],
+            "Events": [f"{curve.events_at_times().sum():,.0f}" for curve in self._curves],
+            "Median (95% CI)": median_texts(medians),
+        }
+        facts = {"Clusters": f"{self.n_clusters:,}"}
+        if self._description is not None:
+            facts |= {"Describes": self._description.whom, "Covariance": self._cov_type}
+        if np.isinf(medians).any():
+            facts[NOT_REACHED] = "not reached"
+        table = pd.DataFrame(columns, product_index(levels) if levels else ["Overall"])
+        return Report("KaplanMeierResult", facts, table_to_plain(table))
+
     def _by_level(self, values: Any) -> Any:
         return pd.Series(values, product_index(self._by)) if self._by else values[0]
 
@@ -436,18 +492,16 @@ class KaplanMeierResult(CurveResult):
         super().__setstate__(stored)
 
     def __repr__(self) -> str:
-        median = self.median
-        shown = (
-            f"{median:.4g}" if not self._by else {k: float(f"{v:.4g}") for k, v in median.items()}
-        )
-        return f"KaplanMeierResult(median={shown}, n_clusters={self.n_clusters})"
+        if self._by:
+            return repr(self.report())
+        return f"KaplanMeierResult(median={self.median:.4g}, n_clusters={self.n_clusters})"
 
 
 def _as_curve(stored: Curve | dict[str, Any]) -> Curve:
     """Read a curve, which formats 2 and 3 stored as a dict."""
     if isinstance(stored, Curve):
         return stored
-    contents = dict(stored, rows=stored["rows"] and Rows(**stored["rows"]))
+    contents: dict[str, Any] = dict(stored, rows=stored["rows"] and Rows(**stored["rows"]))
     return Curve(**contents)
 
 

@@ -283,6 +283,7 @@ def _curve(
         values=np.array(values),
         errors=errors,
         counts=counts,
+        n_events=np.bincount(rows.exit, members * (causes > 0)),
     )
 
 

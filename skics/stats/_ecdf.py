@@ -105,7 +105,9 @@ class ECDFResult:
         start = points[0] / 1.1 if ax.get_xscale() == "log" and points[0] > 0 else points[0] - pad
         x = np.concatenate([[start], points, [points[-1] + pad]])
         ax.set_ylabel("Share at or below")
-        return steps_with_band(ax, x, self.evaluate(x), points, band, line_style)
+        return steps_with_band(
+            ax, x, self.evaluate(x), points, band, {"label": "ECDF"} | line_style
+        )
 
     def _standard_errors(self) -> Array:
         """Sweep over the rows, each of which changes one cluster's part of the variance."""

@@ -38,6 +38,15 @@ class Variable(NamedTuple):
     yes: str | None = None
     missing: tuple[int, ...] = ()
 
+    def relabelled(self, labels: dict[str, str]) -> "Variable":
+        """Rename some categories. Their names then show, even for a yes-or-no column."""
+        if self.counts is None or not labels:
+            return self
+        cells = {labels.get(name, name): row for name, row in self.cells.items()}
+        if len(cells) < len(self.cells):
+            raise ValueError("labels gives two levels of a column the same text. Make them differ.")
+        return self._replace(cells=cells, yes=None)
+
 
 def describe_column(
     column: pd.Series, name: str, sample: Sample, parts: list[Array], by_median: bool

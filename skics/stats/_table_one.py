@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from skics._core.checks import check_option
 from skics._core.description import WHOM
 from skics._core.messages import listing
 from skics._core.names import level_text
+from skics._display.table import NOTES
 from skics._display.text import LAYOUTS, check_labels, indented, journal_table
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
@@ -30,7 +31,7 @@ def table_one(
     by: Data = None,
     medians: Collection[str] = (),
     layout: str = "long",
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     **common: Unpack[Common],
 ) -> pd.DataFrame:
     """Describe each column of a frame, overall and by level, as text for a paper.
@@ -51,8 +52,7 @@ def table_one(
     layout : {"long", "journal"}, default="long"
         "journal" has one column of labels, counts beside percentages, one row for a yes-or-no
         column, cluster size as a row, standardised differences between two levels, and a note.
-    labels : dict of str to str, default=None
-        The text to show for some of the columns.
+    {labels}
     {common}
 
     Returns
@@ -88,8 +88,13 @@ def table_one(
     )
     sample = read_sample(common, {"by": by}, frame=blank)
     sizes, sample = sample.membership.reported_sizes, sample.weighted_rows()
-    shown, rows = check_labels(labels, names), np.flatnonzero(sample.kept)
-    levels = ["Overall", *map(level_text, () if by is None else sample.by.labels)]
+    arms = [] if by is None else [(sample.by.name, label) for label in sample.by.labels]
+    of_levels = (
+        [key for key in labels if isinstance(key, tuple)] if isinstance(labels, Mapping) else []
+    )
+    shown = check_labels(labels, [*names, *arms, *(key for key in of_levels if key[0] in names)])
+    rows = np.flatnonzero(sample.kept)
+    levels = ["Overall", *(shown.get(arm, level_text(arm[1])) for arm in arms)]
     parts = [
         np.ones(len(rows), dtype=bool),
         *(sample.by.codes == k for k in range(len(levels) - 1)),
@@ -99,7 +104,7 @@ def table_one(
             shown.get(name, str(name)),
             describe_column(
                 frame.series(at).take(rows), column_name("frame", name), sample, parts, at in wanted
-            ),
+            ).relabelled({level_text(key[1]): shown[key] for key in of_levels if key[0] == name}),
         )
         for at, name in enumerate(names)
         if at not in taken
@@ -170,9 +175,11 @@ def _journal(
     note = f"Counts and sizes are not weighted; the rest are, for {whom}."
     if len(levels) == 3 and any(np.isinf(variable.gap) for _, variable in variables):
         note += f" {_NOT_ESTIMABLE}: not estimable, as the column separates the two levels."
-    return journal_table(
+    table = journal_table(
         [*rows, (note, [])], heads + ["Standardised difference"] * (len(levels) == 3)
     )
+    table.attrs[NOTES] = [note]
+    return table
 
 
 def _gap_text(gap: float) -> str:

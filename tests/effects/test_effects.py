@@ -154,7 +154,7 @@ def test_a_spline_keeps_its_knots_and_rows_may_be_missing():
     stored = pickle.dumps(means)
     assert re.findall(rb"pandas|skics[\w.]*\._", stored) == []
     assert repr(pickle.loads(stored)) == repr(means)
-    close(means.plot().containers[0].lines[0].get_ydata(orig=False), expected)
+    close(means.plot().lines[0].get_ydata(), expected)
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")

@@ -105,6 +105,6 @@ def test_reports_plots_and_pickles():
     assert "<b>$1" not in result._repr_html_()
     ax = result.plot(scale="difference")
     close(ax.containers[0].lines[0].get_xdata(orig=False), result.contrast()["estimate"])
-    assert result.plot().get_yticklabels()[0].get_text() == "<b>$1$, t = 0"
+    assert result.plot().get_yticklabels()[0].get_text() == "<b>$1$, t: 0"
     assert classes_named(result) == {"skics.effects.AdjustedMeans"}
     close(pickle.loads(pickle.dumps(result)).contrast(), result.contrast())

@@ -124,7 +124,7 @@ def test_only_a_quantity_with_a_null_value_is_tested():
 def test_the_report_and_the_axis_name_the_event():
     result = pickle.loads(pickle.dumps(means(Logistic(formula="sex ~ trt"), by="trt")))
     assert result.report().facts["Outcome"] == "sex; the event is m, against f"
-    assert result.plot().get_ylabel().startswith("Adjusted risk of sex = m")
+    assert result.plot().get_xlabel().startswith("Adjusted risk of sex = m")
     assert result.plot(scale="ratio").get_xlabel().startswith("Risk ratio of sex = m")
 
 

@@ -128,7 +128,7 @@ def test_thresholds_are_no_odds_ratios():
 
 def test_plots_name_what_they_show():
     means = adjusted_means(Logistic(formula="I(bili > 3) ~ sex"), D, by="sex", groups="id")
-    assert means.plot().get_ylabel().startswith("Adjusted risk")
+    assert means.plot().get_xlabel().startswith("Adjusted risk")
     model = Linear().fit(X, D["bili"], **IDS)
     legend = ClusterSizeDisplay.from_estimator(model, X, D["bili"], **IDS).ax_.get_legend()
     assert "Mean over clusters: 0" in [text.get_text() for text in legend.get_texts()]

@@ -193,9 +193,9 @@ def test_the_plot():
     ]
     assert len(ax.collections) == 4
     assert ax.get_ylim()[0] == 0
-    counts = {(text.xy[0], text.get_text()) for text in ax.texts if text.get_text().isdigit()}
+    counts = {(t.get_position()[0], t.get_text()) for t in ax.child_axes[1].get_xticklabels()}
     rows = D[D["arm"] == "a"]
-    for tick in ax.get_xticks()[1:]:
+    for tick in ax.get_xticks()[2:-1]:
         assert (tick, str(((rows["entry"] < tick) & (tick <= rows["time"])).sum())) in counts
 
 

@@ -233,6 +233,10 @@ class Coding:
         left = [at for at, level in enumerate(levels) if f":{text}[T.{level}]:" not in names]
         return left[0] if len(left) == 1 else None
 
+    def variables(self, factor: Factor) -> tuple[str, ...]:
+        """Return the names of the columns that a factor reads."""
+        return tuple(dict.fromkeys(self._compiled(factor).columns))
+
     def references(self) -> dict[str, Any]:
         """Return those levels, by the factors' plain names."""
         found = {text: self.reference(text) for text in self.levels}

@@ -1,0 +1,147 @@
+"""Render a table for Word or Excel, with real cells, indents and notes."""
+
+import importlib
+import io
+import re
+from typing import Any
+
+from skics._display.table import TableModel
+
+# XML cannot hold these.
+_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# In characters. A wider table goes on a landscape page.
+_PORTRAIT_WIDTH = 92
+_POINTS, _NOTE_POINTS, _INDENT_POINTS = 9, 8, 12
+
+
+def _library(module: str, package: str, suffix: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"Saving a {suffix} file needs {package}: run `pip install 'skics[tables]'`."
+        ) from error
+
+
+def _printable(text: str) -> str:
+    return _CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def word(table: TableModel) -> bytes:
+    """Return a document with the table between three rules, as journals print it."""
+    document = _library("docx", "python-docx", ".docx").Document()
+    from docx.enum.section import WD_ORIENT
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.shared import Inches, Pt
+
+    def write(paragraph: Any, text: str, is_bold: bool = False, points: int = _POINTS) -> None:
+        run = paragraph.add_run(_printable(text))
+        run.bold, run.font.size = is_bold, Pt(points)
+        paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(2)
+
+    page = document.sections[0]
+    page.left_margin = page.right_margin = Inches(0.9)
+    if sum(table.column_widths()) > _PORTRAIT_WIDTH:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
+    if table.title:
+        write(document.add_paragraph(), table.title, is_bold=True, points=_POINTS + 1)
+    grid = document.add_table(0, len(table.header))
+    grid.autofit = False
+    room = page.page_width - page.left_margin - page.right_margin
+    for column, share in zip(grid.columns, table.column_shares(), strict=True):
+        column.width = int(room * share)
+
+    if table.spans:
+        cells, first = _heading_row(grid).cells, 0
+        for span in table.spans:
+            merged = cells[first].merge(cells[first + span.width - 1])
+            write(merged.paragraphs[0], span.text, is_bold=True)
+            merged.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
+            first += span.width
+    for number, (texts, indent) in enumerate([(table.header, 0), *table.rows]):
+        cells = (grid.add_row() if number else _heading_row(grid)).cells
+        for cell, text in zip(cells, texts, strict=True):
+            write(cell.paragraphs[0], text, is_bold=not number)
+        for cell in cells[1:]:
+            cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
+        cells[0].paragraphs[0].paragraph_format.left_indent = Pt(_INDENT_POINTS * indent)
+    n_headings = 1 + bool(table.spans)
+    _rule(grid.rows[0], "top")
+    _rule(grid.rows[n_headings - 1], "bottom")
+    if table.rows:
+        _rule(grid.rows[-1], "bottom")
+    for note in table.notes:
+        write(document.add_paragraph(), note, points=_NOTE_POINTS)
+    document.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def _xml(tag: str, **attributes: str) -> Any:
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    return OxmlElement(f"w:{tag}", {qn(f"w:{name}"): v for name, v in attributes.items()})
+
+
+def _element_of(part: Any) -> Any:
+    """Return the XML of a row or a cell. python-docx has no other way to rules and headings."""
+    return part._tr if hasattr(part, "_tr") else part._tc
+
+
+def _heading_row(grid: Any) -> Any:
+    """Add a row that Word repeats on each page."""
+    row = grid.add_row()
+    _element_of(row).get_or_add_trPr().append(_xml("tblHeader"))
+    return row
+
+
+def _rule(row: Any, side: str) -> None:
+    for element in dict.fromkeys(map(_element_of, row.cells)):
+        properties = element.get_or_add_tcPr()
+        if not properties.xpath("w:tcBorders"):
+            properties.append(_xml("tcBorders"))
+        properties.xpath("w:tcBorders")[0].append(_xml(side, val="single", sz="6"))
+
+
+def excel(table: TableModel) -> bytes:
+    """Return a workbook of one sheet, in which every cell is text."""
+    book = _library("openpyxl", "openpyxl", ".xlsx").Workbook()
+    from openpyxl.styles import Alignment, Border, Font, Side
+    from openpyxl.utils import get_column_letter
+
+    sheet, number = book.active, 0
+
+    def write(texts: list[str], indent: int = 0, is_bold: bool = False) -> list[Any]:
+        nonlocal number
+        number += 1
+        cells = [sheet.cell(number, k, _printable(text) or None) for k, text in enumerate(texts, 1)]
+        for cell in cells:
+            if cell.value is not None:
+                # Neither now nor after an edit may text be taken for a formula.
+                cell.data_type, cell.quotePrefix = "s", True
+            cell.font = Font(bold=is_bold)
+            cell.alignment = Alignment("center", wrap_text=is_bold)
+        cells[0].alignment = Alignment("left", indent=indent, wrap_text=len(texts) > 1)
+        return cells
+
+    if table.title:
+        write([table.title], is_bold=True)
+    if table.spans:
+        write([text for s in table.spans for text in [s.text, *[""] * (s.width - 1)]], is_bold=True)
+        first = 1
+        for span in table.spans:
+            if span.width > 1:
+                sheet.merge_cells(None, number, first, number, first + span.width - 1)
+            first += span.width
+    header = last = write(table.header, is_bold=True)
+    for row in table.rows:
+        last = write(row.cells, row.indent)
+    for cell in header + last:
+        cell.border = Border(bottom=Side("thin"))
+    for note in table.notes:
+        write([note])
+    for position, width in enumerate(table.column_widths(), 1):
+        sheet.column_dimensions[get_column_letter(position)].width = max(width + 3, 12)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
