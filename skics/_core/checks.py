@@ -11,7 +11,7 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.decimals import as_decimals
-from skics._core.messages import listing
+from skics._core.messages import is_called_from, listing
 
 
 def check_option(name: str, value: object, options: Sequence[str | None]) -> None:
@@ -71,6 +71,10 @@ def check_indexes(**inputs: Data) -> None:
         if len(index) != len(other) or index.equals(other) or index.nlevels != other.nlevels:
             continue
         if index.isin(other).all() and other.isin(index).all():
+            # That function shuffles y on purpose, and nothing in the data can tell it from a slip.
+            is_of_y = "y" in (name, other_name)
+            if is_of_y and is_called_from("sklearn.model_selection", "_permutation_test_score"):
+                continue
             raise ValueError(
                 f"The indexes of {name} and {other_name} hold the same labels in different "
                 f"orders, so their rows would be mismatched. Use {other_name}.loc[{name}.index] "

@@ -56,7 +56,9 @@ n_omitted_ : int
 n_features_in_ : int
     The number of features, not counting ``groups_column``. With a formula, the columns it makes.
 feature_names_in_ : ndarray of shape (n_features,)
-    Their names, if there is a formula or ``X`` had names that are all strings.""",
+    Their names, if there is a formula or ``X`` had names that are all strings.
+columns_in_ : ndarray of shape (n_columns,)
+    With a formula, the names of the columns of ``X`` itself.""",
     "data": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     The features, and the ids too if ``groups_column`` is set. With a formula, any data frame.

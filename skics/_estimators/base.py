@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skics._core.arrays import Array, Data
@@ -15,8 +16,9 @@ from skics._core.checks import check_indexes, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
+from skics._estimators.leakage import Fingerprint, warn_of_shared_clusters
 from skics._estimators.state import Training, about_model, from_plain, is_fitted_attribute, to_plain
-from skics._estimators.weighted_calls import split_pipeline, transformed
+from skics._estimators.weighted_calls import split_pipeline, transformed, unwrapped
 from skics._inputs.containers import column_labels, take_rows
 from skics._inputs.dataset import (
     Dataset,
@@ -160,7 +162,10 @@ class ClusteredEstimator(BaseEstimator, ABC):
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
         draft._coding = coding
-        draft._training = Training(membership.has_ids, position, ids_label, nan_policy)
+        fingerprint = None if position is None else (*Fingerprint.of(data),)
+        draft._training = Training(membership.has_ids, position, ids_label, nan_policy, fingerprint)
+        if coding is not None:
+            draft.columns_in_ = np.array(table.labels, dtype=object)
         if coding is None and type(X) is np.ndarray:  # which has no names to look for
             draft.n_features_in_ = X.shape[1] - (position is not None)
         elif coding is None:
@@ -212,7 +217,12 @@ class ClusteredEstimator(BaseEstimator, ABC):
         if (position := self._ids_position(table)) is not None:
             check_one_source_of_ids(position, arguments)
             warn_if_ids_are_permuted()
+        self._check_split(data)
         return self._score(data, membership.all_weights(weighting, data.n_rows))
+
+    def _check_split(self, data: Dataset) -> None:
+        if self._training.fingerprint is not None and data.membership.has_ids:
+            warn_of_shared_clusters(Fingerprint(*self._training.fingerprint), data)
 
     def _ids_position(self, table: Table) -> int | None:
         """Return where new data hold the ids, if they do."""
@@ -328,10 +338,21 @@ def _header(table: Table, position: int | None) -> Data:
     return pd.DataFrame(np.empty((1, len(names))), columns=pd.Index(names, dtype=object))
 
 
-def read_to_judge(estimator: Any, X: Data, y: Data, arguments: Mapping[str, Data]) -> Dataset:
+def read_to_judge(
+    estimator: Any, X: Data, y: Data, arguments: Mapping[str, Data], is_score: bool = False
+) -> Dataset:
     """Read the rows on which to judge any fitted estimator; by our rules if it ends in ours."""
-    preprocessing, last = split_pipeline(getattr(estimator, "best_estimator_", estimator))
+    last, stages = unwrapped(estimator), []
+    while isinstance(last, Pipeline):
+        preprocessing, last = split_pipeline(last)
+        stages.append(preprocessing)
+        last = unwrapped(last)
     if not isinstance(last, ClusteredEstimator):
         return read_dataset(Table(X), y, arguments)
     check_indexes(X=X, y=y, **arguments)
-    return read_as_fitted(last, Table(transformed(preprocessing, X)), y, arguments)
+    for preprocessing in stages:
+        X = transformed(preprocessing, X)
+    data = read_as_fitted(last, Table(X), y, arguments)
+    if is_score:
+        last._check_split(data)
+    return data

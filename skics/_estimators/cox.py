@@ -1,6 +1,6 @@
 """Cluster-weighted Cox regression."""
 
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.docstrings import public, shared_docs
 from skics._core.ties import count_up_to
-from skics._estimators.methods import row_methods
+from skics._estimators.methods import row_docs
 from skics._estimators.model import WeightedModel
 from skics._estimators.state import BaselineHazard
 from skics._fitting.cox import PartialLikelihood
@@ -86,12 +86,55 @@ class ClusterWeightedCoxRegression(WeightedModel):
         self.cov_type = cov_type
         self.groups_column = groups_column
 
-    fit, score = row_methods(
+    @row_docs("entry", "strata")
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        entry: Data = None,
+        strata: Data = None,
+    ) -> Self:
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            entry=entry,
+            strata=strata,
+        )
+        return self
+
+    @row_docs(
         "entry",
         "strata",
         score="The weighted concordance: the share of comparable pairs in which the row with the "
         "higher hazard has its event first. A pair weighs the product of its rows' weights.",
     )
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        entry: Data = None,
+        strata: Data = None,
+    ) -> float:
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            entry=entry,
+            strata=strata,
+        )
 
     @shared_docs
     def predict_survival(self, X: Data, times: Data, *, strata: Data = None) -> Array:

@@ -1,12 +1,14 @@
 """Cluster-weighted logistic regression."""
 
+from typing import Self
+
 import pandas as pd
 from sklearn.base import ClassifierMixin
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._core.names import level_text
-from skics._estimators.methods import predicting, row_methods
+from skics._estimators.methods import prediction_docs, row_docs
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import Multinomial
 from skics._fitting.linear_predictor import LinearPredictor
@@ -55,11 +57,58 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     (1945, 2)
     """
 
-    fit, score = row_methods("trials", score="Accuracy.")
+    @row_docs("trials")
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+    ) -> Self:
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+        )
+        return self
 
-    decision_function = predicting("decision_function")
-    predict_proba = predicting("predict_proba")
-    predict_log_proba = predicting("predict_log_proba")
+    @row_docs("trials", score="Accuracy.")
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+    ) -> float:
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+        )
+
+    @prediction_docs
+    def decision_function(self, X: Data) -> Array:
+        return self._predict("decision_function", X)
+
+    @prediction_docs
+    def predict_proba(self, X: Data) -> Array:
+        return self._predict("predict_proba", X)
+
+    @prediction_docs
+    def predict_log_proba(self, X: Data) -> Array:
+        return self._predict("predict_log_proba", X)
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

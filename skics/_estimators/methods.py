@@ -1,13 +1,16 @@
 """Public methods that many estimators have, each with its signature and its docstring."""
 
-import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
+
+from sklearn.utils.metaestimators import available_if
 
 from skics._core.arrays import Array, Data
 from skics._core.docstrings import shared_docs
 from skics._estimators.base import ClusteredEstimator
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _USUAL_SCORE = "Accuracy for a classifier, and R^2 for a regressor."
 _PREDICTING = """Return {0}.
@@ -39,41 +42,36 @@ _PREDICTIONS = {
 }
 
 
-def predicting(name: str) -> Any:
+def prediction_docs(method: Method) -> Method:
+    """Give a method of X alone the docstring that goes with its name."""
+    method.__doc__ = _PREDICTING.format(*_PREDICTIONS[method.__name__])
+    return shared_docs(method)
+
+
+def only_if(check: Callable[[Any], bool]) -> Callable[[Method], Method]:
+    """Do as scikit-learn's `available_if`, and keep the method's type for editors."""
+    return cast(Callable[[Method], Method], available_if(check))
+
+
+def predicting(name: str) -> Callable[[Any, Data], Array]:
     """Return a method of X alone, which an estimator answers in `_predict`."""
 
     def method(self: Any, X: Data) -> Array:
         return self._predict(name, X)
 
-    method.__name__, method.__doc__ = name, _PREDICTING.format(*_PREDICTIONS[name])
-    return shared_docs(method)
+    method.__name__ = name
+    return prediction_docs(method)
 
 
-def row_methods(*names: str, score: str) -> tuple[Any, Any]:
-    """Return a `fit` and a `score` that take further row arguments; `score` says what that gives.
+def row_docs(*names: str, score: str = _USUAL_SCORE) -> Callable[[Method], Method]:
+    """Document a `fit` or `score` with further row arguments; `score` says what that gives."""
 
-    Their signatures name each argument, as scikit-learn's routing reads those.
-    """
-
-    def extended(plain: Callable[..., Any]) -> Callable[..., Any]:
-        signature = inspect.signature(plain)
-        last = signature.parameters["cluster_size"]
-        more = (last.replace(name=name) for name in names)
-        signature = signature.replace(parameters=[*signature.parameters.values(), *more])
-
-        @functools.wraps(plain)
-        def method(*args: Any, **kwargs: Any) -> Any:
-            arguments = signature.bind(*args, **kwargs).arguments
-            self, X, y = arguments.pop("self"), arguments.pop("X"), arguments.pop("y", None)
-            if plain is ClusteredEstimator.score:
-                return self._score_whole(X, y, **arguments)
-            self._fit_whole(X, y, **arguments)
-            return self
-
+    def document(method: Method) -> Method:
         entries = "".join(f"{{{name}}}\n" for name in names)
-        text = (inspect.getdoc(plain) or "").replace("\nReturns", f"{entries}\nReturns")
-        method.__doc__ = text.replace(_USUAL_SCORE, score)
-        vars(method)["__signature__"] = signature
+        text = inspect.getdoc(getattr(ClusteredEstimator, method.__name__)) or ""
+        method.__doc__ = text.replace("\nReturns", f"{entries}\nReturns").replace(
+            _USUAL_SCORE, score
+        )
         return shared_docs(method)
 
-    return extended(ClusteredEstimator.fit), extended(ClusteredEstimator.score)
+    return document

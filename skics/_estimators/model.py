@@ -17,8 +17,8 @@ from skics._estimators.base import warn_of_arguments_left_out
 from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_unusable
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.links import Link
-from skics._estimators.methods import predicting
-from skics._estimators.weighted_calls import final_step, split_pipeline
+from skics._estimators.methods import prediction_docs
+from skics._estimators.weighted_calls import final_step, fit_earlier_steps, split_pipeline
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._inputs.dataset import Dataset
@@ -78,7 +78,9 @@ class WeightedModel(InferentialEstimator):
         self.cov_type = cov_type
         self.groups_column = groups_column
 
-    predict = predicting("predict")
+    @prediction_docs
+    def predict(self, X: Data) -> Array:
+        return self._predict("predict", X)
 
     @abstractmethod
     def _objective(
@@ -166,18 +168,17 @@ def check_kind(estimator: Any, kind: type, what: str) -> None:
 
 def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **params: Any) -> Fit:
     """Fit a clone of a model, or of a Pipeline that ends in one, whose model has other `params`."""
-    prefix = final_step(estimator)[0]
-    preprocessing, model = split_pipeline(clone(estimator))
-    arguments = {name.removeprefix(prefix): value for name, value in arguments.items()}
+    fresh = clone(estimator)
+    preprocessing, model = split_pipeline(fresh)
+    if preprocessing is not None:
+        check_indexes(X=X, y=y, **arguments)
+    X, arguments = fit_earlier_steps(fresh, X, y, arguments)
     if unknown := [name for name in arguments if not has_fit_parameter(model, name)]:
         raise TypeError(f"{type(model).__name__}.fit takes no {listing(unknown)}. Leave it out.")
     if arguments.get("groups") is None and model.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     if (given := final_step(estimator)[1]).__sklearn_is_fitted__():
         warn_of_arguments_left_out(given, arguments, params.get("weighting", model.weighting))
-    if preprocessing is not None:
-        check_indexes(X=X, y=y, **arguments)
-        X = preprocessing.fit_transform(X, y)
     data, outcome, solution, held = model.set_params(**params)._fit_whole(X, y, **arguments)
     return Fit(
         preprocessing,

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.names import level_text
-from skics._estimators.methods import predicting
+from skics._estimators.methods import prediction_docs
 from skics._estimators.model import WeightedModel
 from skics._fitting.categories import ProportionalOdds
 from skics._fitting.objective import Objective
@@ -83,8 +83,14 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         self.groups_column = groups_column
 
     score = WeightedModel.score  # not the mixin's, which knows no clusters
-    predict_proba = predicting("predict_proba")
-    predict_log_proba = predicting("predict_log_proba")
+
+    @prediction_docs
+    def predict_proba(self, X: Data) -> Array:
+        return self._predict("predict_proba", X)
+
+    @prediction_docs
+    def predict_log_proba(self, X: Data) -> Array:
+        return self._predict("predict_log_proba", X)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

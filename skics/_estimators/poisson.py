@@ -1,12 +1,14 @@
 """Cluster-weighted Poisson regression."""
 
+from typing import Self
+
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
-from skics._estimators.methods import row_methods
+from skics._estimators.methods import row_docs
 from skics._estimators.model import WeightedModel
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import PoissonLoss
@@ -52,7 +54,46 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     0.98
     """
 
-    fit, score = row_methods("exposure", score="D^2, the share of the Poisson deviance explained.")
+    @row_docs("exposure")
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        exposure: Data = None,
+    ) -> Self:
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            exposure=exposure,
+        )
+        return self
+
+    @row_docs("exposure", score="D^2, the share of the Poisson deviance explained.")
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        exposure: Data = None,
+    ) -> float:
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            exposure=exposure,
+        )
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

@@ -25,6 +25,7 @@ class Training:
     ids_position: int | None
     ids_label: Hashable | None
     nan_policy: str = "raise"
+    fingerprint: tuple[Array, int] | None = None  # as in `Fingerprint`, if X held the ids
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.base import ClusteredEstimator
-from skics._estimators.methods import predicting
+from skics._estimators.methods import only_if, predicting
 from skics._estimators.weighted_calls import (
     adopt_tags,
     fit_weighted,
@@ -30,8 +30,8 @@ def _base_has(name: str) -> Callable[[Any], bool]:
     return lambda self: hasattr(getattr(self, "estimator_", self.estimator), name)
 
 
-def _delegated(name: str) -> Any:
-    return available_if(_base_has(name))(predicting(name))
+def _delegated(name: str) -> Callable[[Any, Data], Array]:
+    return only_if(_base_has(name))(predicting(name))
 
 
 def _attribute(name: str) -> Any:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import sklearn
-from sklearn import config_context
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
 from sklearn.frozen import FrozenEstimator
@@ -17,6 +17,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
+from skics._inputs.table import Table
 
 # These turn weights into chances of being drawn, so their members need not take any.
 _DRAW_BY_WEIGHT = (BaggingClassifier, BaggingRegressor, AdaBoostRegressor)
@@ -215,3 +216,57 @@ def adopt_tags(tags: Tags, estimator: Any) -> Tags:
     tags.regressor_tags, tags.classifier_tags = base.regressor_tags, base.classifier_tags
     tags.input_tags, tags.target_tags = base.input_tags, base.target_tags
     return tags
+
+
+def fit_earlier_steps(
+    estimator: Any, X: Data, y: Data, arguments: dict[str, Data]
+) -> tuple[Data, dict[str, Data]]:
+    """Fit the steps before a Pipeline's last, and give them arguments as its own `fit` would.
+
+    Return what reaches the last step: the transformed X, and its arguments.
+    """
+    is_routed, table, taken = get_config()["enable_metadata_routing"], X, set[str]()
+    for prefix, step in _earlier_steps(estimator):
+        alone = Pipeline([("step", step)])
+        if is_routed:
+            names = get_routing_for_object(alone).consumes("fit_transform", list(arguments))
+            given = {name: name for name in names}
+        else:
+            names = [name for name in arguments if name.startswith(prefix)]
+            given = {"step__" + name.removeprefix(prefix): name for name in names}
+        taken.update(names)
+        # A formula's arguments may be the names of columns.
+        values = {key: _as_values(arguments[name], table, name) for key, name in given.items()}
+        X = alone.fit_transform(X, y, **{k: v for k, v in values.items() if v is not None})
+    prefix, last = final_step(estimator)
+    requests = get_routing_for_object(last).fit.requests if is_routed and taken else {}
+    own = {name.removeprefix(prefix): v for name, v in arguments.items() if name not in taken}
+    for name, request in requests.items():
+        source = request if isinstance(request, str) else name
+        if request is not False and source in arguments:
+            own.pop(source, None)
+            own[name] = arguments[source]
+    return X, own
+
+
+def _earlier_steps(estimator: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the steps before the last, each after the prefix of its parameters."""
+    prefix = ""
+    while isinstance(estimator, Pipeline):
+        *earlier, (last_name, estimator) = estimator.steps
+        for name, step in earlier:
+            if step is not None and step != "passthrough":
+                yield f"{prefix}{name}__", step
+        prefix += f"{last_name}__"
+
+
+def _as_values(value: Data, table: Data, name: str) -> Data:
+    return Table(table).column(value, name) if isinstance(value, str) else value
+
+
+def unwrapped(estimator: Any) -> Any:
+    """Return the model inside a frozen estimator or a fitted search."""
+    while isinstance(estimator, FrozenEstimator) or hasattr(estimator, "best_estimator_"):
+        is_frozen = isinstance(estimator, FrozenEstimator)
+        estimator = estimator.estimator if is_frozen else estimator.best_estimator_
+    return estimator

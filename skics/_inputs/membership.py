@@ -229,7 +229,8 @@ def warn_if_ids_are_permuted() -> None:
     if is_called_from("sklearn.inspection._permutation"):
         warn(
             "permutation_importance shuffles groups_column too, so that column's importance means "
-            "nothing. Leave the ids out of X, and pass sample_weight=cluster_weights(ids).",
+            "nothing. Leave the ids out of X, and pass "
+            "scoring=functools.partial(cluster_scorer(...), groups=ids).",
             SuspiciousGroupsWarning,
         )
 

@@ -92,7 +92,7 @@ class _ClusterScorer(BaseEstimator):
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
         amounts = {"cluster_size": cluster_size, "trials": trials, "exposure": exposure}
         arguments = {"groups": groups, "sample_weight": sample_weight, **amounts}
-        data = read_to_judge(estimator, X, y, arguments)
+        data = read_to_judge(estimator, X, y, arguments, is_score=True)
         weights = data.membership.all_weights("cluster", data.n_rows)
         try:
             scorer = get_scorer(self.scoring)

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier, is_regressor
 from sklearn.linear_model import LinearRegression
 from sklearn.utils import Tags
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
@@ -18,7 +17,7 @@ from skics._estimators.degeneracy import warn_of_aliasing, warn_of_errors
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.links import usual_score
-from skics._estimators.methods import predicting, row_methods
+from skics._estimators.methods import only_if, prediction_docs, row_docs
 from skics._estimators.model import WeightedModel
 from skics._estimators.resampler.external_average import average_external
 from skics._estimators.resampler.external_checks import (
@@ -150,14 +149,78 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    fit, score = row_methods(
-        *(name for name in ROW_ARGUMENTS if name not in ("sample_weight", "cluster_size")),
+    @row_docs("trials", "exposure", "entry", "strata")
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+        exposure: Data = None,
+        entry: Data = None,
+        strata: Data = None,
+    ) -> Self:
+        self._fit_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+            exposure=exposure,
+            entry=entry,
+            strata=strata,
+        )
+        return self
+
+    @row_docs(
+        "trials",
+        "exposure",
+        "entry",
+        "strata",
         score="As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.",
     )
+    def score(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        trials: Data = None,
+        exposure: Data = None,
+        entry: Data = None,
+        strata: Data = None,
+    ) -> float:
+        return self._score_whole(
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            cluster_size=cluster_size,
+            trials=trials,
+            exposure=exposure,
+            entry=entry,
+            strata=strata,
+        )
 
-    predict = predicting("predict")
-    predict_proba = available_if(_has_probabilities)(predicting("predict_proba"))
-    decision_function = available_if(_has_margins)(predicting("decision_function"))
+    @prediction_docs
+    def predict(self, X: Data) -> Array:
+        return self._predict("predict", X)
+
+    @only_if(_has_probabilities)
+    @prediction_docs
+    def predict_proba(self, X: Data) -> Array:
+        return self._predict("predict_proba", X)
+
+    @only_if(_has_margins)
+    @prediction_docs
+    def decision_function(self, X: Data) -> Array:
+        return self._predict("decision_function", X)
 
     def _predict(self, method: str, X: Data) -> Array:
         return self._on_new_rows(X, partial(self._average, method))

@@ -1,5 +1,6 @@
 """Resample any scikit-learn estimator."""
 
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,10 +11,16 @@ from sklearn.base import is_classifier
 from sklearn.utils import get_tags
 
 from skics._core.arrays import EPS, Array
+from skics._core.messages import listing, warn
 from skics._estimators.model import WeightedModel
 from skics._estimators.resampler import external_checks
 from skics._estimators.resampler.external_checks import dense_if_needed
-from skics._estimators.resampler.external_draws import ExternalDraws, level_codes
+from skics._estimators.resampler.external_draws import (
+    N_CONSTANT,
+    ExternalDraws,
+    constant_columns,
+    level_codes,
+)
 from skics._estimators.resampler.plan import Plan
 from skics._estimators.resampler.voting import decision_rule
 from skics._estimators.state import Layout
@@ -26,6 +33,7 @@ from skics._resampling.draws import Resampling, Tally
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.support import support_of
+from skics.exceptions import DegenerateDataWarning
 
 # What a base seems to do is checked against the outputs of this many draws, on this many rows.
 _CHECKED_DRAWS = 10
@@ -81,6 +89,7 @@ def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
     if external_checks.can_merge(models, each[:_CHECKED_DRAWS], table):
         merged = external_checks.with_parameters(example, values)
     if features is not None:
+        _warn_of_constant_columns(tally, features, intercept, plan.names)
         numbers = features.dense(rows)
         links = {external_checks.find_link(model, table, numbers) for model in models}
         link = links.pop() if len(links) == 1 else None
@@ -95,6 +104,21 @@ def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
         covariance = plan.covariance(resampling, draws, tally)
         uncertainty = _uncertainty(plan, covariance, values, features, weights, intercept)
     return ExternalAverage(tally, classes, rule, merged, layout, uncertainty)
+
+
+def _warn_of_constant_columns(
+    tally: Tally, features: Features, intercept: bool, names: list[str]
+) -> None:
+    """Warn of coefficients that were averaged over draws which said nothing of them."""
+    n_draws = tally.totals[N_CONSTANT] * ~constant_columns(features, intercept)
+    if n_draws.any():
+        warn(
+            f"{listing(itertools.compress(names, n_draws))} was constant in up to "
+            f"{n_draws.max():,} of {len(tally.models):,} draws, as when a level is rare. Those "
+            "draws' coefficients say nothing, and pull the average towards zero. Merge rare "
+            "levels, or use a cluster-weighted model.",
+            DegenerateDataWarning,
+        )
 
 
 def _draws(
@@ -117,7 +141,9 @@ def _draws(
     # Probabilities of absent classes are simply zero; coefficients and margins do not exist.
     takes_any = hasattr(estimator, "predict_proba") and not external_checks.is_linear(estimator)
     n_classes = 0 if classes is None else len(classes)
-    return ExternalDraws(estimator, table, y, weights, design, levels, n_classes, takes_any)
+    return ExternalDraws(
+        estimator, table, y, weights, features, design, levels, n_classes, takes_any
+    )
 
 
 def _check_has_coefficients(draws: ExternalDraws, resampling: Resampling) -> None:

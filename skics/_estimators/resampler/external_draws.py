@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.messages import collect_warnings, is_main_thread
 from skics._estimators.degeneracy import RANK_LOST, SEPARATED
 from skics._estimators.model import WeightedModel
@@ -36,7 +36,16 @@ from skics.exceptions import MissingGroupsWarning
 
 # A column with up to this many distinct values may be treated as levels by an encoder.
 _MOST_LEVELS = 100
+# The key of the tally of draws in which each column is constant.
+N_CONSTANT = "constant"
 _CLASS_ABSENT = "a class is absent from the draw"
+
+
+def constant_columns(features: Features, with_intercept: bool) -> Array:
+    """Tell which columns cannot inform a coefficient: constant ones, or else those of zeros."""
+    level = features.dense(slice(0, 1)) * with_intercept
+    blocks = spans(features.n_rows, block_rows(features.n_columns))
+    return np.logical_and.reduce([(features.dense(rows) == level).all(axis=0) for rows in blocks])
 
 
 def level_codes(table: Data) -> list[Array]:
@@ -58,6 +67,7 @@ class ExternalDraws:
 
     Attributes
     ----------
+    features : the table as numbers, if the estimator takes only those.
     design : the whole design, if no penalty guards against aliasing or separation in a draw.
     levels : codes of columns, if the model must also predict the levels that its draw lacks.
     n_classes : how many classes there are, or 0 for a regressor.
@@ -69,6 +79,7 @@ class ExternalDraws:
     table: Data
     y: Array
     sample_weight: Array | None
+    features: Features | None
     design: Design | None
     levels: list[Array]
     n_classes: int
@@ -84,6 +95,8 @@ class ExternalDraws:
                     tally.models.append(self._fit(shuffled(draw, seed, number), seed, number))
                 except DRAW_ERRORS as error:
                     tally.fail(error)
+                else:
+                    self._count_constant_columns(tally, draw)
         found = (linear_parameters(model, self.table.shape[1]) for model in tally.models)
         tally.rows += [values.reshape(1, -1) for values in found if values is not None]
         if not tally.failures:  # a draw's rows are independent, so it needs no ids
@@ -91,6 +104,13 @@ class ExternalDraws:
         if not is_main_thread():
             tally.unheard_in.add(os.getpid())
         return tally
+
+    def _count_constant_columns(self, tally: Tally, rows: Array) -> None:
+        """Note the columns of which the last model's draw said nothing, if it has coefficients."""
+        model = tally.models[-1]
+        if self.features is not None and hasattr(model, "coef_"):
+            is_constant = constant_columns(self.features.subset(rows), has_intercept(model))
+            tally.add(**{N_CONSTANT: is_constant.astype(int)})
 
     def _fit(self, rows: Array, seed: int, number: int) -> Any:
         lacks_class = self.n_classes > 0 and len(np.unique(self.y[rows])) < self.n_classes
