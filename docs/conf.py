@@ -7,8 +7,10 @@ author = "The skics developers"
 copyright = f"2026, {author}"
 release = skics.__version__
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
-exclude_patterns = ["_build"]
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+myst_enable_extensions = ["dollarmath"]
+templates_path = ["templates"]
+exclude_patterns = ["_build", "templates"]
 html_theme = "furo"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
@@ -17,6 +19,8 @@ toc_object_entries_show_parents = "hide"
 
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
 autodoc_typehints = "none"
+# This differs from a class only in case, which some file systems ignore.
+autosummary_filename_map = {"skics.metrics.calibration": "skics.metrics.calibration-function"}
 numpydoc_show_class_members = False
 
 

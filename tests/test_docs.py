@@ -13,7 +13,9 @@ from unittest import mock
 import pytest
 import sklearn
 
+import skics
 from tests.helpers import close
+from tests.test_public_api import public_objects
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
@@ -46,6 +48,15 @@ def test_page(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {skics.__version__}\n" in (TOP / "CITATION.cff").read_text("utf-8")
+
+
+def test_every_public_object_has_its_page():
+    listed = re.findall(r"^   (\w+)$", (TOP / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(name.rpartition(".")[2] for name, _ in public_objects())
 
 
 def run(script, *arguments):

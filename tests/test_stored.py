@@ -118,7 +118,7 @@ def answers(item):
 
 
 @pytest.mark.filterwarnings("ignore:.*there are only 27 clusters")
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):
         close(answers(item), expected)

@@ -5,12 +5,11 @@ import textwrap
 from collections.abc import Callable
 from typing import TypeVar
 
+from skics._core.references import REFERENCES
+
 Documented = TypeVar("Documented")
 
-_ENTRIES = {
-    "paper": """
-Nevalainen, Datta and Oja, *Inference on the marginal distribution of clustered data with
-informative cluster size*.""",
+_ENTRIES = REFERENCES | {
     "groups_column": """
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is no
@@ -34,7 +33,7 @@ fit_intercept : bool, default=True
 {weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
     The cluster sandwich covariance; None skips it. Use "CR2" unless hundreds of clusters
-    bear on every term.
+    inform every term.
 {groups_column}""",
     "solver_parameters": """
 max_iter : int, default=100

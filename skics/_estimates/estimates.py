@@ -47,10 +47,11 @@ _ADJUSTMENTS = {
 }
 
 
+@shared_docs
 @public("skics")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimates:
-    """Some estimates with their joint covariance: adjusted means, points on curves and the like.
+    r"""Some estimates with their joint covariance: adjusted means, points on curves and the like.
 
     The rows are the product of one or more index levels. The first varies slowest, and is the one
     that is compared. Each other is a subgroup, or a repeat such as the time, class or cause.
@@ -61,6 +62,22 @@ class Estimates:
         What is estimated, such as "Risk".
     n_clusters : int
         The number of clusters.
+
+    See Also
+    --------
+    skics.effects.adjusted_means
+    skics.pool
+    skics.save_table
+
+    Notes
+    -----
+    A contrast :math:`c'\hat\theta` has the variance :math:`c'Vc`, by the delta method on the scale
+    of its test. :ref:`methods` gives the degrees of freedom and the joint tests.
+
+    References
+    ----------
+    {holm_1979}
+    {hothorn_2008}
 
     Examples
     --------
@@ -88,7 +105,7 @@ class Estimates:
     _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
     _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
     _n_members: Array | None = None  # how many were observed in each estimate's cell
-    _cause: str = "too few clusters bear on them"  # of any NaN
+    _cause: str = "too few clusters inform them"  # of any NaN
 
     _is_adjusted: ClassVar[bool] = False
 

@@ -31,7 +31,7 @@ from skics._inputs.table import Table
 @public("skics")
 @shared_docs
 class ClusterWeightedCoxRegression(WeightedModel):
-    """Proportional hazards in which each cluster counts equally, with cluster-robust errors.
+    r"""Proportional hazards in which each cluster counts equally, with cluster-robust errors.
 
     ``y`` is two columns, time and then event, or scikit-survival's structured array. A formula
     starts with ``Surv(time, event)``. Censoring must be independent of the event. There is no
@@ -52,9 +52,24 @@ class ClusterWeightedCoxRegression(WeightedModel):
         The number of Newton steps over all rows.
     {common_attributes}
 
+    See Also
+    --------
+    skics.stats.kaplan_meier
+    skics.diagnostics.proportional_hazards_test
+
+    Notes
+    -----
+    The model is :math:`\lambda(t \mid x) = \lambda_0(t) e^{x'\beta}` for a typical member of a
+    typical cluster. The partial likelihood has weights :math:`1/N_i` on both events and risk sets,
+    and a cluster's score is the sum of its weighted score residuals. Its covariance is the cluster
+    sandwich that ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of
+    freedom.
+
     References
     ----------
-    Cong, Yin and Shen (2007); Williamson et al. (2008).
+    {cong_2007}
+    {lin_1989}
+    {efron_1977}
 
     Examples
     --------

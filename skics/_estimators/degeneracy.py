@@ -57,8 +57,8 @@ def warn_of_estimates(solution: Solution, names: list[str], outcome: Outcome) ->
         explained = explained | loose
         if not objective.is_smooth:
             warn(
-                f"The estimates of {listing(terms[loose])} are not unique, as only outliers bear "
-                "on them; their inference is NaN. Use a larger c, or merge rare levels.",
+                f"The estimates of {listing(terms[loose])} are not unique, as only outliers inform "
+                "them; their inference is NaN. Use a larger c, or merge rare levels.",
                 DegenerateDataWarning,
             )
         else:

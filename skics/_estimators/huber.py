@@ -21,7 +21,7 @@ from skics._inputs.outcomes import Outcome
 @public("skics")
 @shared_docs
 class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
-    """Huber regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Huber regression in which each cluster counts equally, with cluster-robust errors.
 
     The coefficients and the scale are estimated together. The fit resists outliers in ``y``, but
     not in ``X``.
@@ -53,9 +53,23 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         The number of Newton steps over all rows.
     {common_attributes}
 
+    See Also
+    --------
+    skics.ClusterWeightedLinearRegression
+
+    Notes
+    -----
+    With :math:`\psi` the standardised residual clipped at :math:`\pm c`, the fit solves
+    :math:`\sum w \psi x = 0` and :math:`\sum w (\psi^2 - 1/d) = 0`, which is Huber's proposal 2
+    with weights :math:`w = 1/N_i`. Its covariance is the cluster sandwich that ``cov_type`` names,
+    and :ref:`methods` gives each one's formula and degrees of freedom. The default Hessian is the
+    derivative of both equations; ``bread="weights"`` gives the paper's, which is anti-conservative.
+
     References
     ----------
     {paper}
+    {huber_1964}
+    {huber_2009}
 
     Examples
     --------

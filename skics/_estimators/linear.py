@@ -19,7 +19,7 @@ from skics._inputs.outcomes import Outcome, read_outcome
 @public("skics")
 @shared_docs
 class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
-    """Least squares in which each cluster counts equally, with cluster-robust errors.
+    r"""Least squares in which each cluster counts equally, with cluster-robust errors.
 
     Parameters
     ----------
@@ -33,11 +33,26 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
         The intercept; zero if none was fitted.
     {common_attributes}
 
+    See Also
+    --------
+    skics.ClusterWeightedHuberRegressor
+    skics.WithinClusterResampler
+
+    Notes
+    -----
+    The estimand is the least-squares projection for a typical member of a typical cluster. With
+    :math:`w_{ij} = 1/N_i`, the fit solves
+    :math:`\sum_{ij} w_{ij} x_{ij} (y_{ij} - x_{ij}'\beta) = 0`. Its covariance is the cluster
+    sandwich that ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of
+    freedom.
+
     References
     ----------
     {paper}
-
-    Pustejovsky and Tipton (2018), for CR2 and its tests.
+    {williamson_2003}
+    {liang_1986}
+    {pustejovsky_2018}
+    {bell_2002}
 
     Examples
     --------

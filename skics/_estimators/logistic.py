@@ -22,7 +22,7 @@ from skics._inputs.outcomes import Outcome, classes_of, read_labels, warn_of_cla
 @public("skics")
 @shared_docs
 class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
-    """Logistic regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Logistic regression in which each cluster counts equally, with cluster-robust errors.
 
     With two labels it models the log odds of ``classes_[1]``. With more it is multinomial, and
     models those of each class against the first. There is no penalty.
@@ -43,6 +43,27 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     n_iter_ : int
         The number of Newton steps over all rows.
     {common_attributes}
+
+    See Also
+    --------
+    skics.ClusterWeightedOrdinalRegression
+    skics.effects.adjusted_means
+
+    Notes
+    -----
+    The coefficients are marginal log odds ratios for a typical member of a typical cluster. The fit
+    solves :math:`\sum w x (y - \mu) = 0` with :math:`w = 1/N_i` and a logit link; with more
+    classes, each is compared with the first. Its covariance is the cluster sandwich that
+    ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of freedom. CR2
+    beyond least squares is our own extension, whose error rates are in :ref:`validation`.
+
+    References
+    ----------
+    {paper}
+    {williamson_2003}
+    {liang_1986}
+    {pustejovsky_2018}
+    {mancl_2001}
 
     Examples
     --------

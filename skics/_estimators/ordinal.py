@@ -25,7 +25,7 @@ from skics._inputs.outcomes import Outcome, classes_of, read_labels
 @public("skics")
 @shared_docs
 class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
-    """Proportional odds in which each cluster counts equally, with cluster-robust errors.
+    r"""Proportional odds in which each cluster counts equally, with cluster-robust errors.
 
     The log odds of being at or below level k are ``thresholds_[k] - X @ coef_``, so a positive
     coefficient means higher levels. ``params_`` holds the thresholds and then the slopes.
@@ -51,6 +51,23 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
     n_iter_ : int
         The number of Newton steps over all rows.
     {common_attributes}
+
+    See Also
+    --------
+    skics.diagnostics.proportional_odds_test
+
+    Notes
+    -----
+    The model is :math:`\mathrm{logit}\, P(y \le k) = \alpha_k - x'\beta`, fitted by maximising the
+    likelihood with weights :math:`1/N_i`. The sandwich uses the observed Hessian, and the working
+    correlation is independence. Its covariance is the cluster sandwich that ``cov_type`` names, and
+    :ref:`methods` gives each one's formula and degrees of freedom.
+
+    References
+    ----------
+    {mccullagh_1980}
+    {mitani_2019}
+    {williamson_2003}
 
     Examples
     --------

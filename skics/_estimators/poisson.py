@@ -23,7 +23,7 @@ from skics._inputs.recurrence import warn_if_rows_are_intervals
 @public("skics")
 @shared_docs
 class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
-    """Poisson regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Poisson regression in which each cluster counts equally, with cluster-robust errors.
 
     Only the mean need be log-linear: ``y`` may be overdispersed or fractional. For counts over
     unequal times at risk, pass ``exposure`` to ``fit``.
@@ -42,6 +42,24 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     n_iter_ : int
         The number of Newton steps over all rows.
     {common_attributes}
+
+    See Also
+    --------
+    skics.effects.adjusted_means
+
+    Notes
+    -----
+    The coefficients are marginal log rate ratios for a typical member of a typical cluster. The fit
+    solves :math:`\sum w x (y - t e^{x'\beta}) = 0` with :math:`w = 1/N_i` and exposure :math:`t`.
+    No Poisson variance is assumed. Its covariance is the cluster sandwich that ``cov_type`` names,
+    and :ref:`methods` gives each one's formula and degrees of freedom.
+
+    References
+    ----------
+    {paper}
+    {williamson_2003}
+    {liang_1986}
+    {pustejovsky_2018}
 
     Examples
     --------

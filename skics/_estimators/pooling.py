@@ -15,7 +15,7 @@ from skics._core.description import (
     imputation_facts,
     pooled_description,
 )
-from skics._core.docstrings import public
+from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.results import TestResult, plain
 from skics._core.storage import packed, unpacked
@@ -118,6 +118,7 @@ class PooledModel(Tables):
         return f"PooledModel({type(self._first).__name__}, n_imputations={self.n_imputations})"
 
 
+@shared_docs
 def pool(results: Iterable[Any]) -> Any:
     """Combine one analysis of several imputed data sets, by Rubin's rules.
 
@@ -134,6 +135,24 @@ def pool(results: Iterable[Any]) -> Any:
     -------
     pooled : PooledModel, Estimates or TestResult
         Each has ``missing_information``.
+
+    See Also
+    --------
+    skics.PooledModel
+    skics.Estimates
+
+    Notes
+    -----
+    With :math:`m` results, the estimate is their mean, and its covariance is
+    :math:`T = U + (1 + 1/m) B`, where :math:`U` is their mean covariance and :math:`B` that between
+    their estimates. The complete-data degrees of freedom are the mean of the results' own.
+
+    References
+    ----------
+    {rubin_1987}
+    {barnard_1999}
+    {li_1991}
+    {reiter_2007}
 
     Examples
     --------

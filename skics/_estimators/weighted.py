@@ -43,7 +43,7 @@ def _attribute(name: str) -> Any:
 class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
     """Fit any estimator once, with ``cluster_weights`` as its sample weights.
 
-    It has those of ``predict``, ``predict_proba``, ``transform`` and their kin that its base has.
+    It has those of ``predict``, ``predict_proba``, ``transform`` and the like that its base has.
     ``score`` is the base's own, with cluster weights. There are no standard errors.
 
     Parameters
@@ -60,6 +60,21 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
     estimator_ : estimator
         The fitted clone.
     {data_attributes}
+
+    See Also
+    --------
+    skics.WithinClusterResampler
+    skics.metrics.cluster_scorer
+
+    Notes
+    -----
+    A row of a cluster with :math:`N_i` rows weighs :math:`1/N_i`, so that each cluster counts
+    equally. No standard errors are computed.
+
+    References
+    ----------
+    {williamson_2003}
+    {seaman_2014}
 
     Examples
     --------

@@ -111,7 +111,7 @@ def _wrapped(table: Data) -> Any:
 
 
 def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
-    """Return the levels of a Categorical or its kin, in the order that they were declared."""
+    """Return the levels of a Categorical or the like, in the order that they were declared."""
     if (labels := column_labels(column)) is not None:
         return own_order(column_at(column, 0), only_ordered) if len(labels) == 1 else None
     column = _without_views(column)

@@ -9,6 +9,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
 from skics._core.description import Description
+from skics._core.docstrings import shared_docs
 from skics._core.messages import is_called_from, listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
@@ -235,6 +236,7 @@ def warn_if_ids_are_permuted() -> None:
         )
 
 
+@shared_docs
 def cluster_weights(groups: Data, *, weighting: str = "cluster") -> Array:
     """Return row weights, to pass as ``sample_weight`` to any other estimator.
 
@@ -249,6 +251,21 @@ def cluster_weights(groups: Data, *, weighting: str = "cluster") -> Array:
     -------
     weights : ndarray of shape (n_samples,)
         In the order of the rows.
+
+    See Also
+    --------
+    skics.WithinClusterResampler
+    skics.metrics.cluster_scorer
+
+    Notes
+    -----
+    A row of a cluster with :math:`N_i` rows weighs :math:`1/N_i`, so that each cluster counts
+    equally. No standard errors are computed.
+
+    References
+    ----------
+    {williamson_2003}
+    {seaman_2014}
 
     Examples
     --------

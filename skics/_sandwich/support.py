@@ -1,7 +1,7 @@
 """How often a test with an uncorrected sandwich errs, judged from the design alone.
 
 The sandwich is too small on average, as each cluster pulls the fit towards itself, and it is noisy
-where few clusters bear on a term. Both follow from the clusters' leverages L_i. The residuals are
+where few clusters inform a term. Both follow from the clusters' leverages L_i. The residuals are
 no guide, because they are smallest just when a test misleads.
 """
 

@@ -33,7 +33,7 @@ _NEGLIGIBLE = 1e-7
 def proportional_hazards_test(
     estimator: Any, X: Data, y: Data = None, *, groups: Data = None, **fit_params: Data
 ) -> pd.DataFrame:
-    """Test that a Cox model's hazard ratios do not change with time.
+    r"""Test that a Cox model's hazard ratios do not change with time.
 
     It is the score test for adding each column times one less the Kaplan-Meier curve, with the
     clusters' scores referred to their law under random signs. No row is split.
@@ -48,6 +48,20 @@ def proportional_hazards_test(
     Returns
     -------
     {tests_by_term}
+
+    See Also
+    --------
+    skics.ClusterWeightedCoxRegression
+
+    Notes
+    -----
+    The scores are those for added columns :math:`x\, (1 - \hat S(t-))`, less their regression on
+    the model's own scores. We depart from Grambsch and Therneau by summing them within clusters,
+    and referring them to the sign-flip test of :ref:`methods`. See :ref:`validation`.
+
+    References
+    ----------
+    {grambsch_1994}
 
     Examples
     --------
@@ -66,7 +80,7 @@ def proportional_hazards_test(
 def proportional_odds_test(
     estimator: Any, X: Data, y: Data = None, *, groups: Data = None, **fit_params: Data
 ) -> pd.DataFrame:
-    """Test that an ordinal model's odds ratios are the same at every threshold.
+    r"""Test that an ordinal model's odds ratios are the same at every threshold.
 
     It is Brant's test after one step from the ordinal fit, so a sparse level cannot separate. The
     clusters' influences are referred to their law under random signs.
@@ -81,6 +95,20 @@ def proportional_odds_test(
     Returns
     -------
     {tests_by_term}
+
+    See Also
+    --------
+    skics.ClusterWeightedOrdinalRegression
+
+    Notes
+    -----
+    The null hypothesis is that the logistic models for :math:`y \le k` share their slopes. We
+    depart from Brant by taking one Newton step from the ordinal fit, and referring the clusters'
+    influences to the sign-flip test of :ref:`methods`. See :ref:`validation`.
+
+    References
+    ----------
+    {brant_1990}
 
     Examples
     --------

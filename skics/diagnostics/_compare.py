@@ -51,6 +51,21 @@ def compare_methods(
     table : DataFrame of shape (n_features + 1, 10)
         A row for each term, and the columns ``estimate`` and ``std_error`` under each method.
 
+    See Also
+    --------
+    skics.diagnostics.weighting_test
+    skics.save_table
+
+    Notes
+    -----
+    The methods are those of the paper's examples. The pooled and mixed models do not estimate the
+    coefficients for a typical member of a typical cluster when size is informative.
+
+    References
+    ----------
+    {paper}
+    {hoffman_2001}
+
     Examples
     --------
     >>> from skics import datasets, diagnostics

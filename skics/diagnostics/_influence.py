@@ -35,6 +35,19 @@ def cluster_influence(
     table : DataFrame of shape (n_clusters, n_params)
         Indexed by the cluster ids, with a column for each row of the model's ``summary``.
 
+    See Also
+    --------
+    skics.diagnostics.weighting_test
+
+    Notes
+    -----
+    The influence is :math:`(A - A_i)^{-1} s_i`, which is one Newton step towards the fit without
+    cluster :math:`i`, and is exact for least squares. CR3 is the sum of its squares.
+
+    References
+    ----------
+    {mancl_2001}
+
     Examples
     --------
     >>> import skics

@@ -104,7 +104,7 @@ def weighting_test(
         observation-weighted fit, and refers their sum to its law under random signs. "wald" uses
         the difference of the two fits' CR3 influences, and has less power with few clusters.
     {variance}
-        It bears on the score test of a binary outcome, a count or a time to an event.
+        It applies to the score test of a binary outcome, a count or a time to an event.
     {fit_params}
 
     Returns
@@ -113,6 +113,22 @@ def weighting_test(
         An F test, whose p-value is 1 if all clusters have one size. The estimate is the
         cluster-weighted ``params_`` minus the observation-weighted, and ``terms`` tests each with
         its CR3 error, under either method.
+
+    See Also
+    --------
+    skics.stats.informative_size_test
+
+    Notes
+    -----
+    The null hypothesis is that the cluster-weighted and observation-weighted coefficients are
+    equal, which the paper calls conditionally non-informative size. The tests are our own. The
+    score form applies the sign-flip test of :ref:`methods` to
+    :math:`A_c^{-1} s_i^c - A_o^{-1} s_i^o`, and the Wald form uses CR3 with an :math:`F` reference.
+    See :ref:`validation`.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -144,10 +160,10 @@ def weighting_test(
     table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
     table.insert(0, "cluster", models[0].params_)
     table.insert(1, "observation", models[1].params_)
-    unsound = np.isnan(errors) & np.resize(first.objective.coordinates.is_kept(), len(errors))
-    if unsound.any():
+    is_missing = np.isnan(errors) & np.resize(first.objective.coordinates.is_kept(), len(errors))
+    if is_missing.any():
         warn(
-            f"The differences in {listing(table.index[unsound])} are NaN, and not in the joint "
+            f"The differences in {listing(table.index[is_missing])} are NaN, and not in the joint "
             "test: one cluster alone determines them, or a fit is exact or has no unique solution.",
             DegenerateDataWarning,
         )

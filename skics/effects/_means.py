@@ -64,7 +64,7 @@ def adjusted_means(
     groups: Data = None,
     **fit_params: Data,
 ) -> AdjustedMeans:
-    """Estimate the mean outcome had every row one value of a column, for each of some values.
+    r"""Estimate the mean outcome had every row one value of a column, for each of some values.
 
     The model is fitted, the column is set, and the predictions are averaged with the weights of
     the fit. The errors allow for the sampling of the covariates as well as of the coefficients.
@@ -87,6 +87,22 @@ def adjusted_means(
     means : AdjustedMeans
         Means, risks, rates per unit of exposure, survival, or the probability of each class. The
         index is ``by``, then ``within``, then the time or the class.
+
+    See Also
+    --------
+    skics.effects.trial_means
+    skics.Estimates
+
+    Notes
+    -----
+    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
+    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
+    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
+    freedom are the model's for the gradient. See :ref:`methods`.
+
+    References
+    ----------
+    {li_2025}
 
     Examples
     --------

@@ -39,7 +39,7 @@ def trial_means(
     groups: Data = None,
     **fit_params: Data,
 ) -> Estimates:
-    """Estimate each arm's adjusted mean for the average cluster and for the average participant.
+    r"""Estimate each arm's adjusted mean for the average cluster and for the average participant.
 
     They are the ``adjusted_means`` of two fits, one with each weighting, with their joint
     covariance. The estimator's own ``weighting`` is ignored. A rate is always the expected events
@@ -64,7 +64,24 @@ def trial_means(
 
     See Also
     --------
-    treatment_effect : The effects of two arms as a table, with the gap between the estimands.
+    skics.effects.treatment_effect : The effects of two arms, with the gap between the estimands.
+    skics.effects.adjusted_means
+    skics.stats.icc
+
+    Notes
+    -----
+    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
+    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
+    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
+    freedom are the model's for the gradient. It is done with weights :math:`1/N_i` for the cluster
+    average and with equal weights for the participant average. Their difference is referred to
+    :math:`t` on :math:`M - 1` degrees of freedom. Unlike Li and others we use influence functions,
+    and not a jackknife of refits.
+
+    References
+    ----------
+    {kahan_2023}
+    {li_2025}
 
     Examples
     --------
@@ -93,7 +110,7 @@ def treatment_effect(
     confidence_level: float = 0.95,
     **fit_params: Data,
 ) -> pd.DataFrame:
-    """Estimate a treatment's effect on the average cluster and on the average participant.
+    r"""Estimate a treatment's effect on the average cluster and on the average participant.
 
     Each is a contrast of ``trial_means``, the second level against the first. The estimator's own
     ``weighting`` is ignored. To pool imputations, pool the results of ``trial_means``.
@@ -116,6 +133,26 @@ def treatment_effect(
         their ``gap``: the first less the second, or for a ratio the first over the second. The
         name of that index level says which arms were compared. Any further levels are ``within``,
         and then the time or the class.
+
+    See Also
+    --------
+    skics.effects.adjusted_means
+    skics.stats.icc
+
+    Notes
+    -----
+    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
+    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
+    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
+    freedom are the model's for the gradient. It is done with weights :math:`1/N_i` for the cluster
+    average and with equal weights for the participant average. Their difference is referred to
+    :math:`t` on :math:`M - 1` degrees of freedom. Unlike Li and others we use influence functions,
+    and not a jackknife of refits.
+
+    References
+    ----------
+    {kahan_2023}
+    {li_2025}
 
     Examples
     --------

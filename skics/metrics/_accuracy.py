@@ -59,6 +59,21 @@ def diagnostic_accuracy(
         Indexed by the test, if there is a dict, and by the measure: ``sensitivity, specificity,
         ppv, npv, accuracy``. Limits are on the logit scale.
 
+    See Also
+    --------
+    skics.metrics.roc_auc
+    skics.metrics.calibration
+
+    Notes
+    -----
+    Each measure is a ratio of weighted sums, with the cluster sandwich variance :math:`v`. Its
+    interval is Clopper and Pearson's at the effective size :math:`p(1 - p)/v`, capped at that of
+    the weights and scaled by :math:`(z/t)^2`. Under CR2 the degrees of freedom are Satterthwaite's.
+
+    References
+    ----------
+    {korn_1998}
+
     Examples
     --------
     >>> from skics import datasets, metrics

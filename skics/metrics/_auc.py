@@ -50,6 +50,22 @@ def roc_auc(
         The estimate is the area, which is tested against one half on the logit scale. With a
         ``baseline`` it is the area less the baseline's, tested against zero. The reference is t.
 
+    See Also
+    --------
+    skics.metrics.diagnostic_accuracy
+    skics.metrics.calibration
+
+    Notes
+    -----
+    The estimand is :math:`P(S_1 > S_0) + P(S_1 = S_0)/2` for the scores of a positive and a
+    negative member, under the row weights. Obuchowski treats the unweighted area; our variance is
+    the delete-one-cluster jackknife, with Satterthwaite's degrees of freedom for the two classes
+    and an interval on the logit scale. See :ref:`validation`.
+
+    References
+    ----------
+    {obuchowski_1997}
+
     Examples
     --------
     >>> from skics import datasets, metrics

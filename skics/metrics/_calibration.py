@@ -125,7 +125,7 @@ def calibration(
     cov_type: str = "CR2",
     **common: Unpack[Common],
 ) -> Calibration:
-    """Estimate the Brier score, observed over expected, and the calibration intercept and slope.
+    r"""Estimate the Brier score, observed over expected, and the calibration intercept and slope.
 
     The intercept is that of a logistic model with the predicted log odds as its offset, and the
     slope that of one with them as its column. For those two, a probability of 0 or 1 is moved in by
@@ -145,6 +145,21 @@ def calibration(
     estimates : Calibration
         Indexed by ``brier, observed/expected, intercept, slope``. Perfect calibration makes the
         last three 1, 0 and 1, and they are tested against those. The Brier score has no test.
+
+    See Also
+    --------
+    skics.metrics.roc_auc
+
+    Notes
+    -----
+    The intercept is :math:`a` in :math:`\mathrm{logit}\, P(y = 1) = a + \mathrm{logit}\, \hat p`,
+    and the slope is :math:`b` in :math:`a + b\, \mathrm{logit}\, \hat p`. All measures use the row
+    weights and the cluster sandwich, with Satterthwaite's degrees of freedom under CR2. The
+    predictions are taken as fixed.
+
+    References
+    ----------
+    {van_calster_2016}
 
     Examples
     --------

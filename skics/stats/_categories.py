@@ -35,7 +35,7 @@ _ROUNDING = 1e-14
 def chisquare(
     x: Data, p: Data = None, *, variance: str = "auto", **common: Unpack[Common]
 ) -> TestResult:
-    """Test that a typical member of a typical cluster falls in each category with given chances.
+    r"""Test that a typical member of a typical cluster falls in each category with given chances.
 
     Parameters
     ----------
@@ -50,6 +50,21 @@ def chisquare(
     result : TestResult
         A chi-square statistic. The estimate, standard error and interval are those of each level's
         share, of shape (n_levels,). If pooled, the limits are on the logit scale.
+
+    See Also
+    --------
+    skics.stats.chi2_contingency
+
+    Notes
+    -----
+    With :math:`S_i` a cluster's weighted shares less the null chances,
+    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2` on one less
+    than the number of levels. The pooled variance for rare categories is our own; see
+    :ref:`methods` and :ref:`validation`.
+
+    References
+    ----------
+    {gregg_2020}
 
     Examples
     --------
@@ -124,6 +139,20 @@ def chi2_contingency(
     result : TestResult
         An F statistic with a pair of ``df``, or if pooled a chi-square one.
 
+    See Also
+    --------
+    skics.stats.chisquare
+
+    Notes
+    -----
+    The clusters' weighted sums of :math:`(1(x = a) - p_a)(1(by = b) - q_b)` go into the sign-flip
+    test of :ref:`methods`. Gregg and others use each cluster's own margins, and so test
+    independence within clusters; we use the overall margins. See :ref:`validation`.
+
+    References
+    ----------
+    {gregg_2020}
+
     Examples
     --------
     >>> from skics import datasets, stats
@@ -164,7 +193,7 @@ def chi2_contingency(
         else:
             statistic, pvalue, df = sign_flip_test(m * scores.reshape(m, -1), 1e-10)
     if np.isnan(pvalue):
-        undefined(reason or "too few clusters bear on the table; merge rare levels")
+        undefined(reason or "too few clusters inform the table; merge rare levels")
     return TestResult(
         statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=second.by.labels
     )

@@ -34,7 +34,7 @@ _WEIGHTINGS = ("level", *WEIGHTINGS)
 def ttest_ind(
     x: Data, *, by: Data, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Test that two levels have the same mean.
+    r"""Test that two levels have the same mean.
 
     By default a level's mean averages its within-cluster means, and a cluster that holds both
     levels gives half its weight to each. **That is not how the regression models weight**, so where
@@ -52,6 +52,24 @@ def ttest_ind(
     result : TestResult
         The estimate is the first level's mean minus the second's, with a cluster jackknife error
         and a t reference. Its df are Satterthwaite's, from the clusters' shares of each level.
+
+    See Also
+    --------
+    skics.stats.ranksums
+    skics.ClusterWeightedLinearRegression
+
+    Notes
+    -----
+    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
+    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
+    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
+    htestClust.
+
+    References
+    ----------
+    {huang_2011}
+    {gregg_2022}
+    {satterthwaite_1946}
 
     Examples
     --------
@@ -84,7 +102,7 @@ def ttest_ind(
 
 @statistic("level")
 def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
-    """Test that all levels have the same mean.
+    r"""Test that all levels have the same mean.
 
     Means are formed as in ``ttest_ind``, so by default not as in the regression models.
 
@@ -100,6 +118,24 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
         An F statistic. The estimate, standard error and interval are those of each level's mean,
         of shape (n_levels,).
 
+    See Also
+    --------
+    skics.stats.ranksums
+    skics.ClusterWeightedLinearRegression
+
+    Notes
+    -----
+    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
+    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
+    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
+    htestClust.
+
+    References
+    ----------
+    {huang_2011}
+    {gregg_2022}
+    {satterthwaite_1946}
+
     Examples
     --------
     >>> from skics import datasets, stats
@@ -113,7 +149,7 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
 @statistic()
 def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
-    """Test that all levels have the same spread.
+    r"""Test that all levels have the same spread.
 
     It is ``f_oneway``, with these row weights, of the distances from each level's weighted median.
 
@@ -128,6 +164,24 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     result : TestResult
         An F statistic. The estimate, standard error and interval are those of each level's mean
         distance, of shape (n_levels,).
+
+    See Also
+    --------
+    skics.stats.ranksums
+    skics.ClusterWeightedLinearRegression
+
+    Notes
+    -----
+    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
+    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
+    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
+    htestClust.
+
+    References
+    ----------
+    {huang_2011}
+    {gregg_2022}
+    {satterthwaite_1946}
 
     Examples
     --------

@@ -26,7 +26,7 @@ def ranksums(
     alternative: str = "two-sided",
     **common: Unpack[Common],
 ) -> TestResult:
-    """Test by ranks that two levels have the same distribution.
+    r"""Test by ranks that two levels have the same distribution.
 
     Parameters
     ----------
@@ -42,9 +42,23 @@ def ranksums(
     result : TestResult
         A normal statistic, positive where the first level has the larger values.
 
+    See Also
+    --------
+    skics.stats.ttest_ind
+    skics.stats.f_oneway
+
+    Notes
+    -----
+    The null hypothesis is that the levels share the distribution of a typical member of a typical
+    cluster. The clusters' scores :math:`S_i` come from weighted mid-ranks, and
+    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2`, or for two
+    levels its root to the normal. Weighting the ranks in the variance departs from Datta and
+    Satten; see :ref:`validation`.
+
     References
     ----------
-    Datta and Satten (2005).
+    {datta_2005}
+    {paper}
 
     Examples
     --------
@@ -77,7 +91,7 @@ def ranksums(
 
 @statistic()
 def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
-    """Test by ranks that all levels have the same distribution.
+    r"""Test by ranks that all levels have the same distribution.
 
     Parameters
     ----------
@@ -89,6 +103,24 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     -------
     result : TestResult
         A chi-square statistic; for two levels, the square of that of ``ranksums``.
+
+    See Also
+    --------
+    skics.stats.ttest_ind
+    skics.stats.f_oneway
+
+    Notes
+    -----
+    The null hypothesis is that the levels share the distribution of a typical member of a typical
+    cluster. The clusters' scores :math:`S_i` come from weighted mid-ranks, and
+    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2`, or for two
+    levels its root to the normal. Weighting the ranks in the variance departs from Datta and
+    Satten; see :ref:`validation`.
+
+    References
+    ----------
+    {datta_2005}
+    {paper}
 
     Examples
     --------

@@ -40,6 +40,20 @@ def pearsonr(
 
     {correlation_test}
 
+    See Also
+    --------
+    skics.stats.corrcoef
+
+    Notes
+    -----
+    The estimand is the correlation in a typical member of a typical cluster. The variance is the
+    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
+    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+
+    References
+    ----------
+    {lorenz_2011}
+
     Examples
     --------
     >>> from skics import datasets, stats
@@ -57,6 +71,20 @@ def spearmanr(
     """Estimate and test the weighted correlation of weighted ranks.
 
     {correlation_test}
+
+    See Also
+    --------
+    skics.stats.corrcoef
+
+    Notes
+    -----
+    The estimand is the correlation in a typical member of a typical cluster. The variance is the
+    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
+    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+
+    References
+    ----------
+    {lorenz_2011}
 
     Examples
     --------
@@ -77,6 +105,20 @@ def kendalltau(
     Tied pairs count as zero and nothing is rescaled: this is tau-a, where scipy gives tau-b.
 
     {correlation_test}
+
+    See Also
+    --------
+    skics.stats.corrcoef
+
+    Notes
+    -----
+    The estimand is the correlation in a typical member of a typical cluster. The variance is the
+    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
+    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+
+    References
+    ----------
+    {lorenz_2011}
 
     Examples
     --------

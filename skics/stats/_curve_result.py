@@ -330,7 +330,7 @@ class CurveResult:
         return is_beyond & (survival > _ROUNDING)
 
     def _counts_for_area(self, curve: Curve, end: Array) -> Array:
-        """Return how many clusters in effect are followed to the end, or have events if fewer."""
+        """Return the effective number of clusters followed to the end, or with events if fewer."""
         values, _, counts = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
             counts = counts / np.maximum(values, _ROUNDING)

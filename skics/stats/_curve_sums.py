@@ -94,7 +94,7 @@ class Rows:
         return values, [joined, part(-values, has_event, 1 / self.left)]
 
     def errors(self, parts: list[_Part]) -> tuple[Array, Array]:
-        """Return the standard error at each step, and how many clusters in effect are at risk."""
+        """Return the standard error at each step, and the effective number of clusters at risk."""
         codes, steps, changes, coefs = self._changes(parts)
         changes = changes * self.inflation[codes]
         clusters, n_steps = Clusters(codes), len(self.at_risk)

@@ -41,7 +41,7 @@ def kaplan_meier(
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> KaplanMeierResult:
-    """Estimate the survival curve of a typical member of a typical cluster.
+    r"""Estimate the survival curve of a typical member of a typical cluster.
 
     Censoring must be independent of the event.
 
@@ -54,6 +54,24 @@ def kaplan_meier(
     -------
     result : KaplanMeierResult
         With ``summary``, ``at``, ``restricted_mean``, ``median`` and ``plot``. Limits are log-log.
+
+    See Also
+    --------
+    skics.stats.logrank
+    skics.stats.cumulative_incidence
+
+    Notes
+    -----
+    The estimate is :math:`\prod_{s \le t} (1 - dN(s)/Y(s))`, with weighted events :math:`dN` and
+    numbers at risk :math:`Y`. The variance sums the squares of the clusters' influences, corrected
+    as ``cov_type`` says, and :ref:`methods` gives the degrees of freedom. Intervals are on the
+    log-log scale.
+
+    References
+    ----------
+    {kaplan_1958}
+    {cong_2007}
+    {royston_2013}
 
     Examples
     --------
@@ -75,7 +93,7 @@ def nelson_aalen(
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> CurveResult:
-    """Estimate the cumulative hazard of a typical member of a typical cluster.
+    r"""Estimate the cumulative hazard of a typical member of a typical cluster.
 
     With a row for each interval of a member's follow-up, it is the mean number of recurrent events.
     State the number of members as ``cluster_size`` then.
@@ -89,6 +107,21 @@ def nelson_aalen(
     -------
     result : CurveResult
         With ``summary``, ``at`` and ``plot``. Limits are on the log scale.
+
+    See Also
+    --------
+    skics.stats.kaplan_meier
+
+    Notes
+    -----
+    The estimate is :math:`\sum_{s \le t} dN(s)/Y(s)`, with weighted events and numbers at risk. The
+    variance sums the squares of the clusters' influences, corrected as ``cov_type`` says, and
+    :ref:`methods` gives the degrees of freedom. Intervals are on the log scale.
+
+    References
+    ----------
+    {aalen_1978}
+    {cong_2007}
 
     Examples
     --------
@@ -111,7 +144,7 @@ def cumulative_incidence(
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> CurveResult:
-    """Estimate the chance of each of several competing events, by Aalen and Johansen's method.
+    r"""Estimate the chance of each of several competing events, by Aalen and Johansen's method.
 
     Parameters
     ----------
@@ -128,6 +161,21 @@ def cumulative_incidence(
     -------
     result : CurveResult
         With ``summary``, ``at``, ``restricted_mean`` and ``plot``. Limits are on the logit scale.
+
+    See Also
+    --------
+    skics.stats.kaplan_meier
+
+    Notes
+    -----
+    The estimate for cause :math:`k` is :math:`\sum_{s \le t} \hat S(s-)\, dN_k(s)/Y(s)`, with
+    weighted events and numbers at risk. The variance sums the squares of the clusters' influences,
+    corrected as ``cov_type`` says, and :ref:`methods` gives the degrees of freedom. Intervals are
+    on the logit scale.
+
+    References
+    ----------
+    {aalen_1978}
 
     Examples
     --------

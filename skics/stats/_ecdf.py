@@ -128,7 +128,7 @@ class ECDFResult:
 
 @statistic()
 def ecdf(x: Data, **common: Unpack[Common]) -> ECDFResult:
-    """Return the weighted empirical distribution function.
+    r"""Return the weighted empirical distribution function.
 
     Parameters
     ----------
@@ -139,6 +139,19 @@ def ecdf(x: Data, **common: Unpack[Common]) -> ECDFResult:
     -------
     result : ECDFResult
         With ``quantiles``, ``probabilities``, ``evaluate``, ``confidence_interval`` and ``plot``.
+
+    See Also
+    --------
+    skics.stats.quantile
+
+    Notes
+    -----
+    The estimate is :math:`M^{-1} \sum_i N_i^{-1} \sum_j 1(x_{ij} \le t)`. Its pointwise intervals
+    use the uncorrected cluster sandwich and a normal reference.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

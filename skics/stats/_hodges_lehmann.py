@@ -119,6 +119,20 @@ def hodges_lehmann(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
+    See Also
+    --------
+    skics.stats.wilcoxon
+    skics.stats.median
+
+    Notes
+    -----
+    The estimate is the weighted median of the averages of pairs, :math:`(x_a + x_b)/2`.
+
+    References
+    ----------
+    {hodges_1963}
+    {paper}
+
     Examples
     --------
     >>> from skics import stats

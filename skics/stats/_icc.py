@@ -46,7 +46,7 @@ def scale_of_icc(shift: float) -> Scale:
 
 @statistic()
 def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
-    """Estimate the share of variance that lies between clusters, each of which counts equally.
+    r"""Estimate the share of variance that lies between clusters, each of which counts equally.
 
     Clusters of one row are left out. Other weights are refused.
 
@@ -63,6 +63,16 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
     result : TestResult
         A t test that the correlation is zero. The estimate may be negative. The interval comes
         from the cluster jackknife, on a log scale.
+
+    See Also
+    --------
+    skics.effects.trial_means
+
+    Notes
+    -----
+    The estimand is :math:`\sigma_b^2 / (\sigma_b^2 + \sigma_w^2)`, with clusters weighted equally.
+    The estimator and its jackknife interval, on :math:`t`, are our own; see :ref:`methods`, and
+    :ref:`validation` for their limits with skewed outcomes.
 
     Examples
     --------

@@ -29,7 +29,7 @@ def informative_size_test(
     verbose: int = 0,
     **common: Unpack[Common],
 ) -> TestResult:
-    """Test that a typical row has the same distribution as a typical cluster's typical member.
+    r"""Test that a typical row has the same distribution as a typical cluster's typical member.
 
     The statistic is the largest gap between the two distribution functions, and is calibrated by
     giving each cluster a random sign. The test sees only the kind of informativeness that changes
@@ -55,9 +55,15 @@ def informative_size_test(
     --------
     skics.diagnostics.weighting_test : The same question, given covariates.
 
+    Notes
+    -----
+    The statistic is :math:`\max_t |F_c(t) - F_o(t)|`, the largest gap between the cluster-weighted
+    and observation-weighted distribution functions. We depart from the source by calibrating it
+    with random signs, and not with a balanced bootstrap; see :ref:`validation`.
+
     References
     ----------
-    Nevalainen, Oja and Datta (2017), whose statistic TF this is.
+    {nevalainen_2017}
 
     Examples
     --------

@@ -34,7 +34,7 @@ def logrank(
     variance: str = "auto",
     **common: Unpack[Common],
 ) -> TestResult:
-    """Test that two or more levels have the same hazard, by the cluster-robust log-rank test.
+    r"""Test that two or more levels have the same hazard, by the cluster-robust log-rank test.
 
     It is the score test of a weighted Cox model with Breslow's ties, added up over any strata.
 
@@ -51,6 +51,22 @@ def logrank(
     -------
     result : TestResult
         A chi-square statistic, on one less than the number of levels.
+
+    See Also
+    --------
+    skics.stats.kaplan_meier
+    skics.ClusterWeightedCoxRegression
+
+    Notes
+    -----
+    This is the robust score test of the weighted Cox model at :math:`\beta = 0`, with Breslow's
+    ties, on :math:`\chi^2` with one degree of freedom fewer than the levels. The pooled variance
+    for rare events is our own; see :ref:`methods` and :ref:`validation`.
+
+    References
+    ----------
+    {lin_1989}
+    {cong_2007}
 
     Examples
     --------

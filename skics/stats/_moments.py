@@ -46,6 +46,20 @@ def mean(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import stats
@@ -60,6 +74,20 @@ def var(x: Data, **common: Unpack[Common]) -> Any:
     """Return the weighted variance about the weighted mean, with no small-sample factor.
 
     {column_summary}
+
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -76,6 +104,20 @@ def std(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import stats
@@ -90,6 +132,20 @@ def sem(x: Data, **common: Unpack[Common]) -> Any:
     """Return the cluster-robust (CR0) standard error of ``mean``.
 
     {column_summary}
+
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -114,6 +170,20 @@ def cov(X: Data, **common: Unpack[Common]) -> Any:
     -------
     covariance : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
+
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -140,6 +210,20 @@ def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
     -------
     correlation : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
+
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

@@ -19,7 +19,7 @@ from skics.stats._scores import CentreResult, MeanResult, centre_statistic, stan
 def ttest_1samp(
     x: Data, popmean: float = 0, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Test the mean of a typical member of a typical cluster.
+    r"""Test the mean of a typical member of a typical cluster.
 
     The variance is taken about ``popmean`` and the reference is normal, so the statistic is a
     little smaller than the estimate's distance from ``popmean`` in standard errors.
@@ -36,9 +36,21 @@ def ttest_1samp(
     result : TestResult
         The estimate is ``mean`` and its standard error is ``sem``.
 
+    See Also
+    --------
+    skics.stats.wilcoxon
+    skics.stats.sign_test
+
+    Notes
+    -----
+    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
+    :math:`S_i` is cluster :math:`i`'s weighted sum of the differences from the null value. The
+    interval inverts the test.
+
     References
     ----------
     {paper}
+    {gregg_2022}
 
     Examples
     --------
@@ -57,7 +69,7 @@ def ttest_1samp(
 def ttest_rel(
     x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Test that paired differences have mean zero, as ``ttest_1samp`` of ``x - y``.
+    r"""Test that paired differences have mean zero, as ``ttest_1samp`` of ``x - y``.
 
     Parameters
     ----------
@@ -68,6 +80,22 @@ def ttest_rel(
     -------
     result : TestResult
         The estimate is the weighted mean of ``x - y``.
+
+    See Also
+    --------
+    skics.stats.wilcoxon
+    skics.stats.sign_test
+
+    Notes
+    -----
+    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
+    :math:`S_i` is cluster :math:`i`'s weighted sum of the differences from the null value. The
+    interval inverts the test.
+
+    References
+    ----------
+    {paper}
+    {gregg_2022}
 
     Examples
     --------
@@ -85,7 +113,7 @@ def ttest_rel(
 def sign_test(
     x: Data, center: float = 0, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Test that a typical member is as likely above ``center`` as below it.
+    r"""Test that a typical member is as likely above ``center`` as below it.
 
     Parameters
     ----------
@@ -98,6 +126,17 @@ def sign_test(
     -------
     result : TestResult
         A normal statistic. The estimate is ``median``; it and the interval are found on request.
+
+    See Also
+    --------
+    skics.stats.wilcoxon
+    skics.stats.median
+
+    Notes
+    -----
+    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
+    :math:`S_i` is cluster :math:`i`'s weighted sum of the signs about the centre. The estimand is
+    the median of a typical member of a typical cluster.
 
     References
     ----------
@@ -122,7 +161,7 @@ def wilcoxon(
     alternative: str = "two-sided",
     **common: Unpack[Common],
 ) -> TestResult:
-    """Test by signed ranks that a typical member's distribution is symmetric about ``center``.
+    r"""Test by signed ranks that a typical member's distribution is symmetric about ``center``.
 
     Parameters
     ----------
@@ -140,11 +179,21 @@ def wilcoxon(
         A normal statistic. The estimate is ``hodges_lehmann``; it and the interval are found on
         request.
 
+    See Also
+    --------
+    skics.stats.hodges_lehmann
+    skics.stats.sign_test
+
+    Notes
+    -----
+    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
+    :math:`S_i` is cluster :math:`i`'s weighted sum of the signed ranks. The default also weights
+    the ranks in the variance, which Datta and Satten's form does not; see :ref:`validation`.
+
     References
     ----------
-    Datta and Satten (2008).
-
     {paper}
+    {datta_2008}
 
     Examples
     --------

@@ -20,6 +20,20 @@ def rankdata(x: Data, **common: Unpack[Common]) -> Any:
 
     {ranking}
 
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
+
     Examples
     --------
     >>> from skics import stats
@@ -34,6 +48,20 @@ def signed_rank(x: Data, **common: Unpack[Common]) -> Any:
     """Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
 
     {ranking}
+
+    See Also
+    --------
+    skics.stats.ecdf
+    skics.stats.bootstrap
+
+    Notes
+    -----
+    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+    typical member of a typical cluster.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

@@ -116,8 +116,19 @@ def resample_test(
     result : TestResult
         The estimate is the average. Each entry of an array is tested by itself.
 
+    See Also
+    --------
+    skics.stats.bootstrap
+    skics.WithinClusterResampler
+
+    Notes
+    -----
+    The statistic is averaged over draws of one row from each cluster. Its variance is the draws'
+    mean variance less the variance between them, and the reference is normal.
+
     References
     ----------
+    {hoffman_2001}
     {paper}
 
     Examples

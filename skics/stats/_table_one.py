@@ -34,7 +34,7 @@ def table_one(
     labels: Mapping[Any, str] | None = None,
     **common: Unpack[Common],
 ) -> pd.DataFrame:
-    """Describe each column of a frame, overall and by level, as text for a paper.
+    r"""Describe each column of a frame, overall and by level, as text for a paper.
 
     Numbers get a weighted mean and standard deviation. Text, Categoricals, booleans and columns of
     0 and 1 get weighted percentages. Each column is described on its own complete rows, which give
@@ -60,6 +60,22 @@ def table_one(
     table : DataFrame of shape (n_statistics, 1 + n_levels), or with one more column
         Strings, in the long layout indexed by variable and statistic. Rows, clusters and gaps are
         plain counts.
+
+    See Also
+    --------
+    skics.save_table
+    skics.stats.describe
+
+    Notes
+    -----
+    The standardised difference is :math:`(\bar x_1 - \bar x_0) / \sqrt{(s_0^2 + s_1^2)/2}`, or for
+    several categories the Mahalanobis distance between the shares. Unlike the sources, we use
+    weighted moments.
+
+    References
+    ----------
+    {austin_2009}
+    {yang_2012}
 
     Examples
     --------

@@ -70,9 +70,7 @@ def main():
         for name in list(known)[1:]
     )
     report.draw(DOCS / "images" / "calibration.png", counts)
-    report.rewrite(
-        DOCS / "validation.md", counts, pd.read_csv(DOCS / "calibration" / "validity.csv")
-    )
+    report.rewrite(DOCS / "validation.md", pd.read_csv(DOCS / "calibration" / "validity.csv"))
 
 
 if __name__ == "__main__":

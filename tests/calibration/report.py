@@ -8,6 +8,24 @@ from matplotlib import pyplot
 from tests.calibration.designs import COMMON
 
 MOST_WRONG = 8
+FAMILIES = {
+    "Costs, sigma 1 or 1.5": "lognormal sigma 1",
+    "Costs, sigma 0.5": "lognormal sigma 0.5",
+    "A sensitivity of 97%": "sensitivity 97%",
+    "The imputation recipe": "covariate missing",
+}
+# For each call that has a known limit, by the start of its name.
+ADVICE = {
+    "ecdf": "For a rare share, use `chisquare`",
+    "resample_test": "It cannot see that its statistic is skewed; use a model",
+    "proportional_hazards_test": "Read a borderline p-value with caution",
+    "treatment_effect": "Report the effective number of clusters, which `trial_means` shows",
+    "icc": "Take the interval as too narrow; for costs, use logarithms",
+    "wald_test, observation weights": "[Weight for drop-out](visits.md#drop-out)",
+    "wald_test, inverse-probability": "Check for extreme weights",
+    "wald_test, exposure alone": "Add the exposure's cluster mean",
+    "ttest_ind, level weights": "Use a model with the exposure's cluster mean",
+}
 TERMS = "intercept|slope|threshold"
 PICTURED = {
     "pooled least squares": "Pooled least squares",
@@ -36,93 +54,36 @@ def with_coverage(counts):
     return counts.assign(coverage=100 * counts["covered"] / (counts["runs"] - counts["undefined"]))
 
 
-def table(cells, columns, flip=False):
-    """Return a Markdown table of the lowest and highest percentage of each method's cells."""
-    lines = [["Method", *columns]]
-    for method, own in cells.groupby("method"):
-        lines.append([method])
-        for chosen in columns.values():
-            part = own.query(chosen)
-            percent = 100 - part["coverage"] if flip else part["coverage"]
-            text = " to ".join(
-                dict.fromkeys(f"{value:.1f}" for value in (percent.min(), percent.max()))
-            )
-            undefined = 100 * (part["undefined"] / part["runs"]).max()
-            lines[-1].append(
-                text + (f" ({undefined:.0f}% NaN)" if undefined >= 1 else "") if len(part) else ""
-            )
-    return markdown(lines)
-
-
 def markdown(lines):
     ruled = [lines[0], ["---"] * len(lines[0]), *lines[1:]]
     return "\n".join(f"| {' | '.join(line)} |" for line in ruled)
 
 
-def tables(counts):
-    """Return the manual's tables, by name."""
-    cells = with_coverage(counts)
-    rare, trials, power = (
-        cells["group"] == name for name in ("rare_exposures", "effects", "power")
-    )
-    is_term, is_joint = cells["target"].str.contains(TERMS), cells["target"] == "joint test"
-    square = {f"{m} clusters": f"n_clusters == {m}" for m in (15, 50, 300)}
-    hundred = {
-        "100": "n_clusters == 100 and mechanism == 'latent'",
-        "100, size tied to spread": "mechanism == 'spread'",
-    }
-    exposures = {
-        "3 of 24": "n_clusters == 24",
-        "4 of 100": "mechanism == '4 exposed' and noise == 'informative'",
-        "4 of 100, very unequal": "mechanism == '4 exposed' and noise == 'very unequal'",
-        "50 of 100": "mechanism == '50 exposed' and noise == 'informative'",
-        "50 of 100, very unequal": "mechanism == '50 exposed' and noise == 'very unequal'",
-    }
-    designs = {
-        f"{m} clusters, {mechanism}": f"n_clusters == {m} and mechanism == '{mechanism}'"
-        for m in (16, 50)
-        for mechanism in ("effect tied to size", "no gap")
-    }
-    by_estimand = cells[trials].assign(method=lambda d: d["method"] + ", " + d["target"])
-    by_weighting = cells[rare].assign(method=lambda d: d["method"].str[-3:] + ", " + d["target"])
-    usual = cells["method"].str.contains("linear|CR0|CR2|CR3")
-    return {
-        "coverage": table(cells[is_term], square),
-        "joint": table(cells[is_joint & usual], square, flip=True),
-        "tests": table(
-            cells[~(is_term | is_joint | rare | trials | power)], square | hundred, flip=True
-        ),
-        "power": table(cells[power], dict(list(square.items())[:2]), flip=True),
-        "trials": table(by_estimand, designs),
-        "rare": table(by_weighting, exposures, flip=True),
-    }
-
-
 def validity_tables(cells):
-    """Return the tables of how often calls are wrong in silence, by name."""
-
-    def span(values):
-        return " to ".join(dict.fromkeys(f"{v:.0f}" for v in (values.min(), values.max())))
-
-    is_common, silent = cells["design"].isin(list(COMMON)), "wrong_in_silence"
-    common = [["Design", "Wrong in silence: median", "Highest", "Warned: median", "Highest"]]
-    for design, own in cells[is_common].groupby("design", sort=False):
-        figures = own[[silent, "warned"]].agg(["median", "max"]).to_numpy().T.ravel()
-        common.append([design.capitalize(), *(f"{value:.1f}" for value in figures)])
-    known = [["Call", "Designs", "Wrong in silence", "Warned"]]
-    for call, own in cells[~is_common].groupby("call", sort=False):
-        known.append([call, "; ".join(own["design"]), span(own[silent]), span(own["warned"])])
-    failing = [["Call", "Design", "Wrong in silence"]] + [
-        [cell["call"], cell["design"], f"{cell[silent]:.1f}"]
-        for _, cell in cells[cells[silent] > MOST_WRONG].iterrows()
+    """Return, by name, the table of error rates and that of the known limits."""
+    silent, families = "wrong_without_warning", {}
+    for name in COMMON:
+        families[name.capitalize()] = cells["design"] == name
+    for name, pattern in FAMILIES.items():
+        families[name] = cells["design"].str.contains(pattern) & ~cells["call"].eq("icc")
+    families["Other hard designs"] = ~np.any(list(families.values()), axis=0)
+    rates = [
+        ["Design", "Cells", "Without a warning: median", "Highest", "Warned: median", "Highest"]
     ]
-    return {"common": markdown(common), "known": markdown(known), "failing": markdown(failing)}
+    for name, is_in in families.items():
+        figures = cells.loc[is_in, [silent, "warned"]].agg(["median", "max"]).to_numpy().T.ravel()
+        rates.append([name, str(is_in.sum()), *(f"{value:.1f}" for value in figures)])
+    limits = [["Call", "Design", "Without a warning", "Advice"]]
+    for _, cell in cells[cells[silent] > MOST_WRONG].iterrows():
+        advice = next(text for start, text in ADVICE.items() if cell["call"].startswith(start))
+        limits.append([cell["call"], cell["design"], f"{cell[silent]:.1f}", advice])
+    return {"rates": markdown(rates), "limits": markdown(limits)}
 
 
-def rewrite(page, counts, cells):
+def rewrite(page, cells):
     """Replace each table that stands between a pair of markers in a page."""
     text = page.read_text()
-    for name, content in (tables(counts) | validity_tables(cells)).items():
+    for name, content in validity_tables(cells).items():
         pattern = f"(<!-- {name} -->\n).*?(<!-- end -->)"
         text = re.sub(pattern, f"\\1\n{content}\n\n\\2", text, count=1, flags=re.DOTALL)
     page.write_text(text)

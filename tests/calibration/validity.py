@@ -1,4 +1,4 @@
-"""How often each public function is wrong in silence, and how often it warns."""
+"""How often each public function is wrong without a warning, and how often it warns."""
 
 import warnings
 import zlib
@@ -174,7 +174,9 @@ def measure(cell):
     if cell in HARD:
         return simulate(cell, N_RUNS_IF_DOUBTFUL)
     first = simulate(cell, N_RUNS)
-    return first if first["wrong_in_silence"] <= DOUBTFUL else simulate(cell, N_RUNS_IF_DOUBTFUL)
+    return (
+        first if first["wrong_without_warning"] <= DOUBTFUL else simulate(cell, N_RUNS_IF_DOUBTFUL)
+    )
 
 
 def simulate(cell, n_runs):
@@ -197,5 +199,5 @@ def simulate(cell, n_runs):
     )
     silent = np.nan_to_num(wrong) * ~np.array(warned)[:, None]
     figures = [np.nan_to_num(wrong).mean(axis=0).max(), silent.mean(axis=0).max(), np.mean(warned)]
-    names = ["call", "design", "runs", "wrong", "wrong_in_silence", "warned"]
+    names = ["call", "design", "runs", "wrong", "wrong_without_warning", "warned"]
     return pd.Series([*cell, n_runs, *np.round(100 * np.array(figures), 1)], names)

@@ -17,7 +17,7 @@ from tests.helpers import classes_named, close, make, numerical_influences, same
 X, Y, IDS = make("logistic", n_clusters=40)
 RISK, WEIGHTS = expit(X["a"].to_numpy() - 0.3), cluster_weights(IDS)
 TESTS = {"a": RISK > 0.5, "b": X["b"].to_numpy() < 0}
-pytestmark = pytest.mark.filterwarnings("ignore:.*may be too confident")
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be anti-conservative")
 
 
 def accuracy(predicted, weights):

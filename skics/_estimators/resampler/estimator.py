@@ -63,7 +63,7 @@ def _has_margins(resampler: "WithinClusterResampler") -> bool:
 @public("skics")
 @shared_docs
 class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
-    """Fit an estimator to many draws of one row per cluster, and average the fits.
+    r"""Fit an estimator to many draws of one row per cluster, and average the fits.
 
     Linear models (ours and scikit-learn's) are averaged through their coefficients; any other
     through its predictions or probabilities. The resampler is a classifier if its base is. Labels
@@ -105,10 +105,22 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         The sorted labels. Only for a classifier.
     {common_attributes}
 
+    See Also
+    --------
+    skics.ClusterWeightedLinearRegression
+    skics.ClusterWeightedEstimator
+
+    Notes
+    -----
+    The estimate is :math:`B^{-1} \sum_b \hat\beta_b`, the mean of fits to one random row from each
+    cluster. Hoffman's variance, which is the draws' mean covariance less the covariance between
+    them, can be negative; it is ``cov_type="monte_carlo"``, with a normal reference. For our own
+    models the default is our own sandwich of the averaged influences, on :math:`M - 1` degrees of
+    freedom; see :ref:`validation`.
+
     References
     ----------
-    Hoffman, Sen and Weinberg (2001).
-
+    {hoffman_2001}
     {paper}
 
     Examples

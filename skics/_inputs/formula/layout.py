@@ -69,7 +69,7 @@ def lay_out(
 
 
 def _shielded(level: Any) -> Any:
-    """Hide a leading __, for which formulaic would drop a level's column in silence."""
+    """Hide a leading __, for which formulaic would drop a level's column unannounced."""
     return _SHIELD + level if isinstance(level, str) and level.startswith("__") else level
 
 
