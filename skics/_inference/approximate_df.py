@@ -25,6 +25,21 @@ def approximate_df(geometry: Geometry, sets: Array) -> Array:
     """
     n_sets, q, n_outcomes, _ = sets.shape
     mapped = sets @ geometry.to_columns
+    n_pairs = mapped.shape[3] * (mapped.shape[3] + 1) // 2
+    if q == n_outcomes == 1 and n_pairs < n_sets and n_pairs**2 <= WORKSPACE:
+        within, between = _sums_clusters_first(geometry, mapped[:, 0, 0])
+    else:
+        within, between = _sums(geometry, mapped)
+    squared_lengths = (mapped**2).sum(axis=(2, 3)).max(axis=1)
+    is_stable = np.trace(geometry.squared_gram) * squared_lengths < _MOST_CANCELLING**2
+    is_close = between <= 2 * _ACCURACY * within
+    is_large = q * (q + 1) > _LARGE_DF * (within + between)
+    return np.where(is_stable & is_close & is_large, q * (q + 1) / (within + between / 2), np.nan)
+
+
+def _sums(geometry: Geometry, mapped: Array) -> tuple[Array, Array]:
+    """Return, for each set, the variance within clusters and the bound on that between them."""
+    n_sets, q, n_outcomes, _ = mapped.shape
     columns = mapped.transpose(3, 2, 0, 1).astype(np.float32, "C")
     within, between = np.zeros((2, n_sets))
     for batch, bounds in zip(geometry.batches(np.float32), _cross_bounds(geometry), strict=True):
@@ -37,11 +52,28 @@ def approximate_df(geometry: Geometry, sets: Array) -> Array:
             squared_entries = squared_traces if q == 1 else _squared_entries(weighted)
             within[span] += (squared_traces + squared_entries).sum(axis=1)
             between[span] += 2 * squared_traces @ bounds
-    squared_lengths = (mapped**2).sum(axis=(2, 3)).max(axis=1)
-    is_stable = np.trace(geometry.squared_gram) * squared_lengths < _MOST_CANCELLING**2
-    is_close = between <= 2 * _ACCURACY * within
-    is_large = q * (q + 1) > _LARGE_DF * (within + between)
-    return np.where(is_stable & is_close & is_large, q * (q + 1) / (within + between / 2), np.nan)
+    return within, between
+
+
+def _sums_clusters_first(geometry: Geometry, contrasts: Array) -> tuple[Array, Array]:
+    """Return `_sums` for many single contrasts, in time that is not their number times the rows'.
+
+    P_ii is linear in the products of pairs of a contrast's entries, so the clusters can go first.
+    """
+    first, second = np.triu_indices(contrasts.shape[1])
+    of_within, of_between = np.zeros((2, len(first), len(first)))
+    for batch, bounds in zip(geometry.batches(), _cross_bounds(geometry), strict=True):
+        for span in spans(len(bounds), WORKSPACE // (4 * len(first))):
+            weighted = batch.weighted[span]
+            slopes = (transposed(weighted) @ weighted)[:, first, second] * (2 - (first == second))
+            of_within += slopes.T @ slopes
+            of_between += slopes.T @ (slopes * bounds[span, None])
+    within, between = np.empty((2, len(contrasts)))
+    for span in spans(len(contrasts), WORKSPACE // (4 * len(first))):
+        products = contrasts[span, first] * contrasts[span, second]
+        within[span] = 2 * np.einsum("sp,sp->s", products @ of_within, products)
+        between[span] = 2 * np.einsum("sp,sp->s", products @ of_between, products)
+    return within, between
 
 
 def _squared_entries(weighted: Array) -> Array:

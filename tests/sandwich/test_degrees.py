@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from skics._inference import satterthwaite as degrees
+from skics._inference.approximate_df import approximate_df
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
 from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make
@@ -60,6 +61,16 @@ def test_no_way_is_misled_by_weights_that_would_cancel(ratio, monkeypatch):
     monkeypatch.setattr(degrees, "_LITTLE_WORK", 0)
     monkeypatch.setattr(degrees, "_FIT_WORK", 0)
     close(degrees.cr2_df(geometry, sets)[0], exact[0])
+
+
+@pytest.mark.parametrize("kind", ["linear", "logistic"])
+def test_many_contrasts_have_the_approximation_that_a_few_do(kind):
+    X, y, ids = make(kind, n_clusters=3000)
+    geometry = EVERY_MODEL[kind](cov_type="CR2").fit(X, y, ids)._uncertainty.geometry
+    sets = geometry.standardised(np.random.default_rng(0).normal(size=(30, 1, 1, 4)))
+    many = approximate_df(geometry, sets)
+    assert np.isfinite(many[:5]).all()
+    close(many[:5], approximate_df(geometry, sets[:5]), rtol=1e-4)
 
 
 def with_centres(kind="linear", n_clusters=48, n_centres=12, **options):
