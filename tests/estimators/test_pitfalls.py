@@ -118,6 +118,7 @@ def test_any_column_name(kind, name):
     close(cluster_weights(pd.DataFrame({name: groups})), cluster_weights(groups))
 
 
+@pytest.mark.filterwarnings("ignore:The scored rows share clusters")
 def test_a_dict_of_scorers_with_weights_and_no_routing():
     scorer, weights = cluster_scorer("r2", groups_column="id"), 1 + X.index % 3
     table, search = X.assign(id=GROUPS), partial(GridSearchCV, Linear(groups_column="id"), {})
