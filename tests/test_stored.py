@@ -121,7 +121,7 @@ def answers(item):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):
-        close(answers(item), expected)
+        close(answers(item), expected, equal_nan=True)  # a rate has no p-value
 
 
 def test_estimators_of_format_1_can_do_all_that_new_ones_can():
