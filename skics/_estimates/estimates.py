@@ -488,6 +488,8 @@ class Estimates:
         inference = self._inference
         first = inference.imputations[0] if inference.imputations else inference
         is_used = weights != 0
+        if self._sizes is not None:  # Korn and Graubard's limits hold on few df too
+            df = np.where(is_used.sum(axis=1) == 1, np.inf, df)
         # Without a number of its own, an estimate's clusters are judged through its model.
         is_counted = is_used.any(axis=0) & np.isfinite(inference.counts)
         evidence = Evidence(

@@ -20,7 +20,7 @@ from skics._inference.shares import WeightedMeans
 class Fixed:
     """The same `df` for all combinations: M - 1, or infinity for the normal.
 
-    If each estimate has its own, as in results of format 3, a combination takes the least.
+    If each estimate has its own, a combination takes the least.
 
     Attributes
     ----------

@@ -200,7 +200,8 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
 
 def _equal_means(sample: Sample, method: str) -> TestResult:
-    offset, means, inference = _level_means(sample)
+    # Distances from a median are skewed by construction, which makes their test conservative.
+    offset, means, inference = _level_means(sample, warns_of_tail=method != "levene")
     each = np.eye(len(means))
     errors = inference.standard_errors(each)
     test = inference.joint_test(each[1:] - each[:1], means[1:] - means[0])
@@ -221,7 +222,9 @@ def _equal_means(sample: Sample, method: str) -> TestResult:
     )
 
 
-def _level_means(sample: Sample) -> tuple[float, Array, Inference[InfluenceCovariance]]:
+def _level_means(
+    sample: Sample, warns_of_tail: bool = True
+) -> tuple[float, Array, Inference[InfluenceCovariance]]:
     """Return an offset, the means less that, and the inference on them."""
     counts = by_level(sample, sample.clusters.counts)
     if sample.weighting != "level":
@@ -239,7 +242,7 @@ def _level_means(sample: Sample) -> tuple[float, Array, Inference[InfluenceCovar
     if reason is None:
         influence = jackknife_influence((weights * means - sums) / (totals - weights))
         if np.ptp(influence, axis=1).max() > 1e-13 * np.abs(x).max() / len(counts):
-            warn_if_skewed(sample.x, of_rows, sample.clusters, sample.by)
+            warn_if_skewed(sample.x, of_rows, sample.clusters, sample.by, warns_of_tail)
             warn_if_occasions(sample, counts)
             return offset, means, inference_by_jackknife(influence, working)
     influence = np.full(counts.shape, undefined(reason or NO_SPREAD))

@@ -23,7 +23,7 @@ from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, labelled, level_of_times, product_index
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
-from skics._inference.df_rules import Fixed
+from skics._inference.df_rules import Fixed, Satterthwaite
 from skics._inference.earlier_formats import released_curve_df
 from skics._inference.engine import inference_on_means
 from skics._inference.scales import limits
@@ -214,9 +214,15 @@ class CurveResult:
         counts = [self._counts_for_area(curve, end) for curve in self._curves]
         levels = self._index_levels() or [Level("horizon", [float(horizon)], Role.REPEAT)]
         name = f"{kind.area} to {horizon:g}"
-        return self._estimates(
+        found = self._estimates(
             name, "identity", levels, np.array(areas), np.array(counts), masses, False
         )
+        inference = found._inference
+        if not isinstance(inference.df_rule, Satterthwaite):
+            return found
+        # An area is also a mean of the time lost, which only the clusters with events inform.
+        rule = replace(inference.df_rule, most=Fixed(np.maximum(inference.counts - 1, 1)))
+        return replace(found, _inference=replace(inference, df_rule=rule))
 
     @shared_docs
     def plot(

@@ -53,7 +53,9 @@ def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
     )
 
 
-def warn_if_skewed(x: Array, weights: Array, clusters: Clusters, by: Factor | None = None) -> None:
+def warn_if_skewed(
+    x: Array, weights: Array, clusters: Clusters, by: Factor | None = None, of_tail: bool = True
+) -> None:
     """Warn if the mean is too skewed for its test, or some level's difference from the rest."""
     counts = clusters.members_per_row
     if by is None:
@@ -79,7 +81,7 @@ def warn_if_skewed(x: Array, weights: Array, clusters: Clusters, by: Factor | No
     moments = Moments(squares, cubes, (sums * sums).sum(axis=0), (sums * sums * sums).sum(axis=0))
     from_events, from_tail = skewness.of_estimates(moments)
     names = [Phrase(f"the level {listing([label])}") for label in by.labels]
-    evidence = Evidence(names, skewness=from_events, long_tail=from_tail)
+    evidence = Evidence(names, skewness=from_events, long_tail=from_tail if of_tail else None)
     warn_about(evidence, remedy="For a 0/1 outcome, use stats.chi2_contingency")
 
 
