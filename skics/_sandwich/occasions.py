@@ -4,8 +4,9 @@ Weights of one over the cluster's size do not give the mean at an occasion: thos
 weigh more at the occasions that they did attend.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import sparse
 
 from skics._core.arrays import Array, block_rows, spans
 from skics._core.clusters import Clusters
@@ -16,7 +17,6 @@ from skics._inputs.membership import Membership
 # Where chance would put this many pairs of a level's rows in one cluster, it puts none there once
 # in a thousand times.
 _LEAST_EXPECTED_PAIRS = 7
-_CODES = (-1.0, 0.0, 1.0)
 
 
 def is_weighted_by_counted_sizes(membership: Membership, weighting: str) -> bool:
@@ -42,32 +42,37 @@ def occasions_among(design: Design, membership: Membership, weighting: str) -> A
     if not is_weighted_by_counted_sizes(membership, weighting):
         return found
     features, clusters = design.features, membership.clusters
-    is_coded = np.isin(features.dense(probe_rows(features.n_rows)), _CODES).all(axis=0)
-    if not is_coded.any():
-        return found
-    columns = np.flatnonzero(is_coded)
-    values = _sparse_columns(features, columns)
-    is_one = sparse.csc_array(values == 1)
-    n_ones = np.diff(is_one.indptr)
-    is_level = np.diff(values.indptr) == n_ones + np.diff(sparse.csc_array(values == -1).indptr)
-    ones = sparse.csc_array(clusters.summing(np.ones(features.n_rows)) @ is_one)
-    is_found = is_occasion(n_ones, np.diff(ones.indptr), clusters)
-    # The level that is coded zero may be the occasion, as in a column for any later visit.
-    n_others = features.n_rows - n_ones
-    n_all_ones = sparse.csc_array(ones.multiply(1 / clusters.sizes[:, None]) > 1 - 1e-12)
-    is_found |= is_occasion(n_others, clusters.count - np.diff(n_all_ones.indptr), clusters)
-    found[columns + int(design.intercept)] = is_level & is_found
+    is_coded = _is_code(features.dense(probe_rows(features.n_rows))).all(axis=0)
+    for column, rows in _rows_of_ones(features, np.flatnonzero(is_coded)):
+        ones = np.bincount(clusters.codes[rows], minlength=clusters.count)
+        # The level that is coded zero may be the occasion, as in a column for any later visit.
+        counts = np.array([ones, clusters.sizes - ones])
+        is_found = is_occasion(counts.sum(axis=1), np.count_nonzero(counts, axis=1), clusters)
+        found[column + int(design.intercept)] = is_found.any()
     return found
 
 
-def _sparse_columns(features: Features, columns: Array) -> sparse.csc_array:
+def _rows_of_ones(features: Features, columns: Array) -> Iterator[tuple[int, Array]]:
+    """Yield those of some columns that code a factor, each with the rows where it is one."""
+    if not len(columns):
+        return
     if features.is_sparse:
-        values = features.compressed(slice(None), np.zeros(features.n_columns))[:, columns]
-    else:
-        blocks = spans(features.n_rows, block_rows(features.n_columns))
-        values = sparse.vstack(
-            [sparse.csr_array(features.dense(rows)[:, columns]) for rows in blocks]
-        )
-    values = sparse.csc_array(values)
-    values.eliminate_zeros()
-    return values
+        values = features.compressed(slice(None), np.zeros(features.n_columns)).tocsc()
+        for column in columns:
+            entries = slice(*values.indptr[column : column + 2])
+            if _is_code(values.data[entries]).all():
+                yield column, values.indices[entries][values.data[entries] == 1]
+        return
+    is_one = np.empty((len(columns), features.n_rows), dtype=bool)
+    is_coded = np.ones(len(columns), dtype=bool)
+    for rows in spans(features.n_rows, block_rows(features.n_columns)):
+        block = features.dense(rows).T[columns]
+        is_one[:, rows] = block == 1
+        is_coded &= _is_code(block).all(axis=1)
+    for position in np.flatnonzero(is_coded):
+        yield columns[position], np.flatnonzero(is_one[position])
+
+
+def _is_code(values: Array) -> Array:
+    """Tell which values are -1, 0 or 1, as in the columns that code a factor."""
+    return (values == 0) | (np.abs(values) == 1)
