@@ -266,7 +266,7 @@ def _constant_like(column: Data, value: Any) -> Data:
         source, rows = series_of([value], column.dtype), first_row
     else:
         source, rows = _one_value_like(column, value), first_row
-    if isinstance(source, pd.Series):
+    if isinstance(source, pd.Series) or _is_arrow(source, "ChunkedArray"):
         return source.take(rows)
     return nw.from_native(source, series_only=True)[rows].to_native()
 
