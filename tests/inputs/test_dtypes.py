@@ -177,6 +177,10 @@ def test_a_duration_keeps_its_unit():
 )
 def test_a_zone_is_stored_by_name(zone):
     d = D.assign(when=WHEN.dt.tz_localize("UTC").dt.tz_convert(zone))
+    try:
+        _ = d["when"].dt.hour
+    except AttributeError:
+        pytest.skip("pandas 2.2 itself cannot read this dateutil zone")
     model = fit("albumin ~ I(when.dt.hour) + I((when - when.min()).dt.days)", d)
     assert classes_named(model) == {"skics.ClusterWeightedLinearRegression", "datetime.datetime"}
     elsewhere = d.assign(when=d["when"].dt.tz_convert("America/Lima"))
