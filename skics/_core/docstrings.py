@@ -10,6 +10,20 @@ from skics._core.references import REFERENCES
 Documented = TypeVar("Documented")
 
 _ENTRIES = REFERENCES | {
+    "functional_notes": """
+See Also
+--------
+skics.stats.ecdf
+skics.stats.bootstrap
+
+Notes
+-----
+This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
+typical member of a typical cluster.
+
+References
+----------
+{paper}""",
     "groups_column": """
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is no

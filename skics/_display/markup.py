@@ -8,7 +8,7 @@ import re
 import textwrap
 
 from skics._display.table import TableModel
-from skics._display.text import FIXED_SPACE
+from skics._display.text import FIXED_SPACE, FORMULA_MARKS
 
 _RULE = "1px solid"
 _LATEX = {
@@ -33,7 +33,6 @@ _LATEX = {
 }
 # The type of a LaTeX table, by the most characters of it that fit across an ordinary page.
 _TYPE_SIZES = {70: r"\normalsize", 85: r"\footnotesize", 100: r"\scriptsize", math.inf: r"\tiny"}
-_FORMULA_MARKS = ("=", "+", "-", "@")
 _NUMBER = r"-?[\d.]+(e[-+]\d+)?"
 
 
@@ -148,7 +147,7 @@ def comma_separated(table: TableModel) -> bytes:
 
     def guarded(text: str) -> str:
         """Keep a spreadsheet from running the text as a formula."""
-        if not text.lstrip().startswith(_FORMULA_MARKS) or re.fullmatch(_NUMBER, text):
+        if not text.lstrip().startswith(FORMULA_MARKS) or re.fullmatch(_NUMBER, text):
             return text
         is_interval = re.fullmatch(rf"{_NUMBER} \({_NUMBER}( to {_NUMBER})?\)", text)
         return (" " if is_interval else "'") + text

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.names import level_text
-from skics._display.text import FIXED_SPACE, decimals, pvalue_text
+from skics._display.text import FIXED_SPACE, MOST_DIGITS, decimals, pvalue_text
 
 # The key in a frame's `attrs` for the labels of those rows that are notes.
 NOTES = "skics notes"
@@ -23,7 +23,6 @@ _HEADINGS = {
 }
 # These columns of one table are in the same units, and so share their decimals.
 _IN_UNITS = ("estimate", "std_error", "ci_low", "ci_high")
-_MOST_DECIMALS = 7
 # In characters.
 _WIDEST_COLUMN = 30
 _PADDING = 5
@@ -161,4 +160,4 @@ def _format(column: pd.Series) -> str:
     if (sizes % 1 == 0).all():
         return "z.0f"
     places = max(decimals(sizes.min()), 1)
-    return f"z.{places}f" if places <= _MOST_DECIMALS else ".3g"
+    return f"z.{places}f" if places <= MOST_DIGITS else ".3g"

@@ -11,9 +11,12 @@ from skics._core.arrays import Array
 from skics._core.messages import listing
 
 # Beyond this many digits on either side of the point, use powers of ten.
-_MOST_DIGITS = 7
+MOST_DIGITS = 7
 FIXED_SPACE = "\N{NO-BREAK SPACE}"
 NOT_REACHED = "NR"
+NOT_ESTIMABLE = "NE"
+# A spreadsheet runs text that starts with one of these.
+FORMULA_MARKS = ("=", "+", "-", "@")
 LAYOUTS = ("long", "journal")
 
 
@@ -42,7 +45,7 @@ def _places_for(low: float, high: float, is_ratio: bool) -> int | None:
     places = decimals((high - low) / 2)
     if is_ratio:
         places = max(places, decimals(low), 2 if high < 100 else 0)
-    return places if places <= _MOST_DIGITS and max(-low, high) < 10**_MOST_DIGITS else None
+    return places if places <= MOST_DIGITS and max(-low, high) < 10**MOST_DIGITS else None
 
 
 def median_texts(rows: Array) -> list[str]:
@@ -52,7 +55,9 @@ def median_texts(rows: Array) -> list[str]:
     places = 0 if is_whole else decimals(finite.max() / 10)
 
     def text(value: float) -> str:
-        return f"{value:.{places}f}" if np.isfinite(value) else NOT_REACHED if value > 0 else "NE"
+        if np.isfinite(value):
+            return f"{value:.{places}f}"
+        return NOT_REACHED if value > 0 else NOT_ESTIMABLE
 
     return [f"{text(median)} ({text(low)} to {text(high)})" for median, low, high in rows]
 
@@ -107,13 +112,13 @@ def journal_table(rows: list[tuple[str, list[str]]], columns: list[str]) -> pd.D
     """Tabulate labelled rows. No label starts as a formula does, or a LaTeX option."""
 
     def guarded(text: str) -> str:
-        return FIXED_SPACE * text.startswith(("=", "+", "-", "@", "[")) + text
+        return FIXED_SPACE * text.startswith((*FORMULA_MARKS, "[")) + text
 
     cells = [row + [""] * (len(columns) - len(row)) for _, row in rows]
     index = pd.Index([guarded(label) for label, _ in rows], name="Characteristic")
     return pd.DataFrame(cells, index, [guarded(column) for column in columns])
 
 
-def indented(label: str, steps: int = 1) -> str:
+def indented(label: str) -> str:
     """Set a level in under its heading, by spaces that HTML, LaTeX and spreadsheets keep."""
-    return 2 * steps * FIXED_SPACE + label
+    return 2 * FIXED_SPACE + label

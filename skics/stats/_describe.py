@@ -29,19 +29,7 @@ def describe(X: Data, **common: Unpack[Common]) -> pd.DataFrame:
     table : DataFrame of shape (10, n_columns)
         Rows ``count, n_clusters, mean, std, sem, min, 25%, 50%, 75%, max``.
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------

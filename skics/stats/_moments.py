@@ -46,19 +46,7 @@ def mean(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -75,19 +63,7 @@ def var(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -104,19 +80,7 @@ def std(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -133,19 +97,7 @@ def sem(x: Data, **common: Unpack[Common]) -> Any:
 
     {column_summary}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -171,19 +123,7 @@ def cov(X: Data, **common: Unpack[Common]) -> Any:
     covariance : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -211,19 +151,7 @@ def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
     correlation : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------

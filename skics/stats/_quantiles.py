@@ -79,19 +79,7 @@ def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Co
     value : float or ndarray of shape ([n_quantiles,] [n_columns])
         A Series or DataFrame for a pandas DataFrame.
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -124,19 +112,7 @@ def median(x: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> A
     -------
     {per_column}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -164,19 +140,7 @@ def trim_mean(x: Data, proportiontocut: float, **common: Unpack[Common]) -> Any:
     -------
     {per_column}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------

@@ -20,19 +20,7 @@ def rankdata(x: Data, **common: Unpack[Common]) -> Any:
 
     {ranking}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------
@@ -49,19 +37,7 @@ def signed_rank(x: Data, **common: Unpack[Common]) -> Any:
 
     {ranking}
 
-    See Also
-    --------
-    skics.stats.ecdf
-    skics.stats.bootstrap
-
-    Notes
-    -----
-    This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-    typical member of a typical cluster.
-
-    References
-    ----------
-    {paper}
+    {functional_notes}
 
     Examples
     --------

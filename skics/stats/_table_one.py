@@ -13,14 +13,13 @@ from skics._core.description import WHOM
 from skics._core.messages import listing
 from skics._core.names import level_text
 from skics._display.table import NOTES
-from skics._display.text import LAYOUTS, check_labels, indented, journal_table
+from skics._display.text import LAYOUTS, NOT_ESTIMABLE, check_labels, indented, journal_table
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
 from skics._inputs.table import Table
 from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
-_NOT_ESTIMABLE = "NE"
 Variables = list[tuple[str, Variable]]
 
 
@@ -190,7 +189,7 @@ def _journal(
     whom = WHOM[sample.membership.estimand(sample.weighting)]
     note = f"Counts and sizes are not weighted; the rest are, for {whom}."
     if len(levels) == 3 and any(np.isinf(variable.gap) for _, variable in variables):
-        note += f" {_NOT_ESTIMABLE}: not estimable, as the column separates the two levels."
+        note += f" {NOT_ESTIMABLE}: not estimable, as the column separates the two levels."
     table = journal_table(
         [*rows, (note, [])], heads + ["Standardised difference"] * (len(levels) == 3)
     )
@@ -199,7 +198,7 @@ def _journal(
 
 
 def _gap_text(gap: float) -> str:
-    return _NOT_ESTIMABLE if np.isinf(gap) else "" if np.isnan(gap) else f"{gap:z.2f}"
+    return NOT_ESTIMABLE if np.isinf(gap) else "" if np.isnan(gap) else f"{gap:z.2f}"
 
 
 def _clusters_in(sample: Sample, part: Array) -> Array:
