@@ -384,13 +384,18 @@ class Coding:
 
     def _learn_booleans(self, values: dict[Factor, Any]) -> None:
         """Make a boolean a factor where a term needs both its levels, as in male:age alone."""
-        if booleans := [text for (text, _), found in values.items() if _is_boolean(found)]:
-            self.levels |= {text: list(_BOOLEANS) for text in booleans}
-            width = self._lay_out(values, 1).matrix.shape[1]
-            for text in booleans:
-                del self.levels[text]
-                if self._lay_out(values, 1).matrix.shape[1] < width:
-                    self.levels[text] = list(_BOOLEANS)
+        booleans = [text for (text, _), found in values.items() if _is_boolean(found)]
+        if self.intercept:  # a main effect then needs one column, so only a product may need two
+            in_products = {text for term in self.terms if len(term) > 1 for text, _ in term}
+            booleans = [text for text in booleans if text in in_products]
+        if not booleans:
+            return
+        self.levels |= {text: list(_BOOLEANS) for text in booleans}
+        width = self._lay_out(values, 1).matrix.shape[1]
+        for text in booleans:
+            del self.levels[text]
+            if self._lay_out(values, 1).matrix.shape[1] < width:
+                self.levels[text] = list(_BOOLEANS)
 
     def _lay_out(self, values: dict[Factor, Any], n_rows: int) -> Columns:
         parts = {}
