@@ -6,7 +6,7 @@ an entry here only if it requires an argument that no other has.
 
 import inspect
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -154,6 +154,12 @@ def quietly(call, *arguments, **keywords):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skics.exceptions.FewClustersWarning)
         return call(*arguments, **keywords)
+
+
+@cache
+def baseline(name):
+    """Return a call's result for FRAME itself, with which several tests compare."""
+    return quietly(CALLS[name], FRAME)
 
 
 def numbers(result):

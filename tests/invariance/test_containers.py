@@ -5,7 +5,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from tests.invariance.calls import CALLS, FRAME, quietly, same
+from tests.invariance.calls import CALLS, FRAME, baseline, quietly, same
 
 FLOATS = FRAME.select_dtypes(float).columns
 SINGLE = FRAME.astype(dict.fromkeys(FLOATS, "float32"))
@@ -28,7 +28,7 @@ WITH_GAPS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_any_table_in_single_precision_gives_the_result_of_its_decimals(name):
-    expected = quietly(CALLS[name], FRAME)
+    expected = baseline(name)
     for frame in FORMS.values():
         same(quietly(CALLS[name], frame), expected, rtol=1e-10)
 

@@ -19,6 +19,7 @@ from tests.invariance.calls import (
     STATISTICS,
     TIMES,
     analyse,
+    baseline,
     quietly,
 )
 
@@ -65,7 +66,8 @@ def pvalues(estimates):
 )
 def test_the_names_and_order_of_levels_change_nothing(name, frame):
     """What is left out reports coefficients or differences, whose reference does change."""
-    one, other = (as_estimates(quietly(CALLS[name], d)) for d in (FRAME, frame))
+    one = as_estimates(baseline(name))
+    other = as_estimates(quietly(CALLS[name], frame))
     if isinstance(one, Estimates):
         table = quietly(one.summary)
         for level, column in enumerate({"class": "grade"}.get(k, k) for k in table.index.names):
@@ -90,7 +92,7 @@ def test_the_names_and_order_of_levels_change_nothing(name, frame):
 @pytest.mark.filterwarnings("ignore:The estimates were pooled, but their joint test")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_pool_of_copies_is_the_original(name):
-    result = as_estimates(quietly(CALLS[name], FRAME))
+    result = as_estimates(baseline(name))
     copies = [copy.deepcopy(result) for _ in range(3)]
     if hasattr(result, "summary"):
         columns = ["estimate", "std_error"]
