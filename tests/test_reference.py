@@ -65,7 +65,9 @@ def test_cr2_joint_test_is_htz(case):
     close([*result, *result.df], [case["statistic"], case["pvalue"], *case["df"]])
 
 
-@pytest.mark.parametrize("case", cases("calls.jsonl"), ids=lambda case: case["call"][6:60])
+@pytest.mark.parametrize(
+    "case", cases("calls.jsonl") + cases("from_r.jsonl"), ids=lambda case: case["call"][6:60]
+)
 def test_calls(case):
     scope = {"skics": skics, "np": np, "d": load(case["data"]).frame.sample(frac=1, random_state=0)}
     scope["r"] = eval(case["call"], scope)
