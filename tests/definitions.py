@@ -74,13 +74,12 @@ def jackknife_error(estimate, groups):
     return np.sqrt((len(deleted) - 1) * deleted.var(axis=0))
 
 
-def dense_sandwich(scores, curvatures, cov_type):
+def dense_sandwich(scores, hessians, cov_type):
     """Return a covariance from each cluster's s_i and A_i, and CR2's df for (q, p) contrasts."""
     half = (
-        inverse_root(curvatures.sum(axis=0) / np.abs(curvatures).max())
-        / np.abs(curvatures).max() ** 0.5
+        inverse_root(hessians.sum(axis=0) / np.abs(hessians).max()) / np.abs(hessians).max() ** 0.5
     )
-    leverages = half @ curvatures @ half
+    leverages = half @ hessians @ half
     undo = np.array([inverse_root(np.eye(len(half)) - one) for one in leverages])
     power = {"CR0": np.eye(len(half)), "CR2": undo, "CR3": undo @ undo}[cov_type]
     influences = (half @ power @ half @ scores[:, :, None])[:, :, 0]

@@ -138,9 +138,9 @@ def make_frame(kind="linear", **options):
     return X.assign(y=y, id=groups, arm=np.array(["low", "high", "mid"])[np.arange(len(y)) % 3])
 
 
-def check_sandwich(model, scores, curvatures, rtol=1e-6):
-    """Compare a fit with the dense formulas for its clusters' scores and curvatures."""
-    covariance, df = dense_sandwich(scores, curvatures, model.cov_type)
+def check_sandwich(model, scores, hessians, rtol=1e-6):
+    """Compare a fit with the dense formulas for its clusters' scores and Hessians."""
+    covariance, df = dense_sandwich(scores, hessians, model.cov_type)
     p, each = len(model.params_), np.eye(len(covariance))
     close(scores.sum(axis=0), 0, atol=rtol * np.abs(scores).sum())
     close(model.params_cov_, covariance[:p, :p], atol=rtol * np.abs(covariance).max())

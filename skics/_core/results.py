@@ -11,8 +11,8 @@ from scipy import special
 from skics._core.arrays import Array
 from skics._core.checks import check_confidence_level
 from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.distributions import critical_value, pvalue_of
 from skics._core.docstrings import public
-from skics._core.laws import critical_value, pvalue_of
 from skics._core.names import level_text
 
 ALTERNATIVES = ("two-sided", "less", "greater")

@@ -12,8 +12,8 @@ import pandas as pd
 from skics._core.arrays import Array, check_memory, cross_product, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import pvalue_of
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table

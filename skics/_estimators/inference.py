@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data, block_rows, nan_where, spans
 from skics._core.checks import check_confidence_level
+from skics._core.distributions import critical_value
 from skics._core.docstrings import shared_docs
-from skics._core.laws import critical_value
 from skics._core.messages import warn
 from skics._core.names import level_text
 from skics._core.results import TestResult, plain, wald_table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skics._core.description import Description, pooled_description
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.messages import warn
 from skics._core.results import TestResult, plain
 from skics._inference.rubin import missing_information, pooled_df

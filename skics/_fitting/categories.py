@@ -58,7 +58,7 @@ class Multinomial(Categorical):
     def start(self) -> Array:
         return np.zeros((self.rank, 1))
 
-    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         k, width = self.n_classes - 1, len(self.design.block_basis)
         value, score, gram = 0.0, np.zeros((k, width)), np.zeros((k, width, k, width))
         for rows, block in self.design.blocks():
@@ -66,15 +66,15 @@ class Multinomial(Categorical):
             (losses, chances, residuals) = self._rows(block, rows, theta)
             value += weights @ losses
             score += block.moment(weights * residuals[1:])
-            for a in range(k if curvature is None else 0):
+            for a in range(k if hessian is None else 0):
                 own, others = weights * chances[a + 1], np.delete(chances, a + 1, 0).sum(axis=0)
                 gram[a, :, a] += block.gram(own * others)
                 for b in range(a):
                     gram[a, :, b] -= block.gram(own * chances[b + 1])
                     gram[b, :, a] = gram[a, :, b]
         basis = self.coordinates.lift(self.design.block_basis)
-        if curvature is not None:
-            return Totals(value, score.ravel() @ basis, curvature, False)
+        if hessian is not None:
+            return Totals(value, score.ravel() @ basis, hessian, False)
         return Totals(
             value, score.ravel() @ basis, basis.T @ gram.reshape(k * width, -1) @ basis, True
         )
@@ -85,18 +85,18 @@ class Multinomial(Categorical):
         ):
             yield members, sums.reshape(len(members), 1, -1)
 
-    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
-        # A row's curvature is the covariance over classes c of (the indicator of c) times x.
+    def row_factors(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        # A row's Hessian is the covariance over classes c of (the indicator of c) times x.
         block = self.design.block(rows)
         chances = self._rows(block, rows, theta)[1]
         of_classes = np.split(
             self.coordinates.lift(self.design.block_basis) @ basis, self.n_classes - 1
         )
-        roots = np.zeros((len(rows), self.n_classes, basis.shape[1]))
-        roots[:, 1:] = block.times(np.hstack(of_classes)).reshape(len(rows), len(of_classes), -1)
-        roots -= chances.T[:, None] @ roots
-        roots *= np.sqrt(weights * chances).T[:, :, None]
-        return roots.reshape(-1, basis.shape[1])
+        factors = np.zeros((len(rows), self.n_classes, basis.shape[1]))
+        factors[:, 1:] = block.times(np.hstack(of_classes)).reshape(len(rows), len(of_classes), -1)
+        factors -= chances.T[:, None] @ factors
+        factors *= np.sqrt(weights * chances).T[:, :, None]
+        return factors.reshape(-1, basis.shape[1])
 
     def rarity(self, counts: Array | None = None) -> float:
         rarest = np.bincount(self.y[:, 0], counts).argmin()
@@ -151,7 +151,7 @@ class ProportionalOdds(Categorical):
     def allows(self, theta: Array, trial: Array) -> bool:
         return bool((self._gaps(trial) > 0).all())
 
-    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         k, basis, gaps = self.n_classes - 1, self.design.block_basis, self._gaps(theta)
         value = float(-self._shares[1:-1] @ np.log(-np.expm1(-gaps)))
         of_gaps, slopes = np.diff(np.eye(k), axis=0), self._barrier_slopes(theta)[1:-1]
@@ -162,15 +162,15 @@ class ProportionalOdds(Categorical):
             weights, (upper, lower) = self.weights[rows], self._rows(block, rows, theta)
             value += weights @ (upper.value + lower.value)
             score += block.moment(self._by_threshold(rows, upper.score[:, 0], lower.score[:, 0]))
-            if curvature is None:
-                gram += block.gram(weights * (upper.curvature + lower.curvature))
-                across += block.moment(self._by_threshold(rows, upper.curvature, lower.curvature))
+            if hessian is None:
+                gram += block.gram(weights * (upper.hessian + lower.hessian))
+                across += block.moment(self._by_threshold(rows, upper.hessian, lower.hessian))
         # The first orthonormal column is all ones, so it holds the thresholds' own sums.
         score, across, gram = score @ basis, across @ basis, basis.T @ gram @ basis
         of_thresholds = score[:, 0] + (self._shares[1:-1] * slopes) @ of_gaps
         whole = np.append(of_thresholds, -score[:, 1:].sum(axis=0))
-        if curvature is not None:
-            return Totals(value, whole, curvature, False)
+        if hessian is not None:
+            return Totals(value, whole, hessian, False)
         barrier = (of_gaps.T * (self._shares[1:-1] * slopes * (1 + slopes))) @ of_gaps
         corner, side = np.diag(across[:, 0]) + barrier, -across[:, 1:]
         return Totals(value, whole, np.block([[corner, side], [side.T, gram[1:, 1:]]]), True)
@@ -185,16 +185,16 @@ class ProportionalOdds(Categorical):
         for members, sums in self.design.cluster_sums(-scores.sum(axis=0)[None], clusters):
             yield members, np.dstack([of_thresholds[members], sums[:, :, 1:]])
 
-    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+    def row_factors(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         k, block, codes = self.n_classes - 1, self.design.block(rows), self.y[rows, 0]
         (upper, lower), slopes = self._rows(block, rows, theta), self._barrier_slopes(theta)[codes]
         of_eta = block.times(self.design.block_basis[:, 1:] @ basis[k:])
         of_thresholds = np.pad(basis[:k], [(1, 1), (0, 0)])
         above, below = of_thresholds[codes + 1], of_thresholds[codes]
-        roots = np.stack([above - of_eta, below - of_eta, above - below], axis=1)
-        curvatures = np.column_stack([upper.curvature, lower.curvature, slopes * (1 + slopes)])
-        roots *= np.sqrt(weights[:, None] * curvatures)[:, :, None]
-        return roots.reshape(-1, basis.shape[1])
+        factors = np.stack([above - of_eta, below - of_eta, above - below], axis=1)
+        hessians = np.column_stack([upper.hessian, lower.hessian, slopes * (1 + slopes)])
+        factors *= np.sqrt(weights[:, None] * hessians)[:, :, None]
+        return factors.reshape(-1, basis.shape[1])
 
     def misfit(self, theta: Array) -> Array:
         sides = (self._rows(block, rows, theta) for rows, block in self.design.blocks())

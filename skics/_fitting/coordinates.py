@@ -43,7 +43,7 @@ class Coordinates:
 
     def map_from(self, other: "Coordinates") -> Array:
         """Return the matrix that turns another's theta for the same model into ours."""
-        return self.lift(self.design.root @ other.design.basis)
+        return self.lift(self.design.gram_factor @ other.design.basis)
 
     def terms(self) -> Array:
         """Return the contrast of theta that each of an outcome's parameters is."""

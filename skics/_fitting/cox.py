@@ -52,7 +52,7 @@ class CoxRows:
         remedy = "Use fewer columns, or cov_type='CR1'."
         check_memory(3.0 * clusters.count * rank**2, "The clusters' Hessians", remedy)
         hazards = Hazards(RiskSets(self.table.astype(np.int64), self.efron), self.weights, self.eta)
-        hessians = hazards.cluster_curvatures(self.x, clusters)
+        hessians = hazards.cluster_hessians(self.x, clusters)
         for span in spans(clusters.count, CACHE_SIZE // rank**2):
             # Rounding can leave an eigenvalue just below zero, which a small nudge usually lifts.
             nudges = _NUDGE * np.einsum("maa->m", hessians[span])[:, None, None] + 1e-30
@@ -97,30 +97,30 @@ class PartialLikelihood(Coupled):
         )
         return Verdict.UNDETERMINED if has_run_off or not self.y[:, EVENT].any() else None
 
-    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         _, x, weights, sets = self.in_order
         if not len(sets.events):
             return Totals(0.0, np.zeros(self.rank), np.zeros((self.rank,) * 2), True)
         eta = x @ theta[:, 0]
         hazards = Hazards(sets, weights, eta)
         value = hazards.mass @ hazards.log_at_risk - weights[sets.events] @ eta[sets.events]
-        if curvature is not None:
-            return Totals(value, hazards.martingale @ x, curvature, False)
-        curvature = hazards.curvature(x)
-        return Totals(value, hazards.martingale @ x, curvature, True)
+        if hessian is not None:
+            return Totals(value, hazards.martingale @ x, hessian, False)
+        hessian = hazards.hessian(x)
+        return Totals(value, hazards.martingale @ x, hessian, True)
 
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         ordered = Clusters(clusters.codes[self.in_order.order])
         scores = self.hazards(theta).cluster_scores(self.in_order.x, ordered)
         yield np.arange(clusters.count), scores[:, None]
 
-    def cluster_roots(
+    def cluster_factors(
         self, theta: Array, clusters: Clusters, basis: Array
     ) -> Iterator[tuple[Array, Array]]:
         return self.rows_of(theta, clusters, basis).hessian_factors()
 
     def rows_of(self, theta: Array, clusters: Clusters, basis: Array) -> CoxRows:
-        """Return all that `cluster_roots` reads, which is much smaller than its result."""
+        """Return all that `cluster_factors` reads, which is much smaller than its result."""
         order, x, weights, sets = self.in_order
         table, codes = sets.table.astype(np.int32), clusters.codes[order]
         return CoxRows(table, codes, x @ basis, x @ theta[:, 0], weights, self.efron)
@@ -139,7 +139,7 @@ class PartialLikelihood(Coupled):
         misfit[self.in_order.order] = np.abs(self.hazards(theta).martingale)
         return misfit / self.weights
 
-    def typical_curvature(self) -> float:
+    def typical_hessian(self) -> float:
         return float(self.weights @ self.y[:, EVENT])
 
     def baseline(self, theta: Array) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ class Design:
     norms : (width,) each centred column's root mean square.
     kept : (width,) False for aliased columns.
     basis : (width, rank) maps theta to coefficients.
-    root : (rank, width) maps coefficients to theta.
+    gram_factor : (rank, width) maps coefficients to theta.
     block_basis : maps theta to the coefficients of the columns that `block` returns.
     projection : (rank, k) the least-squares theta of `response`.
     """
@@ -206,7 +206,7 @@ class Design:
 
     def _relations(self, columns: Array) -> Array:
         """Return the coefficients that take from each of some columns what the kept explain."""
-        return np.eye(self.width)[:, columns] - self.basis @ self.root[:, columns]
+        return np.eye(self.width)[:, columns] - self.basis @ self.gram_factor[:, columns]
 
     def on(self, features: Features) -> "Design":
         """Return other rows in the same coordinates."""
@@ -230,9 +230,9 @@ class Design:
         lost = np.flatnonzero(self.kept & ~other.kept)
         units = np.eye(self.width)[:, lost]
         undetermined = other._relations(lost)
-        lengths = np.linalg.norm(self.root @ undetermined, axis=0)
+        lengths = np.linalg.norm(self.gram_factor @ undetermined, axis=0)
         other.basis = np.hstack([other.basis, undetermined / lengths])
-        other.root = np.vstack([other.root, (units * lengths).T])
+        other.gram_factor = np.vstack([other.gram_factor, (units * lengths).T])
         other.kept = self.kept
         other._blocks_are_centred_only = False
         return other, n_determined
@@ -268,11 +268,11 @@ class Design:
         values = np.linalg.eigvalsh(inner)
         if values[0] * _GRAM_CONDITION < values[-1]:
             return False
-        scaled_root = np.linalg.cholesky(inner).T
-        self.basis, self.root = np.zeros((width, len(inner))), np.zeros((len(inner), width))
-        self.basis[kept] = inverse_triangle(scaled_root) / units[kept, None]
-        self.root[:, kept] = scaled_root * units[kept]
-        self.root[:, ~kept] = self.basis.T @ gram[:width, :width][:, ~kept]
+        scaled_factor = np.linalg.cholesky(inner).T
+        self.basis, self.gram_factor = np.zeros((width, len(inner))), np.zeros((len(inner), width))
+        self.basis[kept] = inverse_triangle(scaled_factor) / units[kept, None]
+        self.gram_factor[:, kept] = scaled_factor * units[kept]
+        self.gram_factor[:, ~kept] = self.basis.T @ gram[:width, :width][:, ~kept]
         self.projection = self.basis.T @ gram[:width, width:]
         # The residuals of an almost exact fit need the accuracy of QR too.
         has_residuals = (self.projection**2).sum(0) <= (1 - 1e-8) * gram.diagonal()[width:]
@@ -295,10 +295,12 @@ class Design:
             triangle = triangle_of(np.vstack([triangle, block]))
         self.kept, directions = _independent_columns(triangle[:, :width], self.norms, self.shift)
         reduced = directions @ triangle
-        self.root, self.projection = reduced[:, :width], reduced[:, width:]
+        self.gram_factor, self.projection = reduced[:, :width], reduced[:, width:]
         self.basis = np.zeros((width, len(reduced)))
         if len(reduced):
-            self.basis[self.kept] = solve_triangular(self.root[:, self.kept], np.eye(len(reduced)))
+            self.basis[self.kept] = solve_triangular(
+                self.gram_factor[:, self.kept], np.eye(len(reduced))
+            )
 
 
 def _independent_columns(columns: Array, norms: Array, shift: Array) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ class HuberLoss(Loss):
 
 @dataclass(frozen=True)
 class _ReweightedHuberLoss(Loss):
-    """The paper's sandwich: a known scale, and the weights psi(r) / r as the curvature."""
+    """The paper's sandwich: a known scale, and the weights psi(r) / r as the Hessian."""
 
     huber: HuberLoss
     scale: Array

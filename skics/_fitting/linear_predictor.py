@@ -43,7 +43,7 @@ class LinearPredictor(Objective):
     def start(self) -> Array:
         return self.design.projection
 
-    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         basis = self._block_basis(theta)
         value, score, gram = 0.0, np.zeros(len(basis)), np.zeros((len(basis),) * 2)
         for rows, block, terms in self._blocks(theta):
@@ -51,11 +51,11 @@ class LinearPredictor(Objective):
             value += weights @ terms.value
             moment = block.moment(weights * terms.score[:, 0])
             score += np.concatenate([moment, weights @ terms.scale_score])
-            if curvature is None:
-                gram += block.gram(weights * terms.curvature, terms.scale_column)
-        if curvature is None:
+            if hessian is None:
+                gram += block.gram(weights * terms.hessian, terms.scale_column)
+        if hessian is None:
             return Totals(float(value), score @ basis, basis.T @ gram @ basis, True)
-        return Totals(float(value), score @ basis, curvature, False)
+        return Totals(float(value), score @ basis, hessian, False)
 
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         scores, of_scale = self._row_scores(theta)
@@ -73,19 +73,19 @@ class LinearPredictor(Objective):
         basis = block_diag(*[self._block_basis(theta) @ basis] * len(scores))
         return basis.T @ (joined.T.tocsr() @ joined).toarray() @ basis
 
-    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+    def row_factors(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
         block = self.design.block(rows)
         terms = self._terms(block, rows, self._block_basis(theta) @ theta)
-        roots = block.joined(terms.scale_column) @ (self._block_basis(theta) @ basis)
-        roots *= np.sqrt(weights * terms.curvature)[:, None]
-        return roots
+        factors = block.joined(terms.scale_column) @ (self._block_basis(theta) @ basis)
+        factors *= np.sqrt(weights * terms.hessian)[:, None]
+        return factors
 
     def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
         scores = np.empty(self.y.shape)
         for rows, _, terms in self._blocks(theta):
             scores[rows] = terms.score
             if not self.loss.is_in_units_of_y:  # Pearson's, as the variance grows with the mean
-                scores[rows] /= np.sqrt(np.maximum(terms.curvature, EPS))[:, None]
+                scores[rows] /= np.sqrt(np.maximum(terms.hessian, EPS))[:, None]
         pairs = zip(self.y.T, scores.T, strict=True)
         by_outcome = [skewness_of_errors(y, residuals, clusters) for y, residuals in pairs]
         of_events, of_clusters, is_tail_seen = zip(*by_outcome, strict=True)
@@ -96,16 +96,16 @@ class LinearPredictor(Objective):
         if len(theta) > self.rank or (self.loss.is_in_units_of_y and not is_binary):
             return None
         terms = self.loss.terms(self.y, self.eta(theta), theta[:0, 0])
-        return self.design.orthonormal(slice(None)), terms.score, np.sqrt(terms.curvature)
+        return self.design.orthonormal(slice(None)), terms.score, np.sqrt(terms.hessian)
 
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
         # Either those rows leave some directions free, as under separation, or the old coordinates
-        # hid their curvature, as when an outlier in X is predicted perfectly.
+        # hid their Hessian, as when an outlier in X is predicted perfectly.
         rank = self.rank
         terms = self.loss.terms(self.y, self.eta(theta), theta[rank:, 0])
         information = self.weights * self.loss.information(self.y, terms)
         design, n_determined = self.design.reweighted(information)
-        theta = np.vstack([design.root @ (self.design.basis @ theta[:rank]), theta[rank:]])
+        theta = np.vstack([design.gram_factor @ (self.design.basis @ theta[:rank]), theta[rank:]])
         return replace(self, design=design), theta, np.eye(rank)[n_determined:]
 
     def parameters(self, theta: Array) -> Array:
@@ -172,10 +172,10 @@ class LeastSquares(LinearPredictor):
     def verdict(self, theta: Array) -> Verdict:
         return Verdict.SOLVED
 
-    def curvature(self, theta: Array) -> Array:
+    def hessian(self, theta: Array) -> Array:
         return np.eye(self.rank)
 
-    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
-        roots = self.design.block(rows).times(self.design.block_basis @ basis)
-        roots *= np.sqrt(weights)[:, None]
-        return roots
+    def row_factors(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        factors = self.design.block(rows).times(self.design.block_basis @ basis)
+        factors *= np.sqrt(weights)[:, None]
+        return factors

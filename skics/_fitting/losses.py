@@ -8,7 +8,7 @@ import numpy as np
 
 from skics._core.arrays import Array
 
-# A row is perfectly predicted once its curvature falls below this share of a typical row's.
+# A row is perfectly predicted once its Hessian falls below this share of a typical row's.
 SATURATED = 1e-7
 
 
@@ -16,19 +16,19 @@ class RowTerms(NamedTuple):
     """A loss and its derivatives at n rows.
 
     A row's estimating function is ``score * x`` followed by `scale_score`. Minus its derivative is
-    ``curvature * z z'``, where z is x followed by `scale_column`. The last two are (n, 1) if the
+    ``hessian * z z'``, where z is x followed by `scale_column`. The last two are (n, 1) if the
     scale is estimated, and otherwise (n, 0).
     """
 
     value: Array
     score: Array
-    curvature: Array
+    hessian: Array
     scale_score: Array
     scale_column: Array
 
     @classmethod
-    def without_scale(cls, value: Array, score: Array, curvature: Array) -> "RowTerms":
-        return cls(value, score, curvature, score[:, :0], score[:, :0])
+    def without_scale(cls, value: Array, score: Array, hessian: Array) -> "RowTerms":
+        return cls(value, score, hessian, score[:, :0], score[:, :0])
 
 
 class Loss(ABC):
@@ -45,8 +45,8 @@ class Loss(ABC):
         return y
 
     def information(self, y: Array, terms: RowTerms) -> Array:
-        """Return the curvature, but exactly zero for rows that do not pin down the fit."""
-        return terms.curvature
+        """Return the Hessian, but exactly zero for rows that do not pin down the fit."""
+        return terms.hessian
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class LogisticLoss(Loss):
         return 4 * y - 2  # one Newton step from zero
 
     def information(self, y: Array, terms: RowTerms) -> Array:
-        return terms.curvature * (np.abs(terms.score[:, 0]) > SATURATED)
+        return terms.hessian * (np.abs(terms.score[:, 0]) > SATURATED)
 
 
 @dataclass(frozen=True)
@@ -100,4 +100,4 @@ class PoissonLoss(Loss):
     def information(self, y: Array, terms: RowTerms) -> Array:
         counts = y[:, 0]
         typical = np.median(counts[counts > 0]) if counts.any() else 1
-        return terms.curvature * ((counts > 0) | (terms.curvature > SATURATED * typical))
+        return terms.hessian * ((counts > 0) | (terms.hessian > SATURATED * typical))

@@ -21,8 +21,8 @@ class Totals(NamedTuple):
 
     value: float
     score: Array
-    curvature: Array
-    is_curvature_fresh: bool
+    hessian: Array
+    is_hessian_fresh: bool
 
 
 class Verdict(Enum):
@@ -39,7 +39,7 @@ class Objective(ABC):
 
     Theta has a column for each outcome. The parameters are linear in its first `rank` rows; any
     further row is a nuisance, such as Huber's scale. A model is defined by `start`, `totals`,
-    `cluster_scores` and `row_roots`; `LinearPredictor` and `Coupled` each supply `reoriented`.
+    `cluster_scores` and `row_factors`; `LinearPredictor` and `Coupled` each supply `reoriented`.
     """
 
     design: Design
@@ -56,8 +56,8 @@ class Objective(ABC):
         """Return a first theta."""
 
     @abstractmethod
-    def totals(self, theta: Array, curvature: Array | None = None) -> Totals:
-        """Sum over all rows. Passing a known `curvature` saves half the work."""
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+        """Sum over all rows. Passing a known `hessian` saves half the work."""
 
     @abstractmethod
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
@@ -68,28 +68,28 @@ class Objective(ABC):
         batches = self.cluster_scores(theta, clusters)
         return functools.reduce(np.add, (cross_product(times(part, basis)) for _, part in batches))
 
-    def row_roots(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
-        """Return K @ basis, where the rows of K go row after row and K'K is their curvature."""
-        raise NotImplementedError("An objective gives either this or `cluster_roots`.")
+    def row_factors(self, theta: Array, rows: Array, weights: Array, basis: Array) -> Array:
+        """Return K @ basis, where the rows of K go row after row and K'K is their Hessian."""
+        raise NotImplementedError("An objective gives either this or `cluster_factors`.")
 
     @abstractmethod
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
-        """Change to coordinates that suit the rows that still bear on the fit.
+        """Change to coordinates that suit the rows that still inform the fit.
 
         Return the new objective, the new theta, and the (d, rank) directions that are undetermined.
         """
 
-    def cluster_roots(
+    def cluster_factors(
         self, theta: Array, clusters: Clusters, basis: Array
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield some clusters' codes, and K_i @ basis where K_i'K_i is the curvature A_i."""
+        """Yield some clusters' codes, and K_i @ basis where K_i'K_i is the Hessian A_i."""
         for members, pieces in clusters.batches(block_rows(len(theta)) // 3):
-            roots = None
+            factors = None
             for rows, present in pieces:
                 weights = (self.weights[rows] * present).ravel()
-                part = self.row_roots(theta, rows.ravel(), weights, basis)
-                roots = condense(roots, part.reshape(len(rows), -1, part.shape[-1]))
-            yield members, cast(Array, roots)
+                part = self.row_factors(theta, rows.ravel(), weights, basis)
+                factors = condense(factors, part.reshape(len(rows), -1, part.shape[-1]))
+            yield members, cast(Array, factors)
 
     def single_cluster_outcomes(self, clusters: Clusters) -> Array:
         """Return the (d, rank) directions that rest on an outcome seen in one cluster only."""
@@ -107,12 +107,12 @@ class Objective(ABC):
         """Return the skewness of the errors at theta."""
         return Skewness(self.rarity(clusters.counts))
 
-    def curvature(self, theta: Array) -> Array:
+    def hessian(self, theta: Array) -> Array:
         """Return the Hessian alone."""
-        return self.totals(theta).curvature
+        return self.totals(theta).hessian
 
     def for_covariance(self, theta: Array) -> tuple["Objective", Array]:
-        """Return the objective whose scores and curvature make the sandwich, and its theta."""
+        """Return the objective whose scores and Hessian make the sandwich, and its theta."""
         return self, theta
 
     def verdict(self, theta: Array) -> Verdict | None:

@@ -203,7 +203,7 @@ class Hazards:
     def times(self, factors: Array) -> "Hazards":
         """Return these risk sets with each step's events and hazard multiplied by a factor.
 
-        Scores and curvatures are then those of the columns x g(t), against x.
+        Scores and Hessians are then those of the columns x g(t), against x.
         """
         other = copy.copy(self)
         for cached in ("expected", "martingale"):
@@ -212,7 +212,7 @@ class Hazards:
         other.weights[self.sets.events] *= self.sets.at_places(factors)[self.sets.place_of_event]
         return other
 
-    def curvature(self, x: Array) -> Array:
+    def hessian(self, x: Array) -> Array:
         """Return the sum over steps of their mass times the covariance of x in the risk set."""
         return _gram(x, self.expected) - _gram(self.means(x), self.mass)
 
@@ -226,19 +226,19 @@ class Hazards:
             np.sqrt(self.expected / self.weights),
         )
 
-    def cluster_curvatures(self, x: Array, clusters: Clusters) -> Array:
+    def cluster_hessians(self, x: Array, clusters: Clusters) -> Array:
         """Return each cluster's integral of (x - mean)(x - mean)', a column at a time."""
         means = self.means(x)
         first = self.integrals(means)
         about_mean = self.expected[:, None] * x - first
-        curvatures = np.empty((clusters.count, x.shape[1], x.shape[1]))
+        hessians = np.empty((clusters.count, x.shape[1], x.shape[1]))
         for column in range(x.shape[1]):
-            curvatures[:, column] = (
+            hessians[:, column] = (
                 clusters.summing(x[:, column]) @ about_mean
                 - clusters.summing(first[:, column]) @ x
                 + self.integrals(means * means[:, [column]], clusters)
             )
-        return curvatures
+        return hessians
 
 
 def bands_of(log_risk: Array, width: float = _BAND) -> Array:

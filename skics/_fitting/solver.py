@@ -17,7 +17,7 @@ _SUSPECT = 1e-6
 _PILOT_ROWS = 50_000
 _PILOT_STEPS = 15
 _PILOT_TOL = 1e-2
-# An old curvature serves as long as each step is at most this share of the one before.
+# An old Hessian serves as long as each step is at most this share of the one before.
 _FAST_ENOUGH = 0.2
 _FIRST_RADIUS = 10.0
 
@@ -31,7 +31,7 @@ class Solution:
 
     objective: Objective
     theta: Array
-    curvature: Array
+    hessian: Array
     undetermined: Array
     n_iter: int = 0
     converged: bool = True
@@ -49,11 +49,11 @@ class Solution:
 
 
 class _Quadratic(NamedTuple):
-    """The objective near theta, along the eigenvectors of its curvature."""
+    """The objective near theta, along the eigenvectors of its Hessian."""
 
     directions: Array
     score: Array
-    curvatures: Array
+    eigenvalues: Array
     is_flat: bool
 
 
@@ -67,23 +67,21 @@ def solve(objective: Objective, max_iter: int, tol: float) -> Solution:
             solution = _newton(solution, max_iter, tol=0)
         is_settled = before.converged and solution.converged
         if is_settled and len(solution.undetermined) == len(before.undetermined):
-            break  # the curvature is uneven, but nowhere zero
+            break  # the Hessian is ill-conditioned, but not singular
     return solution
 
 
 def _reorient(solution: Solution) -> Solution:
     objective, theta, undetermined = solution.objective.reoriented(solution.theta)
     is_done = len(undetermined) == objective.rank
-    curvature = objective.curvature(theta)
-    return Solution(objective, theta, curvature, undetermined, solution.n_iter, is_done)
+    hessian = objective.hessian(theta)
+    return Solution(objective, theta, hessian, undetermined, solution.n_iter, is_done)
 
 
 def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution:
     if objective.rank >= WIDE:  # a pilot's steps would cost nearly as much as the whole's
         start = _start(objective)
-        return _newton(
-            replace(start, curvature=objective.curvature(start.theta)), max_iter, tol, True
-        )
+        return _newton(replace(start, hessian=objective.hessian(start.theta)), max_iter, tol, True)
     stride = len(objective.y) // _PILOT_ROWS
     if stride >= 4:
         part = objective.subset(np.arange(0, len(objective.y), stride))
@@ -98,11 +96,11 @@ def _start(objective: Objective) -> Solution:
     return Solution(objective, theta, np.eye(len(theta)), np.empty((0, objective.rank)))
 
 
-def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = False) -> Solution:
+def _newton(start: Solution, max_iter: int, tol: float, reuse_hessian: bool = False) -> Solution:
     """Take steps until one is shorter than `tol`, or the objective turns flat.
 
-    `reuse_curvature` is for a large problem that is nearly solved: it starts from the given
-    curvature, and computes a new one only for the last step, or if progress slows.
+    `reuse_hessian` is for a large problem that is nearly solved: it starts from the given
+    Hessian, and computes a new one only for the last step, or if progress slows.
     """
     objective, theta, n_iter = start.objective, start.theta, start.n_iter
     free = start.free_directions(len(theta))
@@ -111,15 +109,15 @@ def _newton(start: Solution, max_iter: int, tol: float, reuse_curvature: bool = 
         n_iter += 1
         if verdict := objective.verdict(theta):
             return _final(replace(start, theta=theta, n_iter=n_iter, converged=True), verdict)
-        here = here or objective.totals(theta, start.curvature if reuse_curvature else None)
+        here = here or objective.totals(theta, start.hessian if reuse_hessian else None)
         quadratic, first_size = _quadratic(here, free, objective.unit(theta), first_size)
         if quadratic.is_flat and objective.is_smooth and n_iter > start.n_iter + 1:
             break
-        before, last = theta, length if reuse_curvature else 0.0
+        before, last = theta, length if reuse_hessian else 0.0
         theta, here, radius, converged = _step(objective, theta, here, quadratic, radius, tol, last)
         length = float(np.linalg.norm(theta - before)) / objective.unit(before)
     assert here is not None
-    end = Solution(objective, theta, here.curvature, start.undetermined, n_iter, converged)
+    end = Solution(objective, theta, here.hessian, start.undetermined, n_iter, converged)
     return replace(end, is_flat=_is_suspect(end, first_size))
 
 
@@ -132,29 +130,29 @@ def _final(solution: Solution, verdict: Verdict) -> Solution:
 def _quadratic(
     here: Totals, free: Array, unit: float, first_size: float
 ) -> tuple[_Quadratic, float]:
-    """Diagonalise the curvature. Also return the size of the first derivatives that were seen."""
+    """Diagonalise the Hessian. Also return the size of the first derivatives that were seen."""
     if len(free) == free.shape[1] and is_well_conditioned(
-        here.curvature, _SUSPECT, _SUSPECT * first_size / unit
+        here.hessian, _SUSPECT, _SUSPECT * first_size / unit
     ):
-        return _along_newtons_step(here, unit), first_size or unit * here.curvature.diagonal().max()
-    values, vectors = np.linalg.eigh(free.T @ here.curvature @ free * unit)
+        return _along_newtons_step(here, unit), first_size or unit * here.hessian.diagonal().max()
+    values, vectors = np.linalg.eigh(free.T @ here.hessian @ free * unit)
     directions = free @ vectors
     score = here.score @ directions
     first_size = first_size or max(values[-1], float(np.linalg.norm(score)), 1e-300)
-    # Under complete separation all curvature fades, so it is also compared with the first.
+    # Under complete separation the whole Hessian fades, so it is also compared with the first.
     floor = _FLAT * max(values[-1], 1e-4 * first_size)
     score[np.abs(score) < np.where(values < floor, floor, 16 * EPS * values[-1])] = 0
-    curvatures = np.maximum(values, 1e-3 * floor)
-    return _Quadratic(directions, score, curvatures, values[0] < floor), first_size
+    eigenvalues = np.maximum(values, 1e-3 * floor)
+    return _Quadratic(directions, score, eigenvalues, values[0] < floor), first_size
 
 
 def _along_newtons_step(here: Totals, unit: float) -> _Quadratic:
-    """Keep only the one direction that matters where the curvature is nowhere near flat."""
-    step = np.linalg.solve(here.curvature, here.score)
+    """Keep only the one direction that matters where the Hessian is far from singular."""
+    step = np.linalg.solve(here.hessian, here.score)
     direction = step / (np.linalg.norm(step) or 1)
-    curvature = unit * direction @ here.curvature @ direction or 1
+    hessian = unit * direction @ here.hessian @ direction or 1
     return _Quadratic(
-        direction[:, None], here.score @ direction[:, None], np.array([curvature]), False
+        direction[:, None], here.score @ direction[:, None], np.array([hessian]), False
     )
 
 
@@ -169,36 +167,36 @@ def _step(
 ) -> tuple[Array, Totals, float, bool]:
     """Shrink the trust region until a step goes down; return theta, totals, radius, converged.
 
-    `last_length` is that of the step before, or zero if the curvature must not be reused.
+    `last_length` is that of the step before, or zero if the Hessian must not be reused.
     """
     unit = objective.unit(theta)
     negligible = max(tol, float(objective.rounding(theta)[0]) / unit / 16)
     while True:
-        step = quadratic.directions @ _within(radius, quadratic.score, quadratic.curvatures)
+        step = quadratic.directions @ _within(radius, quadratic.score, quadratic.eigenvalues)
         length, trial = float(np.linalg.norm(step)), theta + unit * step[:, None]
         if not objective.allows(theta, trial):
             radius = 0.8 * length
         elif length <= negligible:
             # Either Newton's own step is this short, or rounding hides any further progress.
-            converged = here.is_curvature_fresh
+            converged = here.is_hessian_fresh
             return trial, here if converged else objective.totals(trial), radius, converged
         else:
             # Steps shrink by a steady factor, which tells whether the next will be the last.
             is_fast = length < _FAST_ENOUGH * last_length
             reuse = is_fast and 2 * length**2 > negligible * last_length
-            there = objective.totals(trial, here.curvature if reuse else None)
+            there = objective.totals(trial, here.hessian if reuse else None)
             if _is_lower(there, here, step):
                 return trial, there, max(radius, 2 * length), False
             radius = length / 4
 
 
 def _is_suspect(end: Solution, first_size: float) -> bool:
-    """Tell whether the curvature is so uneven that some direction may be undetermined."""
+    """Tell whether the Hessian is so ill-conditioned that some direction may be undetermined."""
     rank = end.objective.rank
     free, unit = end.free_directions(rank), end.objective.unit(end.theta)
-    if is_well_conditioned(end.curvature[:rank, :rank] * unit, _SUSPECT, _SUSPECT * first_size):
+    if is_well_conditioned(end.hessian[:rank, :rank] * unit, _SUSPECT, _SUSPECT * first_size):
         return False
-    values = np.linalg.eigvalsh(free.T @ end.curvature[:rank, :rank] @ free * unit)
+    values = np.linalg.eigvalsh(free.T @ end.hessian[:rank, :rank] @ free * unit)
     return bool(values[0] < _SUSPECT * max(values[-1], 1e-2 * first_size))
 
 

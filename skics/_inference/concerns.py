@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._core.laws import true_level
+from skics._core.distributions import type_one_error
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.support import Support
 from skics._sandwich.types import COV_TYPES
@@ -174,7 +174,7 @@ def _small_strata(evidence: Evidence) -> Iterator[Concern]:
     if evidence.support is None or not evidence.support.strata.any():
         return
     lost = evidence.support.strata
-    is_short = true_level(1, np.inf, np.inf, 1 - lost) > _MOST_RATE_FROM_STRATA
+    is_short = type_one_error(1, np.inf, np.inf, 1 - lost) > _MOST_RATE_FROM_STRATA
     if is_short.any():
         yield Concern(Cause.SMALL_STRATA, evidence.marked(is_short), lost.max())
 

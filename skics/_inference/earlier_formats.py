@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._core.laws import true_level
+from skics._core.distributions import type_one_error
 from skics._fitting.cox import CoxRows
 from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
 from skics._inference.engine import Inference
@@ -86,4 +86,4 @@ def released_curve_df(whole: float, counts: Array) -> Array:
     """Return the df that release 0.3.0 gave a curve under CR2, with `counts` clusters at risk."""
     usual = max(whole - 1, 1e-3)
     at_risk = np.minimum(np.maximum(counts - 1, 1), usual)
-    return np.where(true_level(1, usual, at_risk) > 0.065, at_risk, usual)
+    return np.where(type_one_error(1, usual, at_risk) > 0.065, at_risk, usual)

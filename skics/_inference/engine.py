@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, cross_product, nan_where, triangle_of
-from skics._core.laws import effective_count, joint_test, quadratic_form
+from skics._core.distributions import effective_count, joint_test, quadratic_form
 from skics._core.results import wald_table
 from skics._core.storage import storable
 from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite

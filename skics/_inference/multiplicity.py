@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, special
 
 from skics._core.arrays import Array, spans
-from skics._core.laws import critical_value, f_tail, pvalue_of
+from skics._core.distributions import critical_value, f_tail, pvalue_of
 
 # A fixed set of 2 ** 15 directions puts a p-value within a few per cent of itself, at worst.
 _LOG_DIRECTIONS = 15
@@ -24,7 +24,7 @@ def holm(pvalues: Array) -> Array:
 def max_t(influence: Array, statistics: Array, df: Array, level: float) -> tuple[Array, Array]:
     """Return single-step p-values and critical values, each on its contrast's own df.
 
-    The vector of statistics is a random direction times a length whose law is known, so only the
+    The vector of statistics is a random direction times a length of known distribution, so only the
     directions are integrated over. The integral gives the chance that any statistic passes a bound
     as a share of Bonferroni's sum. That share tends to one, so it is accurate in the far tail too.
     """

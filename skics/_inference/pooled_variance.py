@@ -13,11 +13,11 @@ import numpy as np
 from skics._core.arrays import Array, block_rows, spans
 from skics._core.checks import check_option
 from skics._core.clusters import Clusters
-from skics._core.laws import quadratic_form
+from skics._core.distributions import quadratic_form
 from skics._core.messages import warn
 from skics.exceptions import FewClustersWarning
 
-# Beyond this working skewness the sandwich is unsafe; beyond the second, so is the normal law.
+# Beyond this working skewness the sandwich is unsafe; beyond the second, so is normality.
 SKEWED = 0.2
 _VERY_SKEWED = 1.5
 # With fewer clusters the pooled correlation is so noisy that only rare events are worth that: those
@@ -39,7 +39,7 @@ class Score:
     ----------
     weights : (n,) the say of each of a row's members in the pooled moments. `z` is a member's too.
     scales : (n,) what each residual's standard deviation is proportional to; None if all alike.
-    law : the values that a residual can take and their chances, if the null hypothesis gives them.
+    distribution : a residual's values and their probabilities, if the null hypothesis gives them.
     """
 
     z: Array
@@ -47,7 +47,7 @@ class Score:
     clusters: Clusters
     weights: Array
     scales: Array | None = None
-    law: tuple[Array, Array] | None = None
+    distribution: tuple[Array, Array] | None = None
 
     def is_to_pool(self, variance: str) -> bool:
         """Tell whether an argument that has passed `check_variance` calls for the pooled test."""
@@ -95,7 +95,7 @@ class Score:
         """Return it; or a bound from the longest rows alone, if that is below `SKEWED`."""
         # Whitened rows' cubes add up to no more than the longest row times their width.
         bound = _longest(self._scaled_z, self._basis) * np.sqrt(self._basis.shape[1])
-        if self.scales is None and self.law is None:
+        if self.scales is None and self.distribution is None:
             of_residuals = _longest(self.r, self._residual_moments[0]) ** 3
             if bound * of_residuals <= SKEWED:
                 return bound * of_residuals
@@ -122,8 +122,8 @@ class Score:
     def _rarity(self) -> float:
         """The skewness of one row's residuals."""
         whiten = self._residual_moments[0]
-        if self.law is not None:
-            return _cubes(self.law[0] @ whiten, self.law[1])
+        if self.distribution is not None:
+            return _cubes(self.distribution[0] @ whiten, self.distribution[1])
         says, scales = self._counted(self.weights), self.scales
         total = says.sum() if scales is None else says @ (scales * scales * scales)
         return _cubes(self.r @ whiten, says / total)
@@ -142,10 +142,12 @@ class Score:
         r = self.r * self.weights[:, None]
         scales = self.weights if self.scales is None else self.scales * self.weights
         own, units = self._counted(r.T) @ r, self._counted(scales) @ scales
-        if self.law is None:
+        if self.distribution is None:
             whiten = _whitening(own / (units or 1))
         else:
-            whiten = _whitening((self.law[0].T * self.law[1]) @ self.law[0])
+            whiten = _whitening(
+                (self.distribution[0].T * self.distribution[1]) @ self.distribution[0]
+            )
         sums, pairs = self._sums(r), np.sum(self._sums(scales[:, None]) ** 2) - units
         across = (sums.T @ sums - own) / (pairs if pairs > _NEGLIGIBLE * units else np.inf)
         shared, rotation = np.linalg.eigh(whiten.T @ across @ whiten)

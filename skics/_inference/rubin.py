@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._core.laws import f_tail, quadratic_form
+from skics._core.distributions import f_tail, quadratic_form
 
 
 def pooled_df(increase: Array, n_imputations: int, own_df: Array) -> Array:

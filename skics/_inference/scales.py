@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv, expit, logit
 
 from skics._core.arrays import Array
-from skics._core.laws import critical_value
+from skics._core.distributions import critical_value
 
 
 class Scale(NamedTuple):

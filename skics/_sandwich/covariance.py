@@ -96,13 +96,13 @@ def _cross_product(
 
 
 def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Clusters) -> Array:
-    """Search the design, since linked rows share a cluster's curvature and hide its leverage."""
+    """Search the design, since linked rows share a cluster's Hessian and hide its leverage."""
     objective = cast(Coupled, solution.objective)
-    bearing = posed if objective is posed else objective.on_bearing_rows(solution.theta)
-    found = single_cluster_in_design(bearing.design, bearing.weights, clusters)
+    informative = posed if objective is posed else objective.on_informative_rows(solution.theta)
+    found = single_cluster_in_design(informative.design, informative.weights, clusters)
     return (
-        bearing.coordinates.lift_directions(found)
-        @ objective.coordinates.map_from(bearing.coordinates).T
+        informative.coordinates.lift_directions(found)
+        @ objective.coordinates.map_from(informative.coordinates).T
     )
 
 

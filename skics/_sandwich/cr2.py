@@ -1,6 +1,6 @@
 """The CR2 influences, in linear time.
 
-In general a cluster's score is taken to have a variance proportional to its curvature A_i, and
+In general a cluster's score is taken to have a variance proportional to its Hessian A_i, and
 u_i = A^(-1/2) (I - L_i)^(-1/2) A^(-1/2) s_i, where L_i = A^(-1/2) A_i A^(-1/2).
 
 Least squares takes the rows to have equal variance instead, whatever their weights.
@@ -30,7 +30,7 @@ def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influen
     objective, scores = bread.objective, bread.scores(clusters)
     # The factors K_i play the part of the rows of least squares with no weights.
     influences, rows = [], []
-    for members, factors in objective.cluster_roots(bread.theta, clusters, bread.half):
+    for members, factors in objective.cluster_factors(bread.theta, clusters, bread.half):
         rows.append(factors)
         influences.append(corrected(bread, members, scores[members], factors, power=0.5))
     cox_rows = None

@@ -15,7 +15,7 @@ from skics._fitting.solver import Solution
 from skics._sandwich.leverage import correction
 
 # Curvature below this share of the largest is rounding error.
-_LEAST_CURVATURE = 1e-14
+_LEAST_EIGENVALUE = 1e-14
 
 
 class Influences(NamedTuple):
@@ -30,7 +30,7 @@ class Influences(NamedTuple):
 
 
 class Bread(NamedTuple):
-    """An objective at theta, and the `half` H whose H H' is the inverse of its curvature A."""
+    """An objective at theta, and the `half` H whose H H' is the inverse of its Hessian A."""
 
     objective: Objective
     theta: Array
@@ -38,11 +38,11 @@ class Bread(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution, refresh: bool = False) -> "Bread":
-        """Invert the solver's curvature, which predates its last tiny step unless refreshed."""
+        """Invert the solver's Hessian, which predates its last tiny step unless refreshed."""
         objective, theta = solution.objective.for_covariance(solution.theta)
         is_stale = refresh or objective is not solution.objective
-        curvature = objective.curvature(theta) if is_stale else solution.curvature
-        return cls(objective, theta, inverse_root(curvature, solution.free_directions(len(theta))))
+        hessian = objective.hessian(theta) if is_stale else solution.hessian
+        return cls(objective, theta, inverse_factor(hessian, solution.free_directions(len(theta))))
 
     def scores(self, clusters: Clusters) -> Array:
         """Return all clusters' scores, in coordinates where A is the identity."""
@@ -52,12 +52,12 @@ class Bread(NamedTuple):
         return scores
 
 
-def inverse_root(curvature: Array, free: Array) -> Array:
-    """Return H with H H' the inverse of the curvature within the span of `free`."""
-    if len(free) == free.shape[1] and is_well_conditioned(curvature, _LEAST_CURVATURE):
-        return inverse_triangle(np.linalg.cholesky(curvature).T)
-    values, vectors = np.linalg.eigh(free.T @ curvature @ free)
-    return free @ (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE * values[-1])))
+def inverse_factor(hessian: Array, free: Array) -> Array:
+    """Return H with H H' the inverse of the Hessian within the span of `free`."""
+    if len(free) == free.shape[1] and is_well_conditioned(hessian, _LEAST_EIGENVALUE):
+        return inverse_triangle(np.linalg.cholesky(hessian).T)
+    values, vectors = np.linalg.eigh(free.T @ hessian @ free)
+    return free @ (vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE * values[-1])))
 
 
 def plain_covariance(bread: Bread, clusters: Clusters) -> Array:
@@ -74,20 +74,22 @@ def plain_influences(bread: Bread, clusters: Clusters) -> Iterator[Influences]:
 
 def leave_out_influences(solution: Solution, clusters: Clusters) -> Iterator[Influences]:
     """Yield (A - A_i)^-1 s_i, batch by batch."""
-    bread = Bread.of(solution, refresh=True)  # a stale curvature would hide a leverage of 1
+    bread = Bread.of(solution, refresh=True)  # a stale Hessian would hide a leverage of 1
     scores = bread.scores(clusters)
-    for members, roots in bread.objective.cluster_roots(bread.theta, clusters, bread.half):
-        yield corrected(bread, members, scores[members], roots, power=1)
+    for members, factors in bread.objective.cluster_factors(bread.theta, clusters, bread.half):
+        yield corrected(bread, members, scores[members], factors, power=1)
 
 
 def corrected(
-    bread: Bread, members: Array, scores: Array, roots: Array, power: float
+    bread: Bread, members: Array, scores: Array, factors: Array, power: float
 ) -> Influences:
-    """Return H (I - L_i)^-power s_i, from scores and roots K_i in coordinates where A = I."""
+    """Return H (I - L_i)^-power s_i, from scores and factors K_i in coordinates where A = I."""
     # L_i = K'K has the eigenvalues of K K', which is the smaller matrix for most clusters.
-    inner, which, null = correction(roots @ transposed(roots), power, roots @ transposed(scores))
-    values = times(scores + transposed(inner) @ roots, bread.half.T)
-    single_cluster = np.einsum("dn,dnr->dr", null, roots[which]) @ bread.half.T
+    inner, which, null = correction(
+        factors @ transposed(factors), power, factors @ transposed(scores)
+    )
+    values = times(scores + transposed(inner) @ factors, bread.half.T)
+    single_cluster = np.einsum("dn,dnr->dr", null, factors[which]) @ bread.half.T
     return Influences(members, values, single_cluster[:, : bread.objective.rank])
 
 

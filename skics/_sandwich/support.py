@@ -12,7 +12,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows
 from skics._core.clusters import Clusters
-from skics._core.laws import effective_count, true_level
+from skics._core.distributions import effective_count, type_one_error
 from skics._core.skewness import Moments, Skewness
 from skics._core.storage import storable
 from skics._fitting.design import Design
@@ -90,7 +90,7 @@ class Support:
         left = np.maximum(1 - shortfall, 1e-3)
         true_df = left * (q + 1) / np.maximum(of_traces + of_entries, EPS)
         bias = factor * left ** (1 - 2 * power) * (1 - strata)
-        return np.broadcast_to(true_level(q, df, true_df, bias), self.noise.shape)
+        return np.broadcast_to(type_one_error(q, df, true_df, bias), self.noise.shape)
 
 
 class _Measures(NamedTuple):

@@ -8,8 +8,8 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, running_sum
 from skics._core.clusters import Clusters
+from skics._core.distributions import sign_flip_test
 from skics._core.docstrings import shared_docs
-from skics._core.laws import sign_flip_test
 from skics._core.messages import listing, warn
 from skics._core.skewness import imbalance, rarity
 from skics._estimators.cox import ClusterWeightedCoxRegression
@@ -22,7 +22,7 @@ from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.survival import ENTRY, EVENT, EXIT
 from skics._sandwich.covariance import has_sandwich
-from skics._sandwich.influence import Bread, gathered, inverse_root, plain_influences
+from skics._sandwich.influence import Bread, gathered, inverse_factor, plain_influences
 from skics.exceptions import DegenerateDataWarning
 
 # Of vectors whose entries have unit length, directions shorter than this are rounding error.
@@ -145,9 +145,9 @@ def _scores_of_trends(fit: Fit) -> Array:
     before = np.append(1, np.cumprod(np.maximum(1 - events / at_risk, 0)))
     trend = hazards.times(1 - before[table[sets.row_of_time, EXIT]][sets.time_of_step])
     clusters = Clusters(fit.clusters.codes[order])
-    slopes = np.linalg.solve(fit.solution.curvature, trend.curvature(x))
+    slopes = np.linalg.solve(fit.solution.hessian, trend.hessian(x))
     scores = trend.cluster_scores(x, clusters) - hazards.cluster_scores(x, clusters) @ slopes
-    return (scores @ objective.design.root[1:, 1:])[:, None]
+    return (scores @ objective.design.gram_factor[1:, 1:])[:, None]
 
 
 def _gaps_between_thresholds(fit: Fit) -> Array:
@@ -157,7 +157,7 @@ def _gaps_between_thresholds(fit: Fit) -> Array:
     for level, theta in enumerate(ordinal.coordinates.predictors() @ fit.solution.theta):
         is_below = (ordinal.y <= level).astype(float)
         binary = LinearPredictor(design, is_below, ordinal.weights, np.zeros(1), LogisticLoss())
-        bread = Bread(binary, theta, inverse_root(binary.curvature(theta), each))
+        bread = Bread(binary, theta, inverse_factor(binary.hessian(theta), each))
         found.append(gathered(plain_influences(bread, fit.clusters)).values @ design.terms()[1:].T)
     rarest = max(rarity(1.0 * (ordinal.y[:, 0] <= level)) for level in range(len(found)))
     skewness = rarest * imbalance(design.times(design.terms()[1:].T) * ordinal.weights[:, None])

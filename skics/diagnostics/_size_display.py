@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
 from skics._core.clusters import Clusters
+from skics._core.distributions import critical_value
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import critical_value
 from skics._core.messages import listing
 from skics._display.axes import as_text, axes, legend_above
 from skics._estimators.base import read_to_judge

@@ -10,8 +10,8 @@ from skics._core.arrays import Array, Data, cross_product, times
 from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
+from skics._core.distributions import joint_test, sign_flip_test
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import joint_test, sign_flip_test
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.results import (
     TestResult,
@@ -31,7 +31,7 @@ from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import (
     Bread,
     gathered,
-    inverse_root,
+    inverse_factor,
     leave_out_influences,
     plain_influences,
 )
@@ -249,8 +249,8 @@ def _influence_gaps(
     objective, theta = pooled.objective.for_covariance(pooled.theta)
     rank, found, inverses = objective.rank, [], []
     for one in (replace(objective, weights=cluster_weights), objective):
-        curvature = one.totals(theta).curvature[:rank, :rank]
-        half = inverse_root(curvature, pooled.free_directions(rank))
+        hessian = one.totals(theta).hessian[:rank, :rank]
+        half = inverse_factor(hessian, pooled.free_directions(rank))
         inverses.append(half @ half.T)
         held = np.pad(half, [(0, len(theta) - rank), (0, 0)])
         found.append(gathered(plain_influences(Bread(one, theta, held), clusters)).values)

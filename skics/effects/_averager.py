@@ -8,7 +8,7 @@ import numpy as np
 
 from skics._core.arrays import Array, transposed
 from skics._core.clusters import Clusters
-from skics._core.laws import effective_count
+from skics._core.distributions import effective_count
 from skics._estimators.model import Fit
 from skics._fitting.cox import PartialLikelihood
 from skics._inputs.features import Features
@@ -74,7 +74,7 @@ class Averager:
         Return the (V, S, K) means; the (V, clusters, S, K) influences, but for those through theta;
         and the (V, S, K, rank) gradients in theta.
         """
-        influence, gradients, by_stratum, is_sound = self._sums(settings)
+        influence, gradients, by_stratum, is_estimable = self._sums(settings)
         means = influence.sum(axis=1)
         influence -= self.shares[:, :, None] * means[:, None]
         if (baseline := self.baseline) is not None:
@@ -86,7 +86,7 @@ class Averager:
             means[np.einsum("vtsk,tk->vsk", by_stratum, baseline.hazard) == 0] = 1
             influence.swapaxes(0, 1)[:, means == 1] = 0
             means[self._share_ended(baseline, settings) > _MOST_ENDED] = np.nan
-        means[~is_sound] = np.nan
+        means[~is_estimable] = np.nan
         power = COV_TYPES[cast(ModelCovariance, self.fit.uncertainty).cov_type].power
         influence /= np.maximum(1 - self.shares, 1e-12)[:, :, None] ** power
         return means, influence, gradients
@@ -121,7 +121,7 @@ class Averager:
     def _sums(self, settings: Settings) -> tuple[Array, Array, Array, Array]:
         """Return the weighted sums of the means by cluster, and of their slopes in theta.
 
-        Also those in the baseline hazard, as (V, strata, S, K); and which (V, S) means are sound.
+        Also those in the baseline hazard, as (V, strata, S, K); and which (V, S) are estimable.
         """
         fit, baseline = self.fit, self.baseline
         v, (m, size), k = len(settings.moves), self.shares.shape, self._n_predictions
@@ -134,7 +134,7 @@ class Averager:
         n_strata = 0 if baseline is None else len(baseline.hazard)
         sums, by_stratum = np.zeros((v, m, size, k)), np.zeros((v, n_strata, size, k))
         moments, totals = np.zeros(()), np.zeros(())
-        is_sound = np.tile(np.count_nonzero(self.shares, axis=0) > min(size - 1, 1), (v, 1))
+        is_estimable = np.tile(np.count_nonzero(self.shares, axis=0) > min(size - 1, 1), (v, 1))
         for rows, raw, block in design.raw_blocks(v * self.width):
             weights, subgroups = self.weights[rows], self.subgroups[rows]
             strata = None if baseline is None else self._strata(baseline, settings, rows)
@@ -152,10 +152,10 @@ class Averager:
                     if settings.stratum_rows is not None:
                         move = move - self._move_of_stratum(fitted, settings.stratum_rows[at], rows)
                     is_broken = ~uncertainty.is_estimable(change + move) & (weights > 0)
-                    is_sound[at, subgroups[is_broken]] = False
+                    is_estimable[at, subgroups[is_broken]] = False
         gradients = moments.reshape(v, size, k, -1) @ maps.reshape(-1, maps.shape[2])
         gradients += np.einsum("vskp,pvr->vskr", totals.reshape(v, size, k, -1), moved)
-        return sums, gradients, by_stratum, is_sound
+        return sums, gradients, by_stratum, is_estimable
 
     def _move_of_stratum(self, fitted: Features, target: int, rows: slice) -> Array:
         """Return how columns that the baselines absorb change, as rows join another's stratum."""

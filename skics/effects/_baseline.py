@@ -7,7 +7,7 @@ import numpy as np
 
 from skics._core.arrays import Array, check_memory
 from skics._core.clusters import Clusters
-from skics._core.laws import effective_count
+from skics._core.distributions import effective_count
 from skics._core.ties import count_up_to
 from skics._fitting.cox import PartialLikelihood
 from skics._inputs.survival import ENTRY, EXIT, STRATUM

@@ -218,7 +218,7 @@ def _constant_features(
 
 
 def _read_as_set(fit: Fit, table: Data, position: int | None) -> Features:
-    """Read rows that were sound until a column was set, so that any fault is the value's."""
+    """Read rows that were valid until a column was set, so that any fault is the value's."""
     try:
         return read_features(
             *features_table(Table(table), position, fit.data.coding, fit.data.held)

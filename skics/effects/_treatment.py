@@ -9,8 +9,8 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_option
+from skics._core.distributions import effective_count
 from skics._core.docstrings import shared_docs
-from skics._core.laws import effective_count
 from skics._core.messages import collect_warnings, listing, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table

@@ -7,7 +7,7 @@ from scipy.special import logit
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.results import ProbabilityResult, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic

@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_option
+from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import effective_count
 from skics._display.axes import axes, legend_above, styled
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role

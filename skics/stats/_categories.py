@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data, check_memory, nan_where
-from skics._core.laws import joint_test, quadratic_form, sign_flip_test
+from skics._core.distributions import joint_test, quadratic_form, sign_flip_test
 from skics._core.messages import listing, warn
 from skics._core.results import ProbabilityResult, TestResult, check_joint_size
 from skics._inference.pooled_variance import Score, check_variance
@@ -17,7 +17,7 @@ from skics._inputs.containers import own_order
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._degenerate import NO_SPREAD, undefined, why_too_few
+from skics.stats._degenerate import NO_VARIANCE, undefined, why_too_few
 from skics.stats._levels import (
     by_level,
     centred_indicators,
@@ -92,16 +92,16 @@ def chisquare(
     )
     reason, form = why_too_few(sample, sums, "x"), np.nan
     if reason is None and errors.max() < _ROUNDING:
-        reason = NO_SPREAD
+        reason = NO_VARIANCE
     own = sample.weights_of_members()
     null = Score(
         own[:, None],
         indicators_less(sample.by.codes, chances),
         sample.clusters,
         own,
-        law=((np.eye(len(chances)) - chances)[:, 1:], chances),
+        distribution=((np.eye(len(chances)) - chances)[:, 1:], chances),
     )
-    is_pooled = reason != NO_SPREAD and sample.clusters.count > 1 and null.is_to_pool(variance)
+    is_pooled = reason != NO_VARIANCE and sample.clusters.count > 1 and null.is_to_pool(variance)
     if is_pooled:
         form = null.wald(scores.sum(axis=0, keepdims=True), "some categories")[0]
     elif reason is None:

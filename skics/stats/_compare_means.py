@@ -8,7 +8,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._inference.engine import NO_TEST, Inference, inference_by_jackknife
 from skics._inference.influences import InfluenceCovariance
@@ -16,7 +16,7 @@ from skics._inference.shares import WeightedMeans
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
 from skics.stats._degenerate import (
-    NO_SPREAD,
+    NO_VARIANCE,
     undefined,
     warn_if_occasions,
     warn_if_skewed,
@@ -245,5 +245,5 @@ def _level_means(
             warn_if_skewed(sample.x, of_rows, sample.clusters, sample.by, warns_of_tail)
             warn_if_occasions(sample, counts)
             return offset, means, inference_by_jackknife(influence, working)
-    influence = np.full(counts.shape, undefined(reason or NO_SPREAD))
+    influence = np.full(counts.shape, undefined(reason or NO_VARIANCE))
     return offset, means, inference_by_jackknife(influence, working)

@@ -6,12 +6,12 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
-from skics._core.laws import pvalue_of, quadratic_form
+from skics._core.distributions import pvalue_of, quadratic_form
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_skewed, why_incomparable
+from skics.stats._degenerate import NO_VARIANCE, undefined, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, chi_square_result, read_levels
 from skics.stats._one_sample import check_rank_method
 from skics.stats._scores import standardised
@@ -79,7 +79,7 @@ def ranksums(
         else:
             z = _datta_satten(sample, counts[:, 0] / sample.clusters.sizes)
     if np.isnan(z):
-        undefined(reason or NO_SPREAD)
+        undefined(reason or NO_VARIANCE)
     return TestResult(
         statistic=z,
         pvalue=float(pvalue_of(z, alternative=alternative)),

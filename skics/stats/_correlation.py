@@ -9,7 +9,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.concordance import concordance
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties, is_constant
 from skics._inputs.keywords import Common, statistic

@@ -11,8 +11,8 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_number, check_option
 from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import effective_count
 from skics._core.results import ConfidenceInterval, plain, table_to_plain
 from skics._core.storage import packed, unpacked
 from skics._core.ties import count_up_to

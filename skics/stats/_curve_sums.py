@@ -14,7 +14,7 @@ import numpy as np
 
 from skics._core.arrays import WORKSPACE, Array, running_sum, spans
 from skics._core.clusters import Clusters, stable_order
-from skics._core.laws import effective_count
+from skics._core.distributions import effective_count
 from skics._core.storage import storable
 from skics._core.ties import count_up_to
 from skics._inference.shares import df_of_means

@@ -9,7 +9,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, stable_order
 from skics._core.description import Description
-from skics._core.laws import effective_count
+from skics._core.distributions import effective_count
 from skics._core.messages import listing, warn
 from skics._core.names import level_text
 from skics._inference.influences import inflation

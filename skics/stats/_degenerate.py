@@ -16,7 +16,7 @@ from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
 from skics.exceptions import DegenerateDataWarning
 
 ONE_CLUSTER = "there is only one cluster, and errors come from differences between clusters"
-NO_SPREAD = "all clusters give the same score, so the variance is zero"
+NO_VARIANCE = "all clusters give the same score, so the variance is zero"
 
 
 def undefined(reason: str, what: str = "The test") -> float:

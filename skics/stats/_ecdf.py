@@ -8,8 +8,8 @@ import numpy as np
 from skics._core.arrays import Array, Data, running_sum
 from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
+from skics._core.distributions import critical_value
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import critical_value
 from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
 from skics._display.axes import axes, steps_with_band

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.results import TestResult
 from skics._inference.scales import Scale
 from skics._inputs.containers import as_series, as_table

@@ -89,7 +89,7 @@ def informative_size_test(
     weighted_cdf = np.cumsum(weights[ties.order])[ends]
     # Signs go to clusters by their content, so that row order and ids do not move the p-value.
     arranged = Sampler.by_content(clusters, [sample.x, *sample.membership.amounts.values()]).codes
-    codes, spreads = np.argsort(arranged)[clusters.codes[ties.order]], None
+    codes, standard_deviations = np.argsort(arranged)[clusters.codes[ties.order]], None
     middle = np.abs(weighted_cdf[:-1] - 0.5).argmin() if len(ends) > 1 else 0
     below = (ties.dense() <= middle) - weighted_cdf[middle]
     counts = clusters.members_per_row
@@ -97,9 +97,15 @@ def informative_size_test(
     if score.is_to_pool(variance):
         rho = score.correlation
         variances = rho * clusters.sum(steps) ** 2 + (1 - rho) * clusters.sum(steps**2 / counts)
-        spreads = np.sqrt(variances)[arranged]
+        standard_deviations = np.sqrt(variances)[arranged]
     gaps = _Gaps(
-        seed, codes, steps[ties.order], ends, clusters.sum(steps)[arranged], weighted_cdf, spreads
+        seed,
+        codes,
+        steps[ties.order],
+        ends,
+        clusters.sum(steps)[arranged],
+        weighted_cdf,
+        standard_deviations,
     )
     statistic = float(np.abs(np.cumsum(gaps.steps)[ends]).max())
     label = "Random signs" if verbose else None
@@ -116,7 +122,7 @@ def informative_size_test(
 class _Gaps:
     """The rows in order of value, with each one's cluster and step in the gap between the curves.
 
-    `excess` sums each cluster's steps. `spreads` holds each one's working standard deviation, if
+    `excess` sums each cluster's steps. `standard_deviations` holds each one's working value, if
     the variance is to be pooled.
     """
 
@@ -126,7 +132,7 @@ class _Gaps:
     ends: Array
     excess: Array
     weighted_cdf: Array
-    spreads: Array | None
+    standard_deviations: Array | None
 
     def __call__(self, draws: slice) -> Array:
         """Return the statistic under some draws, each of which depends only on its number."""
@@ -135,10 +141,14 @@ class _Gaps:
         for batch in spans(draws.stop - draws.start, CACHE_SIZE // len(self.codes)):
             uniform = stream.random((batch.stop - batch.start, m))
             signs = np.where(uniform < 0.5, -1.0, 1.0)
-            if self.spreads is not None:  # each cluster's deviations take another's spread
-                used = np.flatnonzero(self.spreads)
+            if (
+                self.standard_deviations is not None
+            ):  # each cluster's deviations take another's spread
+                used = np.flatnonzero(self.standard_deviations)
                 others = np.argsort(uniform[:, used] % 0.5, axis=1)
-                signs[:, used] *= self.spreads[used][others] / self.spreads[used]
+                signs[:, used] *= (
+                    self.standard_deviations[used][others] / self.standard_deviations[used]
+                )
             gaps = signs.take(self.codes, axis=1)
             gaps *= self.steps
             gaps = np.cumsum(gaps, axis=1, out=gaps).take(self.ends, axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import WEIGHTINGS
-from skics._core.laws import joint_test
+from skics._core.distributions import joint_test
 from skics._core.messages import listing
 from skics._core.results import TestResult, check_joint_size
 from skics._inputs.keywords import Common

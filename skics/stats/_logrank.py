@@ -6,7 +6,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Data
 from skics._core.clusters import WEIGHTINGS
-from skics._core.laws import quadratic_form
+from skics._core.distributions import quadratic_form
 from skics._core.results import TestResult
 from skics._fitting.risk_sets import Hazards, RiskSets
 from skics._inference.pooled_variance import Score, check_variance

@@ -162,12 +162,12 @@ def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
     """
     columns = Columns.read(X, common, "X")
     covariance, constant = _covariance(columns)
-    spread = np.sqrt(covariance.diagonal())
+    deviation = np.sqrt(covariance.diagonal())
     if constant.any():
-        label = (columns.labels or range(len(spread)))[constant.argmax()]
-        spread[constant] = undefined(f"column {label!r} of X is constant", "A correlation")
-    correlation = np.clip(covariance / spread / spread[:, None], -1, 1)
-    np.fill_diagonal(correlation, spread / spread)
+        label = (columns.labels or range(len(deviation)))[constant.argmax()]
+        deviation[constant] = undefined(f"column {label!r} of X is constant", "A correlation")
+    correlation = np.clip(covariance / deviation / deviation[:, None], -1, 1)
+    np.fill_diagonal(correlation, deviation / deviation)
     return _square(columns, correlation)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
-from skics._core.laws import pvalue_of
+from skics._core.distributions import pvalue_of
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._degenerate import NO_SPREAD, undefined, warn_if_skewed, why_untestable
+from skics.stats._degenerate import NO_VARIANCE, undefined, warn_if_skewed, why_untestable
 from skics.stats._moments import centred
 from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
 
@@ -222,7 +222,7 @@ def _mean_test(
     scores, shares = clusters.sum(weights * deviations), clusters.sum(weights)
     unit = np.abs(deviations).max() / clusters.count
     if reason is None and np.isnan(standardised(scores / unit)):
-        reason = NO_SPREAD
+        reason = NO_VARIANCE
     z = undefined(reason) if reason else standardised((scores + shares * (estimate - null)) / unit)
     if reason is None:
         warn_if_skewed(x, weights, clusters)
@@ -249,7 +249,7 @@ def _centre_test(
     reason, weights = why_untestable(sample.clusters, x=sample.x), sample.weights()
     z = np.nan if reason else centre_statistic(sample.x, sample.clusters, weights, center, method)
     if np.isnan(z):
-        undefined(reason or NO_SPREAD)
+        undefined(reason or NO_VARIANCE)
     return CentreResult(
         statistic=z,
         pvalue=float(pvalue_of(z, alternative=alternative)),

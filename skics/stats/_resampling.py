@@ -9,8 +9,8 @@ import numpy as np
 from skics._core.arrays import EPS, Array, Data
 from skics._core.checks import check_confidence_level, check_count, check_option
 from skics._core.description import Description
+from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
-from skics._core.laws import pvalue_of
 from skics._core.results import ALTERNATIVES, ConfidenceInterval, TestResult, describe_fields, plain
 from skics._inputs.containers import take_rows
 from skics._inputs.keywords import Clustering, statistic
@@ -244,7 +244,7 @@ def _check_draws(statistic: Any, n_resamples: int, n_jobs: int | None, verbose: 
 
 def _standard_error(variances: Array, estimate: Array, n_clusters: int, cause: str) -> Array:
     variances = variances.reshape(estimate.shape)
-    sound = (variances > (64 * EPS * estimate) ** 2) & (n_clusters > 1)
-    if not sound.all():
+    is_positive = (variances > (64 * EPS * estimate) ** 2) & (n_clusters > 1)
+    if not is_positive.all():
         undefined(cause if n_clusters > 1 else ONE_CLUSTER, "A standard error")
-    return np.sqrt(np.where(sound, variances, np.nan))
+    return np.sqrt(np.where(is_positive, variances, np.nan))

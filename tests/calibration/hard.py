@@ -79,7 +79,7 @@ def icc_of_costs(d):
 
 
 def icc_of_events(d):
-    """The true value is that of the bivariate normal law."""
+    """The true value is that of the bivariate normal distribution."""
     risk, icc = d.design.risk, d.design.icc
     both = multivariate_normal(cov=[[1, icc], [icc, 1]]).cdf([norm.ppf(risk)] * 2)
     truth = (both - risk**2) / (risk * (1 - risk))

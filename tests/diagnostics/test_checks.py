@@ -26,7 +26,7 @@ def test_proportional_hazards_with_ties_strata_and_entry():
         cluster_weights(ids),
     )
     risk = w * np.exp(clone(model).fit(X, y, ids, **rows).predict(X))
-    scores, curvatures, survival = np.zeros((2, len(y), 3)), np.zeros((2, 3, 3)), 1.0
+    scores, hessians, survival = np.zeros((2, len(y), 3)), np.zeros((2, 3, 3)), 1.0
     for t in np.unique(time[event]):
         is_at_risk, has_event = (rows["entry"] < t) & (t <= time), event & (time == t)
         for is_in in (rows["strata"] == 0, rows["strata"] == 1):
@@ -34,9 +34,9 @@ def test_proportional_hazards_with_ties_strata_and_entry():
                 chances = risk * is_at_risk * is_in / (risk @ (is_at_risk & is_in))
                 centred, g = x - chances @ x, np.array([1, 1 - survival])[:, None, None]
                 scores += g * (w * has_event * is_in - mass * chances)[:, None] * centred
-                curvatures += g * mass * (centred.T * chances) @ centred
+                hessians += g * mass * (centred.T * chances) @ centred
         survival *= 1 - w @ has_event / (w @ is_at_risk)
-    vectors = cluster_sums(scores[1] - scores[0] @ np.linalg.solve(*curvatures), ids)
+    vectors = cluster_sums(scores[1] - scores[0] @ np.linalg.solve(*hessians), ids)
     expected = [sign_flip_pvalue(vectors[:, k]) for k in ([0], [1], [2], [0, 1, 2])]
     for one in (model, make_pipeline(StandardScaler(), model)):
         close(

@@ -7,7 +7,7 @@ import scipy.stats
 from scipy import integrate
 
 from skics import datasets, metrics, pool, stats
-from skics._core.laws import f_tail
+from skics._core.distributions import f_tail
 from skics._inference.multiplicity import max_t
 from skics.effects import adjusted_means
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning

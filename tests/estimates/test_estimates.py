@@ -62,11 +62,11 @@ def test_max_t_is_tukeys_range_for_equal_independent_means(cov_type):
     )
     result = means("y ~ C(site)", cov_type, by="site", frame=frame)
     table = result.contrast(reference="pairwise", adjust="max-t")
-    law = scipy.stats.studentized_range(4, table["df"].iloc[0])
-    close(table["pvalue"][:3], law.sf(table["statistic"][:3] * 2**0.5), rtol=0.01)
+    reference = scipy.stats.studentized_range(4, table["df"].iloc[0])
+    close(table["pvalue"][:3], reference.sf(table["statistic"][:3] * 2**0.5), rtol=0.01)
     close(
         (table["ci_high"] - table["estimate"]) / table["std_error"],
-        law.isf(0.05) / 2**0.5,
+        reference.isf(0.05) / 2**0.5,
         rtol=0.002,
     )
     assert table.equals(result.contrast(reference="pairwise", adjust="max-t"))

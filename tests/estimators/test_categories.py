@@ -70,8 +70,8 @@ def test_against_the_definition(kind, cov_type):
 def test_weighting_test_and_the_resampler(kind):
     params, influences = kind(weighting="observation").fit(X, Y, GROUPS).params_, []
     for weights in (size_weights(GROUPS), np.ones(len(Y))):
-        scores, curvatures = derivatives(kind, params, weights)
-        influences.append(scores @ np.linalg.inv(curvatures.sum(axis=0)))
+        scores, hessians = derivatives(kind, params, weights)
+        influences.append(scores @ np.linalg.inv(hessians.sum(axis=0)))
     result = weighting_test(kind(), X, Y, groups=GROUPS)
     close(result.pvalue, sign_flip_pvalue(np.subtract(*influences)), rtol=1e-5)
     alone, direct = Resampler(kind(), n_resamples=2), kind(cov_type="CR3")

@@ -47,13 +47,13 @@ def make_times(n_clusters=40, seed=0, tied=True):
 
 
 def by_steps(d, beta, weights, ties="efron", entry=None, strata=None):
-    """Return each cluster's score and curvature, and each step's stratum, time and log hazard."""
+    """Return each cluster's score and Hessian, and each step's stratum, time and log hazard."""
     x, time, event = d[["a", "b", "c"]].to_numpy(), d["time"].to_numpy(), d["event"].to_numpy()
     start, site = (
         d[entry].to_numpy() if entry else -np.inf,
         d[strata].to_numpy() if strata else 0 * time,
     )
-    scores, curvatures, steps = np.zeros(x.shape), np.zeros((*x.shape, 3)), []
+    scores, hessians, steps = np.zeros(x.shape), np.zeros((*x.shape, 3)), []
     for stratum, t in sorted(set(zip(site[event], time[event], strict=True))):
         at_risk, dying = (
             (site == stratum) & (start < t) & (time >= t),
@@ -67,11 +67,11 @@ def by_steps(d, beta, weights, ties="efron", entry=None, strata=None):
             share, mass = present * np.exp(log_risk - total), weights[dying].sum() / n_steps
             centred = x - share @ x
             scores += (weights * dying / n_steps - mass * share)[:, None] * centred
-            curvatures += np.einsum("n,na,nb->nab", mass * share, centred, centred)
+            hessians += np.einsum("n,na,nb->nab", mass * share, centred, centred)
             steps.append((stratum, t, np.log(mass) - total))
     return (
         cluster_sums(scores, d["id"].to_numpy()),
-        cluster_sums(curvatures, d["id"].to_numpy()),
+        cluster_sums(hessians, d["id"].to_numpy()),
         steps,
     )
 
@@ -93,8 +93,8 @@ def test_against_the_definition(rows, cov_type, ties, tied):
     d = make_times(tied=tied).assign(w=lambda d: 1 + d.index % 3)
     model = cox(ties=ties, cov_type=cov_type).fit(d, groups="id", sample_weight="w", **rows)
     weights = d["w"].to_numpy() * size_weights(d["id"].to_numpy())
-    scores, curvatures, steps = by_steps(d, model.coef_, weights, ties, **rows)
-    check_sandwich(model, scores, curvatures)
+    scores, hessians, steps = by_steps(d, model.coef_, weights, ties, **rows)
+    check_sandwich(model, scores, hessians)
     times, new = [-1, 1, 2.5, 1000], d[:6]
     sites = new["site"] if "strata" in rows else [0] * 6
     hazard = [
@@ -240,8 +240,8 @@ def test_in_searches_diagnostics_and_the_resampler(routing):
     close(alone.score(X, y, D.index, **rows), direct.score(X, y, D.index, **rows))
     beta, influences = Cox(weighting="observation").fit(X, y, ids).coef_, []
     for weights in (size_weights(ids.to_numpy()), np.ones(len(D))):
-        scores, curvatures, _ = by_steps(D, beta, weights)
-        influences.append(scores @ np.linalg.inv(curvatures.sum(axis=0)))
+        scores, hessians, _ = by_steps(D, beta, weights)
+        influences.append(scores @ np.linalg.inv(hessians.sum(axis=0)))
     close(
         weighting_test(Cox(), X, y, groups=ids, variance="robust").pvalue,
         sign_flip_pvalue(np.subtract(*influences)),

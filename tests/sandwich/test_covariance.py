@@ -148,7 +148,7 @@ def test_cr2_of_other_models_equals_the_dense_formula(kind, model, n_clusters, l
     given = np.random.default_rng(1).lognormal(size=len(y))
     model = clone(model).set_params(cov_type="CR2").fit(X, y, groups, sample_weight=given)
     weights = given * size_weights(groups)
-    scores, curvatures = row_derivatives(kind, model, with_ones(X), y)
+    scores, hessians = row_derivatives(kind, model, with_ones(X), y)
     check_sandwich(
-        model, *(cluster_sums((part.T * weights).T, groups) for part in (scores, curvatures))
+        model, *(cluster_sums((part.T * weights).T, groups) for part in (scores, hessians))
     )

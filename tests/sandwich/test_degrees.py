@@ -139,7 +139,7 @@ def test_single_terms_have_the_same_test_in_every_table():
     close(tests["pvalue"], [model.wald_test(name).pvalue for name in X])
 
 
-def test_a_cox_model_stores_its_rows_and_not_its_roots():
+def test_a_cox_model_stores_its_rows_and_not_its_hessian_factors():
     X, y, ids = make("cox", n_clusters=300, largest=5)
     X = np.column_stack([X, np.random.default_rng(0).normal(size=(len(y), 37))])
     stored = pickle.dumps(model := Cox(cov_type="CR2").fit(X, y, ids))

@@ -8,7 +8,7 @@ from skics._core.arrays import EPS, Array, transposed
 from skics._fitting.losses import Loss
 from skics._resampling.draws import Tally
 
-# Batched equations are trusted up to this inverse curvature, and this inverse of 1 - leverage.
+# Batched equations are trusted while the inverse Hessian and 1 / (1 - leverage) are below this.
 _WELL_POSED = 1e5
 _MOST_STEPS = 12
 # A step is cut to this length, in units of any scale.
@@ -17,9 +17,9 @@ _LONGEST_STEP = 0.9
 
 def least_squares(x: Array, y: Array, weights: Array, cov_type: str | None, tally: Tally) -> Array:
     """Tally (draws, m, rank) rows that are nearly orthonormal; tell which draws were well posed."""
-    m, roots = x.shape[1], np.sqrt(weights)[..., None]
+    m, root_weights = x.shape[1], np.sqrt(weights)[..., None]
     if weights.ndim:
-        x, y = x * roots, y * roots
+        x, y = x * root_weights, y * root_weights
     inverse, posed = _inverse(transposed(x) @ x / m)
     inverse /= m
     theta = inverse @ (transposed(x) @ y)
@@ -39,8 +39,8 @@ def least_squares(x: Array, y: Array, weights: Array, cov_type: str | None, tall
 def classical(residual: Array, inverse: Array) -> Array:
     """Sum s^2 (X'X)^-1 over draws, from (draws, m, k) residuals."""
     (_, m, k), rank = residual.shape, inverse.shape[1]
-    spread = transposed(residual) @ residual / (m - rank or np.nan)
-    return np.einsum("bkl,bac->kalc", spread, inverse).reshape(k * rank, k * rank)
+    residual_covariance = transposed(residual) @ residual / (m - rank or np.nan)
+    return np.einsum("bkl,bac->kalc", residual_covariance, inverse).reshape(k * rank, k * rank)
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Newton:
         draws = np.arange(n_draws)
         for _ in range(min(self.max_iter, _MOST_STEPS)):
             scale = theta[:, rank:].prod(axis=1, keepdims=True)  # 1, where there is none
-            z, residuals, of_scale, curvatures = self._rows(x, y, weights, theta)
-            inverse, posed = _inverse((z * (curvatures * scale)[:, None]) @ transposed(z))
+            z, residuals, of_scale, hessians = self._rows(x, y, weights, theta)
+            inverse, posed = _inverse((z * (hessians * scale)[:, None]) @ transposed(z))
             score = np.hstack([(x @ residuals[:, :, None])[:, :, 0], of_scale.sum(axis=2)])
             step = (inverse @ score[:, :, None])[:, :, 0]
             lengths = np.linalg.norm(step, axis=1)
@@ -73,7 +73,7 @@ class Newton:
             done, going = posed & is_short, posed & ~is_short
             if done.any():
                 scores = np.concatenate([x[done] * residuals[done, None], of_scale[done]], axis=1)
-                parts = z[done], curvatures[done], inverse[done] * scale[done, None]
+                parts = z[done], hessians[done], inverse[done] * scale[done, None]
                 done[done] = _tally_influences(scores, *parts, rank, cov_type, tally)
                 tally.rows.append(theta[done, :rank])
                 solved[draws[done]] = True
@@ -90,40 +90,40 @@ class Newton:
         terms = self.loss.terms(y.reshape(-1, 1), eta.reshape(-1, 1), scales)
         shape = (n_draws, theta.shape[1] - rank, m)
         z = np.concatenate([x, terms.scale_column.reshape(shape)], axis=1) if len(scales) else x
-        residuals, curvatures = (weights * a.reshape(-1, m) for a in (terms.score, terms.curvature))
-        return z, residuals, weights[:, None] * terms.scale_score.reshape(shape), curvatures
+        residuals, hessians = (weights * a.reshape(-1, m) for a in (terms.score, terms.hessian))
+        return z, residuals, weights[:, None] * terms.scale_score.reshape(shape), hessians
 
 
 def _tally_influences(
     scores: Array,
     z: Array,
-    curvatures: Array,
+    hessians: Array,
     inverse: Array,
     rank: int,
     cov_type: str | None,
     tally: Tally,
 ) -> Array:
-    """Add up A^-1 s, or for the sandwich (A - c z z')^-1 s; tell in which draws that is sound."""
-    sound = np.ones(len(z), dtype=bool)
+    """Add up A^-1 s, or for the sandwich (A - c z z')^-1 s; tell in which draws that is stable."""
+    is_stable = np.ones(len(z), dtype=bool)
     if cov_type == "monte_carlo":
         plain = inverse[:, :rank] @ scores
         tally.add(covariance=(plain @ transposed(plain)).sum(axis=0))
     elif cov_type == "sandwich":
         pull = inverse @ z
-        slack = 1 - curvatures * np.einsum("bam,bam->bm", pull, z)
-        sound = slack.min(axis=1) * _WELL_POSED > 1
-        slack[~sound] = np.inf
-        along = curvatures * np.einsum("bam,bam->bm", pull, scores) / slack
+        slack = 1 - hessians * np.einsum("bam,bam->bm", pull, z)
+        is_stable = slack.min(axis=1) * _WELL_POSED > 1
+        slack[~is_stable] = np.inf
+        along = hessians * np.einsum("bam,bam->bm", pull, scores) / slack
         influence = inverse[:, :rank] @ scores + pull[:, :rank] * along[:, None]
-        tally.add(influence=influence[sound].sum(axis=0).T[:, None])
-    return sound
+        tally.add(influence=influence[is_stable].sum(axis=0).T[:, None])
+    return is_stable
 
 
-def _inverse(curvature: Array) -> tuple[Array, Array]:
+def _inverse(hessian: Array) -> tuple[Array, Array]:
     """Invert a stack of matrices of about unit size, and tell which were well posed."""
-    size = np.einsum("baa->b", curvature)
+    size = np.einsum("baa->b", hessian)
     # The nudge only keeps a singular one from raising.
-    nudge = (1e-15 * np.maximum(size, 1))[:, None, None] * np.eye(curvature.shape[1])
-    inverse = np.linalg.inv(curvature + nudge)
-    largest = np.maximum(size / curvature.shape[1], 1)
+    nudge = (1e-15 * np.maximum(size, 1))[:, None, None] * np.eye(hessian.shape[1])
+    inverse = np.linalg.inv(hessian + nudge)
+    largest = np.maximum(size / hessian.shape[1], 1)
     return inverse, largest * np.abs(np.einsum("baa->ba", inverse)).sum(axis=1) < _WELL_POSED

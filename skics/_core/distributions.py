@@ -46,7 +46,7 @@ def joint_test(wald: float, q: int, df: float) -> tuple[float, float, Any]:
     return statistic, float(f_tail(statistic, q, denominator)), (q, denominator)
 
 
-def true_level(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
+def type_one_error(q: int, df: Any, true_df: Any, bias: Any = 1.0) -> Any:
     """Return how often a 5% Wald test of q terms on `df` rejects a true null.
 
     Its covariance really has `true_df` degrees of freedom, and `bias` times the right mean.
@@ -77,10 +77,10 @@ def quadratic_form(difference: Any, covariance: Any) -> float:
 
 
 def sign_flip_test(vectors: Any, negligible: float) -> tuple[float, float, Any]:
-    """Test that (clusters, d) vectors have mean zero, by the law of their sum under random signs.
+    """Test that (clusters, d) vectors have mean zero, by giving their sum random signs.
 
     Return an F statistic, its p-value and its degrees of freedom. Directions whose singular value
-    is `negligible` are left out. Nothing is drawn: the law is the Beta with the same two moments.
+    is `negligible` are left out. Nothing is drawn: the reference is the Beta with the same moments.
     """
     basis, lengths, _ = np.linalg.svd(vectors, full_matrices=False)
     basis, m = basis[:, lengths > negligible], len(vectors)
