@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -94,6 +95,20 @@ def test_docstrings_cover_every_argument_and_have_an_example():
                 name,
                 part,
             )
+
+
+# These compute no statistic of their own.
+UTILITIES = {"save_table", "load_pbc_visits", "load_rat_pups", "make_informative_clusters"}
+
+
+def test_every_method_states_its_formula_and_its_source():
+    for name, item in public_objects():
+        assert not re.search(r"^ *\{\w+\}$", item.__doc__, re.MULTILINE), name
+        if item.__name__ in UTILITIES or not (inspect.isfunction(item) or hasattr(item, "fit")):
+            continue
+        sections = set(re.findall(r"^ *(\w[\w ]*)\n *-{3,}$", item.__doc__, re.MULTILINE))
+        assert {"See Also", "Notes"} <= sections, name
+        assert "References" in sections or "our own" in " ".join(item.__doc__.split()), name
 
 
 def test_importing_loads_no_extra():

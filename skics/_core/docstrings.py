@@ -10,20 +10,33 @@ from skics._core.references import REFERENCES
 Documented = TypeVar("Documented")
 
 _ENTRIES = REFERENCES | {
-    "functional_notes": """
-See Also
---------
-skics.stats.ecdf
-skics.stats.bootstrap
-
-Notes
------
-This is a functional of the distribution in which a row weighs :math:`1/N_i`, and so describes a
-typical member of a typical cluster.
-
-References
-----------
-{paper}""",
+    "weights_note": r"""
+Here :math:`w_{ij}` is the weight of row :math:`j` in cluster :math:`i`, scaled so that all sum to
+one. By default it is :math:`1/(M N_i)` for :math:`M` clusters of sizes :math:`N_i`, and the
+estimand is then that of a typical member of a typical cluster.""",
+    "sandwich_note": r"""
+The default covariance, CR0, is the cluster sandwich :math:`A^{-1} (\sum_i s_i s_i') A^{-1}`,
+where :math:`s_i` is cluster :math:`i`'s weighted score and :math:`A` is the Hessian. Its tests
+use the normal distribution. CR1, CR1S and CR3 use :math:`t` on :math:`M - 1` degrees of freedom
+for :math:`M` clusters, and CR2 uses Satterthwaite's. :ref:`methods` gives each correction.""",
+    "extension_note": """
+CR2 for this model is our own extension of the least-squares correction. Its simulated error
+rates are in :ref:`validation`.""",
+    "curve_note": r"""
+The variance is the sum of the clusters' squared influences, corrected as ``cov_type`` says. CR0
+uses the normal distribution, CR2 uses :math:`t` with Satterthwaite's degrees of freedom at each
+time, and the others use :math:`t` on :math:`M - 1`. See :ref:`methods`.""",
+    "correlation_note": r"""
+The standard error is from the delete-one-cluster jackknife. Unlike Lorenz and others, we form the
+test and the confidence interval from Fisher's :math:`z = \mathrm{artanh}\, r`, with :math:`t` on
+:math:`M - 1` degrees of freedom. See :ref:`validation`.""",
+    "standardisation_note": r"""
+The estimate is :math:`\hat\mu(a) = \sum_{ij} w_{ij} m_{ij}(a)`, where :math:`m_{ij}(a)` is a
+row's prediction with the column set to :math:`a`, and the weights :math:`w_{ij}` of the fit are
+scaled to sum to one. This is standardisation, or g-computation. The variance is the sum of the
+clusters' squared influences, which include the sampling of the covariates as well as of the
+coefficients. The degrees of freedom are the model's for the gradient of :math:`\hat\mu(a)`. See
+:ref:`methods`.""",
     "groups_column": """
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is no
@@ -101,7 +114,7 @@ labels : dict, default=None
     Further arguments of the model's ``fit``, such as ``sample_weight`` or ``trials``.""",
     "effects_estimator": """
 estimator : a cluster-weighted regression model, or a Pipeline that ends in one
-    It is cloned. Its ``cov_type`` gives the errors.""",
+    It is cloned. Its ``cov_type`` gives the standard errors.""",
     "X_y_groups": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     The features, or the frame that a formula reads.
@@ -118,8 +131,9 @@ confidence_level : float, default=0.95
     Between 0 and 1.""",
     "exponentiate": """
 exponentiate : bool, default=False
-    Give estimates and limits as odds, rate or hazard ratios; or, where a formula's left side is
-    a logarithm, as ratios of geometric means. Standard errors and tests stay on the log scale.""",
+    Give estimates and confidence intervals as odds, rate or hazard ratios; or, where a formula's
+    left side is a logarithm, as ratios of geometric means. Standard errors and tests stay on the
+    log scale.""",
     "x": """
 x : array-like of shape (n_samples,)
     The values.""",
@@ -173,7 +187,7 @@ alternative : {"two-sided", "less", "greater"}, default="two-sided"
     "correlation": """
 result : TestResult
     As in scipy, ``statistic`` is the correlation itself, as is ``estimate``. The p-value and the
-    interval use Fisher's z, a cluster jackknife error and a t reference.""",
+    interval use Fisher's z, a cluster jackknife standard error and the t distribution.""",
     "column_summary": """
 Parameters
 ----------

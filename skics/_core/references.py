@@ -63,6 +63,9 @@ REFERENCES = {
     "huber_2009": """
 - Huber, P. J., & Ronchetti, E. M. (2009). Robust statistics (2nd ed.). Wiley.
   doi:10.1002/9780470434697""",
+    "imbens_2016": """
+- Imbens, G. W., & Kolesár, M. (2016). Robust standard errors in small samples: Some practical
+  advice. Review of Economics and Statistics, 98(4), 701-712. doi:10.1162/REST_a_00552""",
     "kahan_2023": """
 - Kahan, B. C., Li, F., Copas, A. J., & Harhay, M. O. (2023). Estimands in cluster-randomized
   trials: Choosing analyses that answer the right question. International Journal of
@@ -103,6 +106,10 @@ REFERENCES = {
 - Mitani, A. A., Kaye, E. K., & Nelson, K. P. (2019). Marginal analysis of ordinal clustered
   longitudinal data with informative cluster size. Biometrics, 75(3), 938-949.
   doi:10.1111/biom.13050""",
+    "murtaugh_1994": """
+- Murtaugh, P. A., Dickson, E. R., Van Dam, G. M., Malinchoc, M., Grambsch, P. M., Langworthy,
+  A. L., & Gips, C. H. (1994). Primary biliary cirrhosis: Prediction of short-term survival
+  based on repeated patient visits. Hepatology, 20(1), 126-134. doi:10.1002/hep.1840200120""",
     "nevalainen_2017": """
 - Nevalainen, J., Oja, H., & Datta, S. (2017). Tests for informative cluster size using a
   novel balanced bootstrap scheme. Statistics in Medicine, 36(16), 2630-2640.
@@ -113,6 +120,9 @@ REFERENCES = {
     "paper": """
 - Nevalainen, J., Datta, S., & Oja, H. Inference on the marginal distribution of clustered
   data with informative cluster size. Statistical Papers. arXiv:1803.01175""",
+    "pinheiro_2000": """
+- Pinheiro, J. C., & Bates, D. M. (2000). Mixed-effects models in S and S-PLUS. Springer.
+  doi:10.1007/b98882""",
     "pustejovsky_2018": """
 - Pustejovsky, J. E., & Tipton, E. (2018). Small-sample methods for cluster-robust variance
   estimation and hypothesis testing in fixed effects models. Journal of Business & Economic

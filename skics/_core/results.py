@@ -42,12 +42,12 @@ def describe_fields(title: str, fields: dict[str, Any]) -> str:
 
 @public("skics.stats")
 class ConfidenceInterval(NamedTuple):
-    """The limits of a confidence interval.
+    """A confidence interval.
 
     Parameters
     ----------
     low, high : float or ndarray
-        The limits.
+        The lower and upper confidence limits.
 
     Examples
     --------

@@ -65,9 +65,9 @@ class Estimates:
 
     See Also
     --------
-    skics.effects.adjusted_means
-    skics.pool
-    skics.save_table
+    skics.effects.adjusted_means : Standardised means, risks and rates.
+    skics.pool : Combine the results of several imputations.
+    skics.save_table : Write a table to a file.
 
     Notes
     -----
@@ -138,9 +138,10 @@ class Estimates:
         Returns
         -------
         table : DataFrame of shape (n_estimates, 7)
-            The columns of a model's ``summary``. A probability has logit limits, a survival
-            log-log limits, a rate log limits, and a diagnostic accuracy Korn and Graubard's; the
-            standard error stays on the estimate's own scale.
+            The columns of a model's ``summary``. The confidence interval is formed on the logit
+            scale for a probability, the log-log scale for a survival and the log scale for a rate.
+            That of a diagnostic accuracy is Korn and Graubard's. The standard error stays on the
+            estimate's own scale.
             A mean is tested against zero, and calibration against perfect calibration. Any
             other quantity, such as a risk, has no null value, and so a NaN statistic and p-value.
         """
@@ -153,8 +154,9 @@ class Estimates:
         low, high = self._limits(values, errors, df, level)
         if (is_flat := (errors == 0) & (scales == "identity")).any():
             warn(
-                f"The limits of {listing(table.index[is_flat])} are NaN: no cluster moves the "
-                "estimate, as when an arm has no events, so the data do not show its variance.",
+                f"The confidence intervals of {listing(table.index[is_flat])} are NaN: no cluster "
+                "moves the estimate, as when an arm has no events, so the data do not show its "
+                "variance.",
                 DegenerateDataWarning,
             )
         table = table.assign(
@@ -188,7 +190,7 @@ class Estimates:
         {confidence_level}
         adjust : {"holm", "max-t"} or None, default=None
             Allow for the number of rows in the table. Holm's method changes only the p-values.
-            "max-t" uses the contrasts' correlations, and makes the limits simultaneous too. It is a
+            "max-t" uses the contrasts' correlations, and makes the intervals simultaneous. It is a
             single-step method, so for all but the smallest p-value it may exceed Holm's.
 
         Returns
@@ -230,7 +232,7 @@ class Estimates:
         Returns
         -------
         result : TestResult
-            A Wald test, referred as a model's joint tests are.
+            A Wald test: chi-square under CR0, and otherwise F.
         """
         return self._test(self._pairs(scale, None)[0], scale)
 
@@ -248,7 +250,7 @@ class Estimates:
         Returns
         -------
         result : TestResult
-            A Wald test, referred as a model's joint tests are.
+            A Wald test: chi-square under CR0, and otherwise F.
         """
         check_option("scale", scale, list(COMPARISONS))
         across = modifiers(self._levels)
@@ -462,8 +464,8 @@ class Estimates:
         if np.isnan(errors).any():
             cause = "they have no variance" if is_null.any() else self._cause
             warn(
-                f"{listing(index[np.isnan(errors)])} cannot be estimated, or given an error, and "
-                f"so are NaN: {cause}.",
+                f"{listing(index[np.isnan(errors)])} cannot be estimated, or given a standard "
+                f"error, and so are NaN: {cause}.",
                 DegenerateDataWarning,
             )
         table = wald_table(estimate, np.where(errors == 0, np.nan, errors), df, level, index)
@@ -474,8 +476,9 @@ class Estimates:
         statistic, pvalue, df = self._inference.joint_test(weights, estimate)
         if np.isnan(pvalue):
             warn(
-                "The test is NaN: an estimate has no error, the clusters are too few for so many "
-                "contrasts, or the model makes them all zero, as without an interaction term.",
+                "The test is NaN: an estimate has no standard error, the clusters are too few for "
+                "so many contrasts, or the model makes them all zero, as without an interaction "
+                "term.",
                 DegenerateDataWarning,
             )
         else:

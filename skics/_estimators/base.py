@@ -180,7 +180,8 @@ class ClusteredEstimator(BaseEstimator, ABC):
         if not membership.has_ids:
             warn(
                 f"{type(self).__name__}.fit got no cluster ids, so each row is its own cluster: "
-                f"nothing is weighted and the errors ignore clustering. {HOW_TO_PASS_GROUPS}",
+                f"nothing is weighted and the standard errors ignore clustering. "
+                f"{HOW_TO_PASS_GROUPS}",
                 MissingGroupsWarning,
             )
         self.__dict__ = draft.__dict__

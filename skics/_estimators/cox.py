@@ -31,7 +31,7 @@ from skics._inputs.table import Table
 @public("skics")
 @shared_docs
 class ClusterWeightedCoxRegression(WeightedModel):
-    r"""Proportional hazards in which each cluster counts equally, with cluster-robust errors.
+    r"""Proportional hazards regression with cluster weights and cluster-robust standard errors.
 
     ``y`` is two columns, time and then event, or scikit-survival's structured array. A formula
     starts with ``Surv(time, event)``. Censoring must be independent of the event. There is no
@@ -54,16 +54,18 @@ class ClusterWeightedCoxRegression(WeightedModel):
 
     See Also
     --------
-    skics.stats.kaplan_meier
-    skics.diagnostics.proportional_hazards_test
+    skics.stats.kaplan_meier : Survival curves.
+    skics.diagnostics.proportional_hazards_test : A test of proportional hazards.
 
     Notes
     -----
     The model is :math:`\lambda(t \mid x) = \lambda_0(t) e^{x'\beta}` for a typical member of a
     typical cluster. The partial likelihood has weights :math:`1/N_i` on both events and risk sets,
-    and a cluster's score is the sum of its weighted score residuals. Its covariance is the cluster
-    sandwich that ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of
-    freedom.
+    and a cluster's score is the sum of its weighted score residuals.
+
+    {sandwich_note}
+
+    {extension_note}
 
     References
     ----------
@@ -153,7 +155,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
 
     @shared_docs
     def predict_survival(self, X: Data, times: Data, *, strata: Data = None) -> Array:
-        """Return each row's chance of having no event up to each time.
+        """Return each row's probability of having no event up to each time.
 
         Parameters
         ----------

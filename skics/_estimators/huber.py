@@ -21,7 +21,7 @@ from skics._inputs.outcomes import Outcome
 @public("skics")
 @shared_docs
 class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
-    r"""Huber regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Huber regression with cluster weights and cluster-robust standard errors.
 
     The coefficients and the scale are estimated together. The fit resists outliers in ``y``, but
     not in ``X``.
@@ -55,15 +55,20 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
 
     See Also
     --------
-    skics.ClusterWeightedLinearRegression
+    skics.ClusterWeightedLinearRegression : Cluster-weighted least squares.
 
     Notes
     -----
-    With :math:`\psi` the standardised residual clipped at :math:`\pm c`, the fit solves
-    :math:`\sum w \psi x = 0` and :math:`\sum w (\psi^2 - 1/d) = 0`, which is Huber's proposal 2
-    with weights :math:`w = 1/N_i`. Its covariance is the cluster sandwich that ``cov_type`` names,
-    and :ref:`methods` gives each one's formula and degrees of freedom. The default Hessian is the
-    derivative of both equations; ``bread="weights"`` gives the paper's, which is anti-conservative.
+    Let :math:`\psi_{ij}` be the residual over the scale, clipped at :math:`\pm c`. The fit solves
+    :math:`\sum_{ij} \psi_{ij} x_{ij} / N_i = 0` and
+    :math:`\sum_{ij} (\psi_{ij}^2 - 1/d) / N_i = 0`, which is Huber's proposal 2 for a typical
+    member of a typical cluster. We depart from the paper in two defaults. Its example has
+    :math:`d = 1`, and its sandwich, which ``bread="weights"`` gives, is anti-conservative. Ours
+    uses the derivative of both equations.
+
+    {sandwich_note}
+
+    {extension_note}
 
     References
     ----------

@@ -191,9 +191,11 @@ class InferentialEstimator(Tables, ClusteredEstimator):
 
     @shared_docs
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:
-        """Return confidence limits for the fitted mean; not for a new observation.
+        """Return confidence intervals for the fitted mean; not for a new observation.
 
-        For a classifier the mean is the probability of ``classes_[1]``.
+        For a binary classifier the mean is the probability of ``classes_[1]``. Cox, ordinal and
+        multinomial models have no such mean, and raise an error; for them, use
+        ``skics.effects.adjusted_means``.
 
         Parameters
         ----------
@@ -203,7 +205,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         Returns
         -------
         limits : ndarray of shape (n_samples, 2), or (n_samples, n_targets, 2) for a 2-D ``y``
-            Lower and upper limits, formed for the linear predictor and then transformed.
+            Lower and upper confidence limits, formed for the linear predictor and transformed.
         """
         level = check_confidence_level(confidence_level)
         uncertainty = self._covariance()
@@ -238,8 +240,8 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         if np.isnan(margin).any():
             warn(
                 f"{np.isnan(margin).any(axis=1).sum()} row(s) of X depend on terms that have no "
-                "standard error, such as a level absent in training, so their limits are NaN. "
-                "See summary().",
+                "standard error, such as a level absent in training, so their confidence "
+                "intervals are NaN. See summary().",
                 DegenerateDataWarning,
             )
         eta = self._link.eta(self, features).reshape(margin.shape)

@@ -19,7 +19,7 @@ from skics._inputs.outcomes import Outcome, read_outcome
 @public("skics")
 @shared_docs
 class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
-    r"""Least squares in which each cluster counts equally, with cluster-robust errors.
+    r"""Least squares with cluster weights and cluster-robust standard errors.
 
     Parameters
     ----------
@@ -35,24 +35,26 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
 
     See Also
     --------
-    skics.ClusterWeightedHuberRegressor
-    skics.WithinClusterResampler
+    skics.ClusterWeightedHuberRegressor : A regression that resists outliers.
+    skics.WithinClusterResampler : The average of fits to one row from each cluster.
 
     Notes
     -----
-    The estimand is the least-squares projection for a typical member of a typical cluster. With
-    :math:`w_{ij} = 1/N_i`, the fit solves
-    :math:`\sum_{ij} w_{ij} x_{ij} (y_{ij} - x_{ij}'\beta) = 0`. Its covariance is the cluster
-    sandwich that ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of
-    freedom.
+    The estimand is the least-squares projection for a typical member of a typical cluster. The fit
+    solves :math:`\sum_i s_i = 0`, where
+    :math:`s_i = N_i^{-1} \sum_j x_{ij} (y_{ij} - x_{ij}'\beta)` for a cluster of :math:`N_i` rows.
+    These are generalised estimating equations with an independence working correlation.
+
+    {sandwich_note}
 
     References
     ----------
     {paper}
     {williamson_2003}
     {liang_1986}
-    {pustejovsky_2018}
     {bell_2002}
+    {pustejovsky_2018}
+    {imbens_2016}
 
     Examples
     --------

@@ -22,7 +22,7 @@ from skics._inputs.outcomes import Outcome, classes_of, read_labels, warn_of_cla
 @public("skics")
 @shared_docs
 class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
-    r"""Logistic regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Logistic regression with cluster weights and cluster-robust standard errors.
 
     With two labels it models the log odds of ``classes_[1]``. With more it is multinomial, and
     models those of each class against the first. There is no penalty.
@@ -46,16 +46,19 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
 
     See Also
     --------
-    skics.ClusterWeightedOrdinalRegression
-    skics.effects.adjusted_means
+    skics.ClusterWeightedOrdinalRegression : The proportional odds model.
+    skics.effects.adjusted_means : Standardised means, risks and rates.
 
     Notes
     -----
     The coefficients are marginal log odds ratios for a typical member of a typical cluster. The fit
-    solves :math:`\sum w x (y - \mu) = 0` with :math:`w = 1/N_i` and a logit link; with more
-    classes, each is compared with the first. Its covariance is the cluster sandwich that
-    ``cov_type`` names, and :ref:`methods` gives each one's formula and degrees of freedom. CR2
-    beyond least squares is our own extension, whose error rates are in :ref:`validation`.
+    solves :math:`\sum_i s_i = 0`, where :math:`s_i = N_i^{-1} \sum_j x_{ij} (y_{ij} - \mu_{ij})`
+    and :math:`\mathrm{logit}\, \mu_{ij} = x_{ij}'\beta`. With more than two classes, each class but
+    the first has such an equation.
+
+    {sandwich_note}
+
+    {extension_note}
 
     References
     ----------

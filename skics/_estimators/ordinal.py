@@ -25,7 +25,7 @@ from skics._inputs.outcomes import Outcome, classes_of, read_labels
 @public("skics")
 @shared_docs
 class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
-    r"""Proportional odds in which each cluster counts equally, with cluster-robust errors.
+    r"""Proportional odds regression with cluster weights and cluster-robust standard errors.
 
     The log odds of being at or below level k are ``thresholds_[k] - X @ coef_``, so a positive
     coefficient means higher levels. ``params_`` holds the thresholds and then the slopes.
@@ -54,14 +54,17 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
 
     See Also
     --------
-    skics.diagnostics.proportional_odds_test
+    skics.diagnostics.proportional_odds_test : A test of proportional odds.
 
     Notes
     -----
-    The model is :math:`\mathrm{logit}\, P(y \le k) = \alpha_k - x'\beta`, fitted by maximising the
-    likelihood with weights :math:`1/N_i`. The sandwich uses the observed Hessian, and the working
-    correlation is independence. Its covariance is the cluster sandwich that ``cov_type`` names, and
-    :ref:`methods` gives each one's formula and degrees of freedom.
+    The model is :math:`\mathrm{logit}\, P(y \le k) = \alpha_k - x'\beta` for a typical member of a
+    typical cluster. The fit maximises the log likelihood of independent rows, with weights
+    :math:`1/N_i`. The Hessian is the observed one.
+
+    {sandwich_note}
+
+    {extension_note}
 
     References
     ----------

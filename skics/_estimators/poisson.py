@@ -23,7 +23,7 @@ from skics._inputs.recurrence import warn_if_rows_are_intervals
 @public("skics")
 @shared_docs
 class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
-    r"""Poisson regression in which each cluster counts equally, with cluster-robust errors.
+    r"""Poisson regression with cluster weights and cluster-robust standard errors.
 
     Only the mean need be log-linear: ``y`` may be overdispersed or fractional. For counts over
     unequal times at risk, pass ``exposure`` to ``fit``.
@@ -45,14 +45,18 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
 
     See Also
     --------
-    skics.effects.adjusted_means
+    skics.effects.adjusted_means : Standardised means, risks and rates.
 
     Notes
     -----
     The coefficients are marginal log rate ratios for a typical member of a typical cluster. The fit
-    solves :math:`\sum w x (y - t e^{x'\beta}) = 0` with :math:`w = 1/N_i` and exposure :math:`t`.
-    No Poisson variance is assumed. Its covariance is the cluster sandwich that ``cov_type`` names,
-    and :ref:`methods` gives each one's formula and degrees of freedom.
+    solves :math:`\sum_i s_i = 0`, where
+    :math:`s_i = N_i^{-1} \sum_j x_{ij} (y_{ij} - t_{ij} e^{x_{ij}'\beta})` and :math:`t_{ij}` is
+    the exposure. The standard errors do not assume a Poisson variance.
+
+    {sandwich_note}
+
+    {extension_note}
 
     References
     ----------

@@ -127,7 +127,7 @@ def pool(results: Iterable[Any]) -> Any:
 
     Parameters
     ----------
-    results : list of fitted models, of Estimates, or of results with an estimate and its error
+    results : list of fitted models, of Estimates, or of results with a standard error
         One for each imputation, alike in all but the data. A model may end a Pipeline. The result
         of ``roc_auc``, ``icc`` or a correlation is pooled on the scale of its interval.
 
@@ -138,8 +138,8 @@ def pool(results: Iterable[Any]) -> Any:
 
     See Also
     --------
-    skics.PooledModel
-    skics.Estimates
+    skics.PooledModel : The result of pooling fitted models.
+    skics.Estimates : Estimates with their contrasts, tests and plots.
 
     Notes
     -----

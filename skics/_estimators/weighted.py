@@ -63,8 +63,9 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
 
     See Also
     --------
-    skics.WithinClusterResampler
-    skics.metrics.cluster_scorer
+    skics.WithinClusterResampler : The average of fits to one row from each cluster.
+    skics.cluster_weights : The weights themselves.
+    skics.metrics.cluster_scorer : A score in which each cluster counts equally.
 
     Notes
     -----

@@ -93,7 +93,7 @@ def _of_leverage(concern: Concern, evidence: Evidence) -> str:
         f"rejects a true null about {concern.figure:.0%} of the time"
     )
     if concern.effective < (evidence.n_clusters or 0) - 0.05:
-        cause += f" (effectively {concern.effective:.1f} clusters)"
+        cause += f" (the effective number of clusters is {concern.effective:.1f})"
     return cause
 
 

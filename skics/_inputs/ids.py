@@ -119,12 +119,14 @@ def _which_column(table: Data) -> str:
         if counts[outer] < counts[inner] == len(codes.drop_duplicates()):
             return (
                 f"Column {labels[inner]!r} is nested in column {labels[outer]!r}, so pass the "
-                f"outer one, {labels[outer]!r}, alone: the inner would make the errors too small."
+                f"outer one, {labels[outer]!r}, alone: the inner would make the standard errors "
+                "too small."
             )
     return (
         "If one numbers the members of the other, as with teeth within patients, pass the outer "
-        "one alone: anything finer makes the errors too small. Only where independent clusters "
-        "need both to tell them apart, combine them, as in frame.groupby(['a', 'b']).ngroup()."
+        "one alone: anything finer makes the standard errors too small. Only where independent "
+        "clusters need both to tell them apart, combine them, as in "
+        "frame.groupby(['a', 'b']).ngroup()."
     )
 
 

@@ -254,13 +254,15 @@ def cluster_weights(groups: Data, *, weighting: str = "cluster") -> Array:
 
     See Also
     --------
-    skics.WithinClusterResampler
-    skics.metrics.cluster_scorer
+    skics.ClusterWeightedEstimator : Cluster weights around any estimator.
+    skics.metrics.cluster_scorer : A score in which each cluster counts equally.
 
     Notes
     -----
-    A row of a cluster with :math:`N_i` rows weighs :math:`1/N_i`, so that each cluster counts
-    equally. No standard errors are computed.
+    By default each row of a cluster with :math:`N_i` rows has the weight :math:`1/N_i`, so the
+    weights sum to the number of clusters. A fit with them describes a typical member of a typical
+    cluster. Any standard errors that the other estimator reports will still treat the rows as
+    independent, and should not be used.
 
     References
     ----------

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skics._core.docstrings import shared_docs
+
 _FOLDER = files("skics.datasets") / "data"
 
 
+@shared_docs
 def load_pbc_visits() -> Bunch:
     """Load 1,945 clinic visits of 312 patients with primary biliary cholangitis.
 
@@ -20,6 +23,15 @@ def load_pbc_visits() -> Bunch:
     bunch : Bunch
         ``data``, a (1945, 4) DataFrame of ``trt, age, female, years``; ``target``, log bilirubin;
         ``groups``, the patient; ``frame``, every column; and ``DESCR``, which explains them.
+
+    See Also
+    --------
+    skics.datasets.load_rat_pups : Birth weights in litters.
+    skics.datasets.make_informative_clusters : Simulated data with known true values.
+
+    References
+    ----------
+    {murtaugh_1994}
 
     Examples
     --------
@@ -35,6 +47,7 @@ def load_pbc_visits() -> Bunch:
     return _bunch("pbc_visits", frame, ["trt", "age", "female", "years"], "log_bili", "id")
 
 
+@shared_docs
 def load_rat_pups() -> Bunch:
     """Load the weights of 322 rat pups in 27 litters.
 
@@ -46,6 +59,15 @@ def load_rat_pups() -> Bunch:
     bunch : Bunch
         ``data``, a (322, 3) DataFrame of ``female, low, high``; ``target``, the weight;
         ``groups``, the litter; ``frame``, every column; and ``DESCR``, which explains them.
+
+    See Also
+    --------
+    skics.datasets.load_pbc_visits : Repeated clinic visits.
+    skics.datasets.make_informative_clusters : Simulated data with known true values.
+
+    References
+    ----------
+    {pinheiro_2000}
 
     Examples
     --------

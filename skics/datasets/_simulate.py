@@ -73,6 +73,11 @@ def make_informative_clusters(
         cluster. A continuous outcome also has its true ``mean`` and ``variance``, and an ordinal
         one ``thresholds``. A survival ``target`` has the columns ``time`` and ``event``.
 
+    See Also
+    --------
+    skics.datasets.load_pbc_visits : Repeated clinic visits.
+    skics.datasets.load_rat_pups : Birth weights in litters.
+
     Examples
     --------
     >>> from skics import datasets, stats

@@ -36,7 +36,7 @@ def proportional_hazards_test(
     r"""Test that a Cox model's hazard ratios do not change with time.
 
     It is the score test for adding each column times one less the Kaplan-Meier curve, with the
-    clusters' scores referred to their law under random signs. No row is split.
+    clusters' scores referred to their distribution under random signs. No row is split.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def proportional_hazards_test(
 
     See Also
     --------
-    skics.ClusterWeightedCoxRegression
+    skics.ClusterWeightedCoxRegression : The proportional hazards model.
 
     Notes
     -----
@@ -83,7 +83,7 @@ def proportional_odds_test(
     r"""Test that an ordinal model's odds ratios are the same at every threshold.
 
     It is Brant's test after one step from the ordinal fit, so a sparse level cannot separate. The
-    clusters' influences are referred to their law under random signs.
+    clusters' influences are referred to their distribution under random signs.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def proportional_odds_test(
 
     See Also
     --------
-    skics.ClusterWeightedOrdinalRegression
+    skics.ClusterWeightedOrdinalRegression : The proportional odds model.
 
     Notes
     -----
@@ -185,8 +185,8 @@ def _by_term(fit: Fit, vectors_of: Callable[[Fit], Array]) -> pd.DataFrame:
     index = pd.Index([term for term, _ in terms], name="term")
     if (is_lost := np.isnan(rows[:, -1])).any():
         warn(
-            f"The tests of {listing(index[is_lost])} are NaN: the fit is separated or unfinished, "
-            "a term is aliased, or the clusters or event times are too few.",
+            f"The tests of {listing(index[is_lost])} are NaN: the fit is separated or has not "
+            "converged, a term is aliased, or the clusters or event times are too few.",
             DegenerateDataWarning,
         )
     return pd.DataFrame(rows, index, ["statistic", "df", "df_denominator", "pvalue"])

@@ -32,10 +32,10 @@ def compare_methods(
 ) -> pd.DataFrame:
     """Fit a linear model in the five ways that the paper compares.
 
-    They are ``resampling`` (within clusters), ``pooled`` (least squares with errors that ignore
-    clusters), ``weighted`` (least squares), ``mixed`` (a random intercept, by REML) and ``huber``
-    (weighted). Ours have their default settings. Without statsmodels, ``mixed`` is left out with a
-    warning.
+    They are ``resampling`` (within clusters), ``pooled`` (least squares with standard errors that
+    ignore clusters), ``weighted`` (least squares), ``mixed`` (a random intercept, by REML) and
+    ``huber`` (weighted). Ours have their default settings. Without statsmodels, ``mixed`` is left
+    out with a warning.
 
     Parameters
     ----------
@@ -53,8 +53,8 @@ def compare_methods(
 
     See Also
     --------
-    skics.diagnostics.weighting_test
-    skics.save_table
+    skics.diagnostics.weighting_test : A test of informative size, given covariates.
+    skics.save_table : Write a table to a file.
 
     Notes
     -----

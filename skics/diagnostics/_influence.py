@@ -37,12 +37,13 @@ def cluster_influence(
 
     See Also
     --------
-    skics.diagnostics.weighting_test
+    skics.diagnostics.weighting_test : A test of informative size, given covariates.
 
     Notes
     -----
-    The influence is :math:`(A - A_i)^{-1} s_i`, which is one Newton step towards the fit without
-    cluster :math:`i`, and is exact for least squares. CR3 is the sum of its squares.
+    The influence of cluster :math:`i` is :math:`(A - A_i)^{-1} s_i`, where :math:`s_i` is its
+    weighted score and :math:`A_i` is its part of the Hessian :math:`A`. The CR3 covariance is the
+    sum of the outer products of these vectors.
 
     References
     ----------

@@ -32,8 +32,8 @@ _LARGEST_AREA = 500
 class ClusterSizeDisplay:
     """Each cluster's mean against its size, with a trend and the two overall means.
 
-    A sloping trend, and a gap between the means, show that size is informative. Make one with
-    ``from_data`` or ``from_estimator``.
+    A sloping trend, and a difference between the means, show that size is informative. Make one
+    with ``from_data`` or ``from_estimator``.
 
     Parameters
     ----------

@@ -101,8 +101,9 @@ def weighting_test(
     {X_y_groups}
     method : {"score", "wald"}, default="score"
         "score" compares each cluster's influence under the two weightings at the
-        observation-weighted fit, and refers their sum to its law under random signs. "wald" uses
-        the difference of the two fits' CR3 influences, and has less power with few clusters.
+        observation-weighted fit, and refers their sum to its distribution under random signs.
+        "wald" uses the difference of the two fits' CR3 influences, and has less power with few
+        clusters.
     {variance}
         It applies to the score test of a binary outcome, a count or a time to an event.
     {fit_params}
@@ -112,11 +113,11 @@ def weighting_test(
     result : WeightingTestResult
         An F test, whose p-value is 1 if all clusters have one size. The estimate is the
         cluster-weighted ``params_`` minus the observation-weighted, and ``terms`` tests each with
-        its CR3 error, under either method.
+        its CR3 standard error, under either method.
 
     See Also
     --------
-    skics.stats.informative_size_test
+    skics.stats.informative_size_test : A test of informative size, without covariates.
 
     Notes
     -----

@@ -64,10 +64,10 @@ def adjusted_means(
     groups: Data = None,
     **fit_params: Data,
 ) -> AdjustedMeans:
-    r"""Estimate the mean outcome had every row one value of a column, for each of some values.
+    """Estimate the mean outcome had every row one value of a column, for each of some values.
 
     The model is fitted, the column is set, and the predictions are averaged with the weights of
-    the fit. The errors allow for the sampling of the covariates as well as of the coefficients.
+    the fit. The standard errors allow for the sampling of both covariates and coefficients.
 
     Parameters
     ----------
@@ -90,15 +90,12 @@ def adjusted_means(
 
     See Also
     --------
-    skics.effects.trial_means
-    skics.Estimates
+    skics.effects.trial_means : Each arm's mean under both estimands of a trial.
+    skics.Estimates : Estimates with their contrasts, tests and plots.
 
     Notes
     -----
-    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
-    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
-    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
-    freedom are the model's for the gradient. See :ref:`methods`.
+    {standardisation_note}
 
     References
     ----------

@@ -33,7 +33,7 @@ def fit_for_effects(
     check_kind(estimator, WeightedModel, "a cluster-weighted regression model of one outcome")
     if final_step(estimator)[1].cov_type is None:
         raise ValueError(
-            "estimator has cov_type=None, but effects need errors. Use cov_type='CR2'."
+            "estimator has cov_type=None, but effects need standard errors. Use cov_type='CR2'."
         )
     fit = fit_clone(estimator, X, y, arguments, **params)
     if fit.solution.theta.shape[1] > 1:

@@ -39,7 +39,7 @@ def trial_means(
     groups: Data = None,
     **fit_params: Data,
 ) -> Estimates:
-    r"""Estimate each arm's adjusted mean for the average cluster and for the average participant.
+    """Estimate each arm's adjusted mean for the average cluster and for the average participant.
 
     They are the ``adjusted_means`` of two fits, one with each weighting, with their joint
     covariance. The estimator's own ``weighting`` is ignored. A rate is always the expected events
@@ -64,19 +64,17 @@ def trial_means(
 
     See Also
     --------
-    skics.effects.treatment_effect : The effects of two arms, with the gap between the estimands.
-    skics.effects.adjusted_means
-    skics.stats.icc
+    skics.effects.treatment_effect : The effect under each estimand, and their difference.
+    skics.effects.adjusted_means : Standardised means, risks and rates.
+    skics.stats.icc : The intracluster correlation.
 
     Notes
     -----
-    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
-    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
-    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
-    freedom are the model's for the gradient. It is done with weights :math:`1/N_i` for the cluster
-    average and with equal weights for the participant average. Their difference is referred to
-    :math:`t` on :math:`M - 1` degrees of freedom. Unlike Li and others we use influence functions,
-    and not a jackknife of refits.
+    {standardisation_note}
+
+    The cluster average uses the weights :math:`1/N_i`, and the participant average uses equal
+    weights. Kahan and others define these two estimands. Unlike Li and others, we use influence
+    functions and not a jackknife of refits; see :ref:`validation`.
 
     References
     ----------
@@ -110,7 +108,7 @@ def treatment_effect(
     confidence_level: float = 0.95,
     **fit_params: Data,
 ) -> pd.DataFrame:
-    r"""Estimate a treatment's effect on the average cluster and on the average participant.
+    """Estimate a treatment's effect on the average cluster and on the average participant.
 
     Each is a contrast of ``trial_means``, the second level against the first. The estimator's own
     ``weighting`` is ignored. To pool imputations, pool the results of ``trial_means``.
@@ -136,18 +134,19 @@ def treatment_effect(
 
     See Also
     --------
-    skics.effects.adjusted_means
-    skics.stats.icc
+    skics.effects.trial_means : Each arm's mean under both estimands of a trial.
+    skics.effects.adjusted_means : Standardised means, risks and rates.
+    skics.stats.icc : The intracluster correlation.
 
     Notes
     -----
-    This is standardisation, or g-computation: :math:`\mu(a) = \sum w\, m_{ij}(a)`, where
-    :math:`m_{ij}(a)` is a row's prediction with the column set to :math:`a`, and the weights are
-    the fit's. A cluster's influence includes the sampling of its covariates, and the degrees of
-    freedom are the model's for the gradient. It is done with weights :math:`1/N_i` for the cluster
-    average and with equal weights for the participant average. Their difference is referred to
-    :math:`t` on :math:`M - 1` degrees of freedom. Unlike Li and others we use influence functions,
-    and not a jackknife of refits.
+    {standardisation_note}
+
+    The cluster average uses the weights :math:`1/N_i`, and the participant average uses equal
+    weights. Kahan and others define these two estimands. Unlike Li and others, we use influence
+    functions and not a jackknife of refits; see :ref:`validation`. An effect is the difference of
+    two such means, on the scale of its test. The influences of ``gap`` are the differences of the
+    two effects' influences, and it is referred to :math:`t` on :math:`M - 1` degrees of freedom.
 
     References
     ----------

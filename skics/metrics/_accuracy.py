@@ -57,18 +57,20 @@ def diagnostic_accuracy(
     -------
     estimates : Estimates
         Indexed by the test, if there is a dict, and by the measure: ``sensitivity, specificity,
-        ppv, npv, accuracy``. Limits are on the logit scale.
+        ppv, npv, accuracy``. The confidence intervals are Korn and Graubard's.
 
     See Also
     --------
-    skics.metrics.roc_auc
-    skics.metrics.calibration
+    skics.metrics.roc_auc : The area under the ROC curve.
+    skics.metrics.calibration : The calibration of predicted probabilities.
 
     Notes
     -----
-    Each measure is a ratio of weighted sums, with the cluster sandwich variance :math:`v`. Its
-    interval is Clopper and Pearson's at the effective size :math:`p(1 - p)/v`, capped at that of
-    the weights and scaled by :math:`(z/t)^2`. Under CR2 the degrees of freedom are Satterthwaite's.
+    Each measure :math:`p` is a ratio of weighted sums, with the cluster sandwich variance
+    :math:`v`. Its confidence interval is Clopper and Pearson's at the effective sample size
+    :math:`p(1 - p)/v`. That size is capped at the effective size of the weights, and multiplied by
+    :math:`(z/t)^2`, the squared ratio of the normal and :math:`t` critical values. Under CR2 the
+    degrees of freedom are Satterthwaite's.
 
     References
     ----------

@@ -31,8 +31,8 @@ def roc_auc(
 ) -> TestResult:
     """Estimate the area under the ROC curve, or compare two scores by it.
 
-    The area is scikit-learn's with the row weights, and its error is the exact delete-one-cluster
-    jackknife. The scores are taken as given: the error does not allow for fitting them.
+    The area is scikit-learn's with the row weights, and its standard error is from the exact
+    delete-one-cluster jackknife. The scores are taken as given: it does not allow for fitting them.
 
     Parameters
     ----------
@@ -52,8 +52,8 @@ def roc_auc(
 
     See Also
     --------
-    skics.metrics.diagnostic_accuracy
-    skics.metrics.calibration
+    skics.metrics.diagnostic_accuracy : Sensitivity, specificity and predictive values.
+    skics.metrics.calibration : The calibration of predicted probabilities.
 
     Notes
     -----
@@ -83,7 +83,9 @@ def roc_auc(
     estimate, deleted = values[0], values[1:]
     error = np.nan if reason else float(np.linalg.norm(jackknife_influence(deleted)))
     if not error > _ROUNDING:
-        error = undefined(reason or "leaving out a cluster never changes it", "The area's error")
+        error = undefined(
+            reason or "leaving out a cluster never changes it", "The area's standard error"
+        )
     statistic, df = estimate, binary.df_of_classes()
     if baseline is None and not np.isnan(error):  # the logit, over the logit's slope
         statistic = logit(estimate) * estimate * (1 - estimate)

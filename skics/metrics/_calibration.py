@@ -148,7 +148,7 @@ def calibration(
 
     See Also
     --------
-    skics.metrics.roc_auc
+    skics.metrics.roc_auc : The area under the ROC curve.
 
     Notes
     -----

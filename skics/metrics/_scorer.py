@@ -8,7 +8,7 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED
 
 from skics._core.arrays import Data
-from skics._core.docstrings import public
+from skics._core.docstrings import public, shared_docs
 from skics._estimators.base import (
     check_one_source_of_ids,
     leave_groups_to_the_splitter,
@@ -18,6 +18,7 @@ from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permute
 from skics._inputs.table import Table
 
 
+@shared_docs
 def cluster_scorer(
     scoring: str | Callable[..., float], *, groups_column: str | int | None = None
 ) -> Callable[..., float]:
@@ -37,6 +38,21 @@ def cluster_scorer(
         ``scorer(estimator, X, y=None, groups=None, ...)``, which raises if it gets no ids. It also
         takes ``sample_weight``, ``cluster_size``, ``trials`` and ``exposure``; to route one to it,
         call ``set_score_request``. It follows a model's formula and ``nan_policy``.
+
+    See Also
+    --------
+    skics.cluster_weights : The weights themselves.
+    skics.ClusterWeightedEstimator : Cluster weights around any estimator.
+
+    Notes
+    -----
+    The score is scikit-learn's, with ``sample_weight`` equal to :math:`1/N_i` for a cluster with
+    :math:`N_i` rows in the scored data. It therefore measures the prediction for a typical member
+    of a typical cluster.
+
+    References
+    ----------
+    {williamson_2003}
 
     Examples
     --------

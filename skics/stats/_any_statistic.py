@@ -55,8 +55,8 @@ def warn_of_ids_in_data(tables: list[Data], clusters: Clusters, groups: Data) ->
     if (found := column_of_ids(columns, clusters, groups)) is not None:
         warn(
             f"{found} holds the cluster ids. If statistic reads them, as with groups_column, a "
-            "cluster drawn twice counts once and the error is too small. Drop that column, and "
-            "use the groups that statistic is given.",
+            "cluster drawn twice counts once and the standard error is too small. Drop that "
+            "column, and use the groups that statistic is given.",
             SuspiciousGroupsWarning,
         )
 

@@ -35,13 +35,13 @@ _ROUNDING = 1e-14
 def chisquare(
     x: Data, p: Data = None, *, variance: str = "auto", **common: Unpack[Common]
 ) -> TestResult:
-    r"""Test that a typical member of a typical cluster falls in each category with given chances.
+    r"""Test that the categories have given probabilities, in a typical member of a typical cluster.
 
     Parameters
     ----------
     {categories}
     p : array-like of shape (n_levels,), dict or Series, default=None
-        The chances, in the order of the levels that occur or by their names. None means equal.
+        The probabilities, in the order of the levels that occur or by name. None means equal.
     {variance}
     {common}
 
@@ -49,18 +49,21 @@ def chisquare(
     -------
     result : TestResult
         A chi-square statistic. The estimate, standard error and interval are those of each level's
-        share, of shape (n_levels,). If pooled, the limits are on the logit scale.
+        share, of shape (n_levels,). If pooled, the intervals are on the logit scale.
 
     See Also
     --------
-    skics.stats.chi2_contingency
+    skics.stats.chi2_contingency : A test of the independence of two factors.
 
     Notes
     -----
-    With :math:`S_i` a cluster's weighted shares less the null chances,
-    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2` on one less
-    than the number of levels. The pooled variance for rare categories is our own; see
-    :ref:`methods` and :ref:`validation`.
+    Cluster :math:`i`'s score for level :math:`a` is
+    :math:`S_{ia} = \sum_j w_{ij} \{1(x_{ij} = a) - p_a\}`. With one of the :math:`k` levels left
+    out, :math:`(\sum_i S_i)' (\sum_i S_i S_i')^{-1} (\sum_i S_i)` is referred to
+    :math:`\chi^2_{k-1}`. The pooled variance for rare categories is our own; see :ref:`methods` and
+    :ref:`validation`.
+
+    {weights_note}
 
     References
     ----------
@@ -80,7 +83,7 @@ def chisquare(
     if p is None and (unused := [v for v in own_order(x) or [] if v not in sample.by.labels]):
         warn(
             f"No row has the category {listing(unused)} of x, so it was left out, and the test is "
-            "of equal chances among the others. If it could not occur, remove it from x.",
+            "of equal probabilities among the others. If it could not occur, remove it from x.",
             DegenerateDataWarning,
         )
     weights, chances = sample.weights(), _chances(p, sample.by.labels)
@@ -141,7 +144,7 @@ def chi2_contingency(
 
     See Also
     --------
-    skics.stats.chisquare
+    skics.stats.chisquare : A test of given probabilities for one factor.
 
     Notes
     -----
@@ -214,7 +217,7 @@ def _chances(p: Data, labels: tuple[Any, ...]) -> Array:
         or abs(chances.sum() - 1) > _SUM_TOLERANCE
     ):
         raise ValueError(
-            "p must hold chances above 0 that add up to 1, with one for each level that occurs in "
-            f"x: {listing(labels)}. Merge any level that no row has with another."
+            "p must hold probabilities above 0 that add up to 1, with one for each level that "
+            f"occurs in x: {listing(labels)}. Merge any level that no row has with another."
         )
     return chances / chances.sum()

@@ -50,20 +50,22 @@ def ttest_ind(
     Returns
     -------
     result : TestResult
-        The estimate is the first level's mean minus the second's, with a cluster jackknife error
-        and a t reference. Its df are Satterthwaite's, from the clusters' shares of each level.
+        The estimate is the first level's mean minus the second's, with a cluster jackknife standard
+        error and a t test on Satterthwaite's degrees of freedom.
 
     See Also
     --------
-    skics.stats.ranksums
-    skics.ClusterWeightedLinearRegression
+    skics.stats.f_oneway : A comparison of several means.
+    skics.stats.ranksums : A comparison of two levels by ranks.
+    skics.ClusterWeightedLinearRegression : Cluster-weighted least squares.
 
     Notes
     -----
-    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
-    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
-    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
-    htestClust.
+    A level's mean is :math:`\sum w_{ij} x_{ij} / \sum w_{ij}` over its rows. By default
+    :math:`w_{ij} = 1/(K_i N_{ia})`, where cluster :math:`i` holds :math:`K_i` levels, and
+    :math:`N_{ia}` rows of that row's level. The variance of the difference is from the
+    delete-one-cluster jackknife. Unlike htestClust, we use :math:`t` with Satterthwaite's degrees
+    of freedom, which come from the clusters' shares of each level. See :ref:`methods`.
 
     References
     ----------
@@ -120,21 +122,25 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
     See Also
     --------
-    skics.stats.ranksums
-    skics.ClusterWeightedLinearRegression
+    skics.stats.ttest_ind : A comparison of two means.
+    skics.stats.kruskal : A comparison of several levels by ranks.
+    skics.stats.levene : A comparison of dispersions.
 
     Notes
     -----
-    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
-    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
-    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
-    htestClust.
+    A level's mean is :math:`\sum w_{ij} x_{ij} / \sum w_{ij}` over its rows. By default
+    :math:`w_{ij} = 1/(K_i N_{ia})`, where cluster :math:`i` holds :math:`K_i` levels, and
+    :math:`N_{ia}` rows of that row's level. The covariance of the means is from the
+    delete-one-cluster jackknife. The Wald statistic :math:`Q` of their :math:`q` differences is
+    tested by referring :math:`Q (\nu - q + 1)/(q \nu)` to :math:`F_{q,\, \nu - q + 1}`. Unlike
+    htestClust, we take :math:`\nu` from the Hotelling approximation of Pustejovsky and Tipton,
+    applied to the clusters' shares of each level. See :ref:`methods`.
 
     References
     ----------
     {huang_2011}
     {gregg_2022}
-    {satterthwaite_1946}
+    {pustejovsky_2018}
 
     Examples
     --------
@@ -149,7 +155,7 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
 @statistic()
 def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
-    r"""Test that all levels have the same spread.
+    """Test that all levels have the same dispersion.
 
     It is ``f_oneway``, with these row weights, of the distances from each level's weighted median.
 
@@ -167,21 +173,20 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
     See Also
     --------
-    skics.stats.ranksums
-    skics.ClusterWeightedLinearRegression
+    skics.stats.f_oneway : A comparison of several means.
+    skics.stats.var : The weighted variance.
 
     Notes
     -----
-    Each level's mean is :math:`\sum w x / \sum w` over its rows. The covariance is the
-    delete-one-cluster jackknife. The degrees of freedom are Satterthwaite's, or Hotelling's for a
-    joint test, from the clusters' shares of each level, as in :ref:`methods`; this departs from
-    htestClust.
+    The null hypothesis is that :math:`E|x - m_a|` is the same in each level :math:`a`, where
+    :math:`m_a` is the level's median, for a typical member of a typical cluster. The weighted means
+    of those distances are compared as in ``f_oneway``, with a delete-one-cluster jackknife
+    covariance and an :math:`F` distribution. The medians are taken as fixed. This form of the test
+    is our own; see :ref:`validation`.
 
     References
     ----------
-    {huang_2011}
-    {gregg_2022}
-    {satterthwaite_1946}
+    {pustejovsky_2018}
 
     Examples
     --------

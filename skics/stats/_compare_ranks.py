@@ -44,16 +44,19 @@ def ranksums(
 
     See Also
     --------
-    skics.stats.ttest_ind
-    skics.stats.f_oneway
+    skics.stats.kruskal : A comparison of several levels by ranks.
+    skics.stats.ttest_ind : A comparison of two means.
 
     Notes
     -----
-    The null hypothesis is that the levels share the distribution of a typical member of a typical
-    cluster. The clusters' scores :math:`S_i` come from weighted mid-ranks, and
-    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2`, or for two
-    levels its root to the normal. Weighting the ranks in the variance departs from Datta and
-    Satten; see :ref:`validation`.
+    Cluster :math:`i`'s score for level :math:`a` is
+    :math:`S_{ia} = \sum_j w_{ij} \{1(by_{ij} = a) - p_a\} (R_{ij} - 1/2)`, where :math:`R_{ij}` is
+    the weighted mid-rank and :math:`p_a` is the level's share of the weight. For the first level,
+    :math:`\sum_i S_{ia} / (\sum_i S_{ia}^2)^{1/2}` is referred to the normal distribution. Datta
+    and Satten's form uses unweighted ranks in the variance, and the default departs from it by
+    weighting them; see :ref:`validation`.
+
+    {weights_note}
 
     References
     ----------
@@ -106,16 +109,19 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
     See Also
     --------
-    skics.stats.ttest_ind
-    skics.stats.f_oneway
+    skics.stats.ranksums : A comparison of two levels by ranks.
+    skics.stats.f_oneway : A comparison of several means.
 
     Notes
     -----
-    The null hypothesis is that the levels share the distribution of a typical member of a typical
-    cluster. The clusters' scores :math:`S_i` come from weighted mid-ranks, and
-    :math:`(\sum S_i)' (\sum S_i S_i')^{-1} (\sum S_i)` is referred to :math:`\chi^2`, or for two
-    levels its root to the normal. Weighting the ranks in the variance departs from Datta and
-    Satten; see :ref:`validation`.
+    Cluster :math:`i`'s score for level :math:`a` is
+    :math:`S_{ia} = \sum_j w_{ij} \{1(by_{ij} = a) - p_a\} (R_{ij} - 1/2)`, where :math:`R_{ij}` is
+    the weighted mid-rank and :math:`p_a` is the level's share of the weight. With one of the
+    :math:`k` levels left out, :math:`(\sum_i S_i)' (\sum_i S_i S_i')^{-1} (\sum_i S_i)` is referred
+    to :math:`\chi^2_{k-1}`. Datta and Satten's form uses unweighted ranks in the variance, and we
+    depart from it by weighting them; see :ref:`validation`.
+
+    {weights_note}
 
     References
     ----------

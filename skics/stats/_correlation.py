@@ -36,19 +36,24 @@ class CorrelationResult(TestResult):
 def pearsonr(
     x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Estimate and test the correlation in a typical member of a typical cluster.
+    r"""Estimate and test the correlation in a typical member of a typical cluster.
 
     {correlation_test}
 
     See Also
     --------
-    skics.stats.corrcoef
+    skics.stats.spearmanr : The correlation of ranks, with a test.
+    skics.stats.kendalltau : Kendall's tau, with a test.
+    skics.stats.corrcoef : A matrix of correlations, without tests.
 
     Notes
     -----
-    The estimand is the correlation in a typical member of a typical cluster. The variance is the
-    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
-    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+    The estimate is :math:`r = C_{xy} / (C_{xx} C_{yy})^{1/2}`, where
+    :math:`C_{xy} = \sum_{ij} w_{ij} (x_{ij} - \bar x)(y_{ij} - \bar y)`.
+
+    {weights_note}
+
+    {correlation_note}
 
     References
     ----------
@@ -74,13 +79,17 @@ def spearmanr(
 
     See Also
     --------
-    skics.stats.corrcoef
+    skics.stats.pearsonr : The linear correlation, with a test.
+    skics.stats.kendalltau : Kendall's tau, with a test.
+    skics.stats.rankdata : Weighted mid-ranks.
 
     Notes
     -----
-    The estimand is the correlation in a typical member of a typical cluster. The variance is the
-    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
-    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+    The estimate :math:`r` is ``pearsonr`` of the weighted mid-ranks that ``rankdata`` gives. It
+    describes a typical member of a typical cluster. Leaving out a cluster also changes the ranks of
+    the others, and the jackknife includes that change to first order.
+
+    {correlation_note}
 
     References
     ----------
@@ -100,7 +109,7 @@ def spearmanr(
 def kendalltau(
     x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
 ) -> TestResult:
-    """Estimate and test Kendall's tau between members of two different clusters.
+    r"""Estimate and test Kendall's tau between members of two different clusters.
 
     Tied pairs count as zero and nothing is rescaled: this is tau-a, where scipy gives tau-b.
 
@@ -108,13 +117,18 @@ def kendalltau(
 
     See Also
     --------
-    skics.stats.corrcoef
+    skics.stats.spearmanr : The correlation of ranks, with a test.
+    skics.stats.pearsonr : The linear correlation, with a test.
 
     Notes
     -----
-    The estimand is the correlation in a typical member of a typical cluster. The variance is the
-    delete-one-cluster jackknife, including any effect through the ranks. Unlike the source, we form
-    the test and the interval from Fisher's :math:`z`, on :math:`M - 1` degrees of freedom.
+    The estimate :math:`r` is the weighted mean of
+    :math:`\mathrm{sign}(x_{ij} - x_{kl})\, \mathrm{sign}(y_{ij} - y_{kl})` over all pairs with
+    :math:`i \ne k`, where a pair has the weight :math:`w_{ij} w_{kl}`.
+
+    {weights_note}
+
+    {correlation_note}
 
     References
     ----------

@@ -107,7 +107,7 @@ class CurveResult:
 
     @shared_docs
     def summary(self, times: Data = None, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the curves with their cluster-robust errors and pointwise limits.
+        """Tabulate the curves with their standard errors and pointwise confidence intervals.
 
         Parameters
         ----------
@@ -243,7 +243,7 @@ class CurveResult:
         ----------
         risk_table : bool or "events", default=False
             Write the number at risk under each tick of the time axis, and for "events" the
-            cumulative events too. The numbers follow later changes of the ticks and limits.
+            cumulative events too. The numbers follow later changes of the ticks and range.
         censor_marks : bool, default=False
             Mark the times of censoring on each curve.
         {labels}
@@ -435,7 +435,7 @@ class KaplanMeierResult(CurveResult):
 
     @shared_docs
     def median_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
-        """Return the first times at which the curve's limits are one half or less.
+        """Return the first times at which the curve's confidence limits are one half or less.
 
         Parameters
         ----------

@@ -53,19 +53,20 @@ def kaplan_meier(
     Returns
     -------
     result : KaplanMeierResult
-        With ``summary``, ``at``, ``restricted_mean``, ``median`` and ``plot``. Limits are log-log.
+        With ``summary``, ``at``, ``restricted_mean``, ``median`` and ``plot``.
 
     See Also
     --------
-    skics.stats.logrank
-    skics.stats.cumulative_incidence
+    skics.stats.logrank : A test of equal hazards.
+    skics.stats.cumulative_incidence : Curves for competing events.
 
     Notes
     -----
-    The estimate is :math:`\prod_{s \le t} (1 - dN(s)/Y(s))`, with weighted events :math:`dN` and
-    numbers at risk :math:`Y`. The variance sums the squares of the clusters' influences, corrected
-    as ``cov_type`` says, and :ref:`methods` gives the degrees of freedom. Intervals are on the
-    log-log scale.
+    The estimate is :math:`\hat S(t) = \prod_{s \le t} \{1 - dN(s)/Y(s)\}`, where the events
+    :math:`dN` and the numbers at risk :math:`Y` are sums of row weights. Confidence intervals are
+    formed on the log-log scale.
+
+    {curve_note}
 
     References
     ----------
@@ -106,17 +107,18 @@ def nelson_aalen(
     Returns
     -------
     result : CurveResult
-        With ``summary``, ``at`` and ``plot``. Limits are on the log scale.
+        With ``summary``, ``at`` and ``plot``.
 
     See Also
     --------
-    skics.stats.kaplan_meier
+    skics.stats.kaplan_meier : Survival curves.
 
     Notes
     -----
-    The estimate is :math:`\sum_{s \le t} dN(s)/Y(s)`, with weighted events and numbers at risk. The
-    variance sums the squares of the clusters' influences, corrected as ``cov_type`` says, and
-    :ref:`methods` gives the degrees of freedom. Intervals are on the log scale.
+    The estimate is :math:`\sum_{s \le t} dN(s)/Y(s)`, where the events :math:`dN` and the numbers
+    at risk :math:`Y` are sums of row weights. Confidence intervals are formed on the log scale.
+
+    {curve_note}
 
     References
     ----------
@@ -144,7 +146,7 @@ def cumulative_incidence(
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> CurveResult:
-    r"""Estimate the chance of each of several competing events, by Aalen and Johansen's method.
+    r"""Estimate the probability of each of several competing events, after Aalen and Johansen.
 
     Parameters
     ----------
@@ -160,18 +162,19 @@ def cumulative_incidence(
     Returns
     -------
     result : CurveResult
-        With ``summary``, ``at``, ``restricted_mean`` and ``plot``. Limits are on the logit scale.
+        With ``summary``, ``at``, ``restricted_mean`` and ``plot``.
 
     See Also
     --------
-    skics.stats.kaplan_meier
+    skics.stats.kaplan_meier : Survival curves.
 
     Notes
     -----
-    The estimate for cause :math:`k` is :math:`\sum_{s \le t} \hat S(s-)\, dN_k(s)/Y(s)`, with
-    weighted events and numbers at risk. The variance sums the squares of the clusters' influences,
-    corrected as ``cov_type`` says, and :ref:`methods` gives the degrees of freedom. Intervals are
-    on the logit scale.
+    The estimate for cause :math:`k` is :math:`\sum_{s \le t} \hat S(s-)\, dN_k(s)/Y(s)`. The events
+    :math:`dN_k` and the numbers at risk :math:`Y` are sums of row weights, and :math:`\hat S` is
+    the Kaplan-Meier curve for any cause. Confidence intervals are formed on the logit scale.
+
+    {curve_note}
 
     References
     ----------

@@ -15,7 +15,7 @@ from skics._inputs.sample import Factor, Sample
 from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
 from skics.exceptions import DegenerateDataWarning
 
-ONE_CLUSTER = "there is only one cluster, and errors come from differences between clusters"
+ONE_CLUSTER = "there is only one cluster, and standard errors need differences between clusters"
 NO_VARIANCE = "all clusters give the same score, so the variance is zero"
 
 

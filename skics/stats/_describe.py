@@ -29,7 +29,20 @@ def describe(X: Data, **common: Unpack[Common]) -> pd.DataFrame:
     table : DataFrame of shape (10, n_columns)
         Rows ``count, n_clusters, mean, std, sem, min, 25%, 50%, 75%, max``.
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.table_one : Weighted summaries, as text for a paper.
+    skics.stats.mean : The weighted mean.
+    skics.stats.quantile : Weighted quantiles.
+
+    Notes
+    -----
+    The rows are the results of ``mean``, ``std``, ``sem`` and ``quantile``, whose pages give the
+    formulas. ``count`` and ``n_clusters`` are not weighted.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

@@ -68,7 +68,7 @@ class ECDFResult:
 
     @shared_docs
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
-        """Return pointwise normal limits from CR0 standard errors, clipped to 0 and 1.
+        """Return pointwise normal intervals from CR0 standard errors, clipped to 0 and 1.
 
         Parameters
         ----------
@@ -142,12 +142,14 @@ def ecdf(x: Data, **common: Unpack[Common]) -> ECDFResult:
 
     See Also
     --------
-    skics.stats.quantile
+    skics.stats.quantile : Weighted quantiles.
 
     Notes
     -----
-    The estimate is :math:`M^{-1} \sum_i N_i^{-1} \sum_j 1(x_{ij} \le t)`. Its pointwise intervals
-    use the uncorrected cluster sandwich and a normal reference.
+    The estimate is :math:`\hat F(t) = \sum_{ij} w_{ij} 1(x_{ij} \le t)`. Its pointwise confidence
+    intervals use the CR0 standard error of that mean and the normal distribution.
+
+    {weights_note}
 
     References
     ----------

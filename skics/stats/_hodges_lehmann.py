@@ -112,7 +112,7 @@ def hodges_lehmann_of(x: Array, clusters: Clusters, weights: Array) -> float:
 
 @statistic()
 def hodges_lehmann(x: Data, **common: Unpack[Common]) -> Any:
-    """Return the weighted median of the averages of two rows from different clusters.
+    r"""Return the weighted median of the averages of two rows from different clusters.
 
     A pair weighs the product of its rows' weights. Like ``median``, this takes the lower of two
     middle values. The pairs are never listed.
@@ -121,12 +121,17 @@ def hodges_lehmann(x: Data, **common: Unpack[Common]) -> Any:
 
     See Also
     --------
-    skics.stats.wilcoxon
-    skics.stats.median
+    skics.stats.wilcoxon : The signed-rank test.
+    skics.stats.median : The weighted median.
 
     Notes
     -----
-    The estimate is the weighted median of the averages of pairs, :math:`(x_a + x_b)/2`.
+    The estimate is the weighted median of :math:`(x_{ij} + x_{kl})/2` over all pairs with
+    :math:`i \ne k`, where a pair has the weight :math:`w_{ij} w_{kl}`. It estimates the
+    pseudomedian, which is the centre of a symmetric distribution. ``wilcoxon`` gives its confidence
+    interval.
+
+    {weights_note}
 
     References
     ----------

@@ -66,13 +66,20 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
 
     See Also
     --------
-    skics.effects.trial_means
+    skics.effects.trial_means : Each arm's mean under both estimands of a trial.
 
     Notes
     -----
-    The estimand is :math:`\sigma_b^2 / (\sigma_b^2 + \sigma_w^2)`, with clusters weighted equally.
-    The estimator and its jackknife interval, on :math:`t`, are our own; see :ref:`methods`, and
-    :ref:`validation` for their limits with skewed outcomes.
+    The estimand is :math:`\sigma_b^2 / (\sigma_b^2 + \sigma_w^2)`. The estimate of
+    :math:`\sigma_w^2` is the mean of the clusters' sample variances :math:`s_i^2`. That of
+    :math:`\sigma_b^2` is the sample variance of the clusters' means, less the mean of
+    :math:`s_i^2 / N_i`.
+
+    The test and the confidence interval apply the delete-one-cluster jackknife to
+    :math:`\log(\hat\sigma_b^2 / \hat\sigma_w^2 + c)`, where :math:`c` is the mean of :math:`1/N_i`.
+    They use :math:`t` on :math:`M - k` degrees of freedom, for :math:`M` clusters in :math:`k`
+    levels. This method is our own; see :ref:`methods`. With a skewed outcome the interval misses
+    too often, as :ref:`validation` shows.
 
     Examples
     --------
@@ -108,7 +115,9 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         estimate, logs = between[0] / (between[0] + within[0]), np.log(between / within + shift)
         error = float(np.linalg.norm(jackknife_influence(logs[1:])))
     if not 0 < error < np.inf or within.min() <= _ROUNDING * np.abs(x).max() ** 2:
-        error = undefined("the clusters are too few, or x varies in too few", "The ICC's error")
+        error = undefined(
+            "the clusters are too few, or x varies in too few", "The ICC's standard error"
+        )
     z = (logs[0] - np.log(shift)) / error
     return IccResult(
         statistic=float(z),

@@ -31,9 +31,9 @@ def informative_size_test(
 ) -> TestResult:
     r"""Test that a typical row has the same distribution as a typical cluster's typical member.
 
-    The statistic is the largest gap between the two distribution functions, and is calibrated by
-    giving each cluster a random sign. The test sees only the kind of informativeness that changes
-    a weighted answer, and a large p-value is no proof that there is none.
+    The statistic is the largest distance between the two distribution functions, and is calibrated
+    by giving each cluster a random sign. The test sees only the kind of informativeness that
+    changes a weighted answer, and a large p-value is no proof that there is none.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ def informative_size_test(
     n_resamples : int, default=999
         The number of random signings. The p-value is at least ``1 / (1 + n_resamples)``.
     variance : {"auto", "robust", "pooled"}, default="auto"
-        "robust" changes only signs. "pooled" also deals the clusters' deviations out afresh, which
+        "robust" changes only signs. "pooled" also permutes the clusters' variances, which
         rare values need. "auto" pools where the statistic is skewed.
     {draw_options}
     {common}
@@ -57,9 +57,11 @@ def informative_size_test(
 
     Notes
     -----
-    The statistic is :math:`\max_t |F_c(t) - F_o(t)|`, the largest gap between the cluster-weighted
-    and observation-weighted distribution functions. We depart from the source by calibrating it
-    with random signs, and not with a balanced bootstrap; see :ref:`validation`.
+    The statistic is :math:`\max_t |F_c(t) - F_o(t)|`, where :math:`F_c` and :math:`F_o` are the
+    cluster-weighted and observation-weighted distribution functions. If :math:`b` of :math:`B`
+    random signings give a statistic at least as large, the p-value is :math:`(1 + b)/(1 + B)`.
+    Nevalainen, Oja and Datta use a balanced bootstrap instead, so the calibration is our own; see
+    :ref:`validation`.
 
     References
     ----------

@@ -54,14 +54,15 @@ def logrank(
 
     See Also
     --------
-    skics.stats.kaplan_meier
-    skics.ClusterWeightedCoxRegression
+    skics.stats.kaplan_meier : Survival curves.
+    skics.ClusterWeightedCoxRegression : The proportional hazards model.
 
     Notes
     -----
-    This is the robust score test of the weighted Cox model at :math:`\beta = 0`, with Breslow's
-    ties, on :math:`\chi^2` with one degree of freedom fewer than the levels. The pooled variance
-    for rare events is our own; see :ref:`methods` and :ref:`validation`.
+    This is the robust score test of the weighted Cox model at :math:`\beta = 0`. With :math:`S_i`
+    the sum of a cluster's weighted score residuals for all but one of the :math:`k` levels,
+    :math:`(\sum_i S_i)' (\sum_i S_i S_i')^{-1} (\sum_i S_i)` is referred to :math:`\chi^2_{k-1}`.
+    The pooled variance for rare events is our own; see :ref:`methods` and :ref:`validation`.
 
     References
     ----------

@@ -42,11 +42,24 @@ def error_of_mean(scores: Array, clusters: Clusters) -> float:
 
 @statistic()
 def mean(x: Data, **common: Unpack[Common]) -> Any:
-    """Return the weighted mean: by default, the mean of the clusters' means.
+    r"""Return the weighted mean: by default, the mean of the clusters' means.
 
     {column_summary}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.sem : The standard error of the mean.
+    skics.stats.ttest_1samp : A test and a confidence interval for the mean.
+
+    Notes
+    -----
+    The estimate is :math:`\bar x = \sum_{ij} w_{ij} x_{ij}`.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -59,11 +72,25 @@ def mean(x: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def var(x: Data, **common: Unpack[Common]) -> Any:
-    """Return the weighted variance about the weighted mean, with no small-sample factor.
+    r"""Return the weighted variance about the weighted mean, with no small-sample factor.
 
     {column_summary}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.std : The weighted standard deviation.
+    skics.stats.levene : A comparison of dispersions.
+
+    Notes
+    -----
+    The estimate is :math:`\sum_{ij} w_{ij} (x_{ij} - \bar x)^2`, where :math:`\bar x` is the
+    weighted mean. With one row in each cluster, it is numpy's variance with ``ddof=0``.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -76,11 +103,25 @@ def var(x: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def std(x: Data, **common: Unpack[Common]) -> Any:
-    """Return the square root of ``var``.
+    r"""Return the square root of ``var``.
 
     {column_summary}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.var : The weighted variance.
+    skics.stats.sem : The standard error of the mean.
+
+    Notes
+    -----
+    The estimate is :math:`\{\sum_{ij} w_{ij} (x_{ij} - \bar x)^2\}^{1/2}`, where :math:`\bar x` is
+    the weighted mean.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -93,11 +134,27 @@ def std(x: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def sem(x: Data, **common: Unpack[Common]) -> Any:
-    """Return the cluster-robust (CR0) standard error of ``mean``.
+    r"""Return the cluster-robust (CR0) standard error of ``mean``.
 
     {column_summary}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.mean : The weighted mean.
+    skics.stats.ttest_1samp : A test and a confidence interval for the mean.
+
+    Notes
+    -----
+    The standard error is :math:`(\sum_i s_i^2)^{1/2}`, where
+    :math:`s_i = \sum_j w_{ij} (x_{ij} - \bar x)` is a cluster's score. It has no small-sample
+    correction.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
+    {liang_1986}
 
     Examples
     --------
@@ -110,7 +167,7 @@ def sem(x: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def cov(X: Data, **common: Unpack[Common]) -> Any:
-    """Return the weighted covariance of columns, about their weighted means.
+    r"""Return the weighted covariance of columns, about their weighted means.
 
     Parameters
     ----------
@@ -123,7 +180,21 @@ def cov(X: Data, **common: Unpack[Common]) -> Any:
     covariance : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.corrcoef : A matrix of correlations, without tests.
+    skics.stats.var : The weighted variance.
+
+    Notes
+    -----
+    The estimate is :math:`\sum_{ij} w_{ij} (x_{ij} - \bar x)(x_{ij} - \bar x)'`, with no
+    small-sample factor.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -138,7 +209,7 @@ def cov(X: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
-    """Return ``cov`` scaled to correlations.
+    r"""Return ``cov`` scaled to correlations.
 
     Parameters
     ----------
@@ -151,7 +222,21 @@ def corrcoef(X: Data, **common: Unpack[Common]) -> Any:
     correlation : ndarray or DataFrame of shape (n_columns, n_columns)
         A DataFrame for a pandas DataFrame; a float for a 1-D ``X``.
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.cov : The weighted covariance matrix.
+    skics.stats.pearsonr : The linear correlation, with a test.
+
+    Notes
+    -----
+    Each entry is :math:`C_{ab} / (C_{aa} C_{bb})^{1/2}`, where
+    :math:`C = \sum_{ij} w_{ij} (x_{ij} - \bar x)(x_{ij} - \bar x)'`.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

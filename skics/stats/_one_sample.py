@@ -38,14 +38,16 @@ def ttest_1samp(
 
     See Also
     --------
-    skics.stats.wilcoxon
-    skics.stats.sign_test
+    skics.stats.wilcoxon : The signed-rank test.
+    skics.stats.sign_test : A test of the median.
 
     Notes
     -----
-    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
-    :math:`S_i` is cluster :math:`i`'s weighted sum of the differences from the null value. The
-    interval inverts the test.
+    The statistic :math:`z = \sum_i S_i / (\sum_i S_i^2)^{1/2}` is referred to the normal
+    distribution, where :math:`S_i = \sum_j w_{ij} (x_{ij} - \mu_0)` and :math:`\mu_0` is
+    ``popmean``. The confidence interval holds the values that the test does not reject.
+
+    {weights_note}
 
     References
     ----------
@@ -83,14 +85,16 @@ def ttest_rel(
 
     See Also
     --------
-    skics.stats.wilcoxon
-    skics.stats.sign_test
+    skics.stats.ttest_1samp : A test and a confidence interval for the mean.
+    skics.stats.wilcoxon : The signed-rank test.
 
     Notes
     -----
-    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
-    :math:`S_i` is cluster :math:`i`'s weighted sum of the differences from the null value. The
-    interval inverts the test.
+    The statistic :math:`z = \sum_i S_i / (\sum_i S_i^2)^{1/2}` is referred to the normal
+    distribution, where :math:`S_i = \sum_j w_{ij} (x_{ij} - y_{ij})`. The confidence interval holds
+    the values that the test does not reject.
+
+    {weights_note}
 
     References
     ----------
@@ -129,14 +133,16 @@ def sign_test(
 
     See Also
     --------
-    skics.stats.wilcoxon
-    skics.stats.median
+    skics.stats.wilcoxon : The signed-rank test.
+    skics.stats.median : The weighted median.
 
     Notes
     -----
-    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
-    :math:`S_i` is cluster :math:`i`'s weighted sum of the signs about the centre. The estimand is
-    the median of a typical member of a typical cluster.
+    The statistic :math:`z = \sum_i S_i / (\sum_i S_i^2)^{1/2}` is referred to the normal
+    distribution, where :math:`S_i = \sum_j w_{ij}\, \mathrm{sign}(x_{ij} - c)` and :math:`c` is
+    ``center``. The confidence interval holds the values that the test does not reject.
+
+    {weights_note}
 
     References
     ----------
@@ -181,14 +187,18 @@ def wilcoxon(
 
     See Also
     --------
-    skics.stats.hodges_lehmann
-    skics.stats.sign_test
+    skics.stats.hodges_lehmann : The estimate that goes with the signed-rank test.
+    skics.stats.sign_test : A test of the median.
 
     Notes
     -----
-    The statistic is :math:`\sum_i S_i / (\sum_i S_i^2)^{1/2}`, with a normal reference, where
-    :math:`S_i` is cluster :math:`i`'s weighted sum of the signed ranks. The default also weights
-    the ranks in the variance, which Datta and Satten's form does not; see :ref:`validation`.
+    The statistic :math:`z = \sum_i S_i / (\sum_i S_i^2)^{1/2}` is referred to the normal
+    distribution, where :math:`S_i = \sum_j w_{ij} R_{ij}` and :math:`R_{ij}` is the weighted signed
+    rank of a value less ``center``. The confidence interval holds the values that the test does not
+    reject. Datta and Satten's form uses unweighted ranks in the variance, and the default departs
+    from it by weighting them; see :ref:`validation`.
+
+    {weights_note}
 
     References
     ----------

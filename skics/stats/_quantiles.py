@@ -63,7 +63,7 @@ def _look_up(values: Array, shares: Array, q: Any, method: str) -> Any:
 
 @statistic()
 def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> Any:
-    """Return the least value at which the weighted distribution function reaches ``q``.
+    r"""Return the least value at which the weighted distribution function reaches ``q``.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Co
     q : float or array-like of shape (n_quantiles,)
         Probabilities from 0 to 1.
     method : {"inverted_cdf", "averaged_inverted_cdf"}, default="inverted_cdf"
-        Where the function equals ``q`` over a whole gap, take the gap's lower end or its middle.
+        Where the function equals ``q`` over a whole interval, take its lower end or its middle.
     {common}
 
     Returns
@@ -79,7 +79,21 @@ def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Co
     value : float or ndarray of shape ([n_quantiles,] [n_columns])
         A Series or DataFrame for a pandas DataFrame.
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.median : The weighted median.
+    skics.stats.ecdf : The weighted distribution function.
+
+    Notes
+    -----
+    The estimate is :math:`\min \{t : \hat F(t) \ge q\}`, where
+    :math:`\hat F(t) = \sum_{ij} w_{ij} 1(x_{ij} \le t)`.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -99,7 +113,7 @@ def quantile(x: Data, q: Data, method: str = "inverted_cdf", **common: Unpack[Co
 
 @statistic()
 def median(x: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> Any:
-    """Return the weighted median.
+    r"""Return the weighted median.
 
     Parameters
     ----------
@@ -112,7 +126,22 @@ def median(x: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> A
     -------
     {per_column}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.quantile : Weighted quantiles.
+    skics.stats.sign_test : A test of the median.
+
+    Notes
+    -----
+    The estimate is :math:`\min \{t : \hat F(t) \ge 1/2\}`, where
+    :math:`\hat F(t) = \sum_{ij} w_{ij} 1(x_{ij} \le t)`. ``sign_test`` gives its confidence
+    interval.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -125,7 +154,7 @@ def median(x: Data, method: str = "inverted_cdf", **common: Unpack[Common]) -> A
 
 @statistic()
 def trim_mean(x: Data, proportiontocut: float, **common: Unpack[Common]) -> Any:
-    """Return the mean of the weighted quantile function between two cuts.
+    r"""Return the mean of the weighted quantile function between two cuts.
 
     A value that straddles a cut counts in part, where scipy rounds to whole rows.
 
@@ -140,7 +169,24 @@ def trim_mean(x: Data, proportiontocut: float, **common: Unpack[Common]) -> Any:
     -------
     {per_column}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.mean : The weighted mean.
+    skics.stats.median : The weighted median.
+    skics.stats.bootstrap : A confidence interval for any statistic.
+
+    Notes
+    -----
+    With :math:`\alpha` cut from each end, the estimate is
+    :math:`(1 - 2\alpha)^{-1} \int_\alpha^{1 - \alpha} \hat F^{-1}(u)\, du`, where
+    :math:`\hat F(t) = \sum_{ij} w_{ij} 1(x_{ij} \le t)`. For continuous data this is the paper's
+    trimmed mean. Unlike the paper's form, it stays equivariant under a shift when values are tied.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

@@ -13,14 +13,28 @@ from skics._inputs.sample import Columns, Sample
 
 @statistic()
 def rankdata(x: Data, **common: Unpack[Common]) -> Any:
-    """Return each value's weighted mid-rank, on a scale from 0 to 1.
+    r"""Return each value's weighted mid-rank, on a scale from 0 to 1.
 
     It is the share of weight below the value, plus half the share tied with it. Values that differ
     by rounding error alone are tied.
 
     {ranking}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.signed_rank : Weighted signed ranks.
+    skics.stats.ranksums : A comparison of two levels by ranks.
+
+    Notes
+    -----
+    The rank of :math:`x` is :math:`\{\hat F(x) + \hat F(x-)\}/2`, where
+    :math:`\hat F(t) = \sum_{ij} w_{ij} 1(x_{ij} \le t)`.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------
@@ -33,11 +47,25 @@ def rankdata(x: Data, **common: Unpack[Common]) -> Any:
 
 @statistic()
 def signed_rank(x: Data, **common: Unpack[Common]) -> Any:
-    """Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
+    r"""Return each value's sign times the ``rankdata`` of its size. Zeros stay in, with sign 0.
 
     {ranking}
 
-    {functional_notes}
+    See Also
+    --------
+    skics.stats.rankdata : Weighted mid-ranks.
+    skics.stats.wilcoxon : The signed-rank test.
+
+    Notes
+    -----
+    The signed rank of :math:`x` is :math:`\mathrm{sign}(x) \{\hat G(|x|) + \hat G(|x|-)\}/2`, where
+    :math:`\hat G(t) = \sum_{ij} w_{ij} 1(|x_{ij}| \le t)`.
+
+    {weights_note}
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

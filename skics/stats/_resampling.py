@@ -101,8 +101,8 @@ def resample_test(
         ``statistic(*rows)`` gives a number or an array, with mean zero under the null hypothesis.
     variance : callable, default=None
         ``variance(*rows)`` gives the statistic's variances, or its covariance matrix, for
-        independent rows. With it, the error comes from the Monte-Carlo formula and the reference
-        is normal. Without it, from the cluster bootstrap, with a t reference.
+        independent rows. With it, the standard error comes from the Monte-Carlo formula. Without
+        it, the standard error comes from the cluster bootstrap.
     n_resamples : int, default=1000
         The number of draws.
     n_bootstrap : int, default=200
@@ -118,13 +118,16 @@ def resample_test(
 
     See Also
     --------
-    skics.stats.bootstrap
-    skics.WithinClusterResampler
+    skics.stats.bootstrap : A confidence interval for any statistic.
+    skics.WithinClusterResampler : The average of fits to one row from each cluster.
 
     Notes
     -----
-    The statistic is averaged over draws of one row from each cluster. Its variance is the draws'
-    mean variance less the variance between them, and the reference is normal.
+    The estimate is the mean of the statistic over draws of one row from each of the :math:`M`
+    clusters. If ``variance`` is given, the variance of that mean is Hoffman's: the mean of the
+    draws' own variances, less the variance between the draws. It can be negative, which gives NaN,
+    and its test uses the normal distribution. Otherwise the whole procedure is repeated on clusters
+    drawn with replacement, and the test uses :math:`t` on :math:`M - 1` degrees of freedom.
 
     References
     ----------
@@ -210,6 +213,23 @@ def bootstrap(
     -------
     result : BootstrapResult
         With ``estimate``, ``standard_error`` and ``confidence_interval``.
+
+    See Also
+    --------
+    skics.stats.resample_test : A test of any statistic, by within-cluster resampling.
+    skics.WithinClusterResampler : The average of fits to one row from each cluster.
+
+    Notes
+    -----
+    Each of :math:`B` samples draws :math:`M` clusters with replacement from the :math:`M` observed.
+    The standard error is the standard deviation of the statistic over the samples. The confidence
+    interval is the percentile interval, whose limit for a probability :math:`p` is the order
+    statistic :math:`p (B + 1)`. Neither has a correction for bias or for few clusters; see
+    :ref:`validation`. The estimand is that of ``statistic``, which must do its own weighting.
+
+    References
+    ----------
+    {paper}
 
     Examples
     --------

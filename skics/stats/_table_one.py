@@ -57,13 +57,13 @@ def table_one(
     Returns
     -------
     table : DataFrame of shape (n_statistics, 1 + n_levels), or with one more column
-        Strings, in the long layout indexed by variable and statistic. Rows, clusters and gaps are
-        plain counts.
+        Strings, in the long layout indexed by variable and statistic. The numbers of rows,
+        clusters and missing values are not weighted.
 
     See Also
     --------
-    skics.save_table
-    skics.stats.describe
+    skics.save_table : Write a table to a file.
+    skics.stats.describe : Weighted summaries, as numbers.
 
     Notes
     -----

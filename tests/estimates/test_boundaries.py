@@ -34,7 +34,7 @@ def test_an_arm_with_no_events_has_no_limits_for_its_area():
     curves = stats.kaplan_meier(
         d["futime"], (d["status"] == 2) & d["trt"], by=d["trt"], groups=d["id"]
     )
-    with pytest.warns(DegenerateDataWarning, match="limits of 0 are NaN"):
+    with pytest.warns(DegenerateDataWarning, match="intervals of 0 are NaN"):
         table = curves.restricted_mean(1000).summary()
     close(table.loc[0, LIMITS], [1000, np.nan, np.nan], equal_nan=True)
     assert table.loc[1, LIMITS].notna().all()

@@ -90,7 +90,7 @@ def test_a_column_that_differs_in_one_cluster_only(kind, cov_type, inside, outsi
     with pytest.warns(DegenerateDataWarning, match="Only one cluster determines.*'rare'"):
         model = ESTIMATORS[kind](cov_type=cov_type).fit(X, y, groups)
     assert undefined_terms(model) == lost
-    with pytest.warns(DegenerateDataWarning, match="limits are NaN"):
+    with pytest.warns(DegenerateDataWarning, match="intervals are NaN"):
         limits = model.predict_interval(X)
     assert (np.isnan(limits[:, 0]) == (X["rare"] == inside)).all()
 

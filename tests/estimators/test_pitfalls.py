@@ -66,7 +66,7 @@ def test_weights_that_are_nearly_size_weights(pups, model, digits, first):
 def test_rows_that_depart_from_an_alias_have_no_interval(model):
     full = X.assign(absent=0.0, double=2 * X["a"] + 5, far=X["b"] + 1e4)
     new = full[:4] + 0.01 * np.eye(4, 6, 3)
-    with pytest.warns(DegenerateDataWarning, match="3 row.*limits are NaN"):
+    with pytest.warns(DegenerateDataWarning, match="3 row.*intervals are NaN"):
         limits = model.fit(full, Y, GROUPS).predict_interval(new)
     assert np.isnan(limits[:, 0]).tolist() == [True, True, True, False]
 

@@ -46,7 +46,7 @@ def test_the_number_is_that_of_partial_leverage():
     rest = X["rare"] - others @ least_squares(others, X["rare"].to_numpy(float), weights)
     shares = cluster_sums(weights * rest**2, groups) / (weights @ rest**2)
     for model in (Linear(), Resampler(Ridge(), cov_type="bootstrap", n_resamples=2, n_bootstrap=5)):
-        with pytest.warns(FewClustersWarning, match=f"{1 / (shares @ shares):.1f} clusters"):
+        with pytest.warns(FewClustersWarning, match=f"clusters is {1 / (shares @ shares):.1f}"):
             model.fit(X, y, groups).summary()
 
 

@@ -107,8 +107,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
 
     See Also
     --------
-    skics.ClusterWeightedLinearRegression
-    skics.ClusterWeightedEstimator
+    skics.ClusterWeightedLinearRegression : Cluster-weighted least squares.
+    skics.ClusterWeightedEstimator : Cluster weights around any estimator.
 
     Notes
     -----
