@@ -111,6 +111,7 @@ def test_every_method_states_its_formula_and_its_source():
         assert "References" in sections or "our own" in " ".join(item.__doc__.split()), name
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     extras = {"matplotlib", "statsmodels", "dask", "formulaic"}
     code = f"import sys, skics; print({extras} & set(sys.modules))"

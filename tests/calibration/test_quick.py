@@ -7,6 +7,8 @@ from tests.calibration import methods
 from tests.calibration.scenarios import HUNDRED, SQUARE
 from tests.calibration.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def cells_outside(counts, low, high):
     """Return the cells that no true coverage from `low` to `high` explains, at 1% over them all."""

@@ -11,6 +11,8 @@ from sklearn.linear_model import Ridge
 from skics import stats
 from tests.helpers import ESTIMATORS, Linear, Resampler, close, peak_memory
 
+pytestmark = pytest.mark.slow
+
 LAYOUTS = {
     "one giant": np.arange(51).repeat([100_000] + [5] * 50),
     "pairs": np.arange(100_000).repeat(2),

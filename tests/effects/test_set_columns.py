@@ -25,6 +25,7 @@ def survival(right, by="molar", strata="molar", **options):
     return adjusted_means(model, D, by=by, times=TIMES, groups="id", strata=strata, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", ["molar", D["molar"].map({True: "back", False: "front"})])
 @pytest.mark.parametrize("right", ["a + a:molar", "a"])
 def test_a_set_stratum_has_its_own_baseline(right, strata):

@@ -39,6 +39,7 @@ pytestmark = ignore_the_level
 
 
 # The checks pass no ids, and many of their data sets are degenerate.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skics.exceptions.MissingGroupsWarning")
 @pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
 @pytest.mark.parametrize(
@@ -78,6 +79,7 @@ def search_by_hand(kind, X, y, groups):
     return scores, bool(np.argmax(scores))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     # All estimators get their ids through the same code, so one of them tries every route.
     ("kind", "route"),

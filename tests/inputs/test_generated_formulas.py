@@ -10,6 +10,7 @@ import pandas as pd
 import patsy
 import polars as pl
 import pyarrow as pa
+import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
@@ -127,6 +128,7 @@ def patsys_fit(right, intercept):
     return Z @ np.linalg.lstsq(Z * root[:, None], D["y"] * root, rcond=1e-10)[0]
 
 
+@pytest.mark.slow
 @given(st.lists(terms, min_size=1, max_size=3), st.sampled_from(["1", "0"]), st.integers(0, 230))
 def test_frames_agree_with_patsy_and_with_themselves(right, intercept, first):
     assume(all(abs(p.values).max() < 1e40 for t in right for p in t if p.values.dtype == float))
@@ -160,6 +162,7 @@ anything = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(
     anything, st.sampled_from(["y ~ I({})", "y ~ x + I({}):p", "I({}) ~ x"]), st.integers(0, 230)
 )

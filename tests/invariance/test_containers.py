@@ -26,6 +26,7 @@ WITH_GAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_any_table_in_single_precision_gives_the_result_of_its_decimals(name):
     expected = baseline(name)

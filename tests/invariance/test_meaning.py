@@ -55,6 +55,7 @@ def pvalues(estimates):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [RENAMED, REORDERED], ids=["renamed", "reordered"])
 @pytest.mark.parametrize(
     "name",

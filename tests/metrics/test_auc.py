@@ -17,6 +17,7 @@ def area(y, scores, weights):
     return lambda kept=True: roc_auc_score(y, scores, sample_weight=weights * kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["cluster", "observation", "first"])
 @pytest.mark.parametrize("digits", [0, 9])
 def test_against_scikit_learn_and_refits(weighting, digits):

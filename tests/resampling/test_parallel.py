@@ -38,6 +38,7 @@ def everything(n_jobs):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*60 clusters' leverages")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_any_n_jobs(backend):
@@ -58,6 +59,7 @@ class CountedMean:
         return CountedMean, ()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*60 clusters' leverages")
 def test_dask_cluster():
     settings = {

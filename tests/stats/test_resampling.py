@@ -17,6 +17,7 @@ def variance_of_mean(x):
     return x.var(axis=0, ddof=1) / len(x)
 
 
+@pytest.mark.slow
 def test_the_recipe_converges_to_the_weighted_mean_and_its_error(pbc):
     x, ids = pbc.target, {"groups": pbc.groups}
     formula = stats.resample_test((x,), np.mean, variance_of_mean, n_resamples=5000, rng=0, **ids)

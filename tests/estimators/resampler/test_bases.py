@@ -68,6 +68,7 @@ BASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # the bases' own, on data that were not made for them
 @pytest.mark.parametrize("kind", BASES, ids=lambda kind: kind.__name__)
 def test_with_singletons_every_base_predicts_as_it_does_alone(kind):
