@@ -14,6 +14,7 @@ import pytest
 import sklearn
 
 import skics
+from skics._core.references import REFERENCES
 from tests.helpers import close
 from tests.test_public_api import public_objects
 
@@ -52,6 +53,14 @@ def test_links_lead_somewhere(page):
 
 def test_the_citation_has_the_packages_version():
     assert f"\nversion: {skics.__version__}\n" in (TOP / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_methods_page_cites_as_the_docstrings_do():
+    page = (TOP / "docs" / "methods.md").read_text("utf-8")
+    cited = re.findall(r"^- .*", page.partition("## References")[2], re.MULTILINE)
+    assert cited
+    assert set(cited) <= {" ".join(reference.split()) for reference in REFERENCES.values()}
+    assert f"skics {skics.__version__}." in page
 
 
 def test_every_public_object_has_its_page():
