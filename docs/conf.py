@@ -1,5 +1,7 @@
 """Sphinx settings."""
 
+import dataclasses
+
 import skics
 
 project = "skics"
@@ -16,6 +18,8 @@ html_static_path = ["static"]
 html_css_files = ["manual.css"]
 myst_heading_anchors = 3
 toc_object_entries_show_parents = "hide"
+# Quoted options in docstrings must be copyable as code.
+smartquotes = False
 
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
 autodoc_typehints = "none"
@@ -24,10 +28,17 @@ autosummary_filename_map = {"skics.metrics.calibration": "skics.metrics.calibrat
 numpydoc_show_class_members = False
 
 
-def setup(app):
+def skip_request_setters(app, what, name, obj, would_skip, options):
     """Leave out the request setters, which scikit-learn generates and documents."""
+    return True if name.startswith("set_") and name.endswith("_request") else None
 
-    def skip(app, what, name, obj, would_skip, options):
-        return True if name.startswith("set_") and name.endswith("_request") else None
 
-    app.connect("autodoc-skip-member", skip)
+def hide_constructors_of_results(app, what, name, obj, options, signature, annotation):
+    """Users get results and never build them, so their arguments are private."""
+    return ("", None) if what == "class" and dataclasses.is_dataclass(obj) else None
+
+
+def setup(app):
+    """Connect the hooks above."""
+    app.connect("autodoc-skip-member", skip_request_setters)
+    app.connect("autodoc-process-signature", hide_constructors_of_results)

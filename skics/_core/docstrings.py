@@ -39,7 +39,7 @@ coefficients. The degrees of freedom are the model's for the gradient of :math:`
 :ref:`methods`.""",
     "groups_column": """
 groups_column : str or int, default=None
-    The name or position of a column of ``X`` that holds the cluster ids. That column is no
+    The name or position of a column of ``X`` that holds the cluster ids. That column is not a
     feature, and ``predict`` takes ``X`` with or without it. Needs no metadata routing.""",
     "weighting": """
 weighting : {"cluster", "observation", "first"}, default="cluster"

@@ -51,6 +51,8 @@ class WeightingTestResult(TestResult):
     terms : DataFrame of shape (n_params, 9)
         Each term's ``cluster`` and ``observation`` estimates; then, for their difference, the
         columns of a ``summary``.
+    statistic, pvalue, df, n_clusters, standard_error, alternative, levels
+        As in ``skics.stats.TestResult``.
 
     Examples
     --------

@@ -26,6 +26,10 @@ class AdjustedMeans(Estimates):
         What it was set to; for several columns, a tuple of those.
     weighting : str
         That of the model, and so of the means.
+    quantity : str
+        What is estimated, such as "Risk".
+    n_clusters : int
+        The number of clusters.
 
     Examples
     --------

@@ -58,6 +58,13 @@ class _Bins(NamedTuple):
 class Calibration(Estimates):
     """The outcome of ``calibration``: ``skics.Estimates`` whose plot is the calibration curve.
 
+    Attributes
+    ----------
+    quantity : str
+        What is estimated.
+    n_clusters : int
+        The number of clusters.
+
     Examples
     --------
     >>> from skics import datasets, metrics

@@ -413,6 +413,11 @@ class CurveResult:
 class KaplanMeierResult(CurveResult):
     """Survival curves, as ``kaplan_meier`` returns them: a ``CurveResult`` with medians.
 
+    Attributes
+    ----------
+    n_clusters : int
+        The number of clusters.
+
     Examples
     --------
     >>> from skics import stats
