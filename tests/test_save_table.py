@@ -102,7 +102,7 @@ def test_bad_paths_and_failures_leave_a_file_whole(saved, tmp_path, monkeypatch)
     with pytest.raises(ZeroDivisionError):
         save_table(TABLE.iloc[:1], path)
     monkeypatch.setitem(sys.modules, "docx", None)
-    with pytest.raises(ImportError, match=r"skics\[tables\]"):
+    with pytest.raises(ImportError, match="the `tables` extra"):
         save_table(TABLE, path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
 

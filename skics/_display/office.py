@@ -19,7 +19,8 @@ def _library(module: str, package: str, suffix: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"Saving a {suffix} file needs {package}: run `pip install 'skics[tables]'`."
+            f"Saving a {suffix} file needs {package}. Install it with `pip install {package}`, or "
+            "the `tables` extra."
         ) from error
 
 
