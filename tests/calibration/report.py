@@ -68,12 +68,19 @@ def validity_tables(cells):
         families[name] = cells["design"].str.contains(pattern) & ~cells["call"].eq("icc")
     families["Other hard designs"] = ~np.any(list(families.values()), axis=0)
     rates = [
-        ["Design", "Cells", "Without a warning: median", "Highest", "Warned: median", "Highest"]
+        [
+            "Design",
+            "Cells",
+            "Error rate, %: median",
+            "Highest",
+            "Warning rate, %: median",
+            "Highest",
+        ]
     ]
     for name, is_in in families.items():
         figures = cells.loc[is_in, [silent, "warned"]].agg(["median", "max"]).to_numpy().T.ravel()
         rates.append([name, str(is_in.sum()), *(f"{value:.1f}" for value in figures)])
-    limits = [["Call", "Design", "Without a warning", "Advice"]]
+    limits = [["Call", "Design", "Error rate, %", "Advice"]]
     for _, cell in cells[cells[silent] > MOST_WRONG].iterrows():
         advice = next(text for start, text in ADVICE.items() if cell["call"].startswith(start))
         limits.append([cell["call"], cell["design"], f"{cell[silent]:.1f}", advice])
