@@ -84,6 +84,7 @@ def place_of(script):
     return re.compile(f"(<!-- {script.stem} -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

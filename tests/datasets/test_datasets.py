@@ -19,6 +19,7 @@ def test_bundled_data_carry_their_credits(pbc, pups):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["latent", "size", "outcome"])
 @pytest.mark.parametrize(
     ("noise", "contamination"), [("normal", 0), ("skewed", 0.05), ("heavy", 0)]
@@ -64,6 +65,7 @@ def test_no_covariates_and_bad_arguments():
             datasets.make_informative_clusters(**{name: value})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mechanism", "noise"), [("latent", "heavy"), ("size", "skewed"), ("outcome", "normal")]
 )

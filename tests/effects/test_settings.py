@@ -10,6 +10,7 @@ from skics.exceptions import DegenerateDataWarning
 from tests.helpers import EVERY_MODEL, Cox, make, same_summary
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize("kind", EVERY_MODEL)
 @pytest.mark.parametrize("right", ["a + arm + year", "a + arm + year + I(year**2)"])

@@ -39,6 +39,7 @@ def study(kind):
     return X, y, ids, {"entry": entry, "strata": np.arange(len(y)) % 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*EVERY_MODEL, "breslow"])
 def test_influences_are_numerical_derivatives(kind):
     model = Cox(ties="breslow") if kind == "breslow" else EVERY_MODEL[kind]()

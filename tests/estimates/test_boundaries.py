@@ -121,6 +121,7 @@ def test_a_column_that_separates_the_arms_has_one_mark():
     assert found.index[-1].endswith("NE: not estimable, as the column separates the two levels.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "rho"), [(2, 0.9), (5, 0.5), (40, 0), (40, 0.5), (150, 0.3)])
 def test_max_t_far_into_the_tail(q, rho):
     def exact(bound):

@@ -27,6 +27,7 @@ WEIGHTS = cluster_weights(GROUPS)
 on_and_off = pytest.mark.parametrize("routed", [False, True])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skics.exceptions.MissingGroupsWarning")
 @pytest.mark.parametrize("base", [Ridge(), LogisticRegression(tol=1e-10, solver="newton-cg")])
 def test_estimator_checks(base):
@@ -56,6 +57,7 @@ def test_equals_weights_by_hand(wrap, routed):
     assert pickle.dumps(base) == before
 
 
+@pytest.mark.slow
 @on_and_off
 @pytest.mark.parametrize("scoring", [None, "r2", cluster_scorer("r2")])
 @pytest.mark.parametrize("inside", [False, True])

@@ -90,6 +90,7 @@ def test_the_names_and_order_of_levels_change_nothing(name, frame):
         close(other, one)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimates were pooled, but their joint test")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_pool_of_copies_is_the_original(name):
@@ -132,6 +133,7 @@ def warnings_of(call, *arguments, **keywords):
     return [str(one.message) for one in caught if "was fitted with" in str(one.message)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFITS)
 def test_a_refit_names_the_row_arguments_that_it_lacks(name):
     function, make_model = REFITS[name]

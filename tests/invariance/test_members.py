@@ -36,6 +36,7 @@ def split(frame, cuts):
     return pd.concat(pieces, ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_counted_rows_are_expanded_rows(name):
     if name in REFUSE_COUNTS:
@@ -94,6 +95,7 @@ def test_filtered_counts_are_still_members():
     assert table.columns[0].startswith(f"Overall ({sick['n'].sum()} members")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_delayed", [False, True])
 @pytest.mark.parametrize("name", [name for name in CALLS if takes(name, "entry")])
 def test_split_follow_up_is_unsplit_follow_up(name, is_delayed):

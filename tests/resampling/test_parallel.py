@@ -90,6 +90,7 @@ def test_progress_bar(verbose, capsys):
     assert all(f"{n}/{n}" in shown for n in (30, 17, 19)) if verbose else shown == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [int, np.random.RandomState, np.random.default_rng])
 def test_each_kind_of_random_state_repeats(source):
     first, again, other = (

@@ -120,6 +120,7 @@ def test_predictions_match_the_definition(largest, outlier):
     close(model._errors_and_df(contrasts)[1][:, 0], [*map(df, Z)], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
 @pytest.mark.parametrize("kind", ["linear", "huber", "logistic", "poisson"])
 def test_many_predictions_have_the_limits_that_a_few_do(kind):

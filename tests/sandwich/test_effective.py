@@ -50,6 +50,7 @@ def test_the_number_is_that_of_partial_leverage():
             model.fit(X, y, groups).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["cluster", "observation"])
 def test_how_often_it_fires(weighting):
     model, seeds = Linear(weighting=weighting), range(60)

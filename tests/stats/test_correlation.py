@@ -31,6 +31,7 @@ def test_kendall_equals_the_listed_pairs(sample):
     close(stats.kendalltau(x, y, groups=groups).estimate, w @ signs @ w / (m * (m - 1)))
 
 
+@pytest.mark.slow
 @each_measure
 @pytest.mark.parametrize(
     "pair", [("albumin", "bili"), ("stage", "edema"), ("ascites", "female"), ("edema", "ascites")]

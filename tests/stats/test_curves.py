@@ -55,6 +55,7 @@ def by_definition(name, d, weights, points):
     return np.array(found)
 
 
+@pytest.mark.slow
 @few
 @pytest.mark.filterwarnings("ignore:Delayed entry")
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -46,6 +46,7 @@ def test_draws_come_in_random_order(pbc):
     assert abs(stats.bootstrap((pbc.target,), trend, **draws).bootstrap_distribution.mean()) < 0.05
 
 
+@pytest.mark.slow
 def test_inner_cross_validation_is_as_in_a_plain_loop(pbc):
     base, rng = StackingRegressor([("r", Ridge())]), np.random.default_rng(0)
     fits = Resampler(base).fit(pbc.data, pbc.target, pbc.groups).estimators_
