@@ -37,6 +37,18 @@ scaled to sum to one. This is standardisation, or g-computation. The variance is
 clusters' squared influences, which include the sampling of the covariates as well as of the
 coefficients. The degrees of freedom are the model's for the gradient of :math:`\hat\mu(a)`. See
 :ref:`methods`.""",
+    "trial_note": """
+The cluster average uses the weights :math:`1/N_i`, and the participant average uses equal
+weights. Kahan and others define these two estimands. Unlike Li and others, we use influence
+functions and not a jackknife of refits; see :ref:`validation`.""",
+    "level_mean_note": r"""
+A level's mean is :math:`\sum w_{ij} x_{ij} / \sum w_{ij}` over its rows. By default
+:math:`w_{ij} = 1/(K_i N_{ia})`, where cluster :math:`i` holds :math:`K_i` levels, and
+:math:`N_{ia}` rows of that row's level.""",
+    "rank_score_note": r"""
+Cluster :math:`i`'s score for level :math:`a` is
+:math:`S_{ia} = \sum_j w_{ij} \{1(by_{ij} = a) - p_a\} (R_{ij} - 1/2)`, where :math:`R_{ij}` is
+the weighted mid-rank and :math:`p_a` is the level's share of the weight.""",
     "groups_column": """
 groups_column : str or int, default=None
     The name or position of a column of ``X`` that holds the cluster ids. That column is not a

@@ -72,9 +72,7 @@ def trial_means(
     -----
     {standardisation_note}
 
-    The cluster average uses the weights :math:`1/N_i`, and the participant average uses equal
-    weights. Kahan and others define these two estimands. Unlike Li and others, we use influence
-    functions and not a jackknife of refits; see :ref:`validation`.
+    {trial_note}
 
     References
     ----------
@@ -142,11 +140,10 @@ def treatment_effect(
     -----
     {standardisation_note}
 
-    The cluster average uses the weights :math:`1/N_i`, and the participant average uses equal
-    weights. Kahan and others define these two estimands. Unlike Li and others, we use influence
-    functions and not a jackknife of refits; see :ref:`validation`. An effect is the difference of
-    two such means, on the scale of its test. The influences of ``gap`` are the differences of the
-    two effects' influences, and it is referred to :math:`t` on :math:`M - 1` degrees of freedom.
+    {trial_note}
+    An effect is the difference of two such means, on the scale of its test. The influences of
+    ``gap`` are the differences of the two effects' influences, and it is referred to :math:`t` on
+    :math:`M - 1` degrees of freedom.
 
     References
     ----------

@@ -61,11 +61,10 @@ def ttest_ind(
 
     Notes
     -----
-    A level's mean is :math:`\sum w_{ij} x_{ij} / \sum w_{ij}` over its rows. By default
-    :math:`w_{ij} = 1/(K_i N_{ia})`, where cluster :math:`i` holds :math:`K_i` levels, and
-    :math:`N_{ia}` rows of that row's level. The variance of the difference is from the
-    delete-one-cluster jackknife. Unlike htestClust, we use :math:`t` with Satterthwaite's degrees
-    of freedom, which come from the clusters' shares of each level. See :ref:`methods`.
+    {level_mean_note}
+    The variance of the difference is from the delete-one-cluster jackknife. Unlike htestClust, we
+    use :math:`t` with Satterthwaite's degrees of freedom, which come from the clusters' shares of
+    each level. See :ref:`methods`.
 
     References
     ----------
@@ -128,13 +127,12 @@ def f_oneway(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
     Notes
     -----
-    A level's mean is :math:`\sum w_{ij} x_{ij} / \sum w_{ij}` over its rows. By default
-    :math:`w_{ij} = 1/(K_i N_{ia})`, where cluster :math:`i` holds :math:`K_i` levels, and
-    :math:`N_{ia}` rows of that row's level. The covariance of the means is from the
-    delete-one-cluster jackknife. The Wald statistic :math:`Q` of their :math:`q` differences is
-    tested by referring :math:`Q (\nu - q + 1)/(q \nu)` to :math:`F_{q,\, \nu - q + 1}`. Unlike
-    htestClust, we take :math:`\nu` from the Hotelling approximation of Pustejovsky and Tipton,
-    applied to the clusters' shares of each level. See :ref:`methods`.
+    {level_mean_note}
+    The covariance of the means is from the delete-one-cluster jackknife. The Wald statistic
+    :math:`Q` of their :math:`q` differences is tested by referring
+    :math:`Q (\nu - q + 1)/(q \nu)` to :math:`F_{q,\, \nu - q + 1}`. Unlike htestClust, we take
+    :math:`\nu` from the Hotelling approximation of Pustejovsky and Tipton, applied to the clusters'
+    shares of each level. See :ref:`methods`.
 
     References
     ----------

@@ -49,12 +49,10 @@ def ranksums(
 
     Notes
     -----
-    Cluster :math:`i`'s score for level :math:`a` is
-    :math:`S_{ia} = \sum_j w_{ij} \{1(by_{ij} = a) - p_a\} (R_{ij} - 1/2)`, where :math:`R_{ij}` is
-    the weighted mid-rank and :math:`p_a` is the level's share of the weight. For the first level,
-    :math:`\sum_i S_{ia} / (\sum_i S_{ia}^2)^{1/2}` is referred to the normal distribution. Datta
-    and Satten's form uses unweighted ranks in the variance, and the default departs from it by
-    weighting them; see :ref:`validation`.
+    {rank_score_note}
+    For the first level, :math:`\sum_i S_{ia} / (\sum_i S_{ia}^2)^{1/2}` is referred to the normal
+    distribution. Datta and Satten's form uses unweighted ranks in the variance, and the default
+    departs from it by weighting them; see :ref:`validation`.
 
     {weights_note}
 
@@ -114,12 +112,11 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
     Notes
     -----
-    Cluster :math:`i`'s score for level :math:`a` is
-    :math:`S_{ia} = \sum_j w_{ij} \{1(by_{ij} = a) - p_a\} (R_{ij} - 1/2)`, where :math:`R_{ij}` is
-    the weighted mid-rank and :math:`p_a` is the level's share of the weight. With one of the
-    :math:`k` levels left out, :math:`(\sum_i S_i)' (\sum_i S_i S_i')^{-1} (\sum_i S_i)` is referred
-    to :math:`\chi^2_{k-1}`. Datta and Satten's form uses unweighted ranks in the variance, and we
-    depart from it by weighting them; see :ref:`validation`.
+    {rank_score_note}
+    With one of the :math:`k` levels left out,
+    :math:`(\sum_i S_i)' (\sum_i S_i S_i')^{-1} (\sum_i S_i)` is referred to :math:`\chi^2_{k-1}`.
+    Datta and Satten's form uses unweighted ranks in the variance, and we depart from it by
+    weighting them; see :ref:`validation`.
 
     {weights_note}
 
