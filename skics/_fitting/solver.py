@@ -9,7 +9,7 @@ from skics._core.arrays import EPS, WIDE, Array, is_well_conditioned, with_ident
 from skics._core.directions import complement
 from skics._fitting.objective import Objective, Totals, Verdict
 
-# Curvature below this share of the largest is lost in rounding, or soon will be.
+# An eigenvalue below this share of the largest is lost in rounding, or soon will be.
 _FLAT = 1e-10
 # Below this share, the rows are asked whether the direction is determined at all.
 _SUSPECT = 1e-6

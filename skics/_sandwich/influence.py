@@ -14,7 +14,7 @@ from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._sandwich.leverage import correction
 
-# Curvature below this share of the largest is rounding error.
+# An eigenvalue below this share of the largest is rounding error.
 _LEAST_EIGENVALUE = 1e-14
 
 

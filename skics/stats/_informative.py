@@ -143,14 +143,12 @@ class _Gaps:
         for batch in spans(draws.stop - draws.start, CACHE_SIZE // len(self.codes)):
             uniform = stream.random((batch.stop - batch.start, m))
             signs = np.where(uniform < 0.5, -1.0, 1.0)
-            if (
-                self.standard_deviations is not None
-            ):  # each cluster's deviations take another's spread
+            if self.standard_deviations is not None:
+                # Each cluster takes another's standard deviation.
                 used = np.flatnonzero(self.standard_deviations)
+                own = self.standard_deviations[used]
                 others = np.argsort(uniform[:, used] % 0.5, axis=1)
-                signs[:, used] *= (
-                    self.standard_deviations[used][others] / self.standard_deviations[used]
-                )
+                signs[:, used] *= own[others] / own
             gaps = signs.take(self.codes, axis=1)
             gaps *= self.steps
             gaps = np.cumsum(gaps, axis=1, out=gaps).take(self.ends, axis=1)
