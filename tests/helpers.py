@@ -45,7 +45,7 @@ each_model = pytest.mark.parametrize("kind", MODELS)
 each_estimator = pytest.mark.parametrize("kind", ESTIMATORS)
 each_covariance = pytest.mark.parametrize(("kind", "cov_type"), COMBINATIONS)
 # Sixty clusters are too few for some tests under CR0, which is beside the point in most tests.
-ignore_the_level = pytest.mark.filterwarnings("ignore:.*clusters' leverages|The averages of")
+ignore_few_clusters = pytest.mark.filterwarnings("ignore:.*clusters' leverages|The averages of")
 close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-10, equal_nan=False)
 
 

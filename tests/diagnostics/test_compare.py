@@ -8,9 +8,9 @@ from skics import WithinClusterResampler
 from skics.diagnostics import compare_methods
 from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from tests.definitions import with_ones
-from tests.helpers import Huber, Linear, close, ignore_the_level, make
+from tests.helpers import Huber, Linear, close, ignore_few_clusters, make
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 X, Y, GROUPS = make()
 

@@ -9,9 +9,9 @@ from sklearn.pipeline import make_pipeline
 
 from skics import stats
 from skics.diagnostics import ClusterSizeDisplay, CoefficientDisplay
-from tests.helpers import Huber, Linear, Logistic, close, ignore_the_level, make
+from tests.helpers import Huber, Linear, Logistic, close, ignore_few_clusters, make
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 X, Y, GROUPS = make()
 

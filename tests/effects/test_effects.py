@@ -26,12 +26,12 @@ from tests.helpers import (
     Resampler,
     close,
     each_model,
-    ignore_the_level,
+    ignore_few_clusters,
     make_frame,
     numerical_influences,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 D = make_frame().assign(t=lambda d: d["id"] % 2, u=lambda d: d.index % 2)
 

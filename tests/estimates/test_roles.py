@@ -11,7 +11,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from skics import datasets, metrics, stats
 from skics.effects import adjusted_means, treatment_effect, trial_means
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, close, numerical_influences
-from tests.test_stored_results import stored
+from tests.storage.test_stored_results import stored
 
 D = datasets.load_pbc_visits().frame.dropna(subset=["ascites", "hepato"])
 D = D.assign(high=D["bili"] > 3, t=(D["futime"] - D["day"]) / 365.25, dead=D["status"] == 2)

@@ -20,12 +20,12 @@ from tests.helpers import (
     check_sandwich,
     close,
     failed_checks,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 each_kind = pytest.mark.parametrize("kind", [Logistic, Ordinal])
 X, LATENT, GROUPS = make(n_clusters=80)

@@ -23,13 +23,13 @@ from tests.helpers import (
     check_sandwich,
     close,
     failed_checks,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     peak_memory,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 def make_times(n_clusters=40, seed=0, tied=True):

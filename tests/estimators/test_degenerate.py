@@ -18,11 +18,11 @@ from tests.helpers import (
     close,
     each_covariance,
     each_model,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 INFERENCE = ["std_error", "statistic", "pvalue", "ci_low", "ci_high"]
 each_sandwich = pytest.mark.parametrize("cov_type", ["CR0", "CR1", "CR1S", "CR3"])

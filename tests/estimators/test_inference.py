@@ -13,12 +13,12 @@ from tests.helpers import (
     close,
     each_covariance,
     each_estimator,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     make_frame,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 @each_covariance

@@ -23,11 +23,11 @@ from tests.helpers import (
     Resampler,
     close,
     each_estimator,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 X, Y, GROUPS = make()
 

@@ -18,13 +18,13 @@ from tests.helpers import (
     Resampler,
     classes_named,
     close,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     numerical_influences,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 # Efron's form would take a repeated row for a tie.
 MODELS = EVERY_MODEL | {"cox": partial(Cox, ties="breslow")}

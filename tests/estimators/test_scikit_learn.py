@@ -30,12 +30,12 @@ from tests.helpers import (
     close,
     each_estimator,
     failed_checks,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 # The checks pass no ids, and many of their data sets are degenerate.

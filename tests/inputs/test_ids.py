@@ -8,9 +8,9 @@ import pytest
 
 from skics import cluster_weights, stats
 from skics.exceptions import SuspiciousGroupsWarning
-from tests.helpers import ESTIMATORS, close, ignore_the_level, make
+from tests.helpers import ESTIMATORS, close, ignore_few_clusters, make
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 X, Y, GROUPS = make("logistic")
 CONSUMERS = {

@@ -22,12 +22,12 @@ from tests.helpers import (
     close,
     each_covariance,
     each_estimator,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 def read_only(array):

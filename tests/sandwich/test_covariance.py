@@ -16,11 +16,11 @@ from tests.helpers import (
     Poisson,
     check_sandwich,
     close,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 @pytest.mark.parametrize(

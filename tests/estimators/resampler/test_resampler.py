@@ -24,12 +24,12 @@ from tests.helpers import (
     Logistic,
     Resampler,
     close,
-    ignore_the_level,
+    ignore_few_clusters,
     make,
     same_fit,
 )
 
-pytestmark = ignore_the_level
+pytestmark = ignore_few_clusters
 
 
 class Spy(RegressorMixin, BaseEstimator):

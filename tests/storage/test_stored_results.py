@@ -14,7 +14,7 @@ from skics import datasets, metrics, pool, stats
 from skics.effects import adjusted_means
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, Poisson, Resampler, close
 
-STORED = Path(__file__).parent / "data" / "format_3_results.pickle"
+STORED = Path(__file__).parents[1] / "data" / "format_3_results.pickle"
 PUPS = datasets.load_rat_pups().frame.assign(
     light=lambda d: d["weight"] < 6,
     grade=lambda d: np.digitize(d["weight"], [5.8, 6.3]),

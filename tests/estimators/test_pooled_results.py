@@ -14,9 +14,9 @@ from sklearn.preprocessing import SplineTransformer, StandardScaler
 from skics import metrics, pool, stats
 from skics.effects import adjusted_means, treatment_effect, trial_means
 from skics.exceptions import DegenerateDataWarning
-from tests.estimates.test_pool import FRAMES, check, rubin
+from tests.estimators.test_pooling import FRAMES, check, rubin
 from tests.helpers import Linear, Logistic, Poisson, close
-from tests.test_stored_results import stored
+from tests.storage.test_stored_results import stored
 
 D = FRAMES[0].assign(count=lambda d: d.index % 4, years=lambda d: 1 + d.index % 3)
 

@@ -30,7 +30,7 @@ from tests.helpers import (
 )
 from tests.test_public_api import public_objects
 
-FOLDER = Path(__file__).parent / "data"
+FOLDER = Path(__file__).parents[1] / "data"
 PUPS = datasets.load_rat_pups()
 X, Y, IDS = PUPS.data, PUPS.target, {"groups": PUPS.groups}
 TABLE = X.assign(litter=PUPS.groups)
