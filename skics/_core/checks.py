@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.decimals import as_decimals
-from skics._core.messages import is_called_from, listing
+from skics._core.messages import listing, warn
 
 
 def check_option(name: str, value: object, options: Sequence[str | None]) -> None:
@@ -66,17 +66,35 @@ def check_lengths(**lengths: int) -> None:
 
 def check_indexes(**inputs: Data) -> None:
     """Refuse pandas inputs that hold the same rows in different orders."""
-    indexes = {k: v.index for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)}
-    for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
-        if len(index) != len(other) or index.equals(other) or index.nlevels != other.nlevels:
-            continue
-        if index.isin(other).all() and other.isin(index).all():
-            # That function shuffles y on purpose, and nothing in the data can tell it from a slip.
-            is_of_y = "y" in (name, other_name)
-            if is_of_y and is_called_from("sklearn.model_selection", "_permutation_test_score"):
-                continue
-            raise ValueError(
-                f"The indexes of {name} and {other_name} hold the same labels in different "
-                f"orders, so their rows would be mismatched. Use {other_name}.loc[{name}.index] "
-                f"to match by label, or {other_name}.to_numpy() to match by position."
+    for (name, values), (other_name, other) in itertools.combinations(inputs.items(), 2):
+        if _is_reordered(values, other):
+            raise ValueError(_mismatch(name, other_name, "would be mismatched"))
+
+
+def check_indexes_of_fit(X: Data, y: Data, arguments: Mapping[str, Data]) -> None:
+    """Do the same for a model, but only warn of y, which a permutation test shuffles on purpose."""
+    check_indexes(X=X, **arguments)
+    for name, values in {"X": X, **arguments}.items():
+        if _is_reordered(values, y):
+            warn(
+                _mismatch(name, "y", "are mismatched, unless y was shuffled on purpose"),
+                UserWarning,
             )
+            return
+
+
+def _is_reordered(values: Data, other: Data) -> bool:
+    if not all(isinstance(one, pd.Series | pd.DataFrame) for one in (values, other)):
+        return False
+    index, second = values.index, other.index
+    if len(index) != len(second) or index.equals(second) or index.nlevels != second.nlevels:
+        return False
+    return bool(index.isin(second).all() and second.isin(index).all())
+
+
+def _mismatch(name: str, other_name: str, consequence: str) -> str:
+    return (
+        f"The indexes of {name} and {other_name} hold the same labels in different orders, so "
+        f"their rows {consequence}. Use {other_name}.loc[{name}.index] to match by label, or "
+        f"{other_name}.to_numpy() to match by position."
+    )

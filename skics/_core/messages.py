@@ -54,17 +54,6 @@ def warn_once_each(notices: Iterable[Notice]) -> None:
         warn(message, category)
 
 
-def is_called_from(package: str, function: str | None = None) -> bool:
-    """Tell whether code of some package, or one function of it, is among the callers."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        is_in_package = frame.f_globals.get("__name__", "").startswith(package)
-        if is_in_package and function in (None, frame.f_code.co_name):
-            return True
-        frame = frame.f_back
-    return False
-
-
 def listing(items: Iterable[object], most: int = 10) -> str:
     """Return the first few items, quoted and joined."""
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]

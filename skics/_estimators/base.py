@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_indexes, check_option
+from skics._core.checks import check_indexes_of_fit, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
@@ -28,11 +28,7 @@ from skics._inputs.dataset import (
 )
 from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding
-from skics._inputs.membership import (
-    HOW_TO_PASS_GROUPS,
-    warn_if_ids_are_permuted,
-    warn_if_ids_are_selected,
-)
+from skics._inputs.membership import HOW_TO_PASS_GROUPS
 from skics._inputs.table import Table
 from skics.exceptions import DegenerateDataWarning, MissingGroupsWarning
 
@@ -140,7 +136,6 @@ class ClusteredEstimator(BaseEstimator, ABC):
         check_option("nan_policy", nan_policy, ("raise", "omit"))
         table, position, ids_label, coding = Table(X), None, None, None
         if self.groups_column is not None:
-            warn_if_ids_are_selected()
             position = table.find(self.groups_column, "groups_column")
             ids_label = table.labels[position] if table.labels else None
         check_shape(table, position)
@@ -215,9 +210,7 @@ class ClusteredEstimator(BaseEstimator, ABC):
                 + HOW_TO_PASS_GROUPS,
                 MissingGroupsWarning,
             )
-        if (position := self._ids_position(table)) is not None:
-            check_one_source_of_ids(position, arguments)
-            warn_if_ids_are_permuted()
+        check_one_source_of_ids(self._ids_position(table), arguments)
         self._check_split(data)
         return self._score(data, membership.all_weights(weighting, data.n_rows))
 
@@ -350,7 +343,8 @@ def read_to_judge(
         last = unwrapped(last)
     if not isinstance(last, ClusteredEstimator):
         return read_dataset(Table(X), y, arguments)
-    check_indexes(X=X, y=y, **arguments)
+    if any(stages):  # which may drop the index
+        check_indexes_of_fit(X, y, arguments)
     for preprocessing in stages:
         X = transformed(preprocessing, X)
     data = read_as_fitted(last, Table(X), y, arguments)

@@ -10,7 +10,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data, check_covariance_size
-from skics._core.checks import check_count, check_flag, check_indexes, check_number, check_option
+from skics._core.checks import (
+    check_count,
+    check_flag,
+    check_indexes_of_fit,
+    check_number,
+    check_option,
+)
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.messages import listing
 from skics._estimators.base import warn_of_arguments_left_out
@@ -171,7 +177,7 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     fresh = clone(estimator)
     preprocessing, model = split_pipeline(fresh)
     if preprocessing is not None:
-        check_indexes(X=X, y=y, **arguments)
+        check_indexes_of_fit(X, y, arguments)
     X, arguments = fit_earlier_steps(fresh, X, y, arguments)
     if unknown := [name for name in arguments if not has_fit_parameter(model, name)]:
         raise TypeError(f"{type(model).__name__}.fit takes no {listing(unknown)}. Leave it out.")

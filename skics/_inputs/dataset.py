@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_indexes, check_lengths
+from skics._core.checks import check_indexes_of_fit, check_lengths
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
 from skics._inputs.arguments import AMOUNTS, ROW_ARGUMENTS, Rows
@@ -199,7 +199,7 @@ def _gather(
 ) -> tuple[Rows, Data]:
     """Look up names, and encode the ids, which are also returned as they were."""
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
-    check_indexes(X=table.native, y=y, **given)
+    check_indexes_of_fit(table.native, y, given)
     if coding is not None:
         _refuse_lists_of_names(given, coding, table.shape[0])
         given |= {k: table.column(v, k).rename(v) for k, v in given.items() if isinstance(v, str)}

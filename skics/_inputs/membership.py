@@ -10,7 +10,7 @@ from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters, stable_order
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
-from skics._core.messages import is_called_from, listing, warn
+from skics._core.messages import listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
 from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
@@ -211,28 +211,6 @@ def warn_if_sizes_are_one(rows: Membership) -> None:
             "rows stand for several members, give a model their number as trials= or "
             "cluster_size=; otherwise check groups.",
             DegenerateDataWarning,
-        )
-
-
-def warn_if_ids_are_selected() -> None:
-    """Warn under a feature selector, which counts and drops the ids like any other column."""
-    if is_called_from("sklearn.feature_selection"):
-        warn(
-            "groups_column does not work inside a feature selector, which takes the ids for a "
-            "feature, and so drops the wrong columns. Leave the ids out of X, and pass groups= "
-            "with sklearn.set_config(enable_metadata_routing=True).",
-            SuspiciousGroupsWarning,
-        )
-
-
-def warn_if_ids_are_permuted() -> None:
-    """Warn under permutation_importance, which shuffles the ids like any other column."""
-    if is_called_from("sklearn.inspection._permutation"):
-        warn(
-            "permutation_importance shuffles groups_column too, so that column's importance means "
-            "nothing. Leave the ids out of X, and pass "
-            "scoring=functools.partial(cluster_scorer(...), groups=ids).",
-            SuspiciousGroupsWarning,
         )
 
 

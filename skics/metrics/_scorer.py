@@ -14,7 +14,7 @@ from skics._estimators.base import (
     leave_groups_to_the_splitter,
     read_to_judge,
 )
-from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_ids_are_permuted
+from skics._inputs.membership import HOW_TO_PASS_GROUPS
 from skics._inputs.table import Table
 
 
@@ -99,7 +99,6 @@ class _ClusterScorer(BaseEstimator):
         exposure: Data = None,
     ) -> float:
         if self.groups_column is not None:
-            warn_if_ids_are_permuted()
             table = Table(X)
             position = table.find(self.groups_column, "groups_column")
             check_one_source_of_ids(position, {"groups": groups})

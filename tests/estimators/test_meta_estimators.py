@@ -1,7 +1,6 @@
 """Every row of the manual's table of scikit-learn's tools, where pooling gives another answer."""
 
-import warnings
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -32,7 +31,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from skics import ClusterWeightedEstimator, cluster_weights, datasets
-from skics.exceptions import MissingGroupsWarning, SuspiciousGroupsWarning
+from skics.exceptions import MissingGroupsWarning
 from skics.metrics import cluster_scorer
 from tests.helpers import Linear, Logistic, close
 
@@ -183,13 +182,10 @@ def test_selectors_with_routing(select, routing):
     close(selector.estimator_.params_, Linear().fit(used, Y, IDS).params_)
 
 
-@pytest.mark.parametrize("select", [*SELECTORS[::2], partial(SequentialFeatureSelector, cv=2)])
-@pytest.mark.parametrize("column", [0, "id"])
-def test_selectors_cannot_use_a_column(select, column):
-    with warnings.catch_warnings(record=True) as caught, suppress(ValueError):
-        warnings.simplefilter("always")
-        select(Linear(groups_column=column)).fit(TABLE[["id", *X]], Y)
-    assert any("inside a feature selector" in str(notice.message) for notice in caught)
+@pytest.mark.parametrize("select", [SELECTORS[0], partial(SequentialFeatureSelector, cv=2)])
+def test_selectors_cannot_use_a_named_column(select):
+    with pytest.raises(ValueError, match="Pass a data frame"):
+        select(Linear(groups_column="id")).fit(TABLE, Y)
 
 
 def test_permutation_importance():
@@ -200,8 +196,9 @@ def test_permutation_importance():
     close(importance(WEIGHTED, X, sample_weight=WEIGHTS).importances, by_hand.importances)
     with pytest.warns(MissingGroupsWarning, match="rows count equally"):
         importance(WEIGHTED, X)
-    with pytest.warns(SuspiciousGroupsWarning, match="shuffles groups_column"):
-        importance(Linear(groups_column="id").fit(TABLE, Y), TABLE)
+    # A column of ids gives the features the importances of a weighted score.
+    with_ids = importance(Linear(groups_column="id").fit(TABLE, Y), TABLE)
+    close(with_ids.importances[TABLE.columns != "id"], by_hand.importances)
 
 
 def test_partial_dependence():

@@ -199,6 +199,19 @@ TOOLS = {
         ],
     ),
 }
+# What a tool says when it stops. Any other error is a fault.
+NO_ROUTE = "unexpected keyword argument 'groups'|has not implemented metadata routing"
+NO_COLUMN = "groups_column=2 is out of range"
+REFUSALS = {
+    "StackingRegressor": NO_ROUTE,
+    "StackingClassifier": NO_ROUTE,
+    "AdaBoostRegressor": NO_ROUTE,
+    "AdaBoostClassifier": f"{NO_ROUTE}|worse than random",
+    "RFE": NO_COLUMN,
+    "RFECV": NO_COLUMN,
+    "SequentialFeatureSelector": NO_COLUMN,
+    "permutation_importance": "score got no cluster ids",
+}
 
 
 def outcome(tool, route):
@@ -212,7 +225,9 @@ def outcome(tool, route):
         warnings.simplefilter("error", SuspiciousGroupsWarning)
         try:
             estimate = np.mean(TOOLS[tool](ROUTES[route]))
-        except (ValueError, TypeError, NotImplementedError, UserWarning):
+        except (ValueError, TypeError, NotImplementedError, UserWarning) as refusal:
+            if tool not in REFUSALS or not re.search(REFUSALS[tool], str(refusal)):
+                raise
             return "Stops"
     share_lost = abs(estimate - OF_CLUSTERS) / (OF_ROWS - OF_CLUSTERS)
     return "Kept" if share_lost < 0.1 else "Lost"

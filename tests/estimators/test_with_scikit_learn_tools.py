@@ -11,7 +11,13 @@ from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import permutation_importance
 from sklearn.linear_model import HuberRegressor, Lars, Ridge
-from sklearn.model_selection import GroupKFold, KFold, cross_val_score, permutation_test_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    cross_val_score,
+    permutation_test_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -98,15 +104,28 @@ def test_a_split_through_clusters_warns_once_for_each_score(scoring, ids):
     close(pickle.loads(stored).score(table[::-1], Y[::-1]), model.score(table, Y))
 
 
-def test_a_permutation_test_runs_and_a_mismatch_is_still_refused():
+@pytest.mark.parametrize("n_jobs", [None, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_searched", [False, True])
+def test_a_permutation_test_gives_one_answer_for_any_n_jobs(is_searched, n_jobs):
     model, table = Linear(groups_column="id"), X.assign(id=IDS)
-    options = {"groups": IDS, "cv": GroupKFold(2), "n_permutations": 2}
-    found, expected = (
-        permutation_test_score(model, table, y, **options) for y in (Y, Y.to_numpy())
-    )
-    close(found[1], expected[1])
-    with pytest.raises(ValueError, match="different orders"):
-        model.fit(table, Y[::-1])
+    if is_searched:
+        folds = {"cv": KFold(2), "scoring": "r2", "n_jobs": n_jobs, "error_score": "raise"}
+        model = GridSearchCV(model, {"fit_intercept": [True, False]}, **folds)
+    options = {"groups": IDS, "cv": GroupKFold(2), "n_permutations": 2, "scoring": "r2"}
+    with pytest.warns(UserWarning, match="unless y was shuffled on purpose"):
+        found = permutation_test_score(model, table, Y, **options)
+    close(found[1], permutation_test_score(model, table, Y.to_numpy(), **options)[1])
+
+
+def test_y_in_another_order_gets_a_warning_and_ids_are_refused():
+    with pytest.warns(UserWarning, match=r"different orders.*y\.loc\[X\.index\]"):
+        by_position = Linear().fit(X, Y[::-1], IDS)
+    close(by_position.params_, Linear().fit(X, Y[::-1].to_numpy(), IDS).params_)
+    close(Linear().fit(X, Y[::-1].loc[X.index], IDS).params_, Linear().fit(X, Y, IDS).params_)
+    with pytest.raises(ValueError, match="indexes of X and groups"):
+        Linear().fit(X, Y[::-1], IDS[::-1])
+    with pytest.raises(ValueError, match="indexes of x and y"):
+        skics.stats.pearsonr(X["age"], Y[::-1], groups=IDS)
 
 
 @pytest.mark.parametrize("is_routed", [True, False])
