@@ -1,5 +1,6 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
+from skics import _earlier_formats as _earlier_formats  # converts stored objects as they load
 from skics import datasets, diagnostics, effects, exceptions, metrics, stats
 from skics._display.report import Report
 from skics._display.save import save_table

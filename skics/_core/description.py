@@ -5,6 +5,7 @@ from typing import Any
 
 from skics._core.messages import listing
 from skics._core.names import level_text, plain_name
+from skics._core.storage import storable
 
 # By estimand. The first three are the weightings, where the sizes are counted.
 WHOM = {
@@ -16,6 +17,7 @@ WHOM = {
 }
 
 
+@storable("description")
 @dataclass(frozen=True, kw_only=True)
 class Description:
     """Every field holds plain values. One that is None is unknown, or does not apply.
@@ -37,7 +39,7 @@ class Description:
     censored : the label that meant censoring.
     """
 
-    method: str
+    method: str | None
     outcome: str | None = None
     classes: tuple[Any, ...] | None = None
     is_ordered: bool = False
@@ -136,10 +138,10 @@ def imputation_facts(n_imputations: int | None) -> dict[str, str]:
     return {"Imputations": f"{n_imputations:,}, pooled by Rubin's rules"}
 
 
-def pooled_description(parts: list[Any]) -> Description:
+def pooled_description(parts: list[Description]) -> Description:
     """Describe pooled results. Counts of events that differ between them are left out."""
     first = parts[0]
-    agree = all(part is not None and part.n_events == first.n_events for part in parts)
+    agree = all(part.n_events == first.n_events for part in parts)
     return replace(first, n_imputations=len(parts), n_events=first.n_events if agree else {})
 
 
@@ -154,13 +156,3 @@ def first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
 
 def _shown(trait: Any) -> str:
     return listing(trait if isinstance(trait, list | tuple) else [trait], 6) or "none"
-
-
-def description_to_plain(description: Description | None) -> dict[str, Any] | None:
-    """Return what a pickle stores."""
-    return None if description is None else vars(description)
-
-
-def description_from_plain(stored: dict[str, Any] | None) -> Description | None:
-    """Undo `description_to_plain`. Results of format 3 and before stored nothing."""
-    return None if stored is None else Description(**stored)

@@ -10,10 +10,11 @@ from scipy import special
 
 from skics._core.arrays import Array
 from skics._core.checks import check_confidence_level
-from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.description import Description
 from skics._core.distributions import critical_value, pvalue_of
 from skics._core.docstrings import public
 from skics._core.names import level_text
+from skics._core.storage import Stored
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -62,7 +63,7 @@ class ConfidenceInterval(NamedTuple):
 
 @public("skics.stats")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class TestResult:
+class TestResult(Stored):
     """The outcome of a test. It unpacks as ``statistic, pvalue``, as scipy's results do.
 
     Attributes
@@ -157,16 +158,10 @@ class TestResult:
 
     @classmethod
     def _restore(cls, kind: str, attributes: dict[str, Any]) -> Self:
-        kind = {"AreaResult": "ProbabilityResult"}.get(kind, kind)  # its name in format 2
+        kind = {"AreaResult": "ProbabilityResult"}.get(kind, kind)
         result = object.__new__(next(k for k in cls.__subclasses__() if k.__name__ == kind))
         result.__setstate__(attributes)
         return result
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_description": description_to_plain(self._description)}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored, _description=description_from_plain(stored.get("_description")))
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.statistic, self.pvalue))
@@ -220,9 +215,9 @@ def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:
     return table.to_dict("tight")
 
 
-def table_from_plain(stored: dict[str, Any] | pd.DataFrame) -> pd.DataFrame:
-    """Undo `table_to_plain`; format 1 stored the table itself."""
-    return pd.DataFrame.from_dict(stored, "tight") if isinstance(stored, dict) else stored
+def table_from_plain(stored: dict[str, Any]) -> pd.DataFrame:
+    """Undo `table_to_plain`."""
+    return pd.DataFrame.from_dict(stored, "tight")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

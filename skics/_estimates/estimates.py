@@ -11,13 +11,13 @@ import pandas as pd
 
 from skics._core.arrays import Array, check_memory, cross_product, nan_where
 from skics._core.checks import check_confidence_level, check_option
-from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.description import Description
 from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
-from skics._core.storage import packed, unpacked
+from skics._core.storage import Stored
 from skics._display.estimate_plots import draw_forest, draw_lines
 from skics._display.estimate_table import Compared, comparison_table
 from skics._display.report import Report
@@ -33,7 +33,6 @@ from skics._estimates.levels import (
 )
 from skics._inference.advice import warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
-from skics._inference.earlier_formats import read_inference
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
 from skics._inference.multiplicity import holm, max_t
@@ -50,7 +49,7 @@ _ADJUSTMENTS = {
 @shared_docs
 @public("skics")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Estimates:
+class Estimates(Stored):
     r"""Some estimates with their joint covariance: adjusted means, points on curves and the like.
 
     The rows are the product of one or more index levels. The first varies slowest, and is the one
@@ -98,10 +97,8 @@ class Estimates:
     _offset: float = 0.0
     _nulls: float | list[float] = np.nan  # what all rows are tested against, or each; NaN for none
     _title: str = ""
-    _description: Description | None = None  # None only if stored by format 3 or before
-    _facts: dict[str, str] | None = (
-        None  # further lines of a report; for those formats, all of them
-    )
+    _description: Description
+    _facts: dict[str, str] | None = None  # further lines of a report
     _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
     _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
     _n_members: Array | None = None  # how many were observed in each estimate's cell
@@ -162,8 +159,6 @@ class Estimates:
         table = table.assign(
             ci_low=np.where(is_flat, np.nan, low), ci_high=np.where(is_flat, np.nan, high)
         )
-        if self._description is None:  # earlier releases tested everything against zero
-            return table
         nulls = np.resize(self._nulls, len(values))
         statistics = np.empty(len(values))
         for scale in set(scales):
@@ -298,7 +293,7 @@ class Estimates:
             raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
         levels, quantity = self._labelled(labels)
         facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= (self._facts or {}) | (self._description.facts() if self._description else {})
+        facts |= (self._facts or {}) | self._description.facts()
         with collect_warnings() as notices:
             summary = self.summary().set_axis(product_index(levels))
             table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
@@ -353,7 +348,7 @@ class Estimates:
 
     def _labelled(self, labels: Any) -> tuple[list[Level], str]:
         """Return the levels as text, and the name of the quantity."""
-        outcome = None if self._description is None else self._description.outcome
+        outcome = self._description.outcome
         levels = labelled(self._levels, labels, [self.quantity, *[outcome] * bool(outcome)])
         return levels, (labels or {}).get(self.quantity, self.quantity)
 
@@ -418,8 +413,8 @@ class Estimates:
     def _named(self, quantity: str, labels: Mapping[Any, str] | None) -> str:
         """Add the outcome and its event to the name of a quantity, for an axis."""
         described = self._description
-        is_of_time = self.quantity == "Survival" or (described and described.n_events is not None)
-        subject = None if described is None or is_of_time else described.subject(labels)
+        is_of_time = self.quantity == "Survival" or described.n_events is not None
+        subject = None if is_of_time else described.subject(labels)
         return quantity if subject is None else f"{quantity} of {subject}"
 
     def _pairs(self, scale: str, reference: Any) -> tuple[Array, list[Level]]:
@@ -432,7 +427,7 @@ class Estimates:
         forward, slope, _, low, high = SCALES[COMPARISONS[scale][0]]
         values = self._values + self._offset * (scale != "difference")
         described = self._description
-        if scale != "difference" and described and described.log_base and self.quantity == "Mean":
+        if scale != "difference" and described.log_base and self.quantity == "Mean":
             warn(
                 f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
                 "logarithms changes with the unit of measurement. For the ratio of geometric "
@@ -514,24 +509,6 @@ class Estimates:
                 )
             warn_about(evidence, q)
         warn_once_each(notices)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_levels": [level.to_plain() for level in self._levels],
-            "_description": description_to_plain(self._description),
-            "_inference": packed(self._inference),
-        }
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        stored = dict(stored)
-        levels = [Level.from_plain(level) for level in stored["_levels"]]
-        if not stored.pop("_is_comparable", True):  # format 3
-            levels[0] = levels[0]._replace(role=Role.REPEAT)
-        description = description_from_plain(stored.get("_description"))
-        if "_spread" in stored:  # format 3
-            stored["_inference"] = read_inference(stored.pop("_spread"), stored["n_clusters"])
-        inference = unpacked(stored["_inference"])
-        vars(self).update(stored, _levels=levels, _description=description, _inference=inference)
 
     def __repr__(self) -> str:
         return repr(self.report())

@@ -10,23 +10,25 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, check_memory
-from skics._core.messages import listing, warn
+from skics._core.messages import listing
 from skics._core.names import level_text
+from skics._core.storage import storable
 from skics._display.text import check_labels
 
 # From this many times, estimates are drawn as curves.
 _TIMES_IN_A_CURVE = 6
 
 
+@storable("role")
 class Role(StrEnum):
     """What an index level is for."""
 
     COMPARED = "compared"
     SUBGROUP = "subgroup"
     REPEAT = "repeat"  # the same comparison at several times, or of several classes or measures
-    UNKNOWN = "unknown"  # stored by format 3 or before
 
 
+@storable("level")
 class Level(NamedTuple):
     """One level of an index.
 
@@ -46,18 +48,14 @@ class Level(NamedTuple):
     is_continuous: bool = False
 
     @property
+    def is_time(self) -> bool:
+        """Whether it holds the times at which a curve is read."""
+        return self.name == "time" and self.role is Role.REPEAT
+
+    @property
     def is_curve(self) -> bool:
         """Whether estimates along it are best drawn as a curve."""
-        is_time = self.name == "time" and self.role in (Role.REPEAT, Role.UNKNOWN)
-        return len(self.values) >= _TIMES_IN_A_CURVE if is_time else self.is_continuous
-
-    def to_plain(self) -> tuple[Any, ...]:
-        return tuple(self._replace(role=self.role.value))  # type: ignore[arg-type]
-
-    @classmethod
-    def from_plain(cls, stored: tuple[Any, ...]) -> "Level":
-        name, values, role, *flags = (*stored, Role.UNKNOWN) if len(stored) == 2 else stored
-        return cls(name, values, Role(role), *flags)
+        return len(self.values) >= _TIMES_IN_A_CURVE if self.is_time else self.is_continuous
 
 
 def level_of_times(times: list[float]) -> Level:
@@ -103,18 +101,8 @@ def comparisons(levels: list[Level], reference: Any, sign: str) -> tuple[Array, 
 def modifiers(levels: list[Level]) -> list[int]:
     """Return the positions of the levels across which a test of interaction compares contrasts."""
     others = list(enumerate(levels))[1:]
-    if levels[0].role is Role.UNKNOWN:
-        if len(others) > 1 or any(one.name in ("class", "cause", "measure") for _, one in others):
-            warn(
-                "These estimates were stored by skics 0.3.0, which did not record which index "
-                "levels are subgroups. The test is wrong if one of them is a class, a cause, a "
-                "measure or a time beside subgroups. Estimate them again.",
-                UserWarning,
-            )
-        found = [at for at, _ in others]
-    else:
-        found = [at for at, level in others if level.role is Role.SUBGROUP]
-        found = found or [at for at, one in others if one.is_modifier and len(one.values) > 1][-1:]
+    found = [at for at, level in others if level.role is Role.SUBGROUP]
+    found = found or [at for at, one in others if one.is_modifier and len(one.values) > 1][-1:]
     if math.prod(len(levels[at].values) for at in found) < 2:
         raise ValueError(
             f"There is only one comparison of {levels[0].name} for each class, cause or measure, "

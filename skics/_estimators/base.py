@@ -1,6 +1,5 @@
 """What all our estimators share: reading X and its ids, fitting all or nothing, and scoring."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
@@ -16,8 +15,9 @@ from skics._core.checks import check_indexes_of_fit, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
+from skics._core.storage import Stored
 from skics._estimators.leakage import Fingerprint, warn_of_shared_clusters
-from skics._estimators.state import Training, about_model, from_plain, is_fitted_attribute, to_plain
+from skics._estimators.state import Training, about_model, is_fitted_attribute
 from skics._estimators.weighted_calls import split_pipeline, transformed, unwrapped
 from skics._inputs.containers import column_labels, take_rows
 from skics._inputs.dataset import (
@@ -41,7 +41,7 @@ def leave_groups_to_the_splitter(routing: Any) -> Any:
     return routing
 
 
-class ClusteredEstimator(BaseEstimator, ABC):
+class ClusteredEstimator(Stored, BaseEstimator, ABC):
     """An estimator whose rows come in clusters."""
 
     __metadata_request__fit: ClassVar = {"groups": True}
@@ -256,15 +256,6 @@ class ClusteredEstimator(BaseEstimator, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_training" in vars(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_plain(self.__dict__)
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        # An earlier release stored none of the arguments that came later.
-        arguments = inspect.signature(type(self)).parameters.values()
-        defaults = {one.name: one.default for one in arguments if one.default is not one.empty}
-        self.__dict__.update(defaults | from_plain(stored, type(self).__name__))
 
 
 def read_as_fitted(

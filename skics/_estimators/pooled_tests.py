@@ -23,12 +23,7 @@ def can_be_pooled(result: Any) -> bool:
         return False
     if isinstance(result, BootstrapResult):
         return True
-    if result._description is None:
-        raise ValueError(
-            "results holds a test that was stored by skics 0.3.0 or before, which did not record "
-            "its null value or its weighting. Compute it again."
-        )
-    return result._description.n_imputations is None
+    return result._description is not None and result._description.n_imputations is None
 
 
 def traits_of_test(result: TestResult | BootstrapResult) -> dict[str, Any]:
@@ -86,7 +81,7 @@ def pool_tests(results: list[TestResult | BootstrapResult]) -> TestResult:
         _estimate=plain(estimate),
         _interval_df=plain(df),
         _null=first._null,
-        _description=pooled_description([test._description for test in tests]),
+        _description=pooled_description([test._description for test in tests if test._description]),
         _missing_information=plain(missing_information(increase, df)),
     )
     if isinstance(first, IccResult):

@@ -18,14 +18,13 @@ from skics._core.description import (
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.results import TestResult, plain
-from skics._core.storage import packed, unpacked
+from skics._core.storage import Stored
 from skics._estimates.estimates import Estimates
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.learned import learned_by
 from skics._estimators.pooled_tests import can_be_pooled, pool_tests, traits_of_test
 from skics._estimators.tables import Tables
 from skics._estimators.weighted_calls import final_step, split_pipeline
-from skics._inference.earlier_formats import read_inference
 from skics._inference.engine import Inference, inference_from_models, pooled_inference
 from skics._inference.influences import InfluenceCovariance, Source
 from skics.exceptions import DegenerateDataWarning
@@ -36,7 +35,7 @@ _CLONE = "Fit a clone to each, as in [sklearn.base.clone(model).fit(d, ...) for 
 
 @public("skics")
 @dataclass(frozen=True, repr=False, eq=False)
-class PooledModel(Tables):
+class PooledModel(Stored, Tables):
     """What ``pool`` makes of fitted models. It has their tables and tests, and predicts nothing.
 
     Attributes
@@ -94,16 +93,6 @@ class PooledModel(Tables):
             _estimate=plain(estimate.squeeze()),
             _interval_df=plain(each_df.squeeze()),
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_inference": packed(self._inference)}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        stored = dict(stored)
-        if "_spread" in stored:  # format 3
-            n_clusters = stored["_first"].n_clusters_
-            stored["_inference"] = read_inference(stored.pop("_spread"), n_clusters)
-        vars(self).update(stored, _inference=unpacked(stored["_inference"]))
 
     def _facts(self) -> dict[str, str]:
         covariance = (
@@ -190,7 +179,7 @@ def pool(results: Iterable[Any]) -> Any:
 
 
 def _traits(result: Any) -> dict[str, Any]:
-    """Return all that must agree between the results; None where a stored result does not say."""
+    """Return all that must agree between the results; None where one does not say."""
     described = getattr(result, "_description", None)
     traits = {} if described is None else described.traits()
     if isinstance(result, InferentialEstimator):
@@ -210,7 +199,7 @@ def _traits(result: Any) -> dict[str, Any]:
             "model": traits.get("kind"),
             "clusters": result.n_clusters,
             "settings": result._facts,
-            "weighting": (result._facts or {}).get("Describes", getattr(described, "whom", None)),
+            "weighting": result._description.whom,
         }
     elif can_be_pooled(result):
         own = traits_of_test(result)
@@ -251,10 +240,7 @@ def _pool_estimates(parts: list[Estimates]) -> Estimates:
     changed["_n_members"] = np.mean(counts, axis=0) if counts else None
     sizes = [part._sizes for part in parts if part._sizes is not None]
     changed["_sizes"] = np.mean(sizes, axis=0) if sizes else None
-    if first._description is not None:
-        changed["_description"] = pooled_description([part._description for part in parts])
-    else:
-        changed["_facts"] = (first._facts or {}) | imputation_facts(len(parts))
+    changed["_description"] = pooled_description([part._description for part in parts])
     return Estimates(
         **{field.name: getattr(first, field.name) for field in fields(Estimates)} | changed
     )

@@ -69,7 +69,8 @@ class WeightingTestResult(TestResult):
         return super().__getstate__() | {"terms": table_to_plain(self.terms)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        super().__setstate__(stored | {"terms": table_from_plain(stored["terms"])})
+        super().__setstate__(stored)
+        vars(self)["terms"] = table_from_plain(vars(self)["terms"])
 
     def __repr__(self) -> str:
         joint = TestResult(

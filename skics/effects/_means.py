@@ -7,8 +7,6 @@ from skics._core.arrays import Data
 from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
 from skics._estimates.estimates import Estimates
-from skics._inference.earlier_formats import read_source
-from skics._inference.engine import inference_from_models
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
 from skics.effects._standardise import fields_from_model, standardise
 
@@ -45,13 +43,6 @@ class AdjustedMeans(Estimates):
     values: tuple[Any, ...]
     weighting: str
     _is_adjusted: ClassVar[bool] = True
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        if (old := stored.pop("_standardised", None)) is not None:  # format 2
-            inference = inference_from_models(old["influence"], [read_source(old)])
-            stored |= {"quantity": "Mean", "_levels": [(stored["by"], list(stored["values"]))]}
-            stored |= {"_values": old["means"], "_offset": old["offset"], "_inference": inference}
-        super().__setstate__(stored)
 
 
 @shared_docs

@@ -11,6 +11,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
+from skics._core.storage import storable
 from skics._display.axes import axes, legend_above, styled
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role
@@ -36,14 +37,15 @@ _MEASURES = {
     "slope": "identity",
 }
 # Their values under perfect calibration. The Brier score has none.
-_PERFECT = [np.nan, 1.0, 0.0, 1.0]
+PERFECT = [np.nan, 1.0, 0.0, 1.0]
 _N_BINS = 10
 # The histogram of the predictions has this many bars, and takes this share of the height.
 _N_BARS = 100
 _BAR_HEIGHT = 0.12
 
 
-class _Bins(NamedTuple):
+@storable("calibration bins")
+class Bins(NamedTuple):
     """The mean prediction in each bin, and its observed risk with what an interval needs."""
 
     predicted: Array
@@ -74,14 +76,8 @@ class Calibration(Estimates):
     'Predicted risk'
     """
 
-    _bins: _Bins
+    _bins: Bins
     _bars: Array
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_bins": self._bins._asdict()}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        super().__setstate__(stored | {"_bins": _Bins(**stored["_bins"])})
 
     @shared_docs
     def plot(self, ax: Any = None, *, confidence_level: float = 0.95, **style: Any) -> Any:
@@ -207,7 +203,7 @@ def calibration(
         _values=np.append(values, [intercept[0], slope[0]]),
         _inference=inference_on_means(influence, parts, cov_type, counts, working),
         _scales=list(_MEASURES.values()),
-        _nulls=_PERFECT,
+        _nulls=PERFECT,
         _title="Calibration",
         _description=binary.describe("calibration", cov_type),
         _cause="the predictions are constant or separate the outcomes, or there is one cluster",
@@ -239,7 +235,7 @@ def _slope(sample: Sample, y: Array, log_odds: Array) -> tuple[float, Array]:
     return float(slope @ solution.theta[:, 0]), influences @ slope
 
 
-def _bins(sample: Sample, y: Array, cov_type: str) -> _Bins:
+def _bins(sample: Sample, y: Array, cov_type: str) -> Bins:
     """Return the mean prediction in each bin, and what the limits of its observed risk need."""
     weights, m = sample.weights(), sample.clusters.count
     edges = quantile_of(sample.x, weights, np.arange(1, _N_BINS) / _N_BINS)
@@ -252,4 +248,4 @@ def _bins(sample: Sample, y: Array, cov_type: str) -> _Bins:
     errors = inference.standard_errors(each)
     predicted = expected.sum(axis=0) / totals.sum(axis=0)
     df = inference.degrees_of_freedom(each, errors)
-    return _Bins(predicted, observed, errors, df, inference.counts)
+    return Bins(predicted, observed, errors, df, inference.counts)

@@ -10,11 +10,11 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_number, check_option
-from skics._core.description import Description, description_from_plain, description_to_plain
+from skics._core.description import Description
 from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
 from skics._core.results import ConfidenceInterval, plain, table_to_plain
-from skics._core.storage import packed, unpacked
+from skics._core.storage import Stored
 from skics._core.ties import count_up_to
 from skics._display.curve_plot import CurveAxes, Drawn, draw_curves
 from skics._display.report import Report
@@ -24,14 +24,13 @@ from skics._estimates.levels import Level, Role, labelled, level_of_times, produ
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.df_rules import Fixed, Satterthwaite
-from skics._inference.earlier_formats import released_curve_df
 from skics._inference.engine import inference_on_means
 from skics._inference.scales import limits
 from skics._inference.shares import WeightedMeans
 from skics._inputs.numeric import float_column, float_points, read_times
 from skics._sandwich.support import Support
 from skics._sandwich.types import COV_TYPES
-from skics.stats._curve_sums import Curve, Rows
+from skics.stats._curve_sums import Curve
 
 # A product of fractions that is one half may come out above it by this much.
 _ROUNDING = 1e-12
@@ -58,7 +57,7 @@ KINDS = {
 
 @public("skics.stats")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveResult:
+class CurveResult(Stored):
     """A curve for each level of ``by`` and each cause. After its last time, a curve stays level.
 
     Attributes
@@ -79,8 +78,7 @@ class CurveResult:
     _by: Levels  # empty, or the one index level
     _causes: Levels
     _curves: list[Curve]
-    _description: Description | None = None  # None only if stored by format 3 or before
-    _facts: dict[str, str] | None = None  # the text that those formats stored instead
+    _description: Description
 
     @property
     def times(self) -> Array:
@@ -272,7 +270,7 @@ class CurveResult:
                     times=curve.times,
                     values=values,
                     band=None if confidence_level is None else band,
-                    is_censored=n_leaving > curve.events_at_times(),
+                    is_censored=n_leaving > curve.n_events,
                     n_at_risk=partial(_n_at_risk, curve),
                     n_events=curve.events_up_to,
                 )
@@ -300,10 +298,8 @@ class CurveResult:
     def _df(self, curve: Curve, points: Array, counts: Array) -> Array:
         """Return the (causes, points) degrees of freedom."""
         kind = COV_TYPES[self._cov_type]
-        if not kind.has_own_df or curve.rows is None:
+        if not kind.has_own_df:
             return np.full(counts.shape, kind.df(self.n_clusters))
-        if self._description is None:
-            return released_curve_df(curve.whole, counts)
         n_steps = count_up_to(curve.times, points)
         causes = range(1, len(curve.values) + 1)
         return np.array([curve.rows.df(self._kind, cause, n_steps) for cause in causes])
@@ -340,8 +336,7 @@ class CurveResult:
         values, _, counts = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
             counts = counts / np.maximum(values, _ROUNDING)
-        if (rows := curve.rows) is None:
-            return counts
+        rows = curve.rows
         weights = rows.weights * (rows.exit < count_up_to(curve.times, end))
         causes = range(1, len(values) + 1)
         events = [np.bincount(rows.codes, weights * (rows.causes == k)) for k in causes]
@@ -361,10 +356,7 @@ class CurveResult:
         influences, weights, variance_parts = [], [], []
         has_own_df = COV_TYPES[self._cov_type].has_own_df
         for curve in self._curves:
-            if (rows := curve.rows) is None:
-                raise ValueError(
-                    "This curve was stored by skics 0.2.0, without its rows. Estimate it again."
-                )
+            rows = curve.rows
             own = np.bincount(rows.codes, rows.weights, self.n_clusters)
             for cause in range(1, len(curve.values) + 1):
                 influences.append(rows.influences(rows.curve(self._kind, cause)[1], masses(curve)))
@@ -379,9 +371,6 @@ class CurveResult:
             shares = np.where(of_variance.any(axis=0), of_variance, parts)
             working = WeightedMeans.of(shares, 1 / parts.sum(axis=0))
         inference = inference_on_means(influence, parts, self._cov_type, counts.ravel(), working)
-        if has_own_df and self._description is None:
-            df = [*map(released_curve_df, effective_count(parts), inference.counts)]
-            inference = replace(inference, df_rule=Fixed(np.array(df)))
         return Estimates(
             quantity=quantity,
             n_clusters=self.n_clusters,
@@ -391,18 +380,8 @@ class CurveResult:
             _scales=scale,
             _n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
             _description=self._description,
-            _facts=self._facts,
             _cause="a time is beyond follow-up, or a level lies in one cluster",
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        description = description_to_plain(self._description)
-        return vars(self) | {"_description": description, "_curves": packed(self._curves)}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        curves = [_as_curve(curve) for curve in unpacked(stored["_curves"])]
-        description = description_from_plain(stored.get("_description"))
-        vars(self).update(stored, _description=description, _curves=curves)
 
     def __repr__(self) -> str:
         parts = "".join(f"{name}={labels}, " for name, labels in self._by + self._causes)
@@ -478,12 +457,11 @@ class KaplanMeierResult(CurveResult):
         )
         columns = {
             "n": [f"{curve.n_left[0]:,}" for curve in self._curves],
-            "Events": [f"{curve.events_at_times().sum():,.0f}" for curve in self._curves],
+            "Events": [f"{curve.n_events.sum():,.0f}" for curve in self._curves],
             "Median (95% CI)": median_texts(medians),
         }
         facts = {"Clusters": f"{self.n_clusters:,}"}
-        if self._description is not None:
-            facts |= {"Describes": self._description.whom, "Covariance": self._cov_type}
+        facts |= {"Describes": self._description.whom, "Covariance": self._cov_type}
         if np.isinf(medians).any():
             facts[NOT_REACHED] = "not reached"
         table = pd.DataFrame(columns, product_index(levels) if levels else ["Overall"])
@@ -492,28 +470,10 @@ class KaplanMeierResult(CurveResult):
     def _by_level(self, values: Any) -> Any:
         return pd.Series(values, product_index(self._by)) if self._by else values[0]
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "_log_errors" in stored:  # format 2
-            values = stored["survival"][None]
-            curve = {"times": stored["times"], "n_left": stored["_n_at_risk"], "rows": None}
-            curve |= {"values": values, "errors": values * stored["_log_errors"], "whole": np.inf}
-            curve |= {"counts": np.full(values.shape, np.inf), "entries": np.empty(0)}
-            stored = {"n_clusters": stored["n_clusters"], "_curves": [curve], "_facts": {}}
-            stored |= {"_kind": "survival", "_cov_type": "CR0", "_by": [], "_causes": []}
-        super().__setstate__(stored)
-
     def __repr__(self) -> str:
         if self._by:
             return repr(self.report())
         return f"KaplanMeierResult(median={self.median:.4g}, n_clusters={self.n_clusters})"
-
-
-def _as_curve(stored: Curve | dict[str, Any]) -> Curve:
-    """Read a curve, which formats 2 and 3 stored as a dict."""
-    if isinstance(stored, Curve):
-        return stored
-    contents: dict[str, Any] = dict(stored, rows=stored["rows"] and Rows(**stored["rows"]))
-    return Curve(**contents)
 
 
 def _n_at_risk(curve: Curve, points: Array) -> Array:

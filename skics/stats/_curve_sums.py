@@ -212,33 +212,23 @@ class Curve:
     ----------
     times, n_left : (T,) the times, and how many members are yet to leave at each.
     entries : the members' sorted times of delayed entry, if any.
-    rows : None if stored by format 2.
-    whole : the effective number of clusters.
+    rows : from which its influences follow.
     values, errors, counts : (causes, T); the last is the effective number of clusters at risk.
-    n_events : (T,) the members' events of any cause; None if stored by format 3 or before.
+    n_events : (T,) the members' events of any cause.
     """
 
     times: Array
     n_left: Array
     entries: Array
-    rows: Rows | None
-    whole: float
+    rows: Rows
     values: Array
     errors: Array
     counts: Array
-    n_events: Array | None = None
-
-    def events_at_times(self) -> Array:
-        """Return `n_events`, or for an earlier format those of its rows; NaN if it has none."""
-        if self.n_events is not None:
-            return self.n_events
-        if self.rows is None:
-            return np.full(len(self.times), np.nan)
-        return np.bincount(self.rows.exit, self.rows.causes > 0)
+    n_events: Array
 
     def events_up_to(self, points: Array) -> Array:
         """Count the events at or before some times."""
-        return self.look_up(np.cumsum(self.events_at_times())[None], points, 0)[0]
+        return self.look_up(np.cumsum(self.n_events)[None], points, 0)[0]
 
     def look_up(self, steps: Array, points: Array, before: float) -> Array:
         """Return the (causes, *points) values of a (causes, T) step function."""

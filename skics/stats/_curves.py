@@ -330,7 +330,6 @@ def _curve(
         n_left=np.cumsum(members[::-1])[::-1][is_new],
         entries=np.sort(survival.times[entry.repeat(members)]) if entry[0] >= 0 else np.empty(0),
         rows=rows,
-        whole=whole,
         values=np.array(values),
         errors=errors,
         counts=counts,

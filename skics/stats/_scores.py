@@ -44,17 +44,16 @@ def centre_statistic(
 class MeanResult(TestResult):
     """A test of a mean, whose variance is taken about the null value.
 
-    `_shares` holds the sums of W_i^2 and of W_i s_i, for the clusters' shares and scores. A result
-    of format 2 has none, as its shares were equal.
+    `_shares` holds the sums of W_i^2 and of W_i s_i, for the clusters' shares and scores.
     """
 
-    _shares: tuple[float, float] | None = None
+    _shares: tuple[float, float]
 
     def _limit(self, side: int, critical: Any) -> Any:
         if np.isnan(self.statistic):
             return np.nan
         # The limits are the roots d of d^2 = critical^2 sum((s_i - d W_i)^2).
-        squares, cross = self._shares or (1 / self.n_clusters, 0.0)
+        squares, cross = self._shares
         room = critical**-2.0 - squares if critical else np.inf
         if room <= 0 or np.isinf(room):
             return self.estimate + side * critical * (np.inf if critical else 0)
@@ -69,24 +68,15 @@ class CentreResult(TestResult):
     _x: Array
     _codes: Array
     _method: str
-    _weights: Array | None = None  # a result of format 2 had cluster weights
+    _weights: Array
 
     @cached_property
     def estimate(self) -> float:
         """The weighted median, or for signed ranks the Hodges-Lehmann estimate."""
         clusters = Clusters(self._codes)
         if self._method == "sign":
-            return float(quantile_of(self._x, self._row_weights(), 0.5))
-        return (
-            hodges_lehmann_of(self._x, clusters, self._row_weights())
-            if clusters.count > 1
-            else np.nan
-        )
-
-    def _row_weights(self) -> Array:
-        if self._weights is None:
-            return Clusters(self._codes).weights() / self.n_clusters
-        return self._weights
+            return float(quantile_of(self._x, self._weights, 0.5))
+        return hodges_lehmann_of(self._x, clusters, self._weights) if clusters.count > 1 else np.nan
 
     def _limit(self, side: int, critical: Any) -> Any:
         if np.isnan(self.statistic):
@@ -94,7 +84,7 @@ class CentreResult(TestResult):
         # The upper limit is the lower limit of the mirrored data. Sorted rows are faster to rank.
         order = np.argsort(-side * self._x)
         x, clusters = -side * self._x[order], Clusters(self._codes[order])
-        weights = self._row_weights()[order]
+        weights = self._weights[order]
 
         def is_accepted(center: float) -> bool:
             z = centre_statistic(x, clusters, weights, center, self._method)

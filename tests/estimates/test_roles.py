@@ -11,7 +11,6 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from skics import datasets, metrics, stats
 from skics.effects import adjusted_means, treatment_effect, trial_means
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, close, numerical_influences
-from tests.storage.test_stored_results import stored
 
 D = datasets.load_pbc_visits().frame.dropna(subset=["ascites", "hepato"])
 D = D.assign(high=D["bili"] > 3, t=(D["futime"] - D["day"]) / 365.25, dead=D["status"] == 2)
@@ -55,13 +54,6 @@ def test_without_subgroups_times_are_compared_but_never_classes():
     ):
         with pytest.raises(ValueError, match="no interaction to test"):
             result.interaction_test()
-
-
-@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
-def test_a_stored_result_says_that_it_has_no_roles():
-    with pytest.warns(UserWarning, match="Estimate them again"):
-        stored()["classes"][0].interaction_test()
-    assert 0 < stored()["means"][0].interaction_test().pvalue < 1
 
 
 @pytest.mark.parametrize(

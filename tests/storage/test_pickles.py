@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from sklearn.base import clone, is_classifier
 
-from skics import ClusterWeightedEstimator, datasets, pool, stats
-from skics._estimators.state import FORMAT_VERSION
+from skics import ClusterWeightedEstimator, Estimates, datasets, pool, stats
+from skics._core.storage import FORMAT_VERSION
 from skics.diagnostics import ClusterSizeDisplay, weighting_test
 from skics.effects import adjusted_means
 from skics.metrics import calibration, cluster_scorer, diagnostic_accuracy, roc_auc
@@ -31,6 +31,7 @@ from tests.helpers import (
 from tests.test_public_api import public_objects
 
 FOLDER = Path(__file__).parents[1] / "data"
+RELEASED_FORMATS = [1, 2, 3, 4]
 PUPS = datasets.load_rat_pups()
 X, Y, IDS = PUPS.data, PUPS.target, {"groups": PUPS.groups}
 TABLE = X.assign(litter=PUPS.groups)
@@ -118,10 +119,28 @@ def answers(item):
 
 
 @pytest.mark.filterwarnings("ignore:.*there are only 27 clusters")
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", RELEASED_FORMATS)
 def test_stored_objects_open_whole(version):
     for item, expected in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()):
-        close(answers(item), expected, equal_nan=True)  # a rate has no p-value
+        # Release 0.4.0 corrected the tests and df of these, but no estimate or standard error.
+        is_superseded = version == 3 and isinstance(item, Estimates | stats.CurveResult)
+        kept = np.s_[:, :2] if is_superseded else ...
+        for one in (item, pickle.loads(pickle.dumps(item))):
+            close(answers(one)[kept], expected[kept], equal_nan=True)  # a rate has no p-value
+
+
+def test_a_later_format_is_refused():
+    result = stats.ttest_1samp(Y, **IDS)
+    stored = result.__getstate__() | {"_format": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade skics"):
+        object.__new__(type(result)).__setstate__(stored)
+
+
+def test_only_one_module_knows_the_earlier_formats():
+    source = Path(datasets.__file__).parents[1]
+    mentions = re.compile(r"[Ff]ormats? \d|skics 0\.\d|earlier release")
+    found = {file.name for file in source.rglob("*.py") if mentions.search(file.read_text("utf-8"))}
+    assert found == {"_earlier_formats.py"}
 
 
 def test_estimators_of_format_1_can_do_all_that_new_ones_can():

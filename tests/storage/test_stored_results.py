@@ -1,4 +1,4 @@
-"""Results that release 0.3.0 stored answer every question as they did then.
+"""Results that release 0.3.0 stored keep their numbers, or give the corrected ones.
 
 data/format_3_results.pickle was written once, by running this module with that release.
 """
@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skics import datasets, metrics, pool, stats
+from skics import Estimates, datasets, metrics, pool, stats
 from skics.effects import adjusted_means
+from skics.exceptions import FewClustersWarning
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, Poisson, Resampler, close
 
 STORED = Path(__file__).parents[1] / "data" / "format_3_results.pickle"
@@ -96,13 +97,43 @@ def stored():
     return pickle.loads(STORED.read_bytes())
 
 
+# Release 0.4.0 corrected these answers.
+CORRECTED = {
+    "classes": ["r.interaction_test().pvalue"],
+    "curves": OF_CURVES,
+    "incidence": OF_CURVES,
+}
+SUMMARY_WITHOUT_TESTS = np.s_[:, [0, 1, 3, 5, 6]]
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FewClustersWarning)
+        return build()
+
+
 @pytest.mark.parametrize("name", stored() if __name__ != "__main__" else [])
-def test_the_released_answers(name):
+def test_the_released_answers(name, fresh):
     result, answers = stored()[name]
-    stored_again = pickle.loads(pickle.dumps(result))
     for question, expected in answers.items():
-        close(answer(result, question), expected, equal_nan=True, err_msg=question)
-        close(answer(stored_again, question), expected, equal_nan=True, err_msg=question)
+        kept = ...
+        if question in CORRECTED.get(name, []):
+            expected = answer(fresh[name][0], question)
+        elif question == "r.summary()" and isinstance(result, Estimates):
+            # A risk has no null value, and calibration is tested against perfect calibration.
+            kept, tests = SUMMARY_WITHOUT_TESTS, np.isnan(answer(fresh[name][0], question)[:, 4])
+            assert (np.isnan(answer(result, question)[:, 4]) == tests).all()
+        for one in (result, pickle.loads(pickle.dumps(result))):
+            close(answer(one, question)[kept], expected[kept], equal_nan=True, err_msg=question)
+
+
+def test_a_curve_without_its_rows_says_so():
+    items = pickle.loads((STORED.parent / "format_2.pickle").read_bytes())
+    (curve,) = (item for item, _ in items if isinstance(item, stats.KaplanMeierResult))
+    for call in (curve.at, pickle.loads(pickle.dumps(curve)).restricted_mean):
+        with pytest.raises(ValueError, match="Estimate it again"):
+            call(6)
 
 
 if __name__ == "__main__":

@@ -2,4 +2,4 @@
 
 from skics._estimators.resampler.estimator import WithinClusterResampler
 
-__all__ = ["WithinClusterResampler"]  # pickles of format 1 look for it here
+__all__ = ["WithinClusterResampler"]  # some pickles look for it here

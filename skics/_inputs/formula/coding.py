@@ -15,6 +15,7 @@ from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
 from skics._core.names import plain_name
+from skics._core.storage import storable
 from skics._inputs.formula.expressions import Declared, Expression, log_base
 from skics._inputs.formula.factors import (
     as_levels,
@@ -49,6 +50,7 @@ class Held(NamedTuple):
         return all(frame[name].equals(column) for name, column in self.columns.items())
 
 
+@storable("coding")
 @dataclass
 class Coding:
     """How a frame becomes an outcome and features. Every field holds plain values.
@@ -62,12 +64,12 @@ class Coding:
     term_columns : by the text of a term, the positions of its features.
     not_row_wise : factors, such as x.rank(), whose value in a row depends on the other rows.
     summaries : by the text of a factor, the training values of parts such as x.mean().
-    kinds : by column, what it was in training. None in a model of format 2, whose expressions
-        keep numpy's arithmetic, and whose booleans stay numbers.
+    kinds : by column, what it was in training.
     dotted : the columns that only a dot brought in.
     codes : by label, the number that stands for it, if y recoded the left side.
     digests : for each of `not_row_wise`, a digest of the training values of its columns.
-    reads_decimals : whether a float32 is its decimal. Format 3 and before took its binary value.
+    reads_decimals : whether a float32 is the decimal that it prints as, and not its binary value.
+    as_numpy : whether expressions have numpy's own arithmetic, and times are read in UTC.
     """
 
     formula: str
@@ -81,11 +83,12 @@ class Coding:
     term_columns: dict[str, list[int]] = field(default_factory=dict)
     not_row_wise: list[str] = field(default_factory=list)
     summaries: dict[str, dict[int, Any]] = field(default_factory=dict)
-    kinds: dict[str, dict[str, Any]] | None = None
+    kinds: dict[str, dict[str, Any]] = field(default_factory=dict)
     dotted: list[str] = field(default_factory=list)
     codes: dict[Any, int] | None = None
     digests: dict[str, str] = field(default_factory=dict)
-    reads_decimals: bool = False
+    reads_decimals: bool = True
+    as_numpy: bool = False
 
     @classmethod
     def of(cls, formula: Any, table: Table, taken: Collection[Any], intercept: bool | None) -> Self:
@@ -107,16 +110,7 @@ class Coding:
             for name in Expression(_as_expression(factor, labels), labels).columns:
                 table.find(name, "formula")
         has_intercept = intercept is None or (intercept and parsed.intercept)
-        return cls(
-            formula,
-            outcomes,
-            terms,
-            has_intercept,
-            labels,
-            kinds={},
-            dotted=dotted,
-            reads_decimals=True,
-        )
+        return cls(formula, outcomes, terms, has_intercept, labels, dotted=dotted)
 
     @property
     def is_learning(self) -> bool:
@@ -126,7 +120,7 @@ class Coding:
     def operands(self, frame: Frame) -> Frame:
         """Make complete columns ready for arithmetic; those of new rows, as in training."""
         frame = {name: as_operand(column, self.reads_decimals) for name, column in frame.items()}
-        if self.kinds is None:  # format 2 read times in UTC
+        if self.as_numpy:
             return {
                 k: v.dt.tz_convert(None) if hasattr(v.dtype, "tz") else v for k, v in frame.items()
             }
@@ -247,7 +241,7 @@ class Coding:
         return cast(list[Factor], list(dict.fromkeys(factors)))
 
     def _compiled(self, factor: Factor) -> Expression:
-        return _compiled(tuple(factor), tuple(self.available), self.kinds is None)
+        return _compiled(tuple(factor), tuple(self.available), self.as_numpy)
 
     def _name(self, factor: Factor) -> str:
         compiled = self._compiled(factor)

@@ -78,7 +78,7 @@ def as_levels(values: Data, levels: list[Any], name: str) -> pd.Series:
     """Return values as a Categorical of exactly these levels."""
     codes, distinct = factorize(values)
     place = {level: at for at, level in enumerate(levels)}
-    for level, at in list(place.items()):  # format 3 stored a float32 level's binary value
+    for level, at in list(place.items()):  # a float32 still matches its own widened value
         if isinstance(level, float) and abs(level) < 1e30 and float(np.float32(level)) == level:
             place.setdefault(float(str(np.float32(level))), at)
     if unknown := [level for level in plain_levels(distinct) if level not in place]:

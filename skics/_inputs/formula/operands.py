@@ -97,7 +97,7 @@ def as_kind(column: pd.Series, trained: dict[str, Any], name: str, is_closed: bo
             )
         column = column.dt.as_unit(trained["unit"])
         return column.dt.tz_convert(trained["zone"]) if trained["zone"] else column
-    if kind == "m" == column.dtype.kind and "unit" in trained:  # format 3 stored no unit
+    if kind == "m" == column.dtype.kind:
         return column.dt.as_unit(trained["unit"])
     if kind == "O" and column.dtype.kind == "M" and (column == column.dt.normalize()).all():
         return column.dt.date  # calendar dates, which polars and Arrow give as times
