@@ -38,7 +38,10 @@ from skics.stats._curve_sums import Curve
 # By the name under which format 4 stored a private object: its fields that have another name now,
 # or None for one that is gone.
 _RENAMED: dict[str, dict[str, str | None]] = {
-    "curve": {"whole": None},
+    "curve": {"whole": None, "counts": "effective_clusters"},
+    "inference": {"counts": "effective_clusters"},
+    "model covariance": {"noise": "rounding_error"},
+    "support": {"noise": "inverse_df"},
 }
 _OF_CURVES = tuple(name for kind in KINDS.values() for name in (kind.quantity, kind.area) if name)
 
@@ -229,6 +232,8 @@ def _estimates(_: Estimates, stored: Attributes) -> Attributes:
         stored |= _means_of_format_2(stored.pop("_standardised"), stored)
     inference = stored["_inference"] = _inference_among(stored, stored["n_clusters"])
     stored["_levels"] = _levels(stored)
+    if "_cause" in stored:
+        stored["_why_missing"] = stored.pop("_cause")
     if "_bins" in stored:
         stored["_bins"] = Bins(*stored["_bins"].values())
     if stored.get("_description") is not None:

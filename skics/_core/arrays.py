@@ -78,9 +78,9 @@ def check_covariance_size(n_values: int, remedy: str) -> None:
     check_memory(8.0 * n_values**2, f"A covariance of {n_values:,} values", remedy)
 
 
-def nan_where(marks: Any, values: Any) -> Array:
-    """Return values, but NaN wherever `marks` is."""
-    return np.where(np.isnan(marks), np.nan, values)
+def nan_where(reference: Any, values: Any) -> Array:
+    """Return values, but NaN wherever `reference` is."""
+    return np.where(np.isnan(reference), np.nan, values)
 
 
 def running_sum(values: Array) -> Array:

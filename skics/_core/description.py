@@ -148,9 +148,9 @@ def pooled_description(parts: list[Description]) -> Description:
 def first_difference(one: dict[str, Any], other: dict[str, Any]) -> str | None:
     """Say in which of their `traits` two results differ, of those that both know."""
     for name, own in one.items():
-        theirs = other.get(name)
-        if own is not None and theirs is not None and own != theirs:
-            return f"its {name}: it has {_shown(theirs)}, and not {_shown(own)}"
+        second = other.get(name)
+        if own is not None and second is not None and own != second:
+            return f"its {name}: it has {_shown(second)}, and not {_shown(own)}"
     return None
 
 

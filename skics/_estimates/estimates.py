@@ -102,7 +102,7 @@ class Estimates(Stored):
     _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
     _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
     _n_members: Array | None = None  # how many were observed in each estimate's cell
-    _cause: str = "too few clusters inform them"  # of any NaN
+    _why_missing: str = "too few clusters inform them"  # of any NaN
 
     _is_adjusted: ClassVar[bool] = False
 
@@ -385,16 +385,18 @@ class Estimates(Stored):
         """Return (2, n) confidence limits, each pair symmetric on its estimate's scale."""
         scales, parts = np.resize(self._scales, len(values)), self._inference.imputations
 
-        def on_scales(values: Array, errors: Array, df: Array, counts: Array) -> Array:
+        def on_scales(values: Array, errors: Array, df: Array, effective_clusters: Array) -> Array:
             if self._sizes is not None:
                 return korn_graubard(values, errors, df, level, self._sizes)
             found = np.empty((2, len(values)))
             for scale in set(scales):
                 at = scales == scale
-                found[:, at] = limits(scale, values[at], errors[at], df[at], level, counts[at])
+                found[:, at] = limits(
+                    scale, values[at], errors[at], df[at], level, effective_clusters[at]
+                )
             return found
 
-        found = on_scales(values, errors, df, self._inference.counts)
+        found = on_scales(values, errors, df, self._inference.effective_clusters)
         if self._imputed_values is None:
             return found
         # An imputation at 0 or 1 has no variance, though it is uncertain, and Rubin's rules then
@@ -406,7 +408,7 @@ class Estimates(Stored):
         own_limits = []
         for part, own, error in zip(parts, self._imputed_values, own_errors, strict=True):
             own_df = part.degrees_of_freedom(self._each, error)
-            own_limits.append(on_scales(self._offset + own, error, own_df, part.counts))
+            own_limits.append(on_scales(self._offset + own, error, own_df, part.effective_clusters))
         lows, highs = np.swapaxes(own_limits, 0, 1)
         return np.where(is_at_bound, [lows.min(axis=0), highs.max(axis=0)], found)
 
@@ -457,7 +459,7 @@ class Estimates(Stored):
         is_null = (errors <= NEGLIGIBLE * inference.covariance.sizes(weights)) & ~is_single
         errors[is_null] = np.nan
         if np.isnan(errors).any():
-            cause = "they have no variance" if is_null.any() else self._cause
+            cause = "they have no variance" if is_null.any() else self._why_missing
             warn(
                 f"{listing(index[np.isnan(errors)])} cannot be estimated, or given a standard "
                 f"error, and so are NaN: {cause}.",
@@ -489,12 +491,12 @@ class Estimates(Stored):
         if self._sizes is not None:  # Korn and Graubard's limits hold on few df too
             df = np.where(is_used.sum(axis=1) == 1, np.inf, df)
         # Without a number of its own, an estimate's clusters are judged through its model.
-        is_counted = is_used.any(axis=0) & np.isfinite(inference.counts)
+        is_counted = is_used.any(axis=0) & np.isfinite(inference.effective_clusters)
         evidence = Evidence(
             names=product_index(self._levels)[is_counted].tolist(),
             cov_type=inference.cov_type,
             n_clusters=self.n_clusters,
-            support=Support.of_counts(inference.counts[is_counted]),
+            support=Support.of_means(inference.effective_clusters[is_counted]),
             df=np.where(is_used, df[:, None], np.inf).min(axis=0, initial=np.inf)[is_counted],
             is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
         )

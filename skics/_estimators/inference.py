@@ -120,7 +120,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
             if columns
         }
 
-    def _warn_of_level(self, used: Any, q: int = 1) -> None:
+    def _warn_of_concerns(self, used: Any, q: int = 1) -> None:
         covariance, is_ratio = self._covariance(), self._layout.link != "identity"
         names = self._index().get_level_values("term")
         warn_about(Evidence.of_terms(covariance, names, used, is_ratio), q)
@@ -151,7 +151,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         return self._split(self._standard_errors())[0]
 
     def _summary(self, level: float) -> pd.DataFrame:
-        self._warn_of_level(True)
+        self._warn_of_concerns(True)
         errors, df = self._errors_and_df(self._covariance().terms())
         return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
 
@@ -172,7 +172,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
 
     def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
         covariance, weights = self._covariance(), self._in_theta(matrix)
-        self._warn_of_level(matrix.any(axis=0), len(matrix))
+        self._warn_of_concerns(matrix.any(axis=0), len(matrix))
         inference = inference_on_theta(covariance)
         is_aliased = np.tile(~covariance.terms().any(axis=1), covariance.n_outcomes)
         errors = np.where((matrix != 0) @ is_aliased, np.nan, inference.standard_errors(weights))
@@ -232,7 +232,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
             for rows in designs
         ]
         contrasts, estimable, used = map(np.concatenate, zip(*parts, strict=True))
-        self._warn_of_level(np.resize(used.any(axis=0), self.params_.size))
+        self._warn_of_concerns(np.resize(used.any(axis=0), self.params_.size))
         errors, df = self._errors_and_df(contrasts)
         margin = critical_value((1 + level) / 2, df)
         margin = np.where(contrasts.any(axis=1, keepdims=True), margin * errors, 0)

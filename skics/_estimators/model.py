@@ -148,12 +148,12 @@ class WeightedModel(InferentialEstimator):
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
             return data, outcome, solution, []
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
-        self._uncertainty, alone, held = sandwich(
+        self._uncertainty, alone, influences = sandwich(
             solution, objective, data.membership, self.cov_type, self.weighting
         )
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
-        return data, outcome, solution, held
+        return data, outcome, solution, influences
 
     def _score(self, data: Dataset, weights: Array) -> float:
         return self._link.score(self, data, weights)
@@ -185,7 +185,7 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     if (given := final_step(estimator)[1]).__sklearn_is_fitted__():
         warn_of_arguments_left_out(given, arguments, params.get("weighting", model.weighting))
-    data, outcome, solution, held = model.set_params(**params)._fit_whole(X, y, **arguments)
+    data, outcome, solution, influences = model.set_params(**params)._fit_whole(X, y, **arguments)
     return Fit(
         preprocessing,
         model,
@@ -195,5 +195,5 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         model._index(),
         model._link,
         model._uncertainty,
-        held,
+        influences,
     )

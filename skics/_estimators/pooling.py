@@ -73,7 +73,7 @@ class PooledModel(Stored, Tables):
         return self._first
 
     def _summary(self, level: float) -> pd.DataFrame:
-        self._first._warn_of_level(True)
+        self._first._warn_of_concerns(True)
         each = np.eye(len(self._params))
         return self._inference.table(each, self._params, level, self._first._index())
 
@@ -82,7 +82,7 @@ class PooledModel(Stored, Tables):
 
     def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
         estimate = matrix @ self._params
-        self._first._warn_of_level(matrix.any(axis=0), len(matrix))
+        self._first._warn_of_concerns(matrix.any(axis=0), len(matrix))
         test = self._inference.joint_test(matrix, estimate - null)
         return TestResult(
             statistic=test.statistic,

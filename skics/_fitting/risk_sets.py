@@ -121,20 +121,20 @@ class Hazards:
 
     Attributes
     ----------
-    mass : the weight of events that each step takes.
+    event_weights : the weight of events that each step takes.
     log_at_risk : the logarithm of the sum of w exp(eta) at each step.
     """
 
     def __init__(self, sets: RiskSets, weights: Array, eta: Array) -> None:
         self.sets, self.weights = sets, weights
         at_times = np.bincount(sets.time_of_event, weights[sets.events])
-        self.mass = (at_times / sets.n_steps)[sets.time_of_step]
+        self.event_weights = (at_times / sets.n_steps)[sets.time_of_step]
         log_risk = eta + np.log(weights)
         band = bands_of(log_risk, sets.band)
         levels = log_risk.max() - sets.band * (
             numbers := np.unique(band) if band.any() else band[:1]
         )
-        self._changes, logs, ones, steps = [], [], np.ones(len(eta)), slice(len(self.mass))
+        self._changes, logs, ones, steps = [], [], np.ones(len(eta)), slice(len(self.event_weights))
         for number, level in zip(numbers, levels, strict=True):
             is_in = band == number
             changes = sets.scaled_changes(np.exp(np.minimum(log_risk - level, 0)) * is_in)
@@ -153,7 +153,7 @@ class Hazards:
 
     def means(self, x: Array) -> Array:
         """Return the (steps, p) means of x over the risk sets, weighted by risk."""
-        return self._means_with_room(x)[: len(self.mass)]
+        return self._means_with_room(x)[: len(self.event_weights)]
 
     def _means_with_room(self, x: Array) -> Array:
         def of_band(changes: Any, unit: Array) -> Array:
@@ -172,14 +172,14 @@ class Hazards:
         """
         return _total(
             (changes.T if clusters is None else self.sets.by_cluster(changes, clusters))
-            @ self.sets.at_places(values, self.mass * unit, out)
+            @ self.sets.at_places(values, self.event_weights * unit, out)
             for changes, unit in zip(self._changes, self._units, strict=True)
         )
 
     @cached_property
     def expected(self) -> Array:
         """Each row's weighted expected number of events."""
-        return np.maximum(self.integrals(np.ones(len(self.mass))), 0)
+        return np.maximum(self.integrals(np.ones(len(self.event_weights))), 0)
 
     @cached_property
     def martingale(self) -> Array:
@@ -192,7 +192,7 @@ class Hazards:
         """Return each cluster's sum of the weighted score residuals."""
         # These means are as large as x, so one array holds them and then their running sums.
         placed, sets = self._means_with_room(x), self.sets
-        means = placed[: len(self.mass)]
+        means = placed[: len(self.event_weights)]
         layout = (self.weights[sets.events], (clusters.codes[sets.events], sets.place_of_event))
         sets.at_places(means, out=placed)
         scores = clusters.summing(self.martingale) @ x
@@ -208,13 +208,13 @@ class Hazards:
         other = copy.copy(self)
         for cached in ("expected", "martingale"):
             vars(other).pop(cached, None)
-        other.mass, other.weights = self.mass * factors, self.weights.copy()
+        other.event_weights, other.weights = self.event_weights * factors, self.weights.copy()
         other.weights[self.sets.events] *= self.sets.at_places(factors)[self.sets.place_of_event]
         return other
 
     def hessian(self, x: Array) -> Array:
-        """Return the sum over steps of their mass times the covariance of x in the risk set."""
-        return _gram(x, self.expected) - _gram(self.means(x), self.mass)
+        """Return the sum over steps of their events times the covariance of x in the risk set."""
+        return _gram(x, self.expected) - _gram(self.means(x), self.event_weights)
 
     def row_parts(self, x: Array) -> tuple[Array, Array, Array]:
         """Return x less its risk sets' mean, the (n, 1) martingale residuals, and their scales."""

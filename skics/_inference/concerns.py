@@ -70,7 +70,7 @@ class Evidence:
 
     Attributes
     ----------
-    names : (n,) theirs.
+    names : (n,) what to call each.
     cov_type, n_clusters : of their covariance.
     support : what the design says of each one's sandwich.
     skewness, long_tail : (n,) that of each one's sampling distribution, as in `Support`.

@@ -42,14 +42,14 @@ class Inference(Generic[Covariance]):
     cov_type : the name of the covariance.
     covariance : of the estimates. For a model these are theta.
     df_rule : one of the three.
-    counts : (n,) the effective number of clusters behind each; infinite where a model speaks.
+    effective_clusters : (n,) how many are behind each; infinite where a model speaks.
     imputations : for pooled estimates, each imputation's own inference.
     """
 
     cov_type: str
     covariance: Covariance
     df_rule: DfRule
-    counts: Array
+    effective_clusters: Array
     imputations: list["Inference[InfluenceCovariance]"] = field(default_factory=list)
 
     def standard_errors(self, weights: Array) -> Array:
@@ -97,7 +97,7 @@ class Inference(Generic[Covariance]):
         """Return the fraction of missing information on each estimate."""
         if not isinstance(self.df_rule, BarnardRubin):
             raise AttributeError("Only the result of skics.pool has missing_information.")
-        each = np.eye(len(self.counts))
+        each = np.eye(len(self.effective_clusters))
         df = self.degrees_of_freedom(each, self.standard_errors(each))
         return missing_information(self.df_rule.increase(each), df)
 
@@ -112,7 +112,7 @@ def inference_on_theta(model: ModelCovariance) -> Inference[ModelCovariance]:
 def inference_from_models(
     influences: Array,
     sources: list[Source],
-    counts: Array | float = np.inf,
+    effective_clusters: Array | float = np.inf,
     baseline: WeightedMeans | None = None,
 ) -> Inference[InfluenceCovariance]:
     """Return the inference on estimates from models, given (clusters, n) corrected influences.
@@ -127,21 +127,23 @@ def inference_from_models(
             fixed.df, np.count_nonzero(sources[1].gradients, axis=1) > 0, first.n_clusters - 1.0
         )
     rule = Satterthwaite(fixed, fits, baseline) if fits else fixed
-    counts = np.broadcast_to(counts, influences.shape[1]).copy()
-    return Inference(first.cov_type, InfluenceCovariance.of(influences, sources), rule, counts)
+    effective_clusters = np.broadcast_to(effective_clusters, influences.shape[1]).copy()
+    return Inference(
+        first.cov_type, InfluenceCovariance.of(influences, sources), rule, effective_clusters
+    )
 
 
 def inference_on_means(
     influences: Array,
     parts: Array,
     cov_type: str,
-    counts: Array | float = np.inf,
+    effective_clusters: Array | float = np.inf,
     working: WeightedMeans | None = None,
 ) -> Inference[InfluenceCovariance]:
     """Apply a `cov_type` to the (clusters, n) plain influences on weighted means.
 
     `parts` holds the clusters' weights in each mean. Where those overstate the information,
-    `counts` is the effective number of clusters and `working` is the model for CR2's df.
+    `effective_clusters` says how many clusters count, and `working` is the model for CR2's df.
     """
     whole = effective_count(parts)
     covariance = InfluenceCovariance.of(influences * inflation(shares_of(parts), cov_type))
@@ -151,7 +153,7 @@ def inference_on_means(
     rule: DfRule = fixed
     if COV_TYPES[cov_type].has_own_df:
         rule = Satterthwaite(fixed, means=working or WeightedMeans.of(parts))
-    return Inference(cov_type, covariance, rule, np.minimum(whole, counts))
+    return Inference(cov_type, covariance, rule, np.minimum(whole, effective_clusters))
 
 
 def inference_by_jackknife(
@@ -159,8 +161,8 @@ def inference_by_jackknife(
 ) -> Inference[InfluenceCovariance]:
     """Return the inference from (clusters, n) jackknife influences, with Satterthwaite's df."""
     rule = Satterthwaite(Fixed(len(influences) - 1.0), means=working)
-    counts = np.full(influences.shape[1], np.inf)
-    return Inference("CR3", InfluenceCovariance.of(influences), rule, counts)
+    effective_clusters = np.full(influences.shape[1], np.inf)
+    return Inference("CR3", InfluenceCovariance.of(influences), rule, effective_clusters)
 
 
 def pooled_inference(
@@ -176,7 +178,7 @@ def pooled_inference(
         parts[0].cov_type,
         InfluenceCovariance(np.vstack([within, between]), is_missing),
         BarnardRubin(rules, within, between),
-        np.mean([part.counts for part in parts], axis=0),
+        np.mean([part.effective_clusters for part in parts], axis=0),
         parts,
     )
 

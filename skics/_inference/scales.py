@@ -42,18 +42,23 @@ def distances(scale: str, values: Array, errors: Array, nulls: Array) -> Array:
 
 
 def limits(
-    scale: str, values: Array, errors: Array, df: Array, level: float, counts: Array | float
+    scale: str,
+    values: Array,
+    errors: Array,
+    df: Array,
+    level: float,
+    effective_clusters: Array | float,
 ) -> Array:
     """Return (2, n) limits that are symmetric on a scale.
 
-    An estimate on the scale's bound has no error. Its limit is where `counts` independent trials
-    would all have come out so with the chance of one tail.
+    An estimate on the scale's bound has no error. Its limit is where `effective_clusters`
+    independent trials would all have come out so with the chance of one tail.
     """
     forward, slope, inverse, low, high = SCALES[scale]
     with np.errstate(all="ignore"):
         margin = critical_value((1 + level) / 2, df) * errors * slope(values)
         found = inverse(forward(values) + np.array([-margin, margin]))
-        reach = -np.log((1 - level) / 2) / counts
+        reach = -np.log((1 - level) / 2) / effective_clusters
     reach = reach if np.isinf(high) else -np.expm1(-reach)
     at_low, at_high = ((errors == 0) & (values == bound) for bound in (low, high))
     return np.array(

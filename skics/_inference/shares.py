@@ -44,25 +44,25 @@ class WeightedMeans:
     def each(self, weights: Array) -> Array:
         """Return the df of (q, n) combinations, each by itself."""
         parts = shares_of((weights**2 * self.variances).T)
-        noise = np.einsum("aq,aq->q", self.kernel @ parts, parts)
-        return 1 / np.maximum(noise, 1e-300)
+        inverse_df = np.einsum("aq,aq->q", self.kernel @ parts, parts)
+        return 1 / np.maximum(inverse_df, 1e-300)
 
     def joint(self, weights: Array) -> float:
         """Return Hotelling's df for independent (q, n) combinations."""
         basis = np.linalg.qr((weights * np.sqrt(self.variances)).T)[0]
         projector = basis @ basis.T
         leverages = projector.diagonal()
-        noise = np.sum((np.outer(leverages, leverages) + projector**2) * self.kernel)
+        inverse_df = np.sum((np.outer(leverages, leverages) + projector**2) * self.kernel)
         q = len(weights)
-        return float(q * (q + 1) / max(noise, 1e-300))
+        return float(q * (q + 1) / max(inverse_df, 1e-300))
 
 
 def df_of_means(parts: Array) -> Array:
     """Return 1 / K_aa for each column of (clusters, n) weights, without forming K."""
     shares = shares_of(parts)
     squares = _adjusted(shares) ** 2
-    noise = (shares**2).sum(axis=0) + squares.sum(axis=0) ** 2 - (squares**2).sum(axis=0)
-    return 1 / np.maximum(noise, 1e-300)
+    inverse_df = (shares**2).sum(axis=0) + squares.sum(axis=0) ** 2 - (squares**2).sum(axis=0)
+    return 1 / np.maximum(inverse_df, 1e-300)
 
 
 def _adjusted(shares: Array) -> Array:

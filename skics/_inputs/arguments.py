@@ -17,7 +17,7 @@ from skics._inputs.outcomes import read_outcome
 class Rows:
     """Row-aligned inputs, from which rows are taken all at once. A formula's table is a dict.
 
-    `held` is as in `Coding.learn`.
+    `training_values` is as in `Coding.learn`.
     """
 
     table: Any
@@ -25,7 +25,7 @@ class Rows:
     arguments: dict[str, Data]
     count: int
     origin: Array | None = None
-    held: dict[str, Any] = field(default_factory=dict)
+    training_values: dict[str, Any] = field(default_factory=dict)
 
     def take(self, rows: Array) -> None:
         if isinstance(self.table, dict):
@@ -36,7 +36,7 @@ class Rows:
         self.arguments = {
             k: v if np.isscalar(v) else take_entries(v, rows) for k, v in self.arguments.items()
         }
-        self.held = {text: one.take(rows) for text, one in self.held.items()}
+        self.training_values = {text: one.take(rows) for text, one in self.training_values.items()}
         self.count, self.origin = len(rows), rows if self.origin is None else self.origin[rows]
 
 

@@ -24,7 +24,7 @@ from skics._inputs.containers import (
     without_column,
 )
 from skics._inputs.features import DROP_OR_IMPUTE, Features, read_features
-from skics._inputs.formula.coding import Coding, Frame, Held, same_values
+from skics._inputs.formula.coding import Coding, Frame, TrainingValues, same_values
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.ids import MISSING, column_of_ids, encode, factorize, is_missing
 from skics._inputs.membership import (
@@ -54,7 +54,7 @@ class Dataset:
     extras : further columns that a model takes, such as `entry`.
     origin : which of the `n_given` rows each row was, or None if they are the same.
     groups : the ids of all the given rows, as the user had them.
-    held : as from `Coding.learn`.
+    training_values : as from `Coding.learn`.
     """
 
     table: Data
@@ -67,7 +67,7 @@ class Dataset:
     n_omitted: int
     coding: Coding | None
     groups: Data
-    held: dict[str, Held]
+    training_values: dict[str, TrainingValues]
 
     @property
     def n_rows(self) -> int:
@@ -151,7 +151,7 @@ def read_dataset(
         n_omitted=n_omitted,
         coding=coding,
         groups=groups,
-        held=rows.held,
+        training_values=rows.training_values,
     )
 
 
@@ -161,13 +161,16 @@ def named_columns(table: Table, coding: Coding, with_outcome: bool) -> Frame:
 
 
 def features_table(
-    table: Table, position: int | None, coding: Coding | None, held: dict[str, Held] | None = None
+    table: Table,
+    position: int | None,
+    coding: Coding | None,
+    training_values: dict[str, TrainingValues] | None = None,
 ) -> tuple[Data, int | None]:
     """Apply any formula to new rows; return their features, and the ids' position among them."""
     if coding is None:
         return table.native, position
     frame = coding.operands(complete_frame(named_columns(table, coding, with_outcome=False)))
-    return coding.features(frame, table.shape[0], held), None
+    return coding.features(frame, table.shape[0], training_values), None
 
 
 def incomplete_rows(table: Table, position: int | None, coding: Coding | None) -> Array:
@@ -278,13 +281,13 @@ def _left_side(coding: Coding, rows: Rows, y: Data, has_classes: bool) -> Data:
         return y
     outcome = coding.outcome(rows.table, rows.count)
     if y is not None:
-        ours, theirs = (
+        left_side, given = (
             as_array(as_table(v)).reshape(rows.count, -1) for v in (outcome, from_records(y))
         )
-        if not same_values(ours, theirs):
+        if not same_values(left_side, given):
             if has_classes and coding.is_learning:
-                coding.codes = _numbering(ours, theirs)
-            if not coding.codes or not _is_numbered(ours.ravel(), theirs.ravel(), coding.codes):
+                coding.codes = _numbering(left_side, given)
+            if not coding.codes or not _is_numbered(left_side.ravel(), given.ravel(), coding.codes):
                 raise ValueError(
                     "y differs from the left side of formula. Leave y out, or start the formula "
                     "at ~."
@@ -302,8 +305,10 @@ def _numbering(labels: Array, y: Array) -> dict[Any, int] | None:
 
 def _is_numbered(labels: Array, y: Array, codes: dict[Any, int]) -> bool:
     """Tell whether y has each known label's number, and none of those for any other label."""
-    ours = _numbered(labels, codes).to_numpy()
-    return len(y) == len(ours) and bool(((ours == y) | ((ours < 0) & ~np.isin(y, ours))).all())
+    numbers = _numbered(labels, codes).to_numpy()
+    return len(y) == len(numbers) and bool(
+        ((numbers == y) | ((numbers < 0) & ~np.isin(y, numbers))).all()
+    )
 
 
 def _numbered(labels: Data, codes: dict[Any, int]) -> pd.Series:
@@ -320,7 +325,9 @@ def _apply_formula(coding: Coding, rows: Rows, groups: Data) -> None:
     if coding.is_learning:
         if coding.dotted and not isinstance(groups, str | None):
             _warn_of_dotted_ids(coding, rows, groups)
-        rows.table, rows.held = coding.learn(rows.table, rows.count, counts_among(_amounts(rows)))
+        rows.table, rows.training_values = coding.learn(
+            rows.table, rows.count, counts_among(_amounts(rows))
+        )
     else:
         rows.table = coding.features(rows.table, rows.count)
 

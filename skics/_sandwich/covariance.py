@@ -44,9 +44,9 @@ def skewness_at(solution: Solution, clusters: Clusters) -> Skewness:
 def sandwich(
     solution: Solution, posed: Objective, membership: Membership, cov_type: str, weighting: str
 ) -> tuple[ModelCovariance, Array, list[Influences]]:
-    """Return a fit's uncertainty, the directions that one cluster determines alone, and `held`.
+    """Return a fit's uncertainty, the directions that one cluster determines alone, and influences.
 
-    `held` is the batches of influences if they were made all at once, and otherwise empty.
+    Those are all their batches if they were made at once, and otherwise none.
     `posed` is the objective as the solver got it, whose design is orthonormal under its weights.
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
@@ -54,11 +54,13 @@ def sandwich(
     skewness = skewness_at(solution, clusters)
     support = support_of(posed.design, posed.weights, clusters, columns, posed.strata, skewness)
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
-    noise = objective.resolution(solution.theta) / np.sqrt(m)
-    held: list[Influences] = []
+    rounding_error = objective.resolution(solution.theta) / np.sqrt(m)
+    kept_influences: list[Influences] = []
     if has_sandwich(solution, clusters):
-        covariance, geometry, single_cluster, held = _cross_product(solution, clusters, cov_type)
-        if not len(single_cluster) and _may_be_singular(covariance, noise):
+        covariance, geometry, single_cluster, kept_influences = _cross_product(
+            solution, clusters, cov_type
+        )
+        if not len(single_cluster) and _may_be_singular(covariance, rounding_error):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
         if objective.are_rows_linked and support.effective.min() < FEW_EFFECTIVE:
@@ -72,19 +74,19 @@ def sandwich(
         *objective.coordinates.shift_and_basis(),
         covariance=covariance,
         inestimable=np.vstack([solution.undetermined, single_cluster]),
-        noise=noise,
+        rounding_error=rounding_error,
         geometry=geometry,
         aliases=posed.design.aliases(),
         support=support,
         occasions=occasions_among(posed.design, membership, weighting)[columns],
     )
-    return uncertainty, single_cluster, held
+    return uncertainty, single_cluster, kept_influences
 
 
 def _cross_product(
     solution: Solution, clusters: Clusters, cov_type: str
 ) -> tuple[Array, Geometry | None, Array, list[Influences]]:
-    """Return the sum of u_i u_i', any geometry, any single-cluster directions found, and `held`."""
+    """Return the sum of u_i u_i', any geometry, single-cluster directions, and kept batches."""
     covariance, found = np.zeros(()), [solution.undetermined[:0]]
     if COV_TYPES[cov_type].influences is uncorrected:
         return plain_covariance(Bread.of(solution), clusters), None, found[0], []
@@ -106,10 +108,10 @@ def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Cl
     )
 
 
-def _may_be_singular(covariance: Array, noise: Array) -> bool:
+def _may_be_singular(covariance: Array, rounding_error: Array) -> bool:
     """Spare most fits the search: where one cluster has leverage 1, all scores are zero."""
-    size = len(covariance) // len(noise)  # one outcome's terms, and any nuisance
-    least = 1e6 * noise[0] ** 2
+    size = len(covariance) // len(rounding_error)  # one outcome's terms, and any nuisance
+    least = 1e6 * rounding_error[0] ** 2
     if is_well_conditioned(covariance[:size, :size], _NEARLY_SINGULAR, least):
         return False
     values = np.linalg.eigvalsh(covariance[:size, :size])

@@ -28,7 +28,7 @@ class ModelCovariance:
     shift, basis : as in `Design`.
     covariance : (k * rank, k * rank), outcome after outcome.
     inestimable : (d, rank) directions of theta whose variance the data cannot estimate.
-    noise : (k,) the standard error that rounding alone would give a unit contrast of theta.
+    rounding_error : (k,) the standard error that rounding alone gives a unit contrast of theta.
     geometry : for CR2 only.
     aliases : as from `Design.aliases`.
     support : as from `support_of`.
@@ -43,7 +43,7 @@ class ModelCovariance:
     basis: Array
     covariance: Array
     inestimable: Array
-    noise: Array
+    rounding_error: Array
     geometry: Geometry | None = None
     aliases: Array | None = None
     support: Support | None = None
@@ -52,7 +52,7 @@ class ModelCovariance:
 
     @property
     def n_outcomes(self) -> int:
-        return len(self.noise)
+        return len(self.rounding_error)
 
     def is_estimable(self, rows: Array) -> Array:
         """Tell which (n, width) rows obey the relations between the aliased columns."""
@@ -75,7 +75,7 @@ class ModelCovariance:
         k, rank = self.n_outcomes, contrasts.shape[1]
         blocks = np.einsum("kakb->kab", self.covariance.reshape(k, rank, k, rank))
         variances = np.einsum("kna,na->nk", contrasts @ blocks, contrasts)
-        least_of_unit = self.noise**2 + _ROUNDING * blocks.max(axis=(1, 2))
+        least_of_unit = self.rounding_error**2 + _ROUNDING * blocks.max(axis=(1, 2))
         least = (contrasts**2).sum(axis=1)[:, None] * least_of_unit
         has_error = (variances > least) & ~depends_on(contrasts, self.inestimable)[:, None]
         return np.sqrt(np.where(has_error, variances, np.nan))

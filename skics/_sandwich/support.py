@@ -28,7 +28,7 @@ _LARGE_DESIGN = 2e7
 _SLIGHT_SKEWNESS = 0.25
 # Leverages below this need not be known exactly.
 _NEGLIGIBLE_LEVERAGE = 0.01
-# The correlation of two rows of a cluster, in the working model for the noise of the sandwich.
+# The correlation of two rows of a cluster, in the working model for the variance of the sandwich.
 _WORKING_CORRELATION = 0.5
 
 
@@ -46,7 +46,7 @@ class Support:
     ----------
     effective : the effective number of clusters, 1 / sum(h_i^2) for partial leverages h_i. It is
         infinite where it is surely not few.
-    noise : the sum of the squares of the clusters' shares in its variance, which is 1 / df.
+    inverse_df : the sum of the squares of the clusters' shares in its variance, which is 1 / df.
     leverage : a cluster's whole leverage per term, averaged by its partial leverage.
     shortfall : the share of its variance that the sandwich misses.
     skewness : that of its estimate, from rare events.
@@ -56,7 +56,7 @@ class Support:
     """
 
     effective: Array
-    noise: Array
+    inverse_df: Array
     leverage: Array
     shortfall: Array
     skewness: Array
@@ -65,11 +65,11 @@ class Support:
     rarity: Array
 
     @classmethod
-    def of_counts(cls, counts: Array) -> "Support":
+    def of_means(cls, effective: Array) -> "Support":
         """Return that of means, each of which rests on an effective number of clusters."""
-        shares, zeros = 1 / np.maximum(counts, 1), np.zeros(len(counts))
+        shares, zeros = 1 / np.maximum(effective, 1), np.zeros(len(effective))
         return cls(
-            counts, np.minimum(_UNEVEN * shares, 1), zeros, shares, zeros, zeros, zeros, zeros
+            effective, np.minimum(_UNEVEN * shares, 1), zeros, shares, zeros, zeros, zeros, zeros
         )
 
     def of_parameters(self, positions: Array) -> "Support":
@@ -81,23 +81,25 @@ class Support:
 
         `factor` multiplies the covariance, and `power` is that of its correction for leverage.
         """
-        parts = (self.noise, self.leverage, self.shortfall, self.strata)
-        noise, leverage, shortfall, strata = (part if q == 1 else part.mean() for part in parts)
+        parts = (self.inverse_df, self.leverage, self.shortfall, self.strata)
+        inverse_df, leverage, shortfall, strata = (
+            part if q == 1 else part.mean() for part in parts
+        )
         # The two sums of squares of the clusters' parts in the standardised covariance, over q.
-        of_traces = np.maximum(q * leverage, noise)
-        of_entries = np.maximum(np.minimum(of_traces, shortfall), noise)
+        of_traces = np.maximum(q * leverage, inverse_df)
+        of_entries = np.maximum(np.minimum(of_traces, shortfall), inverse_df)
         # The fit uses up as much of the df as of the variance: one in M, for a mean.
         left = np.maximum(1 - shortfall, 1e-3)
         true_df = left * (q + 1) / np.maximum(of_traces + of_entries, EPS)
         bias = factor * left ** (1 - 2 * power) * (1 - strata)
-        return np.broadcast_to(type_one_error(q, df, true_df, bias), self.noise.shape)
+        return np.broadcast_to(type_one_error(q, df, true_df, bias), self.inverse_df.shape)
 
 
 class _Measures(NamedTuple):
     """Sums over clusters, one for each column, from which its `Support` follows."""
 
     squared_leverages: Array
-    noise: Array
+    inverse_df: Array
     leverage: Array
     shortfall: Array
     moments: Moments
@@ -114,18 +116,18 @@ def support_of(
     """Return the `Support` of some of the design's columns."""
     of_rows = _leverages(design, weights, clusters)
     whole, totals = clusters.sum(of_rows), clusters.sum(weights)
-    noise = 1 / effective_count(totals**2)
+    inverse_df = 1 / effective_count(totals**2)
     is_large = len(weights) * design.width > _LARGE_DESIGN
-    is_even = max(whole.max(), noise) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
+    is_even = max(whole.max(), inverse_df) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
     # No column's imbalance is much above the root of a row's leverage, or of a cluster's.
     skewness = skewness or Skewness()
     most_skewness = max(
         skewness.of_events * np.sqrt(of_rows.max()), skewness.of_clusters * np.sqrt(whole.max())
     )
     if is_even and (is_large or most_skewness < _SLIGHT_SKEWNESS):
-        typical = [0, noise, whole @ whole / design.rank, of_rows @ of_rows / design.rank]
-        squares, noises, leverage, shortfall = np.outer(typical, np.ones(design.width))
-        measures = _Measures(squares, noises, leverage, shortfall, Moments(*[squares] * 4))
+        typical = [0, inverse_df, whole @ whole / design.rank, of_rows @ of_rows / design.rank]
+        squares, inverse_dfs, leverage, shortfall = np.outer(typical, np.ones(design.width))
+        measures = _Measures(squares, inverse_dfs, leverage, shortfall, Moments(*[squares] * 4))
     else:
         measures = _by_column(design, weights, clusters, of_rows)
     squares = measures.squared_leverages[columns]
@@ -133,7 +135,7 @@ def support_of(
     lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
     return Support(
         effective=np.where(squares > 0, 1 / np.maximum(squares, EPS), np.inf),
-        noise=measures.noise[columns],
+        inverse_df=measures.inverse_df[columns],
         leverage=measures.leverage[columns] / design.rank,
         shortfall=measures.shortfall[columns],
         skewness=from_events[columns],
@@ -203,7 +205,7 @@ def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Arra
     of_own_rows, cubes = over_rows
     return _Measures(
         squared_leverages=squares,
-        noise=squared_variances / np.maximum(variance**2, 1e-300),
+        inverse_df=squared_variances / np.maximum(variance**2, 1e-300),
         leverage=leverage,
         shortfall=of_own_rows + of_means,
         moments=Moments(independent, cubes, between, cubed_sums),

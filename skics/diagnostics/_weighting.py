@@ -195,15 +195,17 @@ def _compare(
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
     convert = objective.coordinates.map_from(second.objective.coordinates).T
-    ours, theirs = (gathered(leave_out_influences(one, clusters)) for one in (first, second))
-    of_second = np.vstack([second.undetermined, theirs.single_cluster]) @ convert
-    inestimable = np.vstack([first.undetermined, ours.single_cluster, of_second])
-    own, estimable = np.sqrt((ours.values**2).sum(axis=(0, 2))), complement(inestimable)
+    weighted, unweighted = (
+        gathered(leave_out_influences(one, clusters)) for one in (first, second)
+    )
+    of_second = np.vstack([second.undetermined, unweighted.single_cluster]) @ convert
+    inestimable = np.vstack([first.undetermined, weighted.single_cluster, of_second])
+    own, estimable = np.sqrt((weighted.values**2).sum(axis=(0, 2))), complement(inestimable)
     if not estimable.size or (own <= objective.resolution(first.theta)).any():
         return nothing
     # Each outcome is measured in units of its own uncertainty, so that one threshold serves all.
     units = own[:, None]
-    influence = (ours.values - times(theirs.values, convert)) / units
+    influence = (weighted.values - times(unweighted.values, convert)) / units
     covariances = influence.transpose(1, 2, 0) @ influence.swapaxes(0, 1)
     variances = np.einsum("kta,ta->kt", terms @ covariances, terms)
     variances[variances < _NO_DIFFERENCE * (terms**2).sum(axis=1)] = 0
@@ -241,21 +243,21 @@ def _as_score(
         warn_about(Evidence([Phrase("the test")], skewness=skewness), remedy=remedy)
         return None
     (x, residuals, scales), repeats = parts, rows.clusters.members_per_row
-    ours, theirs = (one.objective.weights / repeats for one in (first, second))
-    z = (x * ours[:, None]) @ maps[0] - (x * theirs[:, None]) @ maps[1]
-    return Score(z, residuals, rows.clusters, ours, scales)
+    cluster_weights, row_weights = (one.objective.weights / repeats for one in (first, second))
+    z = (x * cluster_weights[:, None]) @ maps[0] - (x * row_weights[:, None]) @ maps[1]
+    return Score(z, residuals, rows.clusters, cluster_weights, scales)
 
 
 def _influence_gaps(
     pooled: Solution, cluster_weights: Array, clusters: Clusters
 ) -> tuple[Array, list[Array]]:
-    """Return A_c^-1 s_i^c - A_o^-1 s_i^o at the pooled fit, any nuisance held, and both A^-1."""
+    """Return A_c^-1 s_i^c - A_o^-1 s_i^o at the pooled fit, any nuisance fixed, and both A^-1."""
     objective, theta = pooled.objective.for_covariance(pooled.theta)
     rank, found, inverses = objective.rank, [], []
     for one in (replace(objective, weights=cluster_weights), objective):
         hessian = one.totals(theta).hessian[:rank, :rank]
         half = inverse_factor(hessian, pooled.free_directions(rank))
         inverses.append(half @ half.T)
-        held = np.pad(half, [(0, len(theta) - rank), (0, 0)])
-        found.append(gathered(plain_influences(Bread(one, theta, held), clusters)).values)
+        padded = np.pad(half, [(0, len(theta) - rank), (0, 0)])
+        found.append(gathered(plain_influences(Bread(one, theta, padded), clusters)).values)
     return found[0] - found[1], inverses

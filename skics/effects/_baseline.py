@@ -68,7 +68,7 @@ class Baseline:
         rows = sets.row_of_time[sets.time_of_step]
         of_step, when = strata.codes[rows], table[rows, EXIT]
         inverse = np.exp(-hazards.log_at_risk)
-        steps, means = hazards.mass * inverse, hazards.means(x)
+        steps, means = hazards.event_weights * inverse, hazards.means(x)
         hazard, *moments = (
             up_to_each_time(of_step, strata.count, (when, steps * factor))
             for factor in (1, *means.T)

@@ -221,7 +221,7 @@ def _read_as_set(fit: Fit, table: Data, position: int | None) -> Features:
     """Read rows that were valid until a column was set, so that any fault is the value's."""
     try:
         return read_features(
-            *features_table(Table(table), position, fit.data.coding, fit.data.held)
+            *features_table(Table(table), position, fit.data.coding, fit.data.training_values)
         )
     except ValueError as error:
         raise ValueError(

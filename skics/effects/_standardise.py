@@ -60,7 +60,7 @@ class Standardised(NamedTuple):
         baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
         inference = inference_from_models(self.influence, self.sources, self.counts, baseline)
         values = {"_values": self.means, "_offset": self.offset, "_n_members": self.n_members}
-        return {"_levels": self.levels, "_inference": inference, "_cause": _CAUSE, **values}
+        return {"_levels": self.levels, "_inference": inference, "_why_missing": _CAUSE, **values}
 
 
 def standardise(

@@ -118,7 +118,7 @@ def diagnostic_accuracy(
         _sizes=np.sum(totals, axis=1) ** 2 / np.maximum(squares, 1e-300),
         _title="Diagnostic accuracy",
         _description=binary.describe("diagnostic_accuracy", cov_type),
-        _cause="no row is in the denominator, or those of one cluster only",
+        _why_missing="no row is in the denominator, or those of one cluster only",
     )
 
 

@@ -38,6 +38,7 @@ _MEASURES = {
 }
 # Their values under perfect calibration. The Brier score has none.
 PERFECT = [np.nan, 1.0, 0.0, 1.0]
+_WHY_MISSING = "the predictions are constant or separate the outcomes, or there is one cluster"
 _N_BINS = 10
 # The histogram of the predictions has this many bars, and takes this share of the height.
 _N_BARS = 100
@@ -52,7 +53,7 @@ class Bins(NamedTuple):
     observed: Array
     errors: Array
     df: Array
-    counts: Array
+    effective_clusters: Array
 
 
 @public("skics.metrics")
@@ -98,7 +99,7 @@ class Calibration(Estimates):
         level, bins, ax = check_confidence_level(confidence_level), self._bins, axes(ax, (5, 5.2))
         earlier_top = ax.get_xlim()[1] if ax.has_data() else 0
         observed = bins.observed
-        low, high = limits("logit", observed, bins.errors, bins.df, level, bins.counts)
+        low, high = limits("logit", observed, bins.errors, bins.df, level, bins.effective_clusters)
         top = min(
             1.05 * np.nanmax([*high, *observed, (np.flatnonzero(self._bars)[-1] + 1) / _N_BARS]), 1
         )
@@ -192,7 +193,7 @@ def calibration(
     )
     intercept, slope = _intercept(sample, y, log_odds), _slope(sample, y, log_odds)
     # All four rest on the clusters that hold the rarer outcome.
-    counts = effective_count(np.column_stack([events, (totals - events).clip(0)])).min()
+    effective_clusters = effective_count(np.column_stack([events, (totals - events).clip(0)])).min()
     working = WeightedMeans(np.full((4, 4), 1 / max(binary.df_of_classes(), 1)), np.ones(4))
     influence = np.column_stack([influence, intercept[1], slope[1]])
     parts = np.tile(totals, (4, 1)).T
@@ -201,12 +202,12 @@ def calibration(
         n_clusters=clusters.count,
         _levels=[Level("measure", list(_MEASURES), Role.REPEAT)],
         _values=np.append(values, [intercept[0], slope[0]]),
-        _inference=inference_on_means(influence, parts, cov_type, counts, working),
+        _inference=inference_on_means(influence, parts, cov_type, effective_clusters, working),
         _scales=list(_MEASURES.values()),
         _nulls=PERFECT,
         _title="Calibration",
         _description=binary.describe("calibration", cov_type),
-        _cause="the predictions are constant or separate the outcomes, or there is one cluster",
+        _why_missing=_WHY_MISSING,
         _bins=_bins(sample, y, cov_type),
         _bars=np.bincount(
             (risks * _N_BARS).astype(np.intp).clip(max=_N_BARS - 1), weights, _N_BARS
@@ -248,4 +249,4 @@ def _bins(sample: Sample, y: Array, cov_type: str) -> Bins:
     errors = inference.standard_errors(each)
     predicted = expected.sum(axis=0) / totals.sum(axis=0)
     df = inference.degrees_of_freedom(each, errors)
-    return Bins(predicted, observed, errors, df, inference.counts)
+    return Bins(predicted, observed, errors, df, inference.effective_clusters)

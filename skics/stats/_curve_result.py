@@ -121,23 +121,23 @@ class CurveResult(Stored):
             The index is any ``by``, any cause, and the time.
         """
         tables, start = [], KINDS[self._kind].start
-        all_counts, all_df = [np.empty(0)], [np.empty(0)]
+        all_effective, all_df = [np.empty(0)], [np.empty(0)]
         for curve in self._curves:
             if times is None:
                 points = curve.times[np.diff(curve.values, prepend=start).any(axis=0)]
             else:
                 points = float_column(np.atleast_1d(times), "times", "Pass finite times.")
-            values, errors, counts, df, (low, high) = self._at_points(
+            values, errors, effective_clusters, df, (low, high) = self._at_points(
                 curve, points, confidence_level
             )
             if times is not None:  # every whole curve ends with few at risk
-                all_counts.append(counts[errors > 0])
+                all_effective.append(effective_clusters[errors > 0])
                 all_df.append(df[errors > 0])
             columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
             columns["n_at_risk"] = np.tile(_n_at_risk(curve, points), len(values))
             index = product_index([*self._causes, ("time", points)])
             tables.append(pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index))
-        self._warn_of_concerns(np.concatenate(all_counts), np.concatenate(all_df))
+        self._warn_of_concerns(np.concatenate(all_effective), np.concatenate(all_df))
         return (
             pd.concat(tables, keys=self._by[0][1], names=[self._by[0][0]])
             if self._by
@@ -160,19 +160,21 @@ class CurveResult(Stored):
         """
         points, kind = read_times(times), KINDS[self._kind]
         each = [self._values_at(curve, points) for curve in self._curves]
-        values, errors, counts = (np.array(part) for part in zip(*each, strict=True))
+        values, errors, effective_clusters = (np.array(part) for part in zip(*each, strict=True))
         for curve, some in zip(self._curves, values, strict=True):
             some[:, self._is_unknown(curve, points)] = np.nan
 
-        def masses(curve: Curve) -> Any:
+        def time_weights(curve: Curve) -> Any:
             return (np.arange(len(curve.times)) == k - 1 for k in count_up_to(curve.times, points))
 
         levels = [*self._index_levels(), level_of_times(points.tolist())]
         is_origin = np.array([_is_origin(curve, points) for curve in self._curves])
         found = self._estimates(
-            kind.quantity, kind.scale, levels, values, counts, masses, errors == 0
+            kind.quantity, kind.scale, levels, values, effective_clusters, time_weights, errors == 0
         )
-        found._inference.counts[np.broadcast_to(is_origin[:, None], values.shape).ravel()] = np.inf
+        found._inference.effective_clusters[
+            np.broadcast_to(is_origin[:, None], values.shape).ravel()
+        ] = np.inf
         return found
 
     def restricted_mean(self, horizon: float) -> Estimates:
@@ -201,25 +203,33 @@ class CurveResult(Stored):
                 f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last:g}."
             )
 
-        def masses(curve: Curve) -> list[Array]:
+        def time_weights(curve: Curve) -> list[Array]:
             return [np.diff(np.minimum(curve.times, end), append=end)]
 
         first = [min(curve.times[0], horizon) * kind.start for curve in self._curves]
         areas = [
-            a + curve.values @ masses(curve)[0]
+            a + curve.values @ time_weights(curve)[0]
             for a, curve in zip(first, self._curves, strict=True)
         ]
-        counts = [self._counts_for_area(curve, end) for curve in self._curves]
+        effective_clusters = [self._effective_for_area(curve, end) for curve in self._curves]
         levels = self._index_levels() or [Level("horizon", [float(horizon)], Role.REPEAT)]
         name = f"{kind.area} to {horizon:g}"
         found = self._estimates(
-            name, "identity", levels, np.array(areas), np.array(counts), masses, False
+            name,
+            "identity",
+            levels,
+            np.array(areas),
+            np.array(effective_clusters),
+            time_weights,
+            False,
         )
         inference = found._inference
         if not isinstance(inference.df_rule, Satterthwaite):
             return found
         # An area is also a mean of the time lost, which only the clusters with events inform.
-        rule = replace(inference.df_rule, most=Fixed(np.maximum(inference.counts - 1, 1)))
+        rule = replace(
+            inference.df_rule, most=Fixed(np.maximum(inference.effective_clusters - 1, 1))
+        )
         return replace(found, _inference=replace(inference, df_rule=rule))
 
     @shared_docs
@@ -285,21 +295,24 @@ class CurveResult(Stored):
         )
         return draw_curves(ax, drawn, about, risk_table, censor_marks, line_style)
 
-    def _warn_of_concerns(self, counts: Array, df: Array) -> None:
-        """Warn of the curves as a whole, and of chosen points with these counts at risk and df."""
+    def _warn_of_concerns(self, effective_clusters: Array, df: Array) -> None:
+        """Warn of the curves as a whole, and of points with these clusters at risk and df."""
         if self.n_clusters < 2:
             return
-        names = [Phrase("the curves"), *[Phrase("times with few at risk")] * len(counts)]
-        support = Support.of_counts(np.append(np.inf, counts))
+        names = [
+            Phrase("the curves"),
+            *[Phrase("times with few at risk")] * len(effective_clusters),
+        ]
+        support = Support.of_means(np.append(np.inf, effective_clusters))
         warn_about(
             Evidence(names, self._cov_type, self.n_clusters, support, df=np.append(np.inf, df))
         )
 
-    def _df(self, curve: Curve, points: Array, counts: Array) -> Array:
+    def _df(self, curve: Curve, points: Array, effective_clusters: Array) -> Array:
         """Return the (causes, points) degrees of freedom."""
         kind = COV_TYPES[self._cov_type]
         if not kind.has_own_df:
-            return np.full(counts.shape, kind.df(self.n_clusters))
+            return np.full(effective_clusters.shape, kind.df(self.n_clusters))
         n_steps = count_up_to(curve.times, points)
         causes = range(1, len(curve.values) + 1)
         return np.array([curve.rows.df(self._kind, cause, n_steps) for cause in causes])
@@ -309,20 +322,26 @@ class CurveResult(Stored):
         return by + [Level(name, values, Role.REPEAT) for name, values in self._causes]
 
     def _values_at(self, curve: Curve, points: Array) -> tuple[Array, Array, Array]:
-        """Return (causes, points) values, errors and counts."""
+        """Return (causes, points) values, standard errors and effective clusters."""
         return (
             curve.look_up(curve.values, points, KINDS[self._kind].start),
             curve.look_up(curve.errors, points, 0),
-            curve.look_up(curve.counts, points, curve.counts[0, 0]),
+            curve.look_up(curve.effective_clusters, points, curve.effective_clusters[0, 0]),
         )
 
     def _at_points(self, curve: Curve, points: Array, level: float) -> tuple[Array, ...]:
         """Return `_values_at`, their df, and a pair of limits."""
         kind, level = KINDS[self._kind], check_confidence_level(level)
-        values, errors, counts = self._values_at(curve, points)
-        df = self._df(curve, points, counts)
-        counts = np.where(_is_origin(curve, points), np.inf, counts)
-        return values, errors, counts, df, limits(kind.scale, values, errors, df, level, counts)
+        values, errors, effective_clusters = self._values_at(curve, points)
+        df = self._df(curve, points, effective_clusters)
+        effective_clusters = np.where(_is_origin(curve, points), np.inf, effective_clusters)
+        return (
+            values,
+            errors,
+            effective_clusters,
+            df,
+            limits(kind.scale, values, errors, df, level, effective_clusters),
+        )
 
     def _is_unknown(self, curve: Curve, points: Array) -> Array:
         """Tell which times are beyond follow-up, if any member was then still without an event."""
@@ -331,16 +350,16 @@ class CurveResult(Stored):
         is_beyond = count_up_to(-curve.times[::-1], -points) == 0
         return is_beyond & (survival > _ROUNDING)
 
-    def _counts_for_area(self, curve: Curve, end: Array) -> Array:
+    def _effective_for_area(self, curve: Curve, end: Array) -> Array:
         """Return the effective number of clusters followed to the end, or with events if fewer."""
-        values, _, counts = self._values_at(curve, end)
+        values, _, effective_clusters = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
-            counts = counts / np.maximum(values, _ROUNDING)
+            effective_clusters = effective_clusters / np.maximum(values, _ROUNDING)
         rows = curve.rows
         weights = rows.weights * (rows.exit < count_up_to(curve.times, end))
         causes = range(1, len(values) + 1)
         events = [np.bincount(rows.codes, weights * (rows.causes == k)) for k in causes]
-        return np.minimum(counts, effective_count(np.transpose(events))[:, None])
+        return np.minimum(effective_clusters, effective_count(np.transpose(events))[:, None])
 
     def _estimates(
         self,
@@ -348,8 +367,8 @@ class CurveResult(Stored):
         scale: str,
         levels: list[Level],
         values: Array,
-        counts: Array,
-        masses: Any,
+        effective_clusters: Array,
+        time_weights: Any,
         is_sure: Any,
     ) -> Estimates:
         check_size([values.size], self.n_clusters, "Ask for fewer times.")
@@ -359,10 +378,12 @@ class CurveResult(Stored):
             rows = curve.rows
             own = np.bincount(rows.codes, rows.weights, self.n_clusters)
             for cause in range(1, len(curve.values) + 1):
-                influences.append(rows.influences(rows.curve(self._kind, cause)[1], masses(curve)))
+                influences.append(
+                    rows.influences(rows.curve(self._kind, cause)[1], time_weights(curve))
+                )
                 weights += [own] * influences[-1].shape[1]
                 if has_own_df:
-                    variance_parts += rows.variance_parts(self._kind, cause, masses(curve))
+                    variance_parts += rows.variance_parts(self._kind, cause, time_weights(curve))
         influence, parts = np.hstack(influences) * ~np.ravel(is_sure), np.transpose(weights)
         working = None
         if has_own_df:
@@ -370,7 +391,9 @@ class CurveResult(Stored):
             of_variance = np.transpose(variance_parts)
             shares = np.where(of_variance.any(axis=0), of_variance, parts)
             working = WeightedMeans.of(shares, 1 / parts.sum(axis=0))
-        inference = inference_on_means(influence, parts, self._cov_type, counts.ravel(), working)
+        inference = inference_on_means(
+            influence, parts, self._cov_type, effective_clusters.ravel(), working
+        )
         return Estimates(
             quantity=quantity,
             n_clusters=self.n_clusters,
@@ -380,7 +403,7 @@ class CurveResult(Stored):
             _scales=scale,
             _n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
             _description=self._description,
-            _cause="a time is beyond follow-up, or a level lies in one cluster",
+            _why_missing="a time is beyond follow-up, or a level lies in one cluster",
         )
 
     def __repr__(self) -> str:

@@ -107,23 +107,29 @@ class Rows:
             variance += (1 + (a != b)) * coefs[a] * coefs[b] * sums
         # The last state is the weight at risk. Those who leave at a step still count at it.
         totals = running_sum(np.bincount(steps, changes[-1], n_steps))
-        counts = np.where(sums > 1e-9 * sums.max(), totals**2 / np.maximum(sums, 1e-300), 0)
+        effective_clusters = np.where(
+            sums > 1e-9 * sums.max(), totals**2 / np.maximum(sums, 1e-300), 0
+        )
         first = effective_count(np.bincount(self.codes, self.weights * (self.entry == 0)))
-        counts = np.clip(np.maximum(counts, np.append(first, counts[:-1])), 1, self.n_at_risk)
-        return np.sqrt(np.maximum(variance, 0)), counts
+        effective_clusters = np.clip(
+            np.maximum(effective_clusters, np.append(first, effective_clusters[:-1])),
+            1,
+            self.n_at_risk,
+        )
+        return np.sqrt(np.maximum(variance, 0)), effective_clusters
 
-    def influences(self, parts: list[_Part], masses: Any) -> Array:
-        """Return the (clusters, k) plain influences on the curve summed under each of `masses`."""
+    def influences(self, parts: list[_Part], time_weights: Any) -> Array:
+        """Return the (clusters, k) influences on sums of the curve with `time_weights`."""
         codes, steps, changes, coefs = self._changes(parts)
         found = []
-        for mass in masses:
-            tails = np.cumsum((coefs * mass)[:, ::-1], axis=1)[:, ::-1]
+        for of_times in time_weights:
+            tails = np.cumsum((coefs * of_times)[:, ::-1], axis=1)[:, ::-1]
             values = np.einsum("pn,pn->n", changes, tails.take(steps, axis=1))
             found.append(np.bincount(codes, values, len(self.inflation)))
         return np.column_stack(found)
 
-    def variance_parts(self, kind: str, cause: int, masses: Any) -> list[Array]:
-        """Return the clusters' parts in the working variance of the curve under each of `masses`.
+    def variance_parts(self, kind: str, cause: int, time_weights: Any) -> list[Array]:
+        """Return the clusters' parts in the working variance under each of `time_weights`.
 
         A cluster's variance at a step is taken to be proportional to its weight at risk.
         """
@@ -136,8 +142,8 @@ class Rows:
         # The last point of a survival of zero has no variance, but says when the sum ends.
         factor = np.maximum(np.abs(first.factor), _LEAST_FACTOR)
         found = []
-        for mass in masses:
-            tails = np.cumsum((factor * mass)[::-1])[::-1]
+        for of_times in time_weights:
+            tails = np.cumsum((factor * of_times)[::-1])[::-1]
             totals = np.append(0, np.cumsum(rates * tails**2))
             of_rows = self.weights * (totals[self.exit + 1] - totals[self.entry])
             found.append(np.bincount(self.codes, of_rows, len(self.inflation)))
@@ -160,8 +166,8 @@ class Rows:
         weights = np.bincount(self.codes, self.weights, len(self.inflation))
         df = []
         for span in spans(len(knots), WORKSPACE // len(weights)):
-            masses = (steps == knot for knot in knots[span])
-            parts = np.transpose(self.variance_parts(kind, cause, masses))
+            time_weights = (steps == knot for knot in knots[span])
+            parts = np.transpose(self.variance_parts(kind, cause, time_weights))
             df.append(df_of_means(np.where(parts.any(axis=0), parts, weights[:, None])))
         return np.interp(n_steps, knots, np.concatenate(df))
 
@@ -213,7 +219,7 @@ class Curve:
     times, n_left : (T,) the times, and how many members are yet to leave at each.
     entries : the members' sorted times of delayed entry, if any.
     rows : from which its influences follow.
-    values, errors, counts : (causes, T); the last is the effective number of clusters at risk.
+    values, errors, effective_clusters : (causes, T); the last counts those at risk.
     n_events : (T,) the members' events of any cause.
     """
 
@@ -223,7 +229,7 @@ class Curve:
     rows: Rows
     values: Array
     errors: Array
-    counts: Array
+    effective_clusters: Array
     n_events: Array
 
     def events_up_to(self, points: Array) -> Array:

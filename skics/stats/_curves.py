@@ -316,13 +316,17 @@ def _curve(
     times = survival.times[exit[is_new]]
     _warn_of_risk_sets(rows, times, survival.times[entry] if entry[0] >= 0 else None, where)
     values, parts = zip(*(rows.curve(kind, cause + 1) for cause in range(n_causes)), strict=True)
-    errors, counts = (np.array(part) for part in zip(*map(rows.errors, parts), strict=True))
+    errors, effective_clusters = (
+        np.array(part) for part in zip(*map(rows.errors, parts), strict=True)
+    )
     errors[np.isin(values, [0] if kind == "hazard" else [0, 1])] = 0  # and not a rounding error
     # An incidence, or a survival of zero, rests also on those who have had their event.
     is_wider = (rows.survival == 0) if kind == "survival" else kind == "incidence"
     before = np.maximum(np.append(1, rows.survival[:-1]), 1e-12)
     whole = float(effective_count(shares))
-    counts = np.minimum(np.where(is_wider, counts / before, counts), whole)
+    effective_clusters = np.minimum(
+        np.where(is_wider, effective_clusters / before, effective_clusters), whole
+    )
     if np.count_nonzero(shares) < 2:
         errors[:] = undefined(ONE_CLUSTER, f"The standard error{where}")
     return Curve(
@@ -332,7 +336,7 @@ def _curve(
         rows=rows,
         values=np.array(values),
         errors=errors,
-        counts=counts,
+        effective_clusters=effective_clusters,
         n_events=np.bincount(rows.exit, members * (causes > 0)),
     )
 

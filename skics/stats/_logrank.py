@@ -93,7 +93,7 @@ def logrank(
         x = centred_indicators(sample.by, weights)
         hazards = Hazards(RiskSets(table, efron=False), weights, np.zeros(len(x)))
         scores = hazards.cluster_scores(x, sample.clusters)
-        scores[np.abs(scores) < 64 * EPS * hazards.mass.sum()] = 0
+        scores[np.abs(scores) < 64 * EPS * hazards.event_weights.sum()] = 0
         form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
         if variance != "robust" and not np.isnan(form):
             z, residuals, scales = hazards.row_parts(x)

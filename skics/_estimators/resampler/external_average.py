@@ -183,7 +183,7 @@ def _uncertainty(
         basis=np.diag(1 / sizes),
         covariance=covariance * np.outer(units, units) * (plan.clusters.count > 1),
         inestimable=single_cluster,
-        noise=64 * EPS * np.abs(values) @ sizes,
+        rounding_error=64 * EPS * np.abs(values) @ sizes,
         aliases=aliases,
         support=support,
     )

@@ -135,9 +135,11 @@ def _linear_predictor(model: Any, numbers: Array) -> Array:
     return numbers @ _dense(model.coef_).T + getattr(model, "intercept_", 0)
 
 
-def _agree(ours: Array, theirs: Array) -> bool:
+def _agree(found: Array, expected: Array) -> bool:
     """Compare predictions, which may have been computed in single precision."""
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, 1e-5 * np.ptp(theirs))
+    return found.shape == expected.shape and np.allclose(
+        found, expected, 1e-6, 1e-5 * np.ptp(expected)
+    )
 
 
 def _dense(coef: Any) -> Array:

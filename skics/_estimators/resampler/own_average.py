@@ -63,7 +63,7 @@ def own_uncertainty(
         basis=basis,
         covariance=covariance,
         inestimable=np.vstack([of_design, objective.single_cluster_outcomes(plan.clusters)]),
-        noise=objective.resolution(theta) / np.sqrt(plan.clusters.count),
+        rounding_error=objective.resolution(theta) / np.sqrt(plan.clusters.count),
         aliases=design.aliases(),
         support=support,
         occasions=occasions_among(design, plan.data.membership, "cluster")[columns],

@@ -36,14 +36,16 @@ _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
 
 
-class Held(NamedTuple):
+class TrainingValues(NamedTuple):
     """The training values of a factor that depends on the other rows, and the columns it read."""
 
     columns: Frame
     values: Any
 
-    def take(self, rows: Array) -> "Held":
-        return Held(_take(self.columns, rows, self.columns), take_values(self.values, rows))
+    def take(self, rows: Array) -> "TrainingValues":
+        return TrainingValues(
+            _take(self.columns, rows, self.columns), take_values(self.values, rows)
+        )
 
     def is_from(self, frame: Frame) -> bool:
         """Tell whether a frame holds those very columns."""
@@ -161,7 +163,7 @@ class Coding:
 
     def learn(
         self, frame: Frame, n_rows: int, counts: Array | None
-    ) -> tuple[Data, dict[str, Held]]:
+    ) -> tuple[Data, dict[str, TrainingValues]]:
         """Fix the levels and transforms from these rows, and return their features.
 
         Also return what cannot be computed again for other rows, by the text of its factor.
@@ -181,16 +183,22 @@ class Coding:
             names = [name.replace(f"{text}[T.True]", text) for name in names]
         texts = (":".join(text for text, _ in term) for term in self.terms)
         self.names, self.term_columns = names, dict(zip(texts, positions, strict=True))
-        held = {
-            factor[0]: Held({name: frame[name] for name in self._compiled(factor).columns}, found)
+        training_values = {
+            factor[0]: TrainingValues(
+                {name: frame[name] for name in self._compiled(factor).columns}, found
+            )
             for factor, found in values.items()
             if factor[0] in self.not_row_wise
         }
-        return matrix, held
+        return matrix, training_values
 
-    def features(self, frame: Frame, n_rows: int, held: dict[str, Held] | None = None) -> Data:
-        """Return the features of new rows, or with `held` of training rows that were changed."""
-        kept = {text: one.values for text, one in (held or {}).items() if one.is_from(frame)}
+    def features(
+        self, frame: Frame, n_rows: int, training_values: dict[str, TrainingValues] | None = None
+    ) -> Data:
+        """Return the features of new rows, or of changed rows that had `training_values`."""
+        kept = {
+            text: one.values for text, one in (training_values or {}).items() if one.is_from(frame)
+        }
         values = {
             factor: kept[factor[0]] if factor[0] in kept else self._values(factor, frame, n_rows)
             for factor in self._factors()

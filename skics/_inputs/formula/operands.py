@@ -43,12 +43,14 @@ def as_operand(column: Data, reads_decimals: bool = True) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return series
     values = narrowed(as_array(series))
-    held = pd.api.types.infer_dtype(values) if values.dtype == object else None
-    if held in ("datetime", "timedelta"):
+    inferred = pd.api.types.infer_dtype(values) if values.dtype == object else None
+    if inferred in ("datetime", "timedelta"):
         with suppress(ValueError):  # times of several zones
-            return (pd.to_datetime if held == "datetime" else pd.to_timedelta)(pd.Series(values))
+            return (pd.to_datetime if inferred == "datetime" else pd.to_timedelta)(
+                pd.Series(values)
+            )
     values = as_decimals(values) if reads_decimals else values
-    values = values.astype(float) if held == "decimal" else _widened(values)
+    values = values.astype(float) if inferred == "decimal" else _widened(values)
     return pd.Series(values, dtype=values.dtype, copy=False)
 
 
