@@ -1,12 +1,15 @@
 """Helpers for warnings and error messages."""
 
 import inspect
+import math
 import os
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from skics.exceptions import DegenerateDataWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -52,6 +55,12 @@ def warn_once_each(notices: Iterable[Notice]) -> None:
     """Emit collected warnings, without repeats."""
     for category, message in dict.fromkeys(notices):
         warn(message, category)
+
+
+def undefined(reason: str, what: str = "The test") -> float:
+    """Warn that something is NaN, and return NaN."""
+    warn(f"{what} is NaN: {reason}.", DegenerateDataWarning)
+    return math.nan
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

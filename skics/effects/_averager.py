@@ -9,13 +9,13 @@ import numpy as np
 from skics._core.arrays import Array, transposed
 from skics._core.clusters import Clusters
 from skics._core.distributions import effective_count
+from skics._estimators.baseline import Baseline
 from skics._estimators.model import Fit
 from skics._fitting.cox import PartialLikelihood
 from skics._inputs.features import Features
 from skics._inputs.sample import Factor
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES
-from skics.effects._baseline import Baseline
 from skics.effects._setting import Settings
 
 # A time is beyond a subgroup's follow-up if it is so in strata that hold this share of its weight.

@@ -13,6 +13,7 @@ from skics._core.directions import depends_on
 from skics._core.skewness import Moments
 from skics._estimates.estimates import check_size
 from skics._estimates.levels import Level, Role, level_of_times
+from skics._estimators.members import check_rows_of_rates, check_rows_of_survival
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
 from skics._fitting.cox import PartialLikelihood
@@ -26,7 +27,6 @@ from skics._sandwich.covariance import has_sandwich, skewness_at
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES, influences
 from skics.effects._averager import Averager
-from skics.effects._members import check_rows_of_rates, check_rows_of_survival
 from skics.effects._setting import Column, Settings, lacking_levels, rows_in_set_strata, settings_of
 
 # Settings share a pass over the rows, up to this many slopes for each row.

@@ -8,11 +8,12 @@ from scipy.special import logit
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._core.distributions import pvalue_of
+from skics._core.messages import undefined
 from skics._core.results import ProbabilityResult, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics.metrics._binary import read_binary
-from skics.stats._degenerate import undefined, why_too_few
+from skics.stats._degenerate import why_too_few
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level
 

@@ -10,14 +10,14 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, check_memory, nan_where
 from skics._core.distributions import joint_test, quadratic_form, sign_flip_test
-from skics._core.messages import listing, warn
+from skics._core.messages import listing, undefined, warn
 from skics._core.results import ProbabilityResult, TestResult, check_joint_size
 from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.containers import own_order
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._degenerate import NO_VARIANCE, undefined, why_too_few
+from skics.stats._degenerate import NO_VARIANCE, why_too_few
 from skics.stats._levels import (
     by_level,
     centred_indicators,

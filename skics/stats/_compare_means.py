@@ -9,19 +9,14 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
 from skics._core.distributions import pvalue_of
+from skics._core.messages import undefined
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._inference.engine import NO_TEST, Inference, inference_by_jackknife
 from skics._inference.influences import InfluenceCovariance
 from skics._inference.shares import WeightedMeans
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import (
-    NO_VARIANCE,
-    undefined,
-    warn_if_occasions,
-    warn_if_skewed,
-    why_incomparable,
-)
+from skics.stats._degenerate import NO_VARIANCE, warn_if_occasions, warn_if_skewed, why_incomparable
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level, read_levels
 from skics.stats._moments import centred

@@ -7,11 +7,12 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.distributions import pvalue_of, quadratic_form
+from skics._core.messages import undefined
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_VARIANCE, undefined, warn_if_skewed, why_incomparable
+from skics.stats._degenerate import NO_VARIANCE, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, chi_square_result, read_levels
 from skics.stats._one_sample import check_rank_method
 from skics.stats._scores import standardised

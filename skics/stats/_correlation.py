@@ -10,11 +10,12 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.concordance import concordance
 from skics._core.distributions import pvalue_of
+from skics._core.messages import undefined
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._core.ties import Ties, is_constant
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._degenerate import undefined, why_untestable
+from skics.stats._degenerate import why_untestable
 from skics.stats._jackknife import jackknife_influence
 from skics.stats._moments import centred
 

@@ -10,7 +10,7 @@ from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, stable_order
 from skics._core.description import Description
 from skics._core.distributions import effective_count
-from skics._core.messages import listing, warn
+from skics._core.messages import listing, undefined, warn
 from skics._core.names import level_text
 from skics._inference.influences import inflation
 from skics._inputs.containers import own_order
@@ -22,7 +22,7 @@ from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._curve_result import CurveResult, KaplanMeierResult, Levels
 from skics.stats._curve_sums import Curve, Rows
-from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._degenerate import ONE_CLUSTER
 from skics.stats._follow_up import follow_up
 
 Result = TypeVar("Result", bound=CurveResult)

@@ -6,23 +6,16 @@ import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
-from skics._core.messages import listing, warn
+from skics._core.messages import listing
 from skics._core.skewness import Moments, skewness_of_errors
 from skics._core.ties import is_constant
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.sample import Factor, Sample
 from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
-from skics.exceptions import DegenerateDataWarning
 
 ONE_CLUSTER = "there is only one cluster, and standard errors need differences between clusters"
 NO_VARIANCE = "all clusters give the same score, so the variance is zero"
-
-
-def undefined(reason: str, what: str = "The test") -> float:
-    """Warn that something is NaN, and return NaN."""
-    warn(f"{what} is NaN: {reason}.", DegenerateDataWarning)
-    return np.nan
 
 
 def why_untestable(

@@ -10,6 +10,7 @@ from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.distributions import critical_value
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import undefined
 from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
 from skics._display.axes import axes, steps_with_band
@@ -18,7 +19,7 @@ from skics._inference.concerns import Evidence
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_points
 from skics._inputs.sample import read_sample
-from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._degenerate import ONE_CLUSTER
 
 
 @public("skics.stats")

@@ -6,10 +6,10 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.clusters import Clusters
+from skics._core.messages import undefined
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns
 from skics._resampling.sampler import generator
-from skics.stats._degenerate import undefined
 from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, partners
 

@@ -9,13 +9,13 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._core.distributions import pvalue_of
+from skics._core.messages import undefined
 from skics._core.results import TestResult
 from skics._inference.scales import Scale
 from skics._inputs.containers import as_series, as_table
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Common, looked_up, refuse_weights, statistic
 from skics._inputs.sample import Sample, name_of, read_sample
-from skics.stats._degenerate import undefined
 from skics.stats._jackknife import jackknife_influence
 
 # A variance below this share of the squared range is rounding error.

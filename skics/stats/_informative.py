@@ -7,6 +7,7 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, EPS, Array, Data, spans
 from skics._core.checks import check_count
+from skics._core.messages import undefined
 from skics._core.results import TestResult
 from skics._core.ties import Ties
 from skics._inference.pooled_variance import Score, check_variance
@@ -15,7 +16,7 @@ from skics._inputs.membership import warn_if_sizes_are_one
 from skics._inputs.sample import read_sample
 from skics._resampling.parallel import check_parallel, run_chunks
 from skics._resampling.sampler import Sampler, generator, read_seed
-from skics.stats._degenerate import undefined, why_untestable
+from skics.stats._degenerate import why_untestable
 
 
 @statistic()

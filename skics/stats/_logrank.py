@@ -7,13 +7,14 @@ import numpy as np
 from skics._core.arrays import EPS, Data
 from skics._core.clusters import WEIGHTINGS
 from skics._core.distributions import quadratic_form
+from skics._core.messages import undefined
 from skics._core.results import TestResult
 from skics._fitting.risk_sets import Hazards, RiskSets
 from skics._inference.pooled_variance import Score, check_variance
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import read_sample
 from skics._inputs.survival import EVENT, STRATUM, check_events
-from skics.stats._degenerate import undefined, why_too_few
+from skics.stats._degenerate import why_too_few
 from skics.stats._follow_up import follow_up
 from skics.stats._levels import (
     by_level,

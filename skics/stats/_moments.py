@@ -7,10 +7,11 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data, check_covariance_size
 from skics._core.clusters import Clusters
+from skics._core.messages import undefined
 from skics._core.ties import is_constant
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns, Sample
-from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._degenerate import ONE_CLUSTER
 
 
 def centred(x: Array, weights: Array) -> tuple[float, Array]:

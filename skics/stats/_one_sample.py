@@ -7,10 +7,11 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
 from skics._core.distributions import pvalue_of
+from skics._core.messages import undefined
 from skics._core.results import ALTERNATIVES, TestResult
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._degenerate import NO_VARIANCE, undefined, warn_if_skewed, why_untestable
+from skics.stats._degenerate import NO_VARIANCE, warn_if_skewed, why_untestable
 from skics.stats._moments import centred
 from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
 

@@ -11,6 +11,7 @@ from skics._core.checks import check_confidence_level, check_count, check_option
 from skics._core.description import Description
 from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import undefined
 from skics._core.results import ALTERNATIVES, ConfidenceInterval, TestResult, describe_fields, plain
 from skics._inputs.containers import take_rows
 from skics._inputs.keywords import Clustering, statistic
@@ -18,7 +19,7 @@ from skics._resampling.draws import Resampling, check_table_size
 from skics._resampling.parallel import check_parallel
 from skics._resampling.sampler import read_seed
 from skics.stats._any_statistic import StatisticDraws, evaluate, read_data, warn_of_ids_in_data
-from skics.stats._degenerate import ONE_CLUSTER, undefined
+from skics.stats._degenerate import ONE_CLUSTER
 
 
 @public("skics.stats")
