@@ -27,6 +27,14 @@ from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
 from skics._inference.engine import Inference, inference_from_models
 from skics._inference.influences import InfluenceCovariance, Source
 from skics._inference.satterthwaite import Regression
+from skics._inference.scales import (
+    IDENTITY,
+    LOG,
+    LOG_LOG,
+    LOGIT,
+    KornGraubard,
+    Scale,
+)
 from skics._inputs.formula.coding import Coding
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.geometry import Geometry
@@ -43,6 +51,7 @@ _RENAMED: dict[str, dict[str, str | None]] = {
     "model covariance": {"noise": "rounding_error"},
     "support": {"noise": "inverse_df"},
 }
+_SCALES = {"identity": IDENTITY, "log": LOG, "logit": LOGIT, "log-log": LOG_LOG}
 _OF_CURVES = tuple(name for kind in KINDS.values() for name in (kind.quantity, kind.area) if name)
 
 
@@ -227,22 +236,44 @@ def _inference(stored: Attributes, n_clusters: int) -> Inference[InfluenceCovari
 # Estimates
 
 
-def _estimates(_: Estimates, stored: Attributes) -> Attributes:
+def _estimates(result: Estimates, stored: Attributes) -> Attributes:
     if "_standardised" in stored:
         stored |= _means_of_format_2(stored.pop("_standardised"), stored)
-    inference = stored["_inference"] = _inference_among(stored, stored["n_clusters"])
-    stored["_levels"] = _levels(stored)
-    if "_cause" in stored:
-        stored["_why_missing"] = stored.pop("_cause")
-    if "_bins" in stored:
-        stored["_bins"] = Bins(*stored["_bins"].values())
+    inference = _inference_among(stored, stored["n_clusters"])
+    facts, null = dict(stored.get("_facts") or {}), stored.get("_nulls", np.nan)
     if stored.get("_description") is not None:
-        return stored | {"_description": Description(**stored["_description"])}
-    facts = dict(stored.get("_facts") or {})
-    description = _description_in(facts, stored["n_clusters"], inference.cov_type)
-    stored["_description"] = replace(description, n_imputations=len(inference.imputations) or None)
-    nulls = {"Mean": 0.0, "Estimate": PERFECT}.get(stored["quantity"], np.nan)
-    return stored | {"_facts": facts, "_nulls": nulls}
+        description = Description(**stored["_description"])
+    else:
+        description = _description_in(facts, stored["n_clusters"], inference.cov_type)
+        description = replace(description, n_imputations=len(inference.imputations) or None)
+        null = {"Mean": 0.0, "Estimate": PERFECT}.get(stored["quantity"], np.nan)
+    own: Attributes = {k: stored[k] for k in ("by", "values", "weighting", "_bars") if k in stored}
+    if "_bins" in stored:
+        own["_bins"] = Bins(*stored["_bins"].values())
+    converted = result._of(
+        stored["quantity"],
+        stored["_values"],
+        inference,
+        _levels(stored),
+        _scales(stored),
+        description,
+        null=null,
+        offset=stored["_offset"],
+        title=stored.get("_title", ""),
+        facts=facts,
+        n_members=stored.get("_n_members"),
+        why_missing=stored.get("_cause", "too few clusters inform them"),
+        imputed_values=stored.get("_imputed_values"),
+        **own,
+    )
+    return vars(converted)
+
+
+def _scales(stored: Attributes) -> list[Scale]:
+    if stored.get("_sizes") is not None:
+        return [KornGraubard(size) for size in stored["_sizes"].tolist()]
+    names = np.resize(stored.get("_scales", "identity"), len(stored["_values"]))
+    return [_SCALES[name] for name in names]
 
 
 def _means_of_format_2(old: Attributes, stored: Attributes) -> Attributes:
@@ -282,13 +313,12 @@ def _levels(stored: Attributes) -> list[Level]:
         if known and known[0] != "unknown":
             levels.append(Level(name, values, Role(known[0]), *known[1:]))
         elif not levels:
-            is_compared = stored.pop("_is_comparable", True)
+            is_compared = stored.get("_is_comparable", True)
             levels.append(Level(name, values, Role.COMPARED if is_compared else Role.REPEAT))
         elif name == "time" and is_of_curve:
             levels.append(level_of_times(values))
         else:
             levels.append(Level(name, values, Role.REPEAT if name in repeats else Role.SUBGROUP))
-    stored.pop("_is_comparable", None)
     return levels
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
 from skics._inference.multiplicity import holm, max_t
-from skics._inference.scales import COMPARISONS, SCALES, distances, korn_graubard, limits
+from skics._inference.scales import COMPARISONS, IDENTITY, Scale, by_scale
 from skics._sandwich.support import Support
 from skics.exceptions import DegenerateDataWarning
 
@@ -91,20 +91,73 @@ class Estimates(Stored):
     quantity: str
     n_clusters: int
     _levels: list[Level]
-    _values: Array  # less `_offset`, which keeps differences accurate
+    _values: Array
+    _offset: float
     _inference: Inference[InfluenceCovariance]
-    _scales: str | list[str] = "identity"  # for the limits of all rows, or of each
-    _offset: float = 0.0
-    _nulls: float | list[float] = np.nan  # what all rows are tested against, or each; NaN for none
-    _title: str = ""
+    _scales: list[Scale]
+    _nulls: Array
     _description: Description
-    _facts: dict[str, str] | None = None  # further lines of a report
-    _imputed_values: Array | None = None  # (imputations, estimates) from which these were pooled
-    _sizes: Array | None = None  # the weights' effective sizes, for Korn and Graubard's limits
-    _n_members: Array | None = None  # how many were observed in each estimate's cell
-    _why_missing: str = "too few clusters inform them"  # of any NaN
+    _title: str
+    _facts: dict[str, str]
+    _n_members: Array | None
+    _why_missing: str
+    _imputed_values: Array | None
 
     _is_adjusted: ClassVar[bool] = False
+
+    @classmethod
+    def _of(
+        cls,
+        quantity: str,
+        values: Array,
+        inference: Inference[InfluenceCovariance],
+        levels: list[Level],
+        scale: Scale | Sequence[Scale],
+        description: Description,
+        /,
+        *,
+        null: float | Sequence[float] | Array = np.nan,
+        offset: float = 0.0,
+        title: str = "",
+        facts: Mapping[str, str] | None = None,
+        n_members: Array | None = None,
+        why_missing: str = "too few clusters inform them",
+        imputed_values: Array | None = None,
+        **own_fields: Any,
+    ) -> Self:
+        """Make n estimates. Every result is made here.
+
+        Parameters
+        ----------
+        quantity : what they are called.
+        values : (n,) the estimates less `offset`, which keeps their differences accurate.
+        inference : from the clusters' influences on them, by a function of `_inference.engine`.
+        levels : whose product is their index.
+        scale : that of the confidence intervals and tests; one for all, or one for each.
+        null : what all are tested against, or each; NaN for no test.
+        title, facts : of a report, beyond what the `description` says.
+        n_members : (n,) how many were observed in each estimate's cell.
+        why_missing : the reason that a warning gives for any NaN.
+        imputed_values : (imputations, n) from which these were pooled.
+        own_fields : those that a subclass adds.
+        """
+        return cls(
+            quantity=quantity,
+            n_clusters=description.n_clusters,
+            _levels=levels,
+            _values=values,
+            _offset=offset,
+            _inference=inference,
+            _scales=[scale] * len(values) if isinstance(scale, Scale) else list(scale),
+            _nulls=np.resize(np.asarray(null, dtype=float), len(values)),
+            _description=description,
+            _title=title or quantity,
+            _facts=dict(facts or {}),
+            _n_members=n_members,
+            _why_missing=why_missing,
+            _imputed_values=imputed_values,
+            **own_fields,
+        )
 
     @property
     def estimate(self) -> pd.Series:
@@ -143,13 +196,11 @@ class Estimates(Stored):
             other quantity, such as a risk, has no null value, and so a NaN statistic and p-value.
         """
         level, values = check_confidence_level(confidence_level), self._offset + self._values
-        table = self._tabulate(
-            self._each, values, level, product_index(self._levels), self._scales != "identity"
-        )
+        index, is_transformed = product_index(self._levels), self._is_transformed
+        table = self._tabulate(self._each, values, level, index, bool(is_transformed.any()))
         errors, df = table["std_error"].to_numpy(), table["df"].to_numpy()
-        scales = np.resize(self._scales, len(values))
         low, high = self._limits(values, errors, df, level)
-        if (is_flat := (errors == 0) & (scales == "identity")).any():
+        if (is_flat := (errors == 0) & ~is_transformed).any():
             warn(
                 f"The confidence intervals of {listing(table.index[is_flat])} are NaN: no cluster "
                 "moves the estimate, as when an arm has no events, so the data do not show its "
@@ -159,11 +210,9 @@ class Estimates(Stored):
         table = table.assign(
             ci_low=np.where(is_flat, np.nan, low), ci_high=np.where(is_flat, np.nan, high)
         )
-        nulls = np.resize(self._nulls, len(values))
         statistics = np.empty(len(values))
-        for scale in set(scales):
-            at = scales == scale
-            statistics[at] = distances(scale, values[at], errors[at], nulls[at])
+        for scale, at in by_scale(self._scales):
+            statistics[at] = scale.distances(values[at], errors[at], self._nulls[at])
         return table.assign(statistic=statistics, pvalue=pvalue_of(statistics, df))
 
     @shared_docs
@@ -293,7 +342,7 @@ class Estimates(Stored):
             raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
         levels, quantity = self._labelled(labels)
         facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= (self._facts or {}) | self._description.facts()
+        facts |= self._facts | self._description.facts()
         with collect_warnings() as notices:
             summary = self.summary().set_axis(product_index(levels))
             table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
@@ -307,7 +356,7 @@ class Estimates(Stored):
         warn_once_each(notices)
         if adjust is not None:
             facts["Multiplicity"] = _ADJUSTMENTS[adjust]
-        return Report(self._title or self.quantity, facts, table_to_plain(table))
+        return Report(self._title, facts, table_to_plain(table))
 
     @shared_docs
     def plot(
@@ -381,18 +430,19 @@ class Estimates(Stored):
     def _each(self) -> Array:
         return np.eye(len(self._values))
 
-    def _limits(self, values: Array, errors: Array, df: Array, level: float) -> Array:
-        """Return (2, n) confidence limits, each pair symmetric on its estimate's scale."""
-        scales, parts = np.resize(self._scales, len(values)), self._inference.imputations
+    @property
+    def _is_transformed(self) -> Array:
+        return np.array([scale != IDENTITY for scale in self._scales])
 
-        def on_scales(values: Array, errors: Array, df: Array, effective_clusters: Array) -> Array:
-            if self._sizes is not None:
-                return korn_graubard(values, errors, df, level, self._sizes)
+    def _limits(self, values: Array, errors: Array, df: Array, level: float) -> Array:
+        """Return (2, n) confidence limits, each pair on its estimate's scale."""
+        parts, probability = self._inference.imputations, (1 + level) / 2
+
+        def on_scales(values: Array, errors: Array, df: Array, effective: Array) -> Array:
             found = np.empty((2, len(values)))
-            for scale in set(scales):
-                at = scales == scale
-                found[:, at] = limits(
-                    scale, values[at], errors[at], df[at], level, effective_clusters[at]
+            for scale, at in by_scale(self._scales):
+                found[:, at] = scale.limits(
+                    values[at], errors[at], df[at], probability, effective[at]
                 )
             return found
 
@@ -402,7 +452,7 @@ class Estimates(Stored):
         # An imputation at 0 or 1 has no variance, though it is uncertain, and Rubin's rules then
         # fail. The widest of the imputations' own limits contain those of their mixture.
         own_errors = np.array([part.standard_errors(self._each) for part in parts])
-        is_at_bound = (own_errors == 0).any(axis=0) & (scales != "identity") & ~np.isnan(errors)
+        is_at_bound = (own_errors == 0).any(axis=0) & self._is_transformed & ~np.isnan(errors)
         if not is_at_bound.any():
             return found
         own_limits = []
@@ -415,7 +465,7 @@ class Estimates(Stored):
     def _named(self, quantity: str, labels: Mapping[Any, str] | None) -> str:
         """Add the outcome and its event to the name of a quantity, for an axis."""
         described = self._description
-        is_of_time = self.quantity == "Survival" or described.n_events is not None
+        is_of_time = described.n_events is not None or self._levels[-1].is_time
         subject = None if is_of_time else described.subject(labels)
         return quantity if subject is None else f"{quantity} of {subject}"
 
@@ -426,10 +476,11 @@ class Estimates(Stored):
 
     def _on_scale(self, matrix: Array, scale: str) -> tuple[Array, Array]:
         """Return contrasts on a scale as weights on the estimates, and their values."""
-        forward, slope, _, low, high = SCALES[COMPARISONS[scale][0]]
+        on_scale = COMPARISONS[scale][0]
+        low, high = on_scale.low, on_scale.high
         values = self._values + self._offset * (scale != "difference")
         described = self._description
-        if scale != "difference" and described.log_base and self.quantity == "Mean":
+        if scale != "difference" and described.log_base and not self._is_transformed.any():
             warn(
                 f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
                 "logarithms changes with the unit of measurement. For the ratio of geometric "
@@ -444,8 +495,8 @@ class Estimates(Stored):
             )
         is_known = (values > low) & (values < high)
         values = np.where(is_known, values, 0.5)
-        estimate = np.where((matrix != 0) @ ~is_known, np.nan, matrix @ forward(values))
-        return matrix * slope(values), estimate
+        estimate = np.where((matrix != 0) @ ~is_known, np.nan, matrix @ on_scale.forward(values))
+        return matrix * on_scale.slope(values), estimate
 
     def _tabulate(
         self, weights: Array, estimate: Array, level: float, index: pd.Index, is_ratio: bool
@@ -488,7 +539,7 @@ class Estimates(Stored):
         inference = self._inference
         first = inference.imputations[0] if inference.imputations else inference
         is_used = weights != 0
-        if self._sizes is not None:  # Korn and Graubard's limits hold on few df too
+        if all(scale.holds_on_few_df for scale in self._scales):
             df = np.where(is_used.sum(axis=1) == 1, np.inf, df)
         # Without a number of its own, an estimate's clusters are judged through its model.
         is_counted = is_used.any(axis=0) & np.isfinite(inference.effective_clusters)

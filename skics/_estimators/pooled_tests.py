@@ -10,11 +10,11 @@ from skics._core.distributions import pvalue_of
 from skics._core.messages import warn
 from skics._core.results import TestResult, plain
 from skics._inference.rubin import missing_information, pooled_df
-from skics._inference.scales import SCALES, Scale
+from skics._inference.scales import FISHER, IDENTITY, LOGIT, LogVarianceRatio, Scale
 from skics.exceptions import DegenerateDataWarning
 from skics.stats import BootstrapResult
 from skics.stats._correlation import CorrelationResult
-from skics.stats._icc import IccResult, scale_of_icc
+from skics.stats._icc import IccResult
 
 
 def can_be_pooled(result: Any) -> bool:
@@ -93,8 +93,8 @@ def pool_tests(results: list[TestResult | BootstrapResult]) -> TestResult:
 
 def _scale_of(tests: list[TestResult]) -> Scale:
     if isinstance(tests[0], IccResult):
-        return scale_of_icc(_largest_shift(tests))
-    return SCALES[tests[0]._scale]
+        return LogVarianceRatio(_largest_shift(tests))
+    return {"identity": IDENTITY, "logit": LOGIT, "fisher": FISHER}[tests[0]._scale]
 
 
 def _largest_shift(tests: list[Any]) -> float:

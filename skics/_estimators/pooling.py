@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from skics._estimators.tables import Tables
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._inference.engine import Inference, inference_from_models, pooled_inference
 from skics._inference.influences import InfluenceCovariance, Source
+from skics._inference.scales import pooled_scale
 from skics.exceptions import DegenerateDataWarning
 from skics.stats import CurveResult
 
@@ -198,7 +199,7 @@ def _traits(result: Any) -> dict[str, Any]:
             "terms": [(level.name, level.values) for level in result._levels],
             "model": traits.get("kind"),
             "clusters": result.n_clusters,
-            "settings": result._facts,
+            "settings": result._facts or None,
             "weighting": result._description.whom,
         }
     elif can_be_pooled(result):
@@ -234,15 +235,22 @@ def _pool_estimates(parts: list[Estimates]) -> Estimates:
     first = parts[0]
     values = np.array([part._values + (part._offset - first._offset) for part in parts])
     inference = pooled_inference([part._inference for part in parts], values)
-    changed: dict[str, Any] = {"_values": values.mean(axis=0), "_inference": inference}
-    changed["_imputed_values"] = values
     counts = [part._n_members for part in parts if part._n_members is not None]
-    changed["_n_members"] = np.mean(counts, axis=0) if counts else None
-    sizes = [part._sizes for part in parts if part._sizes is not None]
-    changed["_sizes"] = np.mean(sizes, axis=0) if sizes else None
-    changed["_description"] = pooled_description([part._description for part in parts])
-    return Estimates(
-        **{field.name: getattr(first, field.name) for field in fields(Estimates)} | changed
+    scales = zip(*(part._scales for part in parts), strict=True)
+    return Estimates._of(
+        first.quantity,
+        values.mean(axis=0),
+        inference,
+        first._levels,
+        [pooled_scale(of_estimate) for of_estimate in scales],
+        pooled_description([part._description for part in parts]),
+        null=first._nulls,
+        offset=first._offset,
+        title=first._title,
+        facts=first._facts,
+        n_members=np.mean(counts, axis=0) if counts else None,
+        why_missing=first._why_missing,
+        imputed_values=values,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skics._display.terms import Term, TermFactor
+from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
 from skics._sandwich.types import COV_TYPES
 
 
@@ -15,20 +16,20 @@ class Wording(NamedTuple):
     quantity: str = "Mean"
     effect: str = "Estimate"
     ratio: str | None = None
-    scale: str = "identity"  # of the limits of a mean
+    scale: Scale = IDENTITY  # of the confidence interval of a mean
     log_base: float = math.e  # of the logarithms that the coefficients are, if there is a `ratio`
 
 
-_OF_ODDS = ("Log odds ratio", "Odds ratio", "logit")
+_OF_ODDS = ("Log odds ratio", "Odds ratio", LOGIT)
 # By the name of the link.
 WORDING = {
     None: Wording(),
     "identity": Wording(),
-    "log": Wording("Rate", "Log rate ratio", "Rate ratio", "log"),
+    "log": Wording("Rate", "Log rate ratio", "Rate ratio", LOG),
     "logit": Wording("Risk", *_OF_ODDS),
     "multinomial": Wording("Probability", *_OF_ODDS),
     "cumulative logit": Wording("Probability", *_OF_ODDS),
-    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio", "log-log"),
+    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio", LOG_LOG),
 }
 
 

@@ -8,7 +8,7 @@ from skics._core.checks import check_option
 from skics._core.docstrings import public, shared_docs
 from skics._estimates.estimates import Estimates
 from skics.effects._setting import find_columns, fit_for_effects, values_for_each
-from skics.effects._standardise import fields_from_model, standardise
+from skics.effects._standardise import describe_means, standardise
 
 
 @public("skics.effects")
@@ -108,16 +108,14 @@ def adjusted_means(
     check_option("average", average, ("members", "exposure"))
     (columns, apart), given = find_columns(X, by, "by", within), values_for_each(by, values)
     fit = fit_for_effects(estimator, X, y, {"groups": groups, **fit_params})
-    found, about = (
-        standardise(fit, columns, given, apart, times, average),
-        fields_from_model(fit, average),
-    )
+    found = standardise(fit, columns, given, apart, times, average)
     names, chosen, *_ = zip(*found.levels[: len(columns)], strict=True)
-    return AdjustedMeans(
+    return found.as_estimates(
+        AdjustedMeans,
+        fit,
+        describe_means(fit, average),
+        " and ".join(names),
         by=names[0] if len(columns) == 1 else names,
         values=tuple(chosen[0] if len(columns) == 1 else map(tuple, chosen)),
         weighting=fit.model.weighting,
-        **about,
-        **found.fields(),
-        _title=f"Adjusted {about['quantity'].lower()} by {' and '.join(names)}",
     )

@@ -3,15 +3,16 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
+from skics._core.description import Description
 from skics._core.directions import depends_on
 from skics._core.skewness import Moments
-from skics._estimates.estimates import check_size
+from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, level_of_times
 from skics._estimators.members import check_rows_of_rates, check_rows_of_survival
 from skics._estimators.model import Fit
@@ -19,6 +20,7 @@ from skics._estimators.report import wording_of
 from skics._fitting.cox import PartialLikelihood
 from skics._inference.engine import inference_from_models
 from skics._inference.influences import Source
+from skics._inference.scales import IDENTITY
 from skics._inference.shares import WeightedMeans
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.numeric import read_times
@@ -29,6 +31,7 @@ from skics._sandwich.types import COV_TYPES, influences
 from skics.effects._averager import Averager
 from skics.effects._setting import Column, Settings, lacking_levels, rows_in_set_strata, settings_of
 
+Result = TypeVar("Result", bound=Estimates)
 # Settings share a pass over the rows, up to this many slopes for each row.
 _MOST_SLOPES = 256
 # Means of a column that differ by less than this share of their size are equal.
@@ -55,12 +58,26 @@ class Standardised(NamedTuple):
     baseline_parts: Array | None
     n_members: Array | None
 
-    def fields(self) -> dict[str, Any]:
-        """Return the private fields of `Estimates`."""
+    def as_estimates(
+        self, kind: type[Result], fit: Fit, description: Description, title: str, **more: Any
+    ) -> Result:
+        """Return the means under the name that the model has for them."""
+        wording = wording_of(fit.model)
         baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
-        inference = inference_from_models(self.influence, self.sources, self.counts, baseline)
-        values = {"_values": self.means, "_offset": self.offset, "_n_members": self.n_members}
-        return {"_levels": self.levels, "_inference": inference, "_why_missing": _CAUSE, **values}
+        return kind._of(
+            wording.quantity,
+            self.means,
+            inference_from_models(self.influence, self.sources, self.counts, baseline),
+            self.levels,
+            wording.scale,
+            description,
+            null=0.0 if wording.scale == IDENTITY else np.nan,
+            offset=self.offset,
+            title=f"Adjusted {wording.quantity.lower()} by {title}",
+            n_members=self.n_members,
+            why_missing=_CAUSE,
+            **more,
+        )
 
 
 def standardise(
@@ -250,21 +267,13 @@ def _has_product_term(marks: Array, position: int) -> bool:
     return bool((is_constant_within & differs_between).any())
 
 
-def fields_from_model(fit: Fit, average: str) -> dict[str, Any]:
-    """Return the fields of `Estimates` that say what a model's adjusted means are."""
-    model, coding = fit.model, fit.data.coding
-    wording, described = wording_of(model), model._description
-    description = replace(
+def describe_means(fit: Fit, average: str) -> Description:
+    """Say what a model's adjusted means are."""
+    coding, described = fit.data.coding, fit.model._description
+    return replace(
         described,
-        cov_type=model.cov_type,
+        cov_type=fit.model.cov_type,
         # Other knots or centres on the right side leave the meaning of a mean as it is.
         learned={} if coding is None else coding.learned(coding.outcomes),
         options={"average": average} if "exposure" in (described.arguments or ()) else {},
     )
-    return {
-        "quantity": wording.quantity,
-        "n_clusters": fit.clusters.count,
-        "_scales": wording.scale,
-        "_nulls": 0.0 if wording.scale == "identity" else np.nan,
-        "_description": description,
-    }

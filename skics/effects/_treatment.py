@@ -19,7 +19,7 @@ from skics._estimates.levels import Level, Role, product_index
 from skics._estimators.model import Fit
 from skics._inference.scales import COMPARISONS
 from skics.effects._setting import Column, find_columns, fit_for_effects
-from skics.effects._standardise import Standardised, fields_from_model, standardise
+from skics.effects._standardise import Standardised, describe_means, standardise
 
 # By name, the weighting of each estimand.
 _ESTIMANDS = {"cluster_average": "cluster", "participant_average": "observation"}
@@ -190,16 +190,15 @@ def _trial_means(
             arms = arms_of(columns[0], fit)
             parts.append(standardise(fit, columns, [arms], apart, times, "exposure"))
     warn_once_each(notices)
-    about = fields_from_model(fit, "exposure")
-    about["_description"] = replace(about["_description"], weighting="trial", estimand="trial")
-    title = f"Adjusted {about['quantity'].lower()} by {columns[0].name}, under both estimands"
+    description = replace(describe_means(fit, "exposure"), weighting="trial", estimand="trial")
+    title = f"{columns[0].name}, under both estimands"
     effective = effective_count(fit.clusters.sum(fit.solution.objective.weights))
     facts = {"Effective clusters": f"{effective:.1f} for the participant average"}
-    return Estimates(**about, **_side_by_side(*parts), _title=title, _facts=facts)
+    return _side_by_side(*parts).as_estimates(Estimates, fit, description, title, facts=facts)
 
 
-def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
-    """Return the fields of `Estimates`, with the estimand as their second index level."""
+def _side_by_side(first: Standardised, second: Standardised) -> Standardised:
+    """Return both sets of means, with the estimand as their second index level."""
     arms, *others = first.levels
 
     def joined(one: Array, other: Array) -> Array:
@@ -229,7 +228,7 @@ def _side_by_side(first: Standardised, second: Standardised) -> dict[str, Any]:
         sources=sources,
         baseline_parts=baseline_parts,
         n_members=None if first.n_members is None else joined(first.n_members, first.n_members),
-    ).fields()
+    )
 
 
 def _gaps(means: Estimates, scale: str, level: float, own_errors: Array) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role
 from skics._inference.engine import inference_on_means
 from skics._inference.influences import ratios
+from skics._inference.scales import KornGraubard
 from skics._inputs.containers import column_labels, columns_of
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
@@ -108,17 +109,16 @@ def diagnostic_accuracy(
             totals.append(hits[-1] + sums[:, bad].sum(axis=1))
     values, influence = ratios(np.transpose(hits), np.transpose(totals))
     levels = [Level("test", plain_levels(list(y_pred)), Role.COMPARED)] if is_named else []
-    return Estimates(
-        quantity="Probability",
-        n_clusters=clusters.count,
-        _levels=[*levels, Level("measure", list(_MEASURES), Role.REPEAT)],
-        _values=values,
-        _inference=inference_on_means(influence, np.transpose(totals), cov_type),
-        _scales="logit",
-        _sizes=np.sum(totals, axis=1) ** 2 / np.maximum(squares, 1e-300),
-        _title="Diagnostic accuracy",
-        _description=binary.describe("diagnostic_accuracy", cov_type),
-        _why_missing="no row is in the denominator, or those of one cluster only",
+    sample_sizes = np.sum(totals, axis=1) ** 2 / np.maximum(squares, 1e-300)
+    return Estimates._of(
+        "Probability",
+        values,
+        inference_on_means(influence, np.transpose(totals), cov_type),
+        [*levels, Level("measure", list(_MEASURES), Role.REPEAT)],
+        [KornGraubard(size) for size in sample_sizes.tolist()],
+        binary.describe("diagnostic_accuracy", cov_type),
+        title="Diagnostic accuracy",
+        why_missing="no row is in the denominator, or those of one cluster only",
     )
 
 

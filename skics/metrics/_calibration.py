@@ -20,7 +20,7 @@ from skics._fitting.losses import LogisticLoss
 from skics._fitting.solver import solve
 from skics._inference.engine import inference_on_means
 from skics._inference.influences import ratios
-from skics._inference.scales import limits
+from skics._inference.scales import IDENTITY, LOG, LOGIT
 from skics._inference.shares import WeightedMeans
 from skics._inputs.features import Features
 from skics._inputs.keywords import Common, statistic
@@ -30,12 +30,7 @@ from skics._sandwich.types import SANDWICHES
 from skics.metrics._binary import read_binary
 from skics.stats._quantiles import quantile_of
 
-_MEASURES = {
-    "brier": "logit",
-    "observed/expected": "log",
-    "intercept": "identity",
-    "slope": "identity",
-}
+_MEASURES = {"brier": LOGIT, "observed/expected": LOG, "intercept": IDENTITY, "slope": IDENTITY}
 # Their values under perfect calibration. The Brier score has none.
 PERFECT = [np.nan, 1.0, 0.0, 1.0]
 _WHY_MISSING = "the predictions are constant or separate the outcomes, or there is one cluster"
@@ -99,7 +94,9 @@ class Calibration(Estimates):
         level, bins, ax = check_confidence_level(confidence_level), self._bins, axes(ax, (5, 5.2))
         earlier_top = ax.get_xlim()[1] if ax.has_data() else 0
         observed = bins.observed
-        low, high = limits("logit", observed, bins.errors, bins.df, level, bins.effective_clusters)
+        low, high = LOGIT.limits(
+            observed, bins.errors, bins.df, (1 + level) / 2, bins.effective_clusters
+        )
         top = min(
             1.05 * np.nanmax([*high, *observed, (np.flatnonzero(self._bars)[-1] + 1) / _N_BARS]), 1
         )
@@ -197,17 +194,16 @@ def calibration(
     working = WeightedMeans(np.full((4, 4), 1 / max(binary.df_of_classes(), 1)), np.ones(4))
     influence = np.column_stack([influence, intercept[1], slope[1]])
     parts = np.tile(totals, (4, 1)).T
-    return Calibration(
-        quantity="Estimate",
-        n_clusters=clusters.count,
-        _levels=[Level("measure", list(_MEASURES), Role.REPEAT)],
-        _values=np.append(values, [intercept[0], slope[0]]),
-        _inference=inference_on_means(influence, parts, cov_type, effective_clusters, working),
-        _scales=list(_MEASURES.values()),
-        _nulls=PERFECT,
-        _title="Calibration",
-        _description=binary.describe("calibration", cov_type),
-        _why_missing=_WHY_MISSING,
+    return Calibration._of(
+        "Estimate",
+        np.append(values, [intercept[0], slope[0]]),
+        inference_on_means(influence, parts, cov_type, effective_clusters, working),
+        [Level("measure", list(_MEASURES), Role.REPEAT)],
+        list(_MEASURES.values()),
+        binary.describe("calibration", cov_type),
+        null=PERFECT,
+        title="Calibration",
+        why_missing=_WHY_MISSING,
         _bins=_bins(sample, y, cov_type),
         _bars=np.bincount(
             (risks * _N_BARS).astype(np.intp).clip(max=_N_BARS - 1), weights, _N_BARS

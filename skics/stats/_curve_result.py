@@ -1,6 +1,6 @@
 """Curves over time, as the functions for times to an event return them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,8 +24,9 @@ from skics._estimates.levels import Level, Role, labelled, level_of_times, produ
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.df_rules import Fixed, Satterthwaite
-from skics._inference.engine import inference_on_means
-from skics._inference.scales import limits
+from skics._inference.engine import Inference, inference_on_means
+from skics._inference.influences import InfluenceCovariance
+from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
 from skics._inference.shares import WeightedMeans
 from skics._inputs.numeric import float_column, float_points, read_times
 from skics._sandwich.support import Support
@@ -43,15 +44,15 @@ class Kind(NamedTuple):
     """A curve's name, the scale of its limits, its value before any event, and its area's name."""
 
     quantity: str
-    scale: str
+    scale: Scale
     start: float
     area: str | None
 
 
 KINDS = {
-    "survival": Kind("Survival", "log-log", 1.0, "Restricted mean"),
-    "incidence": Kind("Cumulative incidence", "logit", 0.0, "Mean time lost"),
-    "hazard": Kind("Cumulative hazard", "log", 0.0, None),
+    "survival": Kind("Survival", LOG_LOG, 1.0, "Restricted mean"),
+    "incidence": Kind("Cumulative incidence", LOGIT, 0.0, "Mean time lost"),
+    "hazard": Kind("Cumulative hazard", LOG, 0.0, None),
 }
 
 
@@ -169,13 +170,12 @@ class CurveResult(Stored):
 
         levels = [*self._index_levels(), level_of_times(points.tolist())]
         is_origin = np.array([_is_origin(curve, points) for curve in self._curves])
-        found = self._estimates(
-            kind.quantity, kind.scale, levels, values, effective_clusters, time_weights, errors == 0
-        )
-        found._inference.effective_clusters[
-            np.broadcast_to(is_origin[:, None], values.shape).ravel()
-        ] = np.inf
-        return found
+        inference = self._inference(time_weights, effective_clusters, is_sure=errors == 0)
+        # At its origin a curve is known exactly, however few the clusters.
+        is_exact = np.broadcast_to(is_origin[:, None], values.shape).ravel()
+        effective_clusters = np.where(is_exact, np.inf, inference.effective_clusters)
+        inference = replace(inference, effective_clusters=effective_clusters)
+        return self._estimates(kind.quantity, values, inference, levels, kind.scale)
 
     def restricted_mean(self, horizon: float) -> Estimates:
         """Estimate the area under each curve from time 0; not for a cumulative hazard.
@@ -213,24 +213,13 @@ class CurveResult(Stored):
         ]
         effective_clusters = [self._effective_for_area(curve, end) for curve in self._curves]
         levels = self._index_levels() or [Level("horizon", [float(horizon)], Role.REPEAT)]
+        inference = self._inference(time_weights, np.array(effective_clusters), is_sure=False)
+        if isinstance(inference.df_rule, Satterthwaite):
+            # An area is also a mean of the time lost, which only the clusters with events inform.
+            most = Fixed(np.maximum(inference.effective_clusters - 1, 1))
+            inference = replace(inference, df_rule=replace(inference.df_rule, most=most))
         name = f"{kind.area} to {horizon:g}"
-        found = self._estimates(
-            name,
-            "identity",
-            levels,
-            np.array(areas),
-            np.array(effective_clusters),
-            time_weights,
-            False,
-        )
-        inference = found._inference
-        if not isinstance(inference.df_rule, Satterthwaite):
-            return found
-        # An area is also a mean of the time lost, which only the clusters with events inform.
-        rule = replace(
-            inference.df_rule, most=Fixed(np.maximum(inference.effective_clusters - 1, 1))
-        )
-        return replace(found, _inference=replace(inference, df_rule=rule))
+        return self._estimates(name, np.array(areas), inference, levels, IDENTITY)
 
     @shared_docs
     def plot(
@@ -291,7 +280,7 @@ class CurveResult(Stored):
             x=shown.get("time", "Time"),
             y=shown.get(kind.quantity, kind.quantity),
             start=kind.start,
-            is_share=kind.scale != "log",
+            is_share=kind.scale.high == 1,
         )
         return draw_curves(ax, drawn, about, risk_table, censor_marks, line_style)
 
@@ -340,7 +329,7 @@ class CurveResult(Stored):
             errors,
             effective_clusters,
             df,
-            limits(kind.scale, values, errors, df, level, effective_clusters),
+            kind.scale.limits(values, errors, df, (1 + level) / 2, effective_clusters),
         )
 
     def _is_unknown(self, curve: Curve, points: Array) -> Array:
@@ -361,17 +350,11 @@ class CurveResult(Stored):
         events = [np.bincount(rows.codes, weights * (rows.causes == k)) for k in causes]
         return np.minimum(effective_clusters, effective_count(np.transpose(events))[:, None])
 
-    def _estimates(
-        self,
-        quantity: str,
-        scale: str,
-        levels: list[Level],
-        values: Array,
-        effective_clusters: Array,
-        time_weights: Any,
-        is_sure: Any,
-    ) -> Estimates:
-        check_size([values.size], self.n_clusters, "Ask for fewer times.")
+    def _inference(
+        self, time_weights: Callable[[Curve], Any], effective_clusters: Array, is_sure: Any
+    ) -> Inference[InfluenceCovariance]:
+        """Return that on sums of each curve over time. Those that are sure have no variance."""
+        check_size([effective_clusters.size], self.n_clusters, "Ask for fewer times.")
         influences, weights, variance_parts = [], [], []
         has_own_df = COV_TYPES[self._cov_type].has_own_df
         for curve in self._curves:
@@ -391,19 +374,26 @@ class CurveResult(Stored):
             of_variance = np.transpose(variance_parts)
             shares = np.where(of_variance.any(axis=0), of_variance, parts)
             working = WeightedMeans.of(shares, 1 / parts.sum(axis=0))
-        inference = inference_on_means(
-            influence, parts, self._cov_type, effective_clusters.ravel(), working
-        )
-        return Estimates(
-            quantity=quantity,
-            n_clusters=self.n_clusters,
-            _levels=[levels[0]._replace(role=Role.COMPARED), *levels[1:]],
-            _values=values.ravel(),
-            _inference=inference,
-            _scales=scale,
-            _n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
-            _description=self._description,
-            _why_missing="a time is beyond follow-up, or a level lies in one cluster",
+        effective_clusters = effective_clusters.ravel()
+        return inference_on_means(influence, parts, self._cov_type, effective_clusters, working)
+
+    def _estimates(
+        self,
+        quantity: str,
+        values: Array,
+        inference: Inference[InfluenceCovariance],
+        levels: list[Level],
+        scale: Scale,
+    ) -> Estimates:
+        return Estimates._of(
+            quantity,
+            values.ravel(),
+            inference,
+            [levels[0]._replace(role=Role.COMPARED), *levels[1:]],
+            scale,
+            self._description,
+            n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
+            why_missing="a time is beyond follow-up, or a level lies in one cluster",
         )
 
     def __repr__(self) -> str:

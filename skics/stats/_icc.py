@@ -11,7 +11,6 @@ from skics._core.clusters import Clusters
 from skics._core.distributions import pvalue_of
 from skics._core.messages import undefined
 from skics._core.results import TestResult
-from skics._inference.scales import Scale
 from skics._inputs.containers import as_series, as_table
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Common, looked_up, refuse_weights, statistic
@@ -33,15 +32,6 @@ class IccResult(TestResult):
         ratio = self.estimate / (1 - self.estimate or np.nan)
         ratio = (ratio + self._shift) * np.exp(side * critical * self._error) - self._shift
         return 1 - 1 / (1 + ratio)
-
-
-def scale_of_icc(shift: float) -> Scale:
-    """Return log(between / within + shift) as a function of the correlation."""
-    return Scale(
-        forward=lambda icc: np.log(icc / (1 - icc) + shift),
-        slope=lambda icc: 1 / ((1 - icc) * (icc + shift * (1 - icc))),
-        inverse=lambda value: 1 - 1 / (1 + np.exp(value) - shift),
-    )
 
 
 @statistic()
