@@ -12,27 +12,36 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from skics._core import results
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.description import WHOM, Description
-from skics._core.results import TestResult, table_to_plain
+from skics._core.results import table_to_plain
 from skics._core.storage import CONVERTERS, TAG, Attributes, storable, unpacked
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, level_of_times
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.pooling import PooledModel
 from skics._estimators.state import BaselineHazard, Layout, Training, about_model
 from skics._fitting.cox import CoxRows
 from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
-from skics._inference.engine import Inference, inference_from_models
+from skics._inference.engine import (
+    Inference,
+    inference_from_errors,
+    inference_from_models,
+)
 from skics._inference.influences import InfluenceCovariance, Source
 from skics._inference.satterthwaite import Regression
 from skics._inference.scales import (
+    FISHER,
     IDENTITY,
     LOG,
     LOG_LOG,
     LOGIT,
     KornGraubard,
+    LogVarianceRatio,
     Scale,
 )
 from skics._inputs.formula.coding import Coding
@@ -40,8 +49,10 @@ from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.geometry import Geometry
 from skics._sandwich.support import Support
 from skics.metrics._calibration import PERFECT, Bins
+from skics.stats import _correlation, _scores
 from skics.stats._curve_result import KINDS, CurveResult
 from skics.stats._curve_sums import Curve
+from skics.stats._scores import CentreByScores, MeanByScores
 
 # By the name under which format 4 stored a private object: its fields that have another name now,
 # or None for one that is gone.
@@ -287,7 +298,7 @@ def _means_of_format_2(old: Attributes, stored: Attributes) -> Attributes:
     }
 
 
-def _description_in(facts: dict[str, str], n_clusters: int, cov_type: str) -> Description:
+def _description_in(facts: dict[str, str], n_clusters: int, cov_type: str | None) -> Description:
     """Take what a description says out of the lines of a report, which were all that was stored."""
     whom, average = facts.pop("Describes", None), facts.pop("Averaged over", None)
     weighting = next((name for name, text in WHOM.items() if text == whom), "cluster")
@@ -384,18 +395,77 @@ def _curve(stored: Attributes) -> Curve:
 # Tests
 
 
-def _test(result: TestResult, stored: Attributes) -> Attributes:
-    if stored.get("_description") is not None:
-        stored["_description"] = Description(**stored["_description"])
-    if isinstance(stored.get("terms"), pd.DataFrame):
-        stored["terms"] = table_to_plain(stored["terms"])
-    if type(result).__name__ == "MeanResult" and stored.get("_shares") is None:
-        stored["_shares"] = (1 / stored["n_clusters"], 0.0)
-    if "_codes" in stored and stored.get("_weights") is None:
-        stored["_weights"] = Clusters(stored["_codes"]).weights() / stored["n_clusters"]
-    return stored
+def _test(_: TestResult, stored: Attributes, kind: str = "") -> Attributes:
+    """Convert a test. `kind` names the subclass that once gave it another confidence interval."""
+    public = {name: value for name, value in stored.items() if not name.startswith("_")}
+    public.pop("estimate", None)  # as cached by a rank test
+    if isinstance(public.get("terms"), pd.DataFrame):
+        public["terms"] = table_to_plain(public["terms"])
+    unknown = {"method": None, "n_clusters": stored["n_clusters"]}
+    return public | {
+        "_description": Description(**stored.get("_description") or unknown),
+        "_quantity": _centre(stored) if kind == "CentreResult" else _estimate(stored, kind),
+        "_missing_information": stored.get("_missing_information"),
+    }
 
 
+def _centre(stored: Attributes) -> CentreByScores:
+    codes, weights = stored["_codes"], stored.get("_weights")
+    if weights is None:  # formats 1 and 2 had only cluster weights
+        weights = Clusters(codes).weights() / stored["n_clusters"]
+    center = np.nan  # which was not stored
+    return CentreByScores(
+        stored["_x"], codes, weights, stored["_method"], center, stored["statistic"]
+    )
+
+
+def _estimate(stored: Attributes, kind: str) -> Estimate | None:
+    if stored["standard_error"] is None:
+        return None
+    values = stored["_estimate"]
+    inference = inference_from_errors(stored["standard_error"], stored["_interval_df"])
+    is_joint = np.shape(stored["pvalue"]) != np.shape(values)
+    is_null_known = stored.get("_description") is not None and not is_joint
+    null = stored["_null"] if is_null_known else None
+    if kind == "MeanResult":
+        squares, cross = stored.get("_shares") or (1 / stored["n_clusters"], 0.0)
+        return MeanByScores(
+            values, inference, null=null, squared_shares=squares, cross_product=cross
+        )
+    scale = {"AreaResult": LOGIT, "ProbabilityResult": LOGIT, "CorrelationResult": FISHER}.get(kind)
+    if kind == "IccResult":
+        scale = LogVarianceRatio(stored["_shift"])
+    return Estimate(values, inference, scale or IDENTITY, null, kind == "CorrelationResult")
+
+
+def _restore(kind: str, stored: Attributes) -> TestResult:
+    """Formats 2 to 4 call this, as `TestResult._restore`, with the name of a subclass."""
+    result = object.__new__(TestResult)
+    vars(result).update(_test(result, stored, kind))
+    return result
+
+
+class _TestSubclass(TestResult):
+    """What format 1 finds under a subclass's name. It loads as a plain `TestResult`."""
+
+    def __setstate__(self, stored: Attributes) -> None:
+        vars(self).update(_test(self, stored, type(self).__name__))
+        object.__setattr__(self, "__class__", TestResult)
+
+
+def _keep_names_that_pickles_use() -> None:
+    subclasses = [
+        (_correlation, "CorrelationResult"),
+        (_scores, "CentreResult"),
+        (_scores, "MeanResult"),
+    ]
+    for module, name in subclasses:
+        setattr(module, name, type(name, (_TestSubclass,), {}))
+    vars(results)["TestResult"] = TestResult
+    TestResult._restore = staticmethod(_restore)  # type: ignore[attr-defined]
+
+
+_keep_names_that_pickles_use()
 CONVERTERS.update(
     {
         ClusteredEstimator: _estimator,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -16,7 +16,7 @@ from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.names import level_text
-from skics._core.results import TestResult, exponentiated, table_to_plain, wald_table
+from skics._core.results import exponentiated, table_to_plain, wald_table
 from skics._core.storage import Stored
 from skics._display.estimate_plots import draw_forest, draw_lines
 from skics._display.estimate_table import Compared, comparison_table
@@ -31,15 +31,20 @@ from skics._estimates.levels import (
     modifiers,
     product_index,
 )
-from skics._inference.advice import warn_about
-from skics._inference.concerns import LEAST_DF, Evidence
+from skics._estimates.results import TestResult
+from skics._estimates.wald import joint_wald_test
+from skics._inference.advice import Reported, warn_about_combinations
+from skics._inference.concerns import LEAST_DF
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
 from skics._inference.multiplicity import holm, max_t
 from skics._inference.scales import COMPARISONS, IDENTITY, Scale, by_scale
-from skics._sandwich.support import Support
 from skics.exceptions import DegenerateDataWarning
 
+_WHY_NO_TEST = (
+    "an estimate has no standard error, the clusters are too few for so many contrasts, or the "
+    "model makes them all zero, as without an interaction term"
+)
 _ADJUSTMENTS = {
     "holm": "the p-values of the contrasts are adjusted by Holm's method",
     "max-t": "the p-values and intervals of the contrasts are simultaneous, by the max-t method",
@@ -278,7 +283,7 @@ class Estimates(Stored):
         result : TestResult
             A Wald test: chi-square under CR0, and otherwise F.
         """
-        return self._test(self._pairs(scale, None)[0], scale)
+        return self._test("equality", self._pairs(scale, None)[0], scale)
 
     @shared_docs
     def interaction_test(self, scale: str = "difference") -> TestResult:
@@ -298,7 +303,7 @@ class Estimates(Stored):
         """
         check_option("scale", scale, list(COMPARISONS))
         across = modifiers(self._levels)
-        result = self._test(interactions(self._levels, across), scale)
+        result = self._test("interaction", interactions(self._levels, across), scale)
         unmodelled = [self._levels[at].name for at in across if self._levels[at].lacks_term]
         if unmodelled and not np.isnan(result.pvalue):
             compared = self._levels[0].name
@@ -505,8 +510,10 @@ class Estimates(Stored):
         inference = self._inference
         errors = nan_where(estimate, inference.standard_errors(weights))
         df = inference.degrees_of_freedom(weights, errors)
-        self._warn_of_concerns(weights[errors > 0], df[errors > 0], 1, is_ratio)
         is_single = np.count_nonzero(weights, axis=1) == 1
+        needs_no_df = is_single & all(scale.holds_on_few_df for scale in self._scales)
+        judged_df = np.where(needs_no_df, np.inf, df)[errors > 0]
+        warn_about_combinations(inference, self._reported(is_ratio), weights[errors > 0], judged_df)
         is_null = (errors <= NEGLIGIBLE * inference.covariance.sizes(weights)) & ~is_single
         errors[is_null] = np.nan
         if np.isnan(errors).any():
@@ -519,49 +526,24 @@ class Estimates(Stored):
         table = wald_table(estimate, np.where(errors == 0, np.nan, errors), df, level, index)
         return table.assign(std_error=errors)
 
-    def _test(self, matrix: Array, scale: str) -> TestResult:
+    def _test(self, hypothesis: str, matrix: Array, scale: str) -> TestResult:
         weights, estimate = self._on_scale(matrix, scale)
-        statistic, pvalue, df = self._inference.joint_test(weights, estimate)
-        if np.isnan(pvalue):
-            warn(
-                "The test is NaN: an estimate has no standard error, the clusters are too few for "
-                "so many contrasts, or the model makes them all zero, as without an interaction "
-                "term.",
-                DegenerateDataWarning,
-            )
-        else:
-            q = int(np.ravel(df)[0])
-            self._warn_of_concerns(weights, np.full(len(weights), np.inf), q, scale != "difference")
-        return TestResult(statistic=statistic, pvalue=pvalue, n_clusters=self.n_clusters, df=df)
-
-    def _warn_of_concerns(self, weights: Array, df: Array, q: int, is_ratio: bool) -> None:
-        """Warn of combinations with these `df`, which are tested `q` at a time."""
-        inference = self._inference
-        first = inference.imputations[0] if inference.imputations else inference
-        is_used = weights != 0
-        if all(scale.holds_on_few_df for scale in self._scales):
-            df = np.where(is_used.sum(axis=1) == 1, np.inf, df)
-        # Without a number of its own, an estimate's clusters are judged through its model.
-        is_counted = is_used.any(axis=0) & np.isfinite(inference.effective_clusters)
-        evidence = Evidence(
-            names=product_index(self._levels)[is_counted].tolist(),
-            cov_type=inference.cov_type,
-            n_clusters=self.n_clusters,
-            support=Support.of_means(inference.effective_clusters[is_counted]),
-            df=np.where(is_used, df[:, None], np.inf).min(axis=0, initial=np.inf)[is_counted],
-            is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
+        options = self._description.options | {
+            "quantity": self.quantity,
+            "terms": [(level.name, level.values) for level in self._levels],
+            "hypothesis": hypothesis,
+            "scale": scale,
+        }
+        description, reported = (
+            replace(self._description, options=options),
+            self._reported(scale != "difference"),
         )
-        is_alone = is_used[is_used.sum(axis=1) == 1].any(axis=0)
-        with collect_warnings() as notices:
-            for source in first.covariance.sources:
-                if source.long_tail is not None and is_alone.any():
-                    names = product_index(self._levels)[is_alone].tolist()
-                    warn_about(Evidence(names, long_tail=source.long_tail[is_alone]))
-                warn_about(
-                    Evidence.of_terms(source.model, source.terms, source.is_used, is_ratio), q
-                )
-            warn_about(evidence, q)
-        warn_once_each(notices)
+        return joint_wald_test(
+            self._inference, reported, weights, estimate, description, _WHY_NO_TEST
+        )
+
+    def _reported(self, is_ratio: bool) -> Reported:
+        return Reported(product_index(self._levels).tolist(), self.n_clusters, is_ratio)
 
     def __repr__(self) -> str:
         return repr(self.report())

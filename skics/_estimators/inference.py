@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skics._core.arrays import Array, Data, block_rows, nan_where, spans
+from skics._core.arrays import Array, Data, block_rows, spans
 from skics._core.checks import check_confidence_level
 from skics._core.distributions import critical_value
 from skics._core.docstrings import shared_docs
 from skics._core.messages import warn
 from skics._core.names import level_text
-from skics._core.results import TestResult, plain, wald_table
+from skics._core.results import plain, wald_table
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.links import LINKS, Link
 from skics._estimators.state import Layout
-from skics._estimators.tables import Tables
+from skics._estimators.tables import Contrasts, Tables
 from skics._fitting.objective import Objective
 from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
@@ -161,33 +161,14 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         errors = covariance.errors_by_outcome(contrasts)
         return errors, inference_on_theta(covariance).degrees_of_freedom(contrasts, errors)
 
-    def _in_theta(self, matrix: Array) -> Array:
+    def _contrasts(self, matrix: Array) -> Contrasts:
         covariance = self._covariance()
         by_outcome = matrix.reshape(len(matrix), covariance.n_outcomes, -1)
-        return covariance.in_theta(by_outcome).reshape(len(matrix), -1)
-
-    def _each_df(self, matrix: Array) -> Array:
-        inference, weights = inference_on_theta(self._covariance()), self._in_theta(matrix)
-        return inference.degrees_of_freedom(weights, inference.standard_errors(weights))
-
-    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
-        covariance, weights = self._covariance(), self._in_theta(matrix)
-        self._warn_of_concerns(matrix.any(axis=0), len(matrix))
+        weights = covariance.in_theta(by_outcome).reshape(len(matrix), -1)
         inference = inference_on_theta(covariance)
         is_aliased = np.tile(~covariance.terms().any(axis=1), covariance.n_outcomes)
         errors = np.where((matrix != 0) @ is_aliased, np.nan, inference.standard_errors(weights))
-        estimate = matrix @ self.params_
-        known_df = float(each_df[0]) if len(matrix) == 1 else None
-        test = inference.joint_test(weights, nan_where(errors, estimate - null), known_df)
-        return TestResult(
-            statistic=test.statistic,
-            pvalue=test.pvalue,
-            n_clusters=covariance.n_clusters,
-            df=test.df,
-            standard_error=plain(errors.squeeze()),
-            _estimate=plain(estimate.squeeze()),
-            _interval_df=plain(each_df.squeeze()),
-        )
+        return Contrasts(inference, weights, matrix @ self.params_, errors)
 
     @shared_docs
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:

@@ -13,23 +13,22 @@ from skics._core.description import (
     Description,
     first_difference,
     imputation_facts,
-    pooled_description,
 )
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
-from skics._core.results import TestResult, plain
 from skics._core.storage import Stored
 from skics._estimates.estimates import Estimates
+from skics._estimates.pooling import can_be_pooled, pool_estimates, pool_tests
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.learned import learned_by
-from skics._estimators.pooled_tests import can_be_pooled, pool_tests, traits_of_test
-from skics._estimators.tables import Tables
+from skics._estimators.tables import Contrasts, Tables
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._inference.engine import Inference, inference_from_models, pooled_inference
 from skics._inference.influences import InfluenceCovariance, Source
-from skics._inference.scales import pooled_scale
 from skics.exceptions import DegenerateDataWarning
-from skics.stats import CurveResult
+from skics.stats import BootstrapResult, CurveResult
 
 _CLONE = "Fit a clone to each, as in [sklearn.base.clone(model).fit(d, ...) for d in imputed]."
 
@@ -78,22 +77,9 @@ class PooledModel(Stored, Tables):
         each = np.eye(len(self._params))
         return self._inference.table(each, self._params, level, self._first._index())
 
-    def _each_df(self, matrix: Array) -> Array:
-        return self._inference.degrees_of_freedom(matrix, self._inference.standard_errors(matrix))
-
-    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
-        estimate = matrix @ self._params
-        self._first._warn_of_concerns(matrix.any(axis=0), len(matrix))
-        test = self._inference.joint_test(matrix, estimate - null)
-        return TestResult(
-            statistic=test.statistic,
-            pvalue=test.pvalue,
-            n_clusters=self._first.n_clusters_,
-            df=test.df,
-            standard_error=plain(self._inference.standard_errors(matrix).squeeze()),
-            _estimate=plain(estimate.squeeze()),
-            _interval_df=plain(each_df.squeeze()),
-        )
+    def _contrasts(self, matrix: Array) -> Contrasts:
+        errors = self._inference.standard_errors(matrix)
+        return Contrasts(self._inference, matrix, matrix @ self._params, errors)
 
     def _facts(self) -> dict[str, str]:
         covariance = (
@@ -117,9 +103,10 @@ def pool(results: Iterable[Any]) -> Any:
 
     Parameters
     ----------
-    results : list of fitted models, of Estimates, or of results with a standard error
-        One for each imputation, alike in all but the data. A model may end a Pipeline. The result
-        of ``roc_auc``, ``icc`` or a correlation is pooled on the scale of its interval.
+    results : list of fitted models, of Estimates, or of the results of tests
+        One for each imputation, alike in all but the data. A model may end a Pipeline. A test's
+        estimate is pooled on the scale of its interval. A rank test, or another that estimates
+        nothing, is pooled through its total score and that score's variance.
 
     Returns
     -------
@@ -166,6 +153,7 @@ def pool(results: Iterable[Any]) -> Any:
         raise ValueError(
             f"results holds the same object several times, as a refit makes no new one. {_CLONE}"
         )
+    parts = [part._as_test() if isinstance(part, BootstrapResult) else part for part in parts]
     first, *others = map(_traits, parts)
     for at, traits in enumerate(others, 1):
         if difference := first_difference(first, traits):
@@ -175,7 +163,7 @@ def pool(results: Iterable[Any]) -> Any:
             )
     _warn_of_learning(given)
     if isinstance(parts[0], Estimates):
-        return _pool_estimates(parts)
+        return pool_estimates(parts)
     return _pool_models(parts) if isinstance(parts[0], InferentialEstimator) else pool_tests(parts)
 
 
@@ -193,7 +181,7 @@ def _traits(result: Any) -> dict[str, Any]:
             "cov_type": model._uncertainty.cov_type,
             "clusters": sorted(model.cluster_sizes_.tolist()),
         }
-    elif isinstance(result, Estimates) and not result._inference.imputations:
+    elif isinstance(result, Estimates) and not _is_pooled(result):
         own = {
             "kind": f"{type(result).__name__} of {result.quantity.lower()}",
             "terms": [(level.name, level.values) for level in result._levels],
@@ -202,17 +190,25 @@ def _traits(result: Any) -> dict[str, Any]:
             "settings": result._facts or None,
             "weighting": result._description.whom,
         }
-    elif can_be_pooled(result):
-        own = traits_of_test(result)
+    elif isinstance(result, TestResult) and can_be_pooled(result) and not _is_pooled(result):
+        own = {"kind": traits["kind"], "levels": result.levels, "alternative": result.alternative}
+        if isinstance(estimate := result._quantity, Estimate):
+            own |= {"shape": np.shape(estimate.values), "scale": type(estimate.scale).__name__}
+            own["null value"] = (
+                None if estimate.null is None else np.nan_to_num(estimate.null).tolist()
+            )
     else:
         remedy = " For treatment_effect, pool trial_means." * isinstance(result, pd.DataFrame)
         remedy += " For curves, pool at(times)." * isinstance(result, CurveResult)
         raise ValueError(
-            "results must be fitted skics models with a covariance, Estimates, or results with an "
-            f"estimate and a standard error, none of them pooled already; got "
-            f"{type(result).__name__}.{remedy}"
+            "results must be fitted skics models with a covariance, Estimates, or tests with a "
+            f"variance, none of them pooled already; got {type(result).__name__}.{remedy}"
         )
     return own | {name: value for name, value in traits.items() if name not in own}
+
+
+def _is_pooled(result: Estimates | TestResult) -> bool:
+    return result._description.n_imputations is not None
 
 
 def _warn_of_learning(results: list[Any]) -> None:
@@ -229,29 +225,6 @@ def _warn_of_learning(results: list[Any]) -> None:
             "bs(x, knots=...) or pd.cut(x, [...]), or pool adjusted means.",
             UserWarning,
         )
-
-
-def _pool_estimates(parts: list[Estimates]) -> Estimates:
-    first = parts[0]
-    values = np.array([part._values + (part._offset - first._offset) for part in parts])
-    inference = pooled_inference([part._inference for part in parts], values)
-    counts = [part._n_members for part in parts if part._n_members is not None]
-    scales = zip(*(part._scales for part in parts), strict=True)
-    return Estimates._of(
-        first.quantity,
-        values.mean(axis=0),
-        inference,
-        first._levels,
-        [pooled_scale(of_estimate) for of_estimate in scales],
-        pooled_description([part._description for part in parts]),
-        null=first._nulls,
-        offset=first._offset,
-        title=first._title,
-        facts=first._facts,
-        n_members=np.mean(counts, axis=0) if counts else None,
-        why_missing=first._why_missing,
-        imputed_values=values,
-    )
 
 
 def _pool_models(models: list[Any]) -> PooledModel:

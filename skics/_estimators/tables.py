@@ -3,29 +3,51 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_flag, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, warn, warn_once_each
-from skics._core.results import TestResult, check_joint_size, exponentiated, plain, table_to_plain
+from skics._core.results import check_joint_size, exponentiated, table_to_plain
 from skics._display.journal import journal_layout
 from skics._display.report import Report
 from skics._display.terms import Naming
 from skics._display.text import LAYOUTS, interval_text, text_table
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.wald import departure_of, joint_result
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
 from skics._estimators.report import facts_of, terms_of, wording_of
+from skics._inference.engine import Inference, WaldTest, inference_from_errors
 from skics.exceptions import DegenerateDataWarning
 
 _NAN_TEST = (
     "The test is NaN: a tested term has no standard error, or there are too few clusters to "
     "estimate the covariance of all these terms. Test fewer of them."
 )
+
+
+class Contrasts(NamedTuple):
+    """Some contrasts as (q, n) `weights` for an inference, with their (q,) estimates and errors."""
+
+    inference: Inference[Any]
+    weights: Array
+    estimates: Array
+    errors: Array
+
+    def df(self) -> Array:
+        """Return the degrees of freedom of each by itself."""
+        return self.inference.degrees_of_freedom(self.weights, self.errors)
+
+    def joint_test(self, null: Array | float, single_df: float | None) -> WaldTest:
+        """Test that all have their `null` values. `single_df` is known if there is but one."""
+        differences = nan_where(self.errors, self.estimates - null)
+        return self.inference.joint_test(self.weights, differences, single_df)
 
 
 class Tables(ABC):
@@ -41,15 +63,8 @@ class Tables(ABC):
         """Return the `wald_table` of the parameters."""
 
     @abstractmethod
-    def _each_df(self, matrix: Array) -> Array:
-        """Return the degrees of freedom of (q, n_params) contrasts, each by itself."""
-
-    @abstractmethod
-    def _wald_test(self, matrix: Array, null: Array, each_df: Array) -> TestResult:
-        """Test that such contrasts have their `null` values.
-
-        `each_df` serves the intervals, and the test too if there is but one contrast.
-        """
+    def _contrasts(self, matrix: Array) -> Contrasts:
+        """Return what inference needs of (q, n_params) contrasts of the parameters."""
 
     def _described(self) -> Description:
         return self._model._description
@@ -126,11 +141,25 @@ class Tables(ABC):
         model = self._model
         matrix, null = read_hypothesis(terms, value, model._index(), model._whole_terms())
         check_joint_size(len(matrix), model.n_clusters_, "terms")
-        if np.isnan((result := self._wald_test(matrix, null, self._each_df(matrix))).pvalue):
+        model._warn_of_concerns(matrix.any(axis=0), len(matrix))
+        contrasts, is_single = self._contrasts(matrix), len(matrix) == 1
+        df = contrasts.df()
+        test = contrasts.joint_test(null, df[0] if is_single else None)
+        if np.isnan(test.pvalue):
             warn(_NAN_TEST, DegenerateDataWarning)
-        options = {"hypothesis": matrix.tolist(), "terms": model._index().tolist()}
-        described = replace(self._described(), options=options)
-        return replace(result, _description=described, _null=plain(null.squeeze()))
+        estimate = Estimate(
+            contrasts.estimates.squeeze(),
+            inference_from_errors(contrasts.errors, df),
+            null=float(null[0]) if is_single else None,
+        )
+        differences = contrasts.estimates - null
+        departure = departure_of(contrasts.inference, contrasts.weights, differences, test)
+        options = {
+            "hypothesis": matrix.tolist(),
+            "terms": model._index().tolist(),
+            "null values": np.resize(null, len(matrix)).tolist(),
+        }
+        return joint_result(test, departure, replace(self._described(), options=options), estimate)
 
     def term_tests(self) -> pd.DataFrame:
         """Test each whole term, such as all the levels of a factor, given all the others.
@@ -212,10 +241,13 @@ class Tables(ABC):
         matrices = [read_contrasts(names, index, {}) for names in sets]
         # Degrees of freedom cost a pass over the data, which all the single contrasts can share.
         singles = [matrix for matrix in matrices if len(matrix) == 1]
-        single_df = iter(self._each_df(np.vstack(singles)) if singles else np.empty(0))
+        single_df = iter(self._contrasts(np.vstack(singles)).df() if singles else np.empty(0))
         for matrix in matrices:
-            df = np.full(q := len(matrix), next(single_df) if q == 1 else np.nan)
-            test = self._wald_test(matrix, np.zeros(q), df) if q < n_clusters else None
+            q, test = len(matrix), None
+            df = next(single_df) if q == 1 else None
+            if q < n_clusters:
+                self._model._warn_of_concerns(matrix.any(axis=0), q)
+                test = self._contrasts(matrix).joint_test(0.0, df)
             if test is None or np.isnan(test.pvalue):
                 warn(_NAN_TEST, DegenerateDataWarning)
                 yield [np.nan, q, np.nan, np.nan]

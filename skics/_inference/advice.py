@@ -1,7 +1,18 @@
 """Put concerns into words: what is wrong, for which estimate, and one thing to do."""
 
-from skics._core.messages import listing, warn
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skics._core.arrays import Array
+from skics._core.messages import Notice, listing, warn_once_each
 from skics._inference.concerns import Cause, Concern, Evidence, concerns_about
+from skics._inference.engine import Inference
+from skics._inference.influences import InfluenceCovariance
+from skics._sandwich.support import Support
 from skics._sandwich.types import OF_DRAWS
 from skics.exceptions import (
     EstimandWarning,
@@ -19,12 +30,85 @@ _CATEGORIES = {
 }
 
 
+class Reported(NamedTuple):
+    """How some estimates are reported.
+
+    Attributes
+    ----------
+    names : what to call each.
+    is_ratio : whether they are tested on a log scale.
+    remedy : what to do about too few clusters, if not the usual.
+    """
+
+    names: Sequence[Any]
+    n_clusters: int
+    is_ratio: bool = False
+    remedy: str | None = None
+
+
 def warn_about(evidence: Evidence, q: int = 1, remedy: str | None = None) -> None:
     """Warn of each concern about tests of `q` contrasts. A `remedy` replaces the usual one."""
-    for concern in concerns_about(evidence, q):
-        warn(
-            _message(concern, evidence, remedy), _CATEGORIES.get(concern.cause, FewClustersWarning)
+    warn_once_each(_notices(evidence, q, remedy))
+
+
+def warn_about_combinations(
+    inference: Inference[InfluenceCovariance],
+    estimates: Reported,
+    weights: Array,
+    df: Array,
+    q: int = 1,
+) -> None:
+    """Warn of (k, n) combinations of some estimates, on (k,) `df`, tested `q` at a time."""
+    is_used = weights != 0
+    least_df = np.where(is_used, df[:, None], np.inf).min(axis=0, initial=np.inf)
+    is_alone = is_used[is_used.sum(axis=1) == 1].any(axis=0)
+    _warn_about_some(inference, estimates, is_used.any(axis=0), is_alone, least_df, q)
+
+
+def warn_about_each(inference: Inference[InfluenceCovariance], estimates: Reported) -> None:
+    """Warn of some estimates, each of which is tested by itself."""
+    has_error = inference.covariance.own_errors() > 0
+    complete = (inference.imputations or [inference])[0]  # few imputations are no lack of clusters
+    df = np.broadcast_to(complete.own_df(), has_error.shape)
+    _warn_about_some(inference, estimates, has_error, has_error, df, 1)
+
+
+def _warn_about_some(
+    inference: Inference[InfluenceCovariance],
+    estimates: Reported,
+    is_used: Array,
+    is_alone: Array,
+    df: Array,
+    q: int,
+) -> None:
+    """Judge the models behind some estimates, and the clusters of those that have their own."""
+    first = inference.imputations[0] if inference.imputations else inference
+    found = []
+    for source in first.covariance.sources:
+        if source.long_tail is not None:
+            names = [*itertools.compress(estimates.names, is_alone)]
+            found.append(Evidence(names, long_tail=source.long_tail[is_alone]))
+        found.append(
+            Evidence.of_terms(source.model, source.terms, source.is_used, estimates.is_ratio)
         )
+    is_counted = is_used & np.isfinite(inference.effective_clusters)
+    own = Evidence([*itertools.compress(estimates.names, is_counted)], df=df[is_counted])
+    if inference.cov_type is not None:
+        own = replace(
+            own,
+            cov_type=inference.cov_type,
+            n_clusters=estimates.n_clusters,
+            support=Support.of_means(inference.effective_clusters[is_counted]),
+            is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
+        )
+    notices = [notice for evidence in found for notice in _notices(evidence, q, None)]
+    warn_once_each([*notices, *_notices(own, q, estimates.remedy)])
+
+
+def _notices(evidence: Evidence, q: int, remedy: str | None) -> Iterator[Notice]:
+    for concern in concerns_about(evidence, q):
+        category = _CATEGORIES.get(concern.cause, FewClustersWarning)
+        yield category, _message(concern, evidence, remedy)
 
 
 def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
@@ -37,8 +121,8 @@ def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
         case Cause.FEW_DF:
             return (
                 f"The confidence intervals of {names} have as few as {figure:.1f} degrees of "
-                "freedom and are unreliable, because too few clusters inform them. Ask for earlier "
-                "times, or merge rare levels."
+                "freedom and are unreliable, as are any tests, because too few clusters inform "
+                f"them. {remedy or 'Ask for earlier times, or merge rare levels'}."
             )
         case Cause.SMALL_STRATA:
             return (

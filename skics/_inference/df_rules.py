@@ -1,6 +1,7 @@
 """The three rules for degrees of freedom. Each moves continuously with the data.
 
 A rule gives the df of `each` of some (q, n) combinations of n estimates, and their `joint` df.
+`own` is `each` of the estimates themselves, of which there may be too many for an (n, n) matrix.
 """
 
 from dataclasses import dataclass, field
@@ -31,6 +32,9 @@ class Fixed:
     df: float | Array
     is_of_second_fit: Array | None = None
     df_across_fits: float = np.nan
+
+    def own(self, n_estimates: int) -> Array:
+        return np.asarray(self.df, dtype=float)
 
     def each(self, weights: Array) -> Array:
         df = np.where(weights != 0, self.df, np.max(self.df)).min(axis=1)
@@ -63,6 +67,9 @@ class Satterthwaite:
     fits: list[Regression] = field(default_factory=list)
     means: WeightedMeans | None = None
 
+    def own(self, n_estimates: int) -> Array:
+        return self.each(np.eye(n_estimates))
+
     def each(self, weights: Array) -> Array:
         df = self.most.each(weights)
         if self.means is not None:
@@ -94,6 +101,10 @@ class BarnardRubin:
     within: Array
     between: Array
 
+    def own(self, n_estimates: int) -> Array:
+        complete = np.mean([rule.own(n_estimates) for rule in self.complete], axis=0)
+        return pooled_df(self.increase(), len(self.complete), complete)
+
     def each(self, weights: Array) -> Array:
         complete = np.mean([rule.each(weights) for rule in self.complete], axis=0)
         return pooled_df(self.increase(weights), len(self.complete), complete)
@@ -102,10 +113,12 @@ class BarnardRubin:
         """Return the df that complete data would have, from which `d1_test` starts."""
         return float(np.mean([rule.joint(weights) for rule in self.complete]))
 
-    def increase(self, weights: Array) -> Array:
-        """Return the variance between imputations over that within them."""
-        within = np.sum((self.within @ weights.T) ** 2, axis=0)
-        between = np.sum((self.between @ weights.T) ** 2, axis=0)
+    def increase(self, weights: Array | None = None) -> Array:
+        """Return the variance between imputations over that within; by default of each estimate."""
+        within, between = (
+            np.sum((factor if weights is None else factor @ weights.T) ** 2, axis=0)
+            for factor in (self.within, self.between)
+        )
         return between / np.where(within > 0, within, np.inf)
 
 

@@ -28,6 +28,11 @@ class WaldTest(NamedTuple):
     pvalue: float
     df: Any
 
+    @property
+    def covariance_df(self) -> float:
+        """The degrees of freedom of the covariance, from which `joint_test` made those of F."""
+        return self.df[0] + self.df[1] - 1 if isinstance(self.df, tuple) else np.inf
+
 
 NO_TEST = WaldTest(np.nan, np.nan, None)
 
@@ -39,14 +44,14 @@ class Inference(Generic[Covariance]):
 
     Attributes
     ----------
-    cov_type : the name of the covariance.
+    cov_type : the name of the covariance; None if it has none, and its df allow for few clusters.
     covariance : of the estimates. For a model these are theta.
     df_rule : one of the three.
     effective_clusters : (n,) how many are behind each; infinite where a model speaks.
     imputations : for pooled estimates, each imputation's own inference.
     """
 
-    cov_type: str
+    cov_type: str | None
     covariance: Covariance
     df_rule: DfRule
     effective_clusters: Array
@@ -93,13 +98,16 @@ class Inference(Generic[Covariance]):
             return NO_TEST
         return WaldTest(*joint_test(wald, q, rule.joint(weights) if df is None else df))
 
-    def missing_information(self) -> Array:
+    def missing_information(self: "Inference[InfluenceCovariance]") -> Array:
         """Return the fraction of missing information on each estimate."""
         if not isinstance(self.df_rule, BarnardRubin):
             raise AttributeError("Only the result of skics.pool has missing_information.")
-        each = np.eye(len(self.effective_clusters))
-        df = self.degrees_of_freedom(each, self.standard_errors(each))
-        return missing_information(self.df_rule.increase(each), df)
+        df = nan_where(self.covariance.own_errors(), self.own_df())
+        return missing_information(self.df_rule.increase(), df)
+
+    def own_df(self) -> Array:
+        """Return the df of each estimate by itself, or one number for all."""
+        return self.df_rule.own(len(self.effective_clusters))
 
 
 def inference_on_theta(model: ModelCovariance) -> Inference[ModelCovariance]:
@@ -157,22 +165,69 @@ def inference_on_means(
 
 
 def inference_by_jackknife(
-    influences: Array, working: WeightedMeans
+    deleted: Array, df: WeightedMeans | float | None = None
 ) -> Inference[InfluenceCovariance]:
-    """Return the inference from (clusters, n) jackknife influences, with Satterthwaite's df."""
-    rule = Satterthwaite(Fixed(len(influences) - 1.0), means=working)
-    effective_clusters = np.full(influences.shape[1], np.inf)
-    return Inference("CR3", InfluenceCovariance.of(influences), rule, effective_clusters)
+    """Return the inference from (clusters, n) estimates, each without one cluster.
+
+    With t_(-i) the estimates without cluster i, and tbar their mean, the covariance is
+
+        (M - 1) / M  sum_i (t_(-i) - tbar)(t_(-i) - tbar)'.
+
+    `df` is their number, by default M - 1; or the working model that gives Satterthwaite's.
+    """
+    n_clusters = len(deleted)
+    influences = (deleted - deleted.mean(axis=0)) * np.sqrt(1 - 1 / n_clusters)
+    most = Fixed(n_clusters - 1.0)
+    rule: DfRule
+    if isinstance(df, WeightedMeans):
+        rule = Satterthwaite(most, means=df)
+    else:
+        rule = most if df is None else Fixed(df)
+    return inference_with_df(InfluenceCovariance.of(influences), rule, n_clusters)
+
+
+def inference_from_errors(
+    errors: Any, df: Any, effective_clusters: float = np.inf
+) -> Inference[InfluenceCovariance]:
+    """Return the inference on estimates that are used one at a time, as no covariance is known."""
+    errors = np.ravel(errors)
+    covariance = InfluenceCovariance(np.nan_to_num(errors)[None], np.isnan(errors))
+    return inference_with_df(
+        covariance, Fixed(np.ravel(df) if np.ndim(df) else df), effective_clusters
+    )
+
+
+def inference_with_df(
+    covariance: InfluenceCovariance, rule: DfRule, effective_clusters: float = np.inf
+) -> Inference[InfluenceCovariance]:
+    """Return the inference from a covariance that needs no correction, on given df."""
+    return Inference(
+        None, covariance, rule, np.full(len(covariance.is_missing), effective_clusters)
+    )
+
+
+def inference_on_contrast(
+    inference: Inference[InfluenceCovariance], weights: Array
+) -> Inference[InfluenceCovariance]:
+    """Return the inference on the one combination of some estimates that has these (n,) weights."""
+    covariance = InfluenceCovariance.of(inference.covariance.influences(weights[None]))
+    rule = Fixed(inference.df_rule.each(weights[None]))
+    effective_clusters = inference.effective_clusters[weights != 0].min(keepdims=True)
+    return Inference(inference.cov_type, covariance, rule, effective_clusters)
 
 
 def pooled_inference(
     parts: list[Inference[InfluenceCovariance]], values: Array
 ) -> Inference[InfluenceCovariance]:
-    """Apply Rubin's rules to m imputations' inferences and their (m, n) estimates."""
-    m, each = len(parts), np.eye(values.shape[1])
+    """Apply Rubin's rules to m imputations' inferences and their (m, n) estimates.
+
+    The covariance is T = U + (1 + 1/m) B, where U is the mean of the imputations' own, and B that
+    between their estimates.
+    """
+    m = len(parts)
     between = np.nan_to_num(values - values.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
     within = triangle_of(np.vstack([part.covariance.factor for part in parts]) / np.sqrt(m))
-    is_missing = np.isnan(np.sum([part.standard_errors(each) for part in parts], axis=0))
+    is_missing = np.isnan(np.sum([part.covariance.own_errors() for part in parts], axis=0))
     rules = [part.df_rule for part in parts if not isinstance(part.df_rule, BarnardRubin)]
     return Inference(
         parts[0].cov_type,

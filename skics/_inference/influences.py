@@ -60,6 +60,27 @@ class InfluenceCovariance:
         finite = np.nan_to_num(influences) if is_missing.any() else influences
         return cls(triangle_of(finite), is_missing, sources or [])
 
+    @classmethod
+    def of_matrix(cls, covariance: Array) -> Self:
+        """Factor an (n, n) covariance, whose entries may be in very different units."""
+        is_missing = np.isnan(covariance.diagonal())
+        covariance = np.nan_to_num(covariance)
+        errors = np.sqrt(covariance.diagonal())
+        units = np.where(errors > 0, errors, 1)
+        values, vectors = np.linalg.eigh(covariance / units / units[:, None])
+        return cls((vectors * np.sqrt(values.clip(0))).T * errors, is_missing)
+
+    def times(self, slopes: Array) -> Self:
+        """Return the covariance of a function of each estimate, by the delta method."""
+        is_missing = self.is_missing | ~np.isfinite(slopes)
+        return type(self)(self.factor * np.where(is_missing, 0, slopes), is_missing)
+
+    def own_errors(self) -> Array:
+        """Return the standard error of each estimate by itself."""
+        if self.sources:
+            return self.standard_errors(np.eye(len(self.is_missing)))
+        return np.where(self.is_missing, np.nan, np.linalg.norm(self.factor, axis=0))
+
     def influences(self, weights: Array) -> Array:
         """Return the factor's columns for (q, n) combinations; NaN for those with no error."""
         is_missing = (weights != 0) @ self.is_missing

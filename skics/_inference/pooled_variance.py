@@ -7,6 +7,7 @@ takes the residuals' variance, and their correlation within clusters, from all r
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def check_variance(variance: str) -> None:
 
 
 @dataclass(frozen=True)
-class Score:
+class PooledVariance:
     """The (n, p) columns `z` and (n, k) residuals `r` of a score, whose entries go z first.
 
     Attributes
@@ -40,6 +41,7 @@ class Score:
     weights : (n,) the say of each of a row's members in the pooled moments. `z` is a member's too.
     scales : (n,) what each residual's standard deviation is proportional to; None if all alike.
     distribution : a residual's values and their probabilities, if the null hypothesis gives them.
+    subject : what a warning says is rare.
     """
 
     z: Array
@@ -48,6 +50,11 @@ class Score:
     weights: Array
     scales: Array | None = None
     distribution: tuple[Array, Array] | None = None
+    subject: str = "the events"
+
+    def if_wanted(self, variance: str) -> Self | None:
+        """Return this variance if `is_to_pool`, and otherwise None."""
+        return self if self.is_to_pool(variance) else None
 
     def is_to_pool(self, variance: str) -> bool:
         """Tell whether an argument that has passed `check_variance` calls for the pooled test."""
@@ -56,27 +63,44 @@ class Score:
         is_worth_it = self.clusters.count >= _FEW_CLUSTERS or self._rarity > _RARE
         return is_worth_it and self.skewness > SKEWED
 
-    def wald(self, total: Array, what: str) -> tuple[float, int]:
-        """Return U' V^-1 U for the (p, k) `total`, and its degrees of freedom.
-
-        `what` names the cause for a warning.
-        """
-        (whiten, shared), basis = self._residual_moments, self._basis
+    def wald(self, total: Array) -> tuple[float, int]:
+        """Return U' V^-1 U for the p * k entries of the `total`, and its degrees of freedom."""
+        whiten, basis = self._residual_moments[0], self._basis
         if not (whiten.size and basis.size):
             return np.nan, 0
+        totals = (basis.T @ total.reshape(len(basis), -1) @ whiten).T
+        return sum(map(quadratic_form, totals, self._blocks)), totals.size
+
+    def covariance(self) -> Array:
+        """Return V itself, of shape (p * k, p * k)."""
+        of_z = np.linalg.pinv(self._basis)
+        of_r = np.linalg.pinv(self._residual_moments[0])
+        covariance = np.zeros((of_z.shape[1] * of_r.shape[1],) * 2)
+        for block, loading in zip(self._blocks, of_r, strict=True):
+            covariance += np.kron(of_z.T @ block @ of_z, np.outer(loading, loading))
+        return covariance
+
+    def warn_if_too_rare(self) -> None:
+        """Warn where even the pooled test fails, as U is far from normal."""
         if self.skewness > _VERY_SKEWED:
             warn(
-                f"The p-value may be too small: {what} are so rare that fewer than one is expected "
-                "in some part of the comparison. Merge rare levels; no test can say much of them.",
+                f"The p-value may be too small: {self.subject} are so rare that fewer than one is "
+                "expected in some part of the comparison. Merge rare levels; no test can say much "
+                "of them.",
                 FewClustersWarning,
             )
-        sums = self._sums(self._scaled_z) @ basis
-        # In these coordinates Z'Z is the identity, and the residuals' columns are uncorrelated.
-        parts = zip((basis.T @ total @ whiten).T, shared, strict=True)
-        forms = (
-            quadratic_form(u, (1 - rho) * np.eye(len(u)) + rho * sums.T @ sums) for u, rho in parts
-        )
-        return sum(forms), basis.shape[1] * len(shared)
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        """V = (1 - rho) Z'Z + rho C'C for each column of r, where C holds the clusters' sums of Z.
+
+        In these coordinates Z'Z is the identity, and the columns of r are uncorrelated.
+        """
+        sums = self._sums(self._scaled_z) @ self._basis
+        between = sums.T @ sums
+        return [
+            (1 - rho) * np.eye(len(between)) + rho * between for rho in self._residual_moments[1]
+        ]
 
     @cached_property
     def skewness(self) -> float:

@@ -10,22 +10,25 @@ from skics._core.arrays import Array, Data, cross_product, times
 from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
-from skics._core.distributions import joint_test, sign_flip_test
+from skics._core.distributions import joint_test
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import collect_warnings, listing, warn, warn_once_each
-from skics._core.results import (
-    TestResult,
-    check_joint_size,
-    table_from_plain,
-    table_to_plain,
-    wald_table,
-)
+from skics._core.results import check_joint_size, table_from_plain, table_to_plain, wald_table
 from skics._core.skewness import imbalance
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.scores import Scores
+from skics._estimates.wald import joint_result
 from skics._estimators.model import WeightedModel, check_kind, fit_clone
 from skics._fitting.solver import Solution
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import Evidence
-from skics._inference.pooled_variance import Score, check_variance
+from skics._inference.engine import (
+    NO_TEST,
+    WaldTest,
+    inference_from_errors,
+)
+from skics._inference.pooled_variance import PooledVariance, check_variance
 from skics._inputs.membership import Membership, warn_if_sizes_are_one
 from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.influence import (
@@ -73,8 +76,8 @@ class WeightingTestResult(TestResult):
         vars(self)["terms"] = table_from_plain(vars(self)["terms"])
 
     def __repr__(self) -> str:
-        joint = TestResult(
-            statistic=self.statistic, pvalue=self.pvalue, n_clusters=self.n_clusters, df=self.df
+        joint = joint_result(
+            WaldTest(self.statistic, self.pvalue, self.df), None, self._description
         )
         shown = self.terms[["cluster", "observation", "estimate", "std_error", "pvalue"]]
         table = shown.rename(columns={"estimate": "difference"})
@@ -157,10 +160,10 @@ def weighting_test(
     m, rows = clusters.count, fits[0].data.membership
     warn_if_sizes_are_one(rows)
 
-    errors, (statistic, pvalue, df) = _compare(first, second, rows, method, variance)
-    table = wald_table(
-        difference, np.where(errors == 0, np.inf, errors), m - 1.0, 0.95, fits[0].index
-    )
+    errors, test = _compare(first, second, rows, method, variance)
+    inference = inference_from_errors(errors, m - 1.0)
+    nonzero_errors = np.where(errors == 0, np.inf, errors)
+    table = wald_table(difference, nonzero_errors, inference.own_df(), 0.95, fits[0].index)
     table.loc[errors == 0, ["estimate", "std_error", "ci_low", "ci_high"]] = 0
     table.insert(0, "cluster", models[0].params_)
     table.insert(1, "observation", models[1].params_)
@@ -171,27 +174,20 @@ def weighting_test(
             "test: one cluster alone determines them, or a fit is exact or has no unique solution.",
             DegenerateDataWarning,
         )
-    return WeightingTestResult(
-        statistic=statistic,
-        pvalue=pvalue,
-        n_clusters=m,
-        df=df,
-        standard_error=errors,
-        terms=table,
-        _estimate=table["estimate"].to_numpy(copy=True),
-        _interval_df=m - 1,
-        _description=replace(models[0]._description, options={"test": "weighting_test"}),
-    )
+    estimate = Estimate(table["estimate"].to_numpy(copy=True), inference)
+    description = replace(models[0]._description, options={"test": "weighting_test"})
+    # Each fit has coordinates of its own, in which the joint test is made, so it cannot be pooled.
+    return WeightingTestResult(**vars(joint_result(test, None, description, estimate)), terms=table)
 
 
 def _compare(
     first: Solution, second: Solution, rows: Membership, method: str, variance: str
-) -> tuple[Array, tuple[float, float, Any]]:
+) -> tuple[Array, WaldTest]:
     """Return each parameter difference's standard error, and the joint test, in `first`'s theta."""
     objective, k, clusters = first.objective, first.theta.shape[1], rows.clusters
     m = clusters.count
     terms = objective.coordinates.terms()
-    nothing = np.full(k * len(terms), np.nan), (np.nan, np.nan, None)
+    nothing = np.full(k * len(terms), np.nan), NO_TEST
     if not (has_sandwich(first, clusters) and has_sandwich(second, clusters)):
         return nothing
     convert = objective.coordinates.map_from(second.objective.coordinates).T
@@ -213,28 +209,29 @@ def _compare(
     errors = (np.sqrt(variances) * units).ravel()
 
     if not variances[variances > 0].size:
-        return errors, (0.0, 1.0, (0, m))
+        return errors, WaldTest(0.0, 1.0, (0, m))
     check_joint_size(k * estimable.shape[1], m, "X")
     if method == "score":
         gaps, inverses = _influence_gaps(second, objective.weights, clusters)
         vectors = times(gaps / units, convert @ estimable).reshape(m, -1)
         maps = [inverse @ convert @ estimable / units[0] for inverse in inverses]
-        score = None if variance == "robust" else _as_score(first, second, rows, maps)
-        if score is not None and score.is_to_pool(variance):
-            return errors, joint_test(
-                *score.wald(vectors.sum(axis=0)[:, None], "the events"), np.inf
-            )
-        return errors, sign_flip_test(vectors, np.sqrt(_NO_DIFFERENCE))
+        pooled = None if variance == "robust" else _pooled_variance(first, second, rows, maps)
+        scores = Scores(
+            vectors,
+            pooled=pooled and pooled.if_wanted(variance),
+            sign_flip_tolerance=np.sqrt(_NO_DIFFERENCE),
+        )
+        return errors, scores.joint_test()
     difference = ((first.estimate.T - second.estimate.T @ convert) / units @ estimable).ravel()
     values, vectors = np.linalg.eigh(cross_product(times(influence, estimable)))
     differs = values > _NO_DIFFERENCE
     wald = ((difference @ vectors[:, differs]) ** 2 / values[differs]).sum()
-    return errors, joint_test(float(wald), int(differs.sum()), m - 1)
+    return errors, WaldTest(*joint_test(float(wald), int(differs.sum()), m - 1))
 
 
-def _as_score(
+def _pooled_variance(
     first: Solution, second: Solution, rows: Membership, maps: list[Array]
-) -> Score | None:
+) -> PooledVariance | None:
     """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
     if (parts := second.objective.row_parts(second.theta)) is None:
         gaps = first.objective.weights - second.objective.weights
@@ -245,7 +242,7 @@ def _as_score(
     (x, residuals, scales), repeats = parts, rows.clusters.members_per_row
     cluster_weights, row_weights = (one.objective.weights / repeats for one in (first, second))
     z = (x * cluster_weights[:, None]) @ maps[0] - (x * row_weights[:, None]) @ maps[1]
-    return Score(z, residuals, rows.clusters, cluster_weights, scales)
+    return PooledVariance(z, residuals, rows.clusters, cluster_weights, scales)
 
 
 def _influence_gaps(

@@ -3,18 +3,20 @@
 from typing import Any, Unpack
 
 import numpy as np
-from scipy.special import logit
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
-from skics._core.results import ProbabilityResult, TestResult
 from skics._core.ties import Ties
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.wald import wald_test
+from skics._inference.engine import (
+    inference_by_jackknife,
+)
+from skics._inference.scales import IDENTITY, LOGIT
 from skics._inputs.keywords import Common, statistic
 from skics.metrics._binary import read_binary
 from skics.stats._degenerate import why_too_few
-from skics.stats._jackknife import jackknife_influence
 from skics.stats._levels import by_level
 
 # Areas come from cumulative sums of weights, which are right to about this.
@@ -78,29 +80,15 @@ def roc_auc(
     scores = {"y_score": y_score} | ({} if baseline is None else {"baseline": baseline})
     binary = read_binary(y_true, pos_label, common, None, **scores)
     sample, is_positive = binary.sample, binary.is_event
-    reason, m = why_too_few(sample, by_level(sample), "y_true"), sample.clusters.count
     areas = [_areas(x, is_positive, sample.weights(), sample.clusters) for x in sample.columns]
     values = areas[0] if baseline is None else areas[0] - areas[1]
-    estimate, deleted = values[0], values[1:]
-    error = np.nan if reason else float(np.linalg.norm(jackknife_influence(deleted)))
-    if not error > _ROUNDING:
-        error = undefined(
-            reason or "leaving out a cluster never changes it", "The area's standard error"
-        )
-    statistic, df = estimate, binary.df_of_classes()
-    if baseline is None and not np.isnan(error):  # the logit, over the logit's slope
-        statistic = logit(estimate) * estimate * (1 - estimate)
-    return (ProbabilityResult if baseline is None else TestResult)(
-        statistic=float(statistic / error),
-        pvalue=float(pvalue_of(statistic / error, df)),
-        n_clusters=m,
-        standard_error=error,
-        df=df,
-        _estimate=float(estimate),
-        _interval_df=df,
-        _null=0.5 if baseline is None else 0.0,
-        _description=binary.describe("roc_auc"),
-    )
+    inference = inference_by_jackknife(values[1:, None], binary.df_of_classes())
+    scale, null = (LOGIT, 0.5) if baseline is None else (IDENTITY, 0.0)
+    estimate = Estimate(values[0], inference, scale, null)
+    reason = why_too_few(sample, by_level(sample), "y_true")
+    if reason is None and not estimate.standard_error > _ROUNDING:
+        reason = "the area has no standard error, as leaving out a cluster never changes it"
+    return wald_test(estimate, binary.describe("roc_auc"), reason=reason)
 
 
 def _areas(x: Array, is_positive: Array, weights: Array, clusters: Clusters) -> Array:

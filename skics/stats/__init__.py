@@ -1,6 +1,7 @@
 """Summaries and tests for a typical member of a typical cluster, in the style of scipy.stats."""
 
-from skics._core.results import ConfidenceInterval, TestResult
+from skics._core.results import ConfidenceInterval
+from skics._estimates.results import TestResult
 from skics.stats._categories import chi2_contingency, chisquare
 from skics.stats._compare_means import f_oneway, levene, ttest_ind
 from skics.stats._compare_ranks import kruskal, ranksums

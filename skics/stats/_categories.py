@@ -8,20 +8,28 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data, check_memory, nan_where
-from skics._core.distributions import joint_test, quadratic_form, sign_flip_test
-from skics._core.messages import listing, undefined, warn
-from skics._core.results import ProbabilityResult, TestResult, check_joint_size
-from skics._inference.pooled_variance import Score, check_variance
+from skics._core.arrays import Array, Data, check_memory, transposed
+from skics._core.messages import listing, warn
+from skics._core.results import check_joint_size
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.scores import NO_VARIANCE, Scores, score_test
+from skics._inference.engine import (
+    inference_from_errors,
+)
+from skics._inference.influences import ratios
+from skics._inference.pooled_variance import PooledVariance, check_variance
+from skics._inference.scales import KornGraubard
+from skics._inference.shares import df_of_means
 from skics._inputs.containers import own_order
+from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._degenerate import NO_VARIANCE, why_too_few
+from skics.stats._degenerate import why_too_few
 from skics.stats._levels import (
     by_level,
     centred_indicators,
-    chi_square_result,
     indicators_less,
     read_levels,
 )
@@ -29,6 +37,9 @@ from skics.stats._levels import (
 # Typed probabilities may miss a sum of one by this much.
 _SUM_TOLERANCE = 1e-6
 _ROUNDING = 1e-14
+# No share is 0 or 1, so its variance alone gives its effective sample size, up to this.
+_MOST_MEMBERS = 1e9
+_NEGLIGIBLE_SCORE = 1e-10
 
 
 @statistic()
@@ -49,7 +60,8 @@ def chisquare(
     -------
     result : TestResult
         A chi-square statistic. The estimate, standard error and interval are those of each level's
-        share, of shape (n_levels,). If pooled, the intervals are on the logit scale.
+        share, of shape (n_levels,). The intervals are Korn and Graubard's, and do not depend on
+        ``p`` or ``variance``.
 
     See Also
     --------
@@ -68,6 +80,7 @@ def chisquare(
     References
     ----------
     {gregg_2020}
+    {korn_1998}
 
     Examples
     --------
@@ -86,39 +99,40 @@ def chisquare(
             "of equal probabilities among the others. If it could not occur, remove it from x.",
             DegenerateDataWarning,
         )
-    weights, chances = sample.weights(), _chances(p, sample.by.labels)
-    sums = by_level(sample, weights)
-    shares, estimate = sums.sum(axis=1, keepdims=True), sums.sum(axis=0)
-    scores, errors = (
-        (sums - shares * chances)[:, 1:],
-        np.linalg.norm(sums - shares * estimate, axis=0),
+    chances, sums = _chances(p, sample.by.labels), by_level(sample, sample.weights())
+    cluster_weights, own = sums.sum(axis=1, keepdims=True), sample.weights_of_members()
+    shares = _shares(sums)
+    reason, pooled = why_too_few(sample, sums, "x"), None
+    if np.isnan(shares.standard_error).all():
+        reason = reason or NO_VARIANCE
+    else:
+        pooled = PooledVariance(
+            own[:, None],
+            indicators_less(sample.by.codes, chances),
+            sample.clusters,
+            own,
+            distribution=((np.eye(len(chances)) - chances)[:, 1:], chances),
+            subject="some categories",
+        ).if_wanted(variance)
+    return score_test(
+        Scores((sums - cluster_weights * chances)[:, 1:], pooled=pooled),
+        sample.describe("chisquare", outcome=sample.by.name, options={"p": chances.tolist()}),
+        levels=sample.by.labels,
+        quantity=shares,
+        reason=reason if pooled is None else None,  # which needs no second cluster of a level
+        why_singular="the shares have a singular covariance; merge rare levels",
     )
-    reason, form = why_too_few(sample, sums, "x"), np.nan
-    if reason is None and errors.max() < _ROUNDING:
-        reason = NO_VARIANCE
-    own = sample.weights_of_members()
-    null = Score(
-        own[:, None],
-        indicators_less(sample.by.codes, chances),
-        sample.clusters,
-        own,
-        distribution=((np.eye(len(chances)) - chances)[:, 1:], chances),
-    )
-    is_pooled = reason != NO_VARIANCE and sample.clusters.count > 1 and null.is_to_pool(variance)
-    if is_pooled:
-        form = null.wald(scores.sum(axis=0, keepdims=True), "some categories")[0]
-    elif reason is None:
-        form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
-    if np.isnan(form):
-        undefined(reason or "the shares have a singular covariance; merge rare levels")
-    result = chi_square_result(form, scores.shape[1], sample)
-    result = replace(
-        result,
-        _description=sample.describe("chisquare", outcome=sample.by.name),
-        _estimate=estimate,
-        standard_error=nan_where(form, errors),
-    )
-    return ProbabilityResult(**vars(result)) if is_pooled else result
+
+
+def _shares(sums: Array) -> Estimate:
+    """Estimate each level's share from the (clusters, levels) sums of weights, by CR0."""
+    cluster_weights = sums.sum(axis=1, keepdims=True)
+    shares, influences = ratios(sums, cluster_weights)
+    errors = np.linalg.norm(influences, axis=0)
+    if errors.max() < _ROUNDING:
+        errors[:] = np.nan
+    inference = inference_from_errors(errors, df_of_means(cluster_weights)[0])
+    return Estimate(shares, inference, KornGraubard(_MOST_MEMBERS))
 
 
 @statistic()
@@ -182,23 +196,27 @@ def chi2_contingency(
     left, right = (
         np.eye(k) - shares.sum(axis=(0, 3 - at))[:, None] for at, k in enumerate(shape, 1)
     )
-    scores = left[1:] @ shares @ right[1:].T
+    by_cluster = (right[1:] @ transposed(shares) @ left[1:].T).reshape(m, -1)
     reason = why_too_few(first, by_level(first), "x") or why_too_few(second, by_level(second))
-    statistic, pvalue, df = np.nan, np.nan, None
+    pooled = None
     if reason is None:
         z, r = (centred_indicators(one.by, weights) for one in (second, first))
         own = second.weights_of_members()
-        score = Score(z * own[:, None], r, clusters, own)
-        if score.is_to_pool(variance):
-            statistic, pvalue, df = joint_test(
-                *score.wald(scores.sum(axis=0).T, "some cells"), np.inf
-            )
-        else:
-            statistic, pvalue, df = sign_flip_test(m * scores.reshape(m, -1), 1e-10)
-    if np.isnan(pvalue):
-        undefined(reason or "too few clusters inform the table; merge rare levels")
-    return TestResult(
-        statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=second.by.labels
+        pooled = PooledVariance(z * own[:, None], r, clusters, own, subject="some cells")
+    return score_test(
+        Scores(
+            by_cluster,
+            pooled=pooled and pooled.if_wanted(variance),
+            sign_flip_tolerance=_NEGLIGIBLE_SCORE / m,
+        ),
+        second.describe(
+            "chi2_contingency",
+            outcome=first.by.name,
+            options={"levels of x": plain_levels(first.by.labels)},
+        ),
+        levels=second.by.labels,
+        reason=reason,
+        why_singular="too few clusters inform the table; merge rare levels",
     )
 
 

@@ -1,28 +1,35 @@
 """Compare the means of levels."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
-from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
-from skics._core.results import ALTERNATIVES, TestResult
-from skics._inference.engine import NO_TEST, Inference, inference_by_jackknife
+from skics._core.results import ALTERNATIVES
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.scores import NO_VARIANCE
+from skics._estimates.wald import equality_test, wald_test
+from skics._inference.engine import (
+    Inference,
+    inference_by_jackknife,
+    inference_on_contrast,
+)
 from skics._inference.influences import InfluenceCovariance
 from skics._inference.shares import WeightedMeans
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_VARIANCE, warn_if_occasions, warn_if_skewed, why_incomparable
-from skics.stats._jackknife import jackknife_influence
+from skics.stats._degenerate import warn_if_occasions, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, read_levels
 from skics.stats._moments import centred
 from skics.stats._quantiles import quantile_of
 
 _WEIGHTINGS = ("level", *WEIGHTINGS)
+# A change below this share of what one cluster could make is rounding error.
+_ROUNDING = 1e-13
 
 
 @statistic("level")
@@ -77,22 +84,15 @@ def ttest_ind(
     """
     check_option("alternative", alternative, ALTERNATIVES)
     sample = read_levels({"by": by}, common, "f_oneway", _WEIGHTINGS, x=x)
-    _, means, inference = _level_means(sample)
-    difference = np.array([[1.0, -1.0]])
-    estimate = float(means[0] - means[1])
-    error = float(inference.standard_errors(difference)[0])
-    df = float(inference.df_rule.each(difference)[0])
-    return TestResult(
-        statistic=estimate / error,
-        pvalue=float(pvalue_of(estimate / error, df, alternative)),
-        n_clusters=sample.clusters.count,
-        standard_error=error,
-        df=df,
+    means = _level_means(sample)
+    contrast = np.array([1.0, -1.0])
+    inference = inference_on_contrast(means.inference, contrast)
+    return wald_test(
+        Estimate(contrast @ means.centred, inference, null=0.0),
+        sample.describe("ttest_ind"),
         alternative=alternative,
         levels=sample.by.labels,
-        _estimate=estimate,
-        _interval_df=df,
-        _description=sample.describe("ttest_ind"),
+        reason=means.reason,
     )
 
 
@@ -199,49 +199,60 @@ def levene(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
 
 def _equal_means(sample: Sample, method: str) -> TestResult:
     # Distances from a median are skewed by construction, which makes their test conservative.
-    offset, means, inference = _level_means(sample, warns_of_tail=method != "levene")
-    each = np.eye(len(means))
-    errors = inference.standard_errors(each)
-    test = inference.joint_test(each[1:] - each[:1], means[1:] - means[0])
-    if test.df is not None and test.df[0] < len(means) - 1:
-        test = NO_TEST
-    if np.isnan(test.pvalue) and not np.isnan(errors).any():
-        undefined("the differences between levels have a singular covariance; merge rare levels")
-    return TestResult(
-        statistic=test.statistic,
-        pvalue=test.pvalue,
-        n_clusters=sample.clusters.count,
-        standard_error=errors,
-        df=test.df,
+    means = _level_means(sample, warns_of_tail=method != "levene")
+    return equality_test(
+        Estimate(means.overall + means.centred, means.inference),
+        means.centred[1:] - means.centred[0],
+        sample.describe(method),
         levels=sample.by.labels,
-        _estimate=offset + means,
-        _interval_df=inference.df_rule.each(each),
-        _description=sample.describe(method),
+        reason=means.reason,
     )
 
 
-def _level_means(
-    sample: Sample, warns_of_tail: bool = True
-) -> tuple[float, Array, Inference[InfluenceCovariance]]:
-    """Return an offset, the means less that, and the inference on them."""
-    counts = by_level(sample, sample.clusters.counts)
-    if sample.weighting != "level":
-        weights = sample.weights()
-    elif sample.membership.cluster_size is None or sample.clusters.counts is not None:
-        cells = counts * np.count_nonzero(counts, axis=1, keepdims=True)
-        weights = sample.weights("observation") / cells[sample.clusters.codes, sample.by.codes]
-    else:
-        raise ValueError("weighting='level' has no use for cluster_size. Pass weighting='cluster'.")
-    offset, x = centred(sample.x, weights / weights.sum())
-    of_rows, sums, weights = weights, by_level(sample, weights * x), by_level(sample, weights)
-    totals = weights.sum(axis=0)
-    means, reason = sums.sum(axis=0) / totals, why_incomparable(sample, counts)
-    working = WeightedMeans.of(weights)
+class _LevelMeans(NamedTuple):
+    """The levels' means, `centred` at the `overall` one; any `reason` for no test."""
+
+    overall: float
+    centred: Array
+    inference: Inference[InfluenceCovariance]
+    reason: str | None
+
+
+def _level_means(sample: Sample, warns_of_tail: bool = True) -> _LevelMeans:
+    """Estimate each level's mean, with its delete-one-cluster jackknife in closed form.
+
+    In level a of cluster i, let W_ia = sum_j w_ij and T_ia = sum_j w_ij x_ij, and let W_a and T_a
+    be their sums over clusters. The mean is m_a = T_a / W_a. Without cluster i it changes by
+
+        (T_a - T_ia) / (W_a - W_ia) - m_a = (W_ia m_a - T_ia) / (W_a - W_ia).
+
+    Satterthwaite's df follow from the shares W_ia / W_a.
+    """
+    n_members = by_level(sample, sample.clusters.counts)
+    weights = _row_weights(sample, n_members)
+    overall, x = centred(sample.x, weights / weights.sum())
+    cell_weights = by_level(sample, weights)  # W_ia
+    cell_totals = by_level(sample, weights * x)  # T_ia
+    level_weights = cell_weights.sum(axis=0)  # W_a
+    means = cell_totals.sum(axis=0) / level_weights
+    reason, changes = why_incomparable(sample, n_members), np.zeros(n_members.shape)
     if reason is None:
-        influence = jackknife_influence((weights * means - sums) / (totals - weights))
-        if np.ptp(influence, axis=1).max() > 1e-13 * np.abs(x).max() / len(counts):
-            warn_if_skewed(sample.x, of_rows, sample.clusters, sample.by, warns_of_tail)
-            warn_if_occasions(sample, counts)
-            return offset, means, inference_by_jackknife(influence, working)
-    influence = np.full(counts.shape, undefined(reason or NO_VARIANCE))
-    return offset, means, inference_by_jackknife(influence, working)
+        changes = (cell_weights * means - cell_totals) / (level_weights - cell_weights)
+        if np.ptp(changes, axis=1).max() <= _ROUNDING * np.abs(x).max() / len(changes):
+            reason = NO_VARIANCE
+    if reason is None:
+        warn_if_skewed(sample.x, weights, sample.clusters, sample.by, warns_of_tail)
+        warn_if_occasions(sample, n_members)
+    inference = inference_by_jackknife(changes, WeightedMeans.of(cell_weights))
+    return _LevelMeans(overall, means, inference, reason)
+
+
+def _row_weights(sample: Sample, n_members: Array) -> Array:
+    """Return w_ij. For "level" it is 1 / (K_i N_ia), from the (clusters, levels) numbers N_ia."""
+    if sample.weighting != "level":
+        return sample.weights()
+    if sample.membership.cluster_size is not None and sample.clusters.counts is None:
+        raise ValueError("weighting='level' has no use for cluster_size. Pass weighting='cluster'.")
+    n_levels = np.count_nonzero(n_members, axis=1, keepdims=True)  # K_i
+    divisors = (n_levels * n_members)[sample.clusters.codes, sample.by.codes]
+    return sample.weights("observation") / divisors

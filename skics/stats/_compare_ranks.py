@@ -6,16 +6,15 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
-from skics._core.distributions import pvalue_of, quadratic_form
-from skics._core.messages import undefined
-from skics._core.results import ALTERNATIVES, TestResult
+from skics._core.results import ALTERNATIVES
 from skics._core.ties import Ties
+from skics._estimates.results import TestResult
+from skics._estimates.scores import Scores, score_test
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import NO_VARIANCE, warn_if_skewed, why_incomparable
-from skics.stats._levels import by_level, chi_square_result, read_levels
+from skics.stats._degenerate import warn_if_skewed, why_incomparable
+from skics.stats._levels import by_level, read_levels
 from skics.stats._one_sample import check_rank_method
-from skics.stats._scores import standardised
 
 
 @statistic()
@@ -73,21 +72,18 @@ def ranksums(
     check_rank_method(method, common)
     check_option("alternative", alternative, ALTERNATIVES)
     sample = read_levels({"by": by}, common, instead="kruskal", x=x)
-    counts = by_level(sample)
-    reason, z = why_incomparable(sample, counts), np.nan
-    if reason is None:
-        if method == "weighted":
-            z = standardised(_scores(sample)[:, 0])
-        else:
-            z = _datta_satten(sample, counts[:, 0] / sample.clusters.sizes)
-    if np.isnan(z):
-        undefined(reason or NO_VARIANCE)
-    return TestResult(
-        statistic=z,
-        pvalue=float(pvalue_of(z, alternative=alternative)),
-        n_clusters=sample.clusters.count,
+    n_rows = by_level(sample)
+    reason = why_incomparable(sample, n_rows)
+    if method == "weighted":
+        scores = Scores(_scores(sample, is_testable=reason is None)[:, 0])
+    else:
+        scores = _datta_satten(sample, n_rows[:, 0] / sample.clusters.sizes)
+    return score_test(
+        scores,
+        sample.describe("ranksums", options={"method": method}),
         alternative=alternative,
         levels=sample.by.labels,
+        reason=reason,
     )
 
 
@@ -134,30 +130,39 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     2
     """
     sample = read_levels({"by": by}, common, x=x)
-    counts = by_level(sample)
-    reason, form = why_incomparable(sample, counts), np.nan
-    if reason is None:
-        scores = _scores(sample)[:, :-1]
-        if not np.isnan([standardised(level) for level in scores.T]).any():
-            form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
-    if np.isnan(form):
-        undefined(reason or "the levels' scores have a singular covariance; merge rare levels")
-    return chi_square_result(form, len(sample.by.labels) - 1, sample)
+    reason = why_incomparable(sample, by_level(sample))
+    return score_test(
+        Scores(_scores(sample, is_testable=reason is None)[:, :-1]),
+        sample.describe("kruskal"),
+        levels=sample.by.labels,
+        reason=reason,
+        why_singular="the levels' scores have a singular covariance; merge rare levels",
+    )
 
 
-def _scores(sample: Sample) -> Array:
-    """Return the (clusters, levels) scores."""
+def _scores(sample: Sample, is_testable: bool) -> Array:
+    """Return the (clusters, levels) scores S_ia = sum_j w_ij {1(by_ij = a) - p_a} (R_ij - 1/2)."""
     weights = sample.weights()
     ranks = Ties.of(sample.x).mid_ranks(weights) - 0.5
-    warn_if_skewed(ranks, weights, sample.clusters, sample.by)
-    sums = by_level(sample, weights * ranks) * sample.clusters.count
-    return sums - sums.sum(axis=1, keepdims=True) * np.bincount(sample.by.codes, weights)
+    if is_testable:
+        warn_if_skewed(ranks, weights, sample.clusters, sample.by)
+    sums, shares = by_level(sample, weights * ranks), np.bincount(sample.by.codes, weights)
+    return sums - sums.sum(axis=1, keepdims=True) * shares
 
 
-def _datta_satten(sample: Sample, shares: Array) -> float:
+def _datta_satten(sample: Sample, shares: Array) -> Scores:
+    """Return their numerator U and the terms v_i of its variance, both over M^2.
+
+    Let f mark the first level, and a_i be its share of cluster i. With F_l cluster l's own
+    mid-distribution and H the unweighted one of all rows,
+
+        U = sum_ij f {1 + sum over l != i of F_l(x)} / N_i - (M + 1) sum_i a_i / 2,
+        v_i = sum_j {(M - 1) f - sum over l != i of a_l} H(x) / N_i - M (a_i - abar) / 2.
+    """
     clusters, ties, is_first = sample.clusters, Ties.of(sample.x), sample.by.codes == 0
     weights, m = clusters.weights(), clusters.count
     total = (weights * is_first) @ (1 + ties.among_others(clusters)) - (m + 1) * shares.sum() / 2
     others = (shares.sum() - shares)[clusters.codes]
-    scores = clusters.sum(weights * ((m - 1) * is_first - others) * ties.pooled())
-    return standardised(scores / m - (shares - shares.mean()) / 2, total / m)
+    terms = clusters.sum(weights * ((m - 1) * is_first - others) * ties.pooled())
+    terms -= m * (shares - shares.mean()) / 2
+    return Scores(terms / m**2, total / m**2)

@@ -1,36 +1,26 @@
 """Marginal correlations, with cluster jackknife errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.concordance import concordance
-from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
-from skics._core.results import ALTERNATIVES, TestResult
+from skics._core.results import ALTERNATIVES
 from skics._core.ties import Ties, is_constant
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.wald import wald_test
+from skics._inference.engine import (
+    inference_by_jackknife,
+)
+from skics._inference.scales import FISHER
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import why_untestable
-from skics.stats._jackknife import jackknife_influence
 from skics.stats._moments import centred
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CorrelationResult(TestResult):
-    """A correlation, tested and bounded on Fisher's z scale."""
-
-    _scale: ClassVar[str] = "fisher"
-
-    def _limit(self, side: int, critical: Any) -> Any:
-        if np.isnan(self.standard_error):
-            return np.nan
-        z, error = _fisher(self.estimate, self.standard_error)
-        return np.tanh(z + side * critical * error)
 
 
 @statistic()
@@ -156,29 +146,19 @@ def _test(
     check_option("alternative", alternative, ALTERNATIVES)
     sample = read_sample(common, x=x, y=y).weighted_rows()
     reason = why_untestable(sample.clusters, x=sample.x, y=sample.columns[1])
-    estimate, error, df = np.nan, np.nan, sample.clusters.count - 1
-    if not any(map(is_constant, sample.columns)):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            estimate, deleted = measure(sample)
-        estimate = float(np.clip(estimate, -1, 1))
-        error = float(np.linalg.norm(jackknife_influence(deleted)))
-    if reason is None and (df < 2 or any(_hangs_on_one(c, sample) for c in sample.columns)):
+    r, deleted = np.nan, np.full(sample.clusters.count, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not any(map(is_constant, sample.columns)):
+            r, deleted = measure(sample)
+        inference = inference_by_jackknife(deleted[:, None])
+    estimate = Estimate(np.clip(r, -1, 1), inference, FISHER, null=0.0, is_statistic=True)
+    if reason is None and (
+        len(deleted) < 3 or any(_hangs_on_one(c, sample) for c in sample.columns)
+    ):
         reason = "leaving out one cluster leaves too few, or a constant column"
-    if reason is None and (not error > 1e-13 or abs(estimate) > 1 - 1e-14):
+    if reason is None and (not estimate.standard_error > 1e-13 or abs(r) > 1 - 1e-14):
         reason = "the correlation is perfect, or the same without any one cluster"
-    error = undefined(reason) if reason else error
-    z, z_error = (np.nan, np.nan) if reason else _fisher(estimate, error)
-    return CorrelationResult(
-        statistic=estimate,
-        pvalue=float(pvalue_of(z / z_error, df, alternative)),
-        n_clusters=sample.clusters.count,
-        standard_error=error,
-        df=df,
-        alternative=alternative,
-        _estimate=estimate,
-        _interval_df=df,
-        _description=sample.describe(method),
-    )
+    return wald_test(estimate, sample.describe(method), alternative=alternative, reason=reason)
 
 
 def _hangs_on_one(column: Array, sample: Sample) -> bool:
@@ -187,10 +167,6 @@ def _hangs_on_one(column: Array, sample: Sample) -> bool:
     return any(
         is_constant(column[codes != codes[row]]) for row in (column.argmin(), column.argmax())
     )
-
-
-def _fisher(estimate: float, error: float) -> tuple[float, float]:
-    return float(np.arctanh(estimate)), error / (1 - estimate**2)
 
 
 def _pearson(sample: Sample) -> tuple[float, Array]:

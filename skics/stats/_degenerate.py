@@ -15,7 +15,6 @@ from skics._inputs.sample import Factor, Sample
 from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
 
 ONE_CLUSTER = "there is only one cluster, and standard errors need differences between clusters"
-NO_VARIANCE = "all clusters give the same score, so the variance is zero"
 
 
 def why_untestable(

@@ -1,37 +1,24 @@
 """The intraclass correlation."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
-from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
-from skics._core.results import TestResult
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.wald import wald_test
+from skics._inference.engine import inference_by_jackknife
+from skics._inference.scales import LogVarianceRatio
 from skics._inputs.containers import as_series, as_table
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Common, looked_up, refuse_weights, statistic
 from skics._inputs.sample import Sample, name_of, read_sample
-from skics.stats._jackknife import jackknife_influence
 
 # A variance below this share of the squared range is rounding error.
 _ROUNDING = 1e-24
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class IccResult(TestResult):
-    """An ICC, whose interval comes from log(between / within + `_shift`), with this `_error`."""
-
-    _shift: float
-    _error: float
-
-    def _limit(self, side: int, critical: Any) -> Any:
-        ratio = self.estimate / (1 - self.estimate or np.nan)
-        ratio = (ratio + self._shift) * np.exp(side * critical * self._error) - self._shift
-        return 1 - 1 / (1 + ratio)
 
 
 @statistic()
@@ -102,27 +89,18 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         if (between / within + shift <= 0).any():
             # The small clusters vary most. With this shift, the logarithm is of spread / within.
             shift = float(np.max(mean_of(variances / clusters.sizes) / within))
-        estimate, logs = between[0] / (between[0] + within[0]), np.log(between / within + shift)
-        error = float(np.linalg.norm(jackknife_influence(logs[1:])))
-    if not 0 < error < np.inf or within.min() <= _ROUNDING * np.abs(x).max() ** 2:
-        error = undefined(
-            "the clusters are too few, or x varies in too few", "The ICC's standard error"
+        correlation = between[0] / (between[0] + within[0])
+        scale, logs = LogVarianceRatio(shift), np.log(between / within + shift)
+        # The jackknife is of the logarithm, and the delta method brings it back.
+        inference = inference_by_jackknife(logs[1:, None] / scale.slope(correlation), df)
+    estimate, reason = Estimate(correlation, inference, scale, null=0.0), None
+    is_constant_within = within.min() <= _ROUNDING * np.abs(x).max() ** 2
+    if is_constant_within or not 0 < estimate.standard_error < np.inf:
+        reason = (
+            "the ICC has no standard error, as the clusters are too few, or x varies in too few"
         )
-    z = (logs[0] - np.log(shift)) / error
-    return IccResult(
-        statistic=float(z),
-        pvalue=float(pvalue_of(z, df)),
-        n_clusters=m,
-        standard_error=float(error * np.exp(logs[0]) * (1 - estimate) ** 2)
-        if error > 0
-        else np.nan,
-        df=df,
-        _estimate=float(estimate),
-        _interval_df=df,
-        _description=sample.describe("icc", options={"levels": levels.count}),
-        _shift=shift,
-        _error=error,
-    )
+    description = sample.describe("icc", options={"levels": levels.count})
+    return wald_test(estimate, description, reason=reason)
 
 
 def _as_numbers(x: Data) -> Data:

@@ -8,9 +8,14 @@ import numpy as np
 from skics._core.arrays import CACHE_SIZE, EPS, Array, Data, spans
 from skics._core.checks import check_count
 from skics._core.messages import undefined
-from skics._core.results import TestResult
 from skics._core.ties import Ties
-from skics._inference.pooled_variance import Score, check_variance
+from skics._estimates.results import TestResult
+from skics._estimates.wald import joint_result
+from skics._inference.engine import (
+    NO_TEST,
+    WaldTest,
+)
+from skics._inference.pooled_variance import PooledVariance, check_variance
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.membership import warn_if_sizes_are_one
 from skics._inputs.sample import read_sample
@@ -81,9 +86,11 @@ def informative_size_test(
     seed, sample = read_seed(rng, "rng"), read_sample(common, x=x)
     if sample.weighting != "cluster":
         raise ValueError("This test compares two weightings, so leave out weighting.")
-    clusters, ties, m = sample.clusters, Ties.of(sample.x), sample.clusters.count
+    clusters, ties = sample.clusters, Ties.of(sample.x)
+    description = sample.describe("informative_size_test")
     if reason := why_untestable(clusters, x=sample.x):
-        return TestResult(statistic=undefined(reason), pvalue=np.nan, n_clusters=m)
+        undefined(reason)
+        return joint_result(NO_TEST, None, description)
     warn_if_sizes_are_one(sample.membership)
 
     weights, ends = sample.weights(), ties.ends
@@ -96,7 +103,7 @@ def informative_size_test(
     middle = np.abs(weighted_cdf[:-1] - 0.5).argmin() if len(ends) > 1 else 0
     below = (ties.dense() <= middle) - weighted_cdf[middle]
     counts = clusters.members_per_row
-    score = Score((steps / counts)[:, None], below[:, None], clusters, weights / counts)
+    score = PooledVariance((steps / counts)[:, None], below[:, None], clusters, weights / counts)
     if score.is_to_pool(variance):
         rho = score.correlation
         variances = rho * clusters.sum(steps) ** 2 + (1 - rho) * clusters.sum(steps**2 / counts)
@@ -116,9 +123,8 @@ def informative_size_test(
         gaps, n_resamples, least=CACHE_SIZE // len(codes), n_jobs=n_jobs, label=label
     )
     n_as_large = int((np.concatenate(list(chunks)) >= statistic * (1 - 1e-9) - 1e-15).sum())
-    return TestResult(
-        statistic=statistic, pvalue=(1 + n_as_large) / (1 + n_resamples), n_clusters=m
-    )
+    pvalue = (1 + n_as_large) / (1 + n_resamples)
+    return joint_result(WaldTest(statistic, pvalue, None), None, description)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,8 @@ import numpy as np
 
 from skics._core.arrays import Array, Data, check_memory
 from skics._core.clusters import WEIGHTINGS
-from skics._core.distributions import joint_test
 from skics._core.messages import listing
-from skics._core.results import TestResult, check_joint_size
+from skics._core.results import check_joint_size
 from skics._inputs.keywords import Common
 from skics._inputs.sample import Factor, Sample, read_sample
 
@@ -48,15 +47,6 @@ def by_level(sample: Sample, values: Array | None = None) -> Array:
     shape = (sample.clusters.count, len(sample.by.labels))
     cells = sample.clusters.codes * shape[1] + sample.by.codes
     return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
-
-
-def chi_square_result(form: float, df: int, sample: Sample) -> TestResult:
-    """Refer a quadratic form in a sample's levels to chi-square."""
-    statistic, pvalue, df = joint_test(form, df, np.inf)
-    m = sample.clusters.count
-    return TestResult(
-        statistic=statistic, pvalue=pvalue, n_clusters=m, df=df, levels=sample.by.labels
-    )
 
 
 def centred_indicators(factor: Factor, weights: Array) -> Array:

@@ -6,11 +6,10 @@ import numpy as np
 
 from skics._core.arrays import EPS, Data
 from skics._core.clusters import WEIGHTINGS
-from skics._core.distributions import quadratic_form
-from skics._core.messages import undefined
-from skics._core.results import TestResult
+from skics._estimates.results import TestResult
+from skics._estimates.scores import Scores, score_test
 from skics._fitting.risk_sets import Hazards, RiskSets
-from skics._inference.pooled_variance import Score, check_variance
+from skics._inference.pooled_variance import PooledVariance, check_variance
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import read_sample
 from skics._inputs.survival import EVENT, STRATUM, check_events
@@ -20,7 +19,6 @@ from skics.stats._levels import (
     by_level,
     centred_indicators,
     check_levels,
-    chi_square_result,
 )
 
 
@@ -89,19 +87,23 @@ def logrank(
     table, weights = survival.table, sample.weights()
     if strata is not None:
         table[:, STRATUM] = sample.factors["strata"].codes
-    reason, form = why_too_few(sample, by_level(sample)), np.nan
+    reason = why_too_few(sample, by_level(sample))
+    scores = Scores(np.zeros((sample.clusters.count, len(sample.by.labels) - 1)))
     if reason is None and table[:, EVENT].any():
         x = centred_indicators(sample.by, weights)
         hazards = Hazards(RiskSets(table, efron=False), weights, np.zeros(len(x)))
-        scores = hazards.cluster_scores(x, sample.clusters)
-        scores[np.abs(scores) < 64 * EPS * hazards.event_weights.sum()] = 0
-        form = quadratic_form(scores.sum(axis=0), scores.T @ scores)
-        if variance != "robust" and not np.isnan(form):
+        by_cluster = hazards.cluster_scores(x, sample.clusters)
+        by_cluster[np.abs(by_cluster) < 64 * EPS * hazards.event_weights.sum()] = 0
+        scores = Scores(by_cluster)
+        if variance != "robust" and not np.isnan(scores.joint_test().pvalue):
             z, residuals, scales = hazards.row_parts(x)
             own = sample.weights_of_members()
-            score = Score(z * own[:, None], residuals, sample.clusters, own, scales)
-            if score.is_to_pool(variance):
-                form = score.wald(scores.sum(axis=0)[:, None], "the events")[0]
-    if np.isnan(form):
-        undefined(reason or "there are no events, or a level is never at risk beside the others")
-    return chi_square_result(form, len(sample.by.labels) - 1, sample)
+            pooled = PooledVariance(z * own[:, None], residuals, sample.clusters, own, scales)
+            scores = Scores(by_cluster, pooled=pooled.if_wanted(variance))
+    return score_test(
+        scores,
+        sample.describe("logrank", options={"strata": strata is not None}),
+        levels=sample.by.labels,
+        reason=reason,
+        why_singular="there are no events, or a level is never at risk beside the others",
+    )

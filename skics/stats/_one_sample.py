@@ -6,14 +6,14 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_number, check_option
-from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
-from skics._core.results import ALTERNATIVES, TestResult
+from skics._core.results import ALTERNATIVES
+from skics._estimates.results import TestResult
+from skics._estimates.scores import NO_VARIANCE, Scores, score_test
 from skics._inputs.keywords import Common, refuse_weights, statistic
 from skics._inputs.sample import Sample, read_sample
-from skics.stats._degenerate import NO_VARIANCE, warn_if_skewed, why_untestable
+from skics.stats._degenerate import warn_if_skewed, why_untestable
 from skics.stats._moments import centred
-from skics.stats._scores import CentreResult, MeanResult, centre_statistic, standardised
+from skics.stats._scores import CentreByScores, MeanByScores, centre_scores
 
 
 @statistic()
@@ -141,7 +141,9 @@ def sign_test(
     -----
     The statistic :math:`z = \sum_i S_i / (\sum_i S_i^2)^{1/2}` is referred to the normal
     distribution, where :math:`S_i = \sum_j w_{ij}\, \mathrm{sign}(x_{ij} - c)` and :math:`c` is
-    ``center``. The confidence interval holds the values that the test does not reject.
+    ``center``. The confidence interval holds the values that the test does not reject, and the
+    limits themselves. Where many values tie with ``center``, the test can therefore reject a
+    limit of its own interval, and ``confidence_interval`` warns of that.
 
     {weights_note}
 
@@ -229,24 +231,20 @@ def _mean_test(
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
     weights, clusters = sample.weights(), sample.clusters
-    estimate, deviations = centred(x, weights)
-    scores, shares = clusters.sum(weights * deviations), clusters.sum(weights)
-    unit = np.abs(deviations).max() / clusters.count
-    if reason is None and np.isnan(standardised(scores / unit)):
+    mean, deviations = centred(x, weights)
+    about_mean, shares = clusters.sum(weights * deviations), clusters.sum(weights)
+    unit = np.abs(deviations).max() or 1.0
+    if reason is None and np.isnan(Scores(about_mean / unit).z()):
         reason = NO_VARIANCE
-    z = undefined(reason) if reason else standardised((scores + shares * (estimate - null)) / unit)
     if reason is None:
         warn_if_skewed(x, weights, clusters)
-    return MeanResult(
-        statistic=z,
-        pvalue=float(pvalue_of(z, alternative=alternative)),
-        n_clusters=clusters.count,
-        standard_error=np.nan if reason else float(np.linalg.norm(scores)),
+    estimate = MeanByScores.of(mean, about_mean, shares, null)
+    return score_test(
+        Scores((about_mean + shares * (mean - null)) / unit),
+        sample.describe("a test of a mean"),
         alternative=alternative,
-        _estimate=estimate,
-        _null=null,
-        _description=sample.describe("a test of a mean"),
-        _shares=(float(shares @ shares), float(shares @ scores)),
+        quantity=estimate.without_errors() if reason else estimate,
+        reason=reason,
     )
 
 
@@ -258,16 +256,12 @@ def _centre_test(
         raise ValueError("center must be one number. For paired data, pass the differences as x.")
     center, sample = check_number("center", center), read_sample(common, x=x).weighted_rows()
     reason, weights = why_untestable(sample.clusters, x=sample.x), sample.weights()
-    z = np.nan if reason else centre_statistic(sample.x, sample.clusters, weights, center, method)
-    if np.isnan(z):
-        undefined(reason or NO_VARIANCE)
-    return CentreResult(
-        statistic=z,
-        pvalue=float(pvalue_of(z, alternative=alternative)),
-        n_clusters=sample.clusters.count,
+    scores = centre_scores(sample.x, sample.clusters, weights, center, method)
+    z = np.nan if reason else scores.z()
+    return score_test(
+        scores,
+        sample.describe("a test of a centre", options={"method": method, "center": center}),
         alternative=alternative,
-        _x=sample.x.copy(),
-        _codes=sample.clusters.codes,
-        _weights=weights,
-        _method=method,
+        quantity=CentreByScores(sample.x.copy(), sample.clusters.codes, weights, method, center, z),
+        reason=reason,
     )

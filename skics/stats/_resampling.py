@@ -9,10 +9,15 @@ import numpy as np
 from skics._core.arrays import EPS, Array, Data
 from skics._core.checks import check_confidence_level, check_count, check_option
 from skics._core.description import Description
-from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import undefined
-from skics._core.results import ALTERNATIVES, ConfidenceInterval, TestResult, describe_fields, plain
+from skics._core.results import ALTERNATIVES, ConfidenceInterval, describe_fields, plain
+from skics._estimates.quantities import Estimate
+from skics._estimates.results import TestResult
+from skics._estimates.wald import wald_test
+from skics._inference.engine import (
+    inference_from_errors,
+)
 from skics._inputs.containers import take_rows
 from skics._inputs.keywords import Clustering, statistic
 from skics._resampling.draws import Resampling, check_table_size
@@ -72,6 +77,12 @@ class BootstrapResult:
         return ConfidenceInterval(
             *map(plain, np.where(np.isnan(self.standard_error), np.nan, limits))
         )
+
+    def _as_test(self) -> TestResult:
+        """Return what `pool` needs. There is no null value, and the reference is t on M - 1 df."""
+        inference = inference_from_errors(self.standard_error, self.n_clusters - 1.0)
+        description = Description(method="bootstrap", n_clusters=self.n_clusters)
+        return wald_test(Estimate(self.estimate, inference, null=np.nan), description)
 
     def __repr__(self) -> str:
         names = ("estimate", "standard_error", "n_clusters")
@@ -172,17 +183,9 @@ def resample_test(
         cause = "the Monte-Carlo variance is not positive; leave variance out to use the bootstrap"
     estimate = table.mean(axis=0).reshape(tally.example.shape)
     error = _standard_error(variances, estimate, clusters.count, cause)
-    return TestResult(
-        statistic=plain(estimate / error),
-        pvalue=plain(pvalue_of(estimate / error, df, alternative)),
-        n_clusters=clusters.count,
-        standard_error=plain(error),
-        df=None if variance else df,
-        alternative=alternative,
-        _estimate=plain(estimate),
-        _interval_df=df,
-        _description=Description(method="resample_test", n_clusters=clusters.count),
-    )
+    inference = inference_from_errors(error, df, clusters.count)
+    description = Description(method="resample_test", n_clusters=clusters.count)
+    return wald_test(Estimate(estimate, inference, null=0.0), description, alternative=alternative)
 
 
 @statistic()

@@ -1,93 +1,119 @@
-"""Score tests of a centre, and the intervals that come from inverting them."""
+"""The scores of tests of a centre, and the confidence intervals that come from inverting them."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
-from skics._core.results import TestResult
+from skics._core.distributions import critical_value, pvalue_of
+from skics._core.messages import warn
+from skics._core.storage import storable
 from skics._core.ties import signed_ties, signs
+from skics._estimates.quantities import Estimate, Quantity
+from skics._estimates.scores import Scores
+from skics._inference.engine import inference_from_errors
 from skics.stats._hodges_lehmann import hodges_lehmann_of
 from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, value_neighbours
 
 
-def standardised(scores: Array, total: float | None = None) -> float:
-    """Return the sum of cluster scores (or `total`) over their length; NaN if all are zero."""
-    length = float(np.linalg.norm(scores))
-    # Rank scores are of order one, so this is far below any that is not zero.
-    if length <= 1e-13 * np.sqrt(len(scores)):
-        return np.nan
-    return float(scores.sum() if total is None else total) / length
-
-
-def centre_statistic(
+def centre_scores(
     x: Array, clusters: Clusters, weights: Array, center: float, method: str
-) -> float:
-    """Return the z of the sign test, or of either signed-rank test; `weights` sum to one."""
-    m = clusters.count
+) -> Scores:
+    """Return the scores of the sign test, or of either signed-rank test; `weights` sum to one."""
     if method == "sign":
-        return standardised(m * clusters.sum(weights * signs(x, center)))
+        return Scores(clusters.sum(weights * signs(x, center)))
     sign, ties = signed_ties(x, center)
     if method == "weighted":
-        return standardised(m * clusters.sum(weights * sign * ties.mid_ranks(weights)))
-    weights = clusters.weights()
+        return Scores(clusters.sum(weights * sign * ties.mid_ranks(weights)))
+    # Datta and Satten's U has each other cluster's own ranks, and its variance has pooled ones.
+    m, weights = clusters.count, clusters.weights()
     total = (weights * sign) @ (1 + ties.among_others(clusters))
-    scores = clusters.sum(weights * sign * (1 + (m - 1) * ties.pooled()))
-    return standardised(scores / m, total / m)
+    terms = clusters.sum(weights * sign * (1 + (m - 1) * ties.pooled()))
+    return Scores(terms / m**2, total / m**2)
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class MeanResult(TestResult):
-    """A test of a mean, whose variance is taken about the null value.
+@storable("mean by scores")
+@dataclass(frozen=True, kw_only=True)
+class MeanByScores(Estimate):
+    """A mean, whose interval holds the values that its score test does not reject.
 
-    `_shares` holds the sums of W_i^2 and of W_i s_i, for the clusters' shares and scores.
+    With W_i the clusters' shares and s_i their scores about the mean, the limits lie at the
+    distances d from it that solve d^2 = z^2 sum_i (s_i - d W_i)^2.
     """
 
-    _shares: tuple[float, float]
+    squared_shares: float  # sum_i W_i^2
+    cross_product: float  # sum_i W_i s_i
 
-    def _limit(self, side: int, critical: Any) -> Any:
-        if np.isnan(self.statistic):
+    @classmethod
+    def of(cls, mean: float, scores: Array, shares: Array, null: float) -> Self:
+        inference = inference_from_errors(np.linalg.norm(scores), np.inf)
+        squares, cross = float(shares @ shares), float(shares @ scores)
+        return cls(mean, inference, null=null, squared_shares=squares, cross_product=cross)
+
+    def limit(self, side: int, probability: float) -> Any:
+        if np.isnan(error := self.standard_error):
             return np.nan
-        # The limits are the roots d of d^2 = critical^2 sum((s_i - d W_i)^2).
-        squares, cross = self._shares
-        room = critical**-2.0 - squares if critical else np.inf
-        if room <= 0 or np.isinf(room):
-            return self.estimate + side * critical * (np.inf if critical else 0)
-        reach = np.sqrt(cross**2 + room * self.standard_error**2)
-        return self.estimate + (side * np.sign(critical) * reach - cross) / room
+        z = critical_value(probability)
+        if z == 0:
+            return self.values
+        leading = z**-2.0 - self.squared_shares  # the coefficient of d^2, over z^2
+        if leading <= 0:
+            return side * z * np.inf
+        reach = np.sqrt(self.cross_product**2 + leading * error**2)
+        return self.values + (side * np.sign(z) * reach - self.cross_product) / leading
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CentreResult(TestResult):
-    """A sign or signed-rank test. It keeps the data, to search for what is asked for later."""
+@storable("centre by scores")
+@dataclass(frozen=True)
+class CentreByScores(Quantity):
+    """A median or a pseudomedian. It keeps the data, to search for what is asked for later.
 
-    _x: Array
-    _codes: Array
-    _method: str
-    _weights: Array
+    `z` is the statistic of the test of `center`.
+    """
+
+    x: Array
+    codes: Array
+    weights: Array
+    method: str
+    center: float
+    z: float
 
     @cached_property
     def estimate(self) -> float:
-        """The weighted median, or for signed ranks the Hodges-Lehmann estimate."""
-        clusters = Clusters(self._codes)
-        if self._method == "sign":
-            return float(quantile_of(self._x, self._weights, 0.5))
-        return hodges_lehmann_of(self._x, clusters, self._weights) if clusters.count > 1 else np.nan
+        clusters = Clusters(self.codes)
+        if self.method == "sign":
+            return float(quantile_of(self.x, self.weights, 0.5))
+        return hodges_lehmann_of(self.x, clusters, self.weights) if clusters.count > 1 else np.nan
 
-    def _limit(self, side: int, critical: Any) -> Any:
-        if np.isnan(self.statistic):
+    def interval(self, level: float, alternative: str) -> tuple[Any, Any]:
+        low, high = super().interval(level, alternative)
+        if low <= self.center <= high and pvalue_of(self.z, np.inf, alternative) < 1 - level:
+            warn(
+                f"The test rejects center={self.center:g}, though this confidence interval holds "
+                "it. Ties part the two: values that tie with the centre count for neither side, so "
+                "the statistic jumps there. Report the p-value for the test, and take the interval "
+                "as conservative.",
+                UserWarning,
+            )
+        return low, high
+
+    def limit(self, side: int, probability: float) -> Any:
+        if np.isnan(self.z):
             return np.nan
         # The upper limit is the lower limit of the mirrored data. Sorted rows are faster to rank.
-        order = np.argsort(-side * self._x)
-        x, clusters = -side * self._x[order], Clusters(self._codes[order])
-        weights = self._weights[order]
+        order, critical = np.argsort(-side * self.x), critical_value(probability)
+        x, clusters, weights = (
+            -side * self.x[order],
+            Clusters(self.codes[order]),
+            self.weights[order],
+        )
 
         def is_accepted(center: float) -> bool:
-            z = centre_statistic(x, clusters, weights, center, self._method)
+            z = centre_scores(x, clusters, weights, center, self.method).z()
             return bool(np.nan_to_num(z) <= critical)
 
         reach = x[-1] - x[0]
@@ -95,5 +121,5 @@ class CentreResult(TestResult):
             return side * np.inf
         if not is_accepted(x[-1] + reach):
             return -side * np.inf
-        neighbours = value_neighbours if self._method == "sign" else average_neighbours
+        neighbours = value_neighbours if self.method == "sign" else average_neighbours
         return -side * first_step(x, neighbours, is_accepted) + 0.0

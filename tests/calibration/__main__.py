@@ -1,6 +1,7 @@
 """Simulate the named groups of methods, or all; then rewrite the tables and picture in docs/."""
 
 import argparse
+import re
 from functools import cache, partial
 from pathlib import Path
 
@@ -50,16 +51,23 @@ def run(group):
     return pd.concat(list(parts)).groupby(cell, sort=False, as_index=False).sum()
 
 
-def run_validity():
-    rows = Parallel(-1, return_as="generator")(map(delayed(validity.measure), validity.CELLS))
-    return pd.DataFrame(tqdm(rows, "validity", len(validity.CELLS)))
+def run_validity(calls):
+    """Simulate the cells of the calls that match a pattern, and keep the others' stored rates."""
+    cells = [cell for cell in validity.CELLS if re.search(calls, cell[0])]
+    rows = Parallel(-1, return_as="generator")(map(delayed(validity.measure), cells))
+    stored = pd.read_csv(DOCS / "calibration" / "validity.csv")
+    found = pd.concat([pd.DataFrame(tqdm(rows, "validity", len(cells))), stored])
+    by_cell = found.drop_duplicates(["call", "design"]).set_index(["call", "design"])
+    return by_cell.loc[list(validity.CELLS)].reset_index()
 
 
 def main():
-    known = {"validity": run_validity} | {group.__name__: partial(run, group) for group in PLAN}
+    known = {"validity": lambda: run_validity(options.calls)}
+    known |= {group.__name__: partial(run, group) for group in PLAN}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(known)}")
     parser.add_argument("--redraw", action="store_true", help="use the stored counts only")
+    parser.add_argument("--calls", default="", help="for validity, a pattern that selects calls")
     options = parser.parse_args()
     if unknown := set(options.names) - set(known):
         parser.error(f"no group is called {unknown.pop()}")

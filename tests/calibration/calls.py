@@ -149,6 +149,10 @@ def pooled(d):
     return skics.pool([Linear(cov_type="CR2").fit(X, d.z, **d.ids) for X in imputed(d)])
 
 
+def pooled_test(d, test_of):
+    return rejects(skics.pool([test_of(X[:, 1]) for X in imputed(d)]))
+
+
 def resampled(d, kind, n_resamples=100):
     model, outcome = MODELS[kind]
     model = skics.WithinClusterResampler(model(), n_resamples=n_resamples, random_state=d.rng)
@@ -183,6 +187,9 @@ CALLS |= {
     "predict_interval, CR2": lambda d: limits_of_mean(d, "CR2"),
     "WithinClusterResampler, linear": lambda d: rejects(slopes(resampled(d, "linear").summary())),
     "chisquare": lambda d: rejects(stats.chisquare(d.grade, d.chances, **d.ids)),
+    "chisquare, intervals": lambda d: misses(
+        stats.chisquare(d.grade, d.chances, **d.ids).confidence_interval(), d.chances
+    ),
     "informative_size_test": lambda d: rejects(
         stats.informative_size_test(d.y, 199, d.rng, **d.ids)
     ),
@@ -266,6 +273,17 @@ CALLS |= {
             [metrics.roc_auc(d.event, X[:, 1], **d.ids) for X in imputed(d)]
         ).confidence_interval(),
         0.5,
+    ),
+    "pool, ranksums": lambda d: pooled_test(d, lambda x: stats.ranksums(x, by=d.arm, **d.ids)),
+    "pool, f_oneway": lambda d: pooled_test(d, lambda x: stats.f_oneway(x, by=d.level, **d.ids)),
+    "pool, chisquare": lambda d: pooled_test(
+        d, lambda x: stats.chisquare(np.digitize(ndtr(x), [0.1, 0.5]), [0.1, 0.4, 0.5], **d.ids)
+    ),
+    "pool, chi2_contingency": lambda d: pooled_test(
+        d, lambda x: stats.chi2_contingency(d.event, by=x > 0, **d.ids)
+    ),
+    "pool, logrank": lambda d: pooled_test(
+        d, lambda x: stats.logrank(d.time, d.event, by=x > 0, **d.ids)
     ),
     "diagnostic_accuracy": lambda d: misses(accuracy(d).summary(), true_accuracy(d.design.risk)),
     "calibration": lambda d: misses(

@@ -14,6 +14,7 @@ from sklearn.preprocessing import SplineTransformer, StandardScaler
 from skics import metrics, pool, stats
 from skics.effects import adjusted_means, treatment_effect, trial_means
 from skics.exceptions import DegenerateDataWarning
+from tests.definitions import mid_ranks, size_weights
 from tests.estimators.test_pooling import FRAMES, check, rubin
 from tests.helpers import Linear, Logistic, Poisson, close
 from tests.storage.test_stored_results import stored
@@ -158,12 +159,104 @@ def test_results_are_pooled_on_the_scale_of_their_interval(name):
         pool([pooled, pool(results)])
 
 
-def test_a_joint_test_without_a_covariance_is_not_pooled():
-    with pytest.warns(DegenerateDataWarning, match="joint test is NaN"):
-        pooled = pool([stats.f_oneway("a", by="arm", groups="id", data=d) for d in FRAMES])
-    assert np.isnan(pooled.pvalue)
+def d1(differences, covariances):
+    """Return Li, Raghunathan and Rubin's statistic, and its large-sample denominator df."""
+    (m, q), within = np.shape(differences), np.mean(covariances, axis=0)
+    r = (1 + 1 / m) * np.trace(np.cov(np.transpose(differences)) @ np.linalg.inv(within)) / q
+    mean, t = np.mean(differences, axis=0), q * (m - 1)
+    statistic = mean @ np.linalg.solve(within, mean) / q / (1 + r)
+    return statistic, 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
 
 
-def test_stored_results_are_pooled_as_they_were_or_say_what_they_need():
+def test_f_oneway_is_pooled_by_d1():
+    differences, covariances, contrasts = [], [], np.array([[-1, 1, 0], [-1, 0, 1]])
+    for d in FRAMES:
+        means = d.groupby(["id", "arm"])["a"].mean().unstack()
+        weights = means.notna().div(means.notna().sum(axis=1), axis=0)
+
+        def level_means(kept, means=means, weights=weights):
+            return contrasts @ ((means * weights)[kept].sum() / weights[kept].sum())
+
+        deleted = np.array([level_means(means.index != left_out) for left_out in means.index])
+        differences.append(level_means(means.index >= 0))
+        covariances.append(np.cov(deleted.T, ddof=0) * (len(deleted) - 1))
+    pooled = pool([stats.f_oneway("a", by="arm", groups="id", data=d) for d in FRAMES])
+    statistic, large_sample_df = d1(differences, covariances)
+    close(pooled.statistic, statistic)
+    assert pooled.df[1] < large_sample_df
+    close(pooled.pvalue, scipy.stats.f.sf(statistic, *pooled.df))
+    assert pooled.levels == ("high", "low", "mid")
+
+
+def test_a_models_joint_tests_pool_as_the_models_do():
+    fits = [Linear(formula="y ~ a + b", cov_type="CR2").fit(d, groups="id") for d in FRAMES]
+    tests = [fit.wald_test(["a", "b"], [0.4, -0.3]) for fit in fits]
+    found, expected = pool(tests), pool(fits).wald_test(["a", "b"], [0.4, -0.3])
+    close([*found, *found.df], [*expected, *expected.df])
+    close(found.confidence_interval(), expected.confidence_interval())
+    with pytest.raises(ValueError, match="its null values"):
+        pool([tests[0], fits[1].wald_test(["a", "b"])])
+
+
+def test_chisquare_is_pooled_whichever_variance_each_imputation_chose():
+    ids, chances = np.arange(400) // 2, [0.62, 0.38]
+    is_paired = np.arange(400) // 2 % 3 == 0
+    tables = [np.where(np.arange(400) < k, np.arange(400) % 2, is_paired) for k in (100, 200, 300)]
+    kinds = ["robust", "pooled", "robust"]
+    results = [
+        stats.chisquare(x, chances, groups=ids, variance=kind)
+        for x, kind in zip(tables, kinds, strict=True)
+    ]
+    totals = np.array([[x.mean() - chances[1]] for x in tables])
+    variances = totals**2 / [[result.statistic] for result in results]
+    total, error, df, _ = (v[0] for v in rubin(totals, variances, np.full((3, 1), np.inf)))
+    pooled = pool(results)
+    close([pooled.statistic, *pooled.df], [(total / error) ** 2, 1, df])
+    low, high = pooled.confidence_interval()
+    assert (low < pooled.estimate).all()
+    assert (pooled.estimate < high).all()
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+def test_a_rank_test_is_pooled_through_its_total_score(alternative):
+    def total_and_variance(d):
+        weights = size_weights(d["id"].to_numpy()) / d["id"].nunique()
+        is_first = (d["arm"] == "high").to_numpy() == 0
+        ranks = mid_ranks(d["a"].to_numpy(), weights) - 0.5
+        scores = np.bincount(d["id"], weights * (is_first - weights @ is_first) * ranks)
+        return [scores.sum()], [scores @ scores]
+
+    totals, variances = map(np.array, zip(*map(total_and_variance, FRAMES), strict=True))
+    total, error, df, missing = (v[0] for v in rubin(totals, variances, np.inf))
+    options = {"groups": "id", "alternative": alternative}
+    pooled = pool([stats.ranksums("a", by=d["arm"] == "high", data=d, **options) for d in FRAMES])
+    close([pooled.statistic, pooled.df, pooled.missing_information], [total / error, df, missing])
+    tail = scipy.stats.t.cdf(total / error, df)
+    close(pooled.pvalue, tail if alternative == "less" else 2 * min(tail, 1 - tail))
+    assert pooled.estimate is None
+
+
+@pytest.mark.parametrize("variance", ["robust", "pooled"])
+def test_a_table_of_several_levels_keeps_its_statistic_through_pooling(variance):
+    def test():
+        return stats.chi2_contingency("count", by="arm", groups="id", data=D, variance=variance)
+
+    pooled, result = pool([test(), test()]), test()
+    if variance == "pooled":
+        close(pooled.statistic * pooled.df[0], result.statistic)
+    assert pooled.df[0] == 6
+
+
+def test_a_test_that_is_nan_in_some_imputation_says_so():
+    with pytest.warns(DegenerateDataWarning, match="x is constant"):
+        results = [stats.kruskal(k * D["a"], by=D["arm"], groups=D["id"]) for k in (1, 0)]
+    with pytest.warns(DegenerateDataWarning, match="NaN, as it is in some imputation"):
+        assert np.isnan(pool(results).pvalue)
+
+
+def test_stored_results_are_pooled_as_far_as_they_can_be():
     risks = stored()["risks"][0]
     close(pool([risks, stored()["risks"][0]]).estimate, risks.estimate)
+    with pytest.warns(DegenerateDataWarning, match="no null value"):
+        area = pool([stored()["auc"][0], stored()["auc"][0]])
+    close(area.standard_error, stored()["auc"][0].standard_error)

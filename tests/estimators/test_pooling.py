@@ -33,8 +33,9 @@ FRAMES = imputations(make_frame(n_clusters=150))
 
 
 def rubin(estimates, variances, own_df):
-    increase = (1 + 1 / M) * np.var(estimates, 0, ddof=1) / np.mean(variances, 0)
-    df = (M - 1) * (1 + 1 / increase) ** 2
+    m = len(estimates)
+    increase = (1 + 1 / m) * np.var(estimates, 0, ddof=1) / np.mean(variances, 0)
+    df = (m - 1) * (1 + 1 / increase) ** 2
     if np.isfinite(own_df).all():
         own_df = np.mean(own_df, 0)
         df = 1 / (1 / df + (own_df + 3) / (own_df + 1) / own_df * (1 + increase))

@@ -123,8 +123,10 @@ def test_other_bad_columns(kind):
             model.fit(bad, y, groups)
     with pytest.raises(ValueError, match="y contains NaN"):
         model.fit(X, np.where(X.index == 4, np.nan, y), groups)
-    with pytest.raises(ValueError, match="indexes of X and y"):
-        model.fit(X, pd.Series(y)[::-1], groups)
+    with pytest.raises(ValueError, match="indexes of X and groups"):
+        model.fit(X, y, pd.Series(groups)[::-1])
+    with pytest.warns(UserWarning, match="indexes of X and y"):
+        model.fit(X, pd.Series(y, X.index[::-1]), groups)
 
 
 @each_covariance

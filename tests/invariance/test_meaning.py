@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import skics
 from skics import Estimates, pool, stats
 from skics.effects import adjusted_means
 from tests.helpers import Cox, Linear, Logistic, Poisson, close
@@ -91,7 +92,7 @@ def test_the_names_and_order_of_levels_change_nothing(name, frame):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The estimates were pooled, but their joint test")
+@pytest.mark.filterwarnings("ignore:The estimates were pooled, but their test is NaN")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_pool_of_copies_is_the_original(name):
     result = as_estimates(baseline(name))
@@ -102,6 +103,10 @@ def test_a_pool_of_copies_is_the_original(name):
     elif getattr(result, "standard_error", None) is not None:
         pooled = pool(copies)
         close([pooled.estimate, pooled.standard_error], [result.estimate, result.standard_error])
+    elif isinstance(result, skics.stats.TestResult) and name != "informative_size_test":
+        # Only the sign-flip test has another reference distribution than that of D1.
+        is_sign_flip = isinstance(result.df, tuple)
+        close(pool(copies).pvalue, result.pvalue, atol=0.02 if is_sign_flip else 1e-9)
     else:
         with pytest.raises(ValueError, match=r"results (must|holds)"):
             pool(copies)

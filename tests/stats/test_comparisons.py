@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 from skics import stats
-from skics.exceptions import DegenerateDataWarning
+from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from tests.definitions import (
     cluster_sums,
     dense_df_of_means,
@@ -119,7 +119,9 @@ def test_each_levels_interval_has_a_t_reference(pbc):
 
 def test_a_rare_level_gets_its_own_degrees_of_freedom():
     x, ids = np.random.default_rng(0).normal(size=100), np.arange(100)
-    few, half = (stats.ttest_ind(x, by=ids < k, groups=ids) for k in (4, 50))
+    with pytest.warns(FewClustersWarning, match="as few as 3.3 degrees"):
+        few = stats.ttest_ind(x, by=ids < 4, groups=ids)
+    half = stats.ttest_ind(x, by=ids < 50, groups=ids)
     parts = np.array([1 / 4, 1 / 96])  # Welch's, for equal variances
     close(few.df, parts.sum() ** 2 / (parts**2 / [3, 95]).sum())
     close(half.df, 98)

@@ -23,6 +23,7 @@ def test_singletons_match_scipy(measure):
 
 @given(tied_samples(min_clusters=3))
 @pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
+@pytest.mark.filterwarnings("ignore:.*as few as .* degrees of freedom")
 def test_kendall_equals_the_listed_pairs(sample):
     x, groups = sample
     y, w, m = np.roll(x, 1) // 2, size_weights(groups), groups.max() + 1

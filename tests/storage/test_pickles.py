@@ -156,7 +156,7 @@ def test_estimators_of_format_1_can_do_all_that_new_ones_can():
 def test_new_pickles_name_only_public_modules():
     others = [stats.ttest_1samp(Y, **IDS).confidence_interval(), ClusterSizeDisplay([1], [1])]
     items, public = build() + others, {name for name, _ in public_objects()}
-    allowed = {"builtins.getattr", "skics.metrics._ClusterScorer", "tests.helpers.WeightedMean"}
+    allowed = {"skics.metrics._ClusterScorer", "tests.helpers.WeightedMean"}
     assert classes_named(items) - public == allowed
     assert list(map(repr, pickle.loads(pickle.dumps(items))[:-1])) == list(map(repr, items[:-1]))
 
