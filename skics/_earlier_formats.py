@@ -25,6 +25,7 @@ from skics._estimates.results import TestResult
 from skics._estimators.base import ClusteredEstimator
 from skics._estimators.pooling import PooledModel
 from skics._estimators.state import BaselineHazard, Layout, Training, about_model
+from skics._estimators.wording import BY_LINK, MEAN, PROBABILITY, SURVIVAL
 from skics._fitting.cox import CoxRows
 from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
 from skics._inference.engine import (
@@ -58,11 +59,13 @@ from skics.stats._scores import CentreByScores, MeanByScores
 # or None for one that is gone.
 _RENAMED: dict[str, dict[str, str | None]] = {
     "curve": {"whole": None, "counts": "effective_clusters"},
+    "geometry": {"cox_rows": "recipe"},
     "inference": {"counts": "effective_clusters"},
     "model covariance": {"noise": "rounding_error"},
     "support": {"noise": "inverse_df"},
 }
 _SCALES = {"identity": IDENTITY, "log": LOG, "logit": LOGIT, "log-log": LOG_LOG}
+_WORDING = BY_LINK | {"cumulative logit": PROBABILITY, "log hazard": SURVIVAL}
 _OF_CURVES = tuple(name for kind in KINDS.values() for name in (kind.quantity, kind.area) if name)
 
 
@@ -96,6 +99,9 @@ def _estimator(estimator: ClusteredEstimator, stored: Attributes) -> Attributes:
     if "_uncertainty" in stored:
         read = _model_covariance if _is_untagged(stored["_uncertainty"]) else _from_format_4
         stored["_uncertainty"] = read(stored["_uncertainty"])
+    if "_layout" in stored:
+        wording = _WORDING.get(stored["_layout"]["link"], MEAN)
+        stored["_layout"] = stored["_layout"] | {"wording": wording}
     kinds = {
         "_baseline": BaselineHazard,
         "_description": Description,

@@ -1,16 +1,53 @@
-"""A Cox model's baseline hazard at some times, and each cluster's influence on it."""
+"""A Cox model's baseline hazard at some times, and what estimating it adds to an influence.
+
+With dN(s) the weighted events, and S0 and xbar as in `_fitting.risk_sets`, Breslow's estimate and
+its derivative in theta are
+
+    H(t) = sum over s <= t of dN(s) / S0(s),
+    dH(t) / dtheta = - sum over s <= t of xbar(s) dH(s).
+
+With theta fixed, a cluster whose own parts of those sums are dN_i and S0_i has the influence
+
+    sum over s <= t of {dN_i(s) - S0_i(s) dH(s)} / S0(s).
+
+Its working variance is the Poisson one, the sum of S0_i(s) dH(s) / S0(s)^2.
+"""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from skics._core.arrays import Array, check_memory
+from skics._core.arrays import Array, check_memory, transposed
 from skics._core.clusters import Clusters
 from skics._core.distributions import effective_count
 from skics._core.ties import count_up_to
 from skics._fitting.cox import PartialLikelihood
 from skics._inputs.survival import ENTRY, EXIT, STRATUM
+
+# A time is beyond a subgroup's follow-up if it is so in strata that hold this share of its weight.
+_MOST_ENDED = 0.05
+
+
+class Contribution(NamedTuple):
+    """What a baseline adds to (V, S, K) averages: V settings, S subgroups and K times.
+
+    Attributes
+    ----------
+    influences : (clusters, V, S, K) with theta fixed.
+    gradients : (V, S, K, rank) in theta.
+    variance_parts : the clusters' parts in the working variance, which broadcast to `influences`.
+    is_exact : (V, S, K) whether no event has yet occurred, so that the average is 0 or 1.
+    is_unknown : (V, S, K) whether the time is beyond follow-up.
+    effective_clusters : those at risk, which broadcast to (V, S, K).
+    """
+
+    influences: Array
+    gradients: Array
+    variance_parts: Array
+    is_exact: Array
+    is_unknown: Array
+    effective_clusters: Array
 
 
 @dataclass(frozen=True)
@@ -22,13 +59,13 @@ class Baseline:
     strata : (n,) each row's.
     hazard : (strata, K).
     gradient : (strata, K, rank) its derivative in theta.
-    influence : (cells, K) on the hazard of a cell's own stratum, with theta held. A cell is the
+    influence : (cells, K) on the hazard of a cell's own stratum, with theta fixed. A cell is the
         rows of one cluster in one stratum, and `cells` holds those two codes as a (2, cells) array.
     variance_parts : (cells, K) each cell's part in the hazard's working variance.
     has_ended : (strata, K) whether a time lies beyond the stratum's follow-up.
     is_origin : (K,) whether no member has been at risk yet.
-    counts : (K,) the effective number of clusters at risk.
-    counts_by_stratum : (strata, K) the same in each stratum.
+    effective_clusters : (K,) the effective number of clusters at risk.
+    effective_by_stratum : (strata, K) the same in each stratum.
     """
 
     strata: Array
@@ -39,8 +76,33 @@ class Baseline:
     variance_parts: Array
     has_ended: Array
     is_origin: Array
-    counts: Array
-    counts_by_stratum: Array
+    effective_clusters: Array
+    effective_by_stratum: Array
+
+    def contribution(
+        self, slopes: Array, weights: Array, stratum_rows: Array | None
+    ) -> Contribution:
+        """Return what it adds to averages that have these (V, strata, S, K) slopes in it.
+
+        `weights` is (V, strata, S), each stratum's share of each average. If the settings choose
+        the stratum, `stratum_rows` holds a row from each one's.
+        """
+        clusters, strata = self.cells
+        first_cells = np.flatnonzero(np.diff(clusters, prepend=-1))
+        is_used, effective_clusters = np.ones((len(strata), 1), dtype=bool), self.effective_clusters
+        if stratum_rows is not None:
+            is_used = strata[:, None] == self.strata[stratum_rows]
+            effective_clusters = self.effective_by_stratum[self.strata[stratum_rows], None]
+        influences = slopes.swapaxes(0, 1)[strata] * self.influence[:, None, None]
+        variance_parts = is_used[:, :, None, None] * self.variance_parts[:, None, None]
+        return Contribution(
+            influences=np.add.reduceat(influences, first_cells),
+            gradients=np.einsum("vtsk,tkr->vskr", slopes, self.gradient),
+            variance_parts=np.add.reduceat(variance_parts, first_cells),
+            is_exact=np.einsum("vtsk,tk->vsk", slopes, self.hazard) == 0,
+            is_unknown=transposed(weights) @ self.has_ended > _MOST_ENDED,
+            effective_clusters=effective_clusters,
+        )
 
     @classmethod
     def of(
@@ -67,15 +129,15 @@ class Baseline:
 
         rows = sets.row_of_time[sets.time_of_step]
         of_step, when = strata.codes[rows], table[rows, EXIT]
-        inverse = np.exp(-hazards.log_at_risk)
-        steps, means = hazards.event_weights * inverse, hazards.means(x)
+        inverse = np.exp(-hazards.log_s0)  # 1 / S0
+        steps, means = hazards.event_weights * inverse, hazards.means(x)  # dH and xbar
         hazard, *moments = (
             up_to_each_time(of_step, strata.count, (when, steps * factor))
             for factor in (1, *means.T)
         )
 
         # A row that has left adds its whole part. One at risk takes off its risk times the sum of
-        # steps / (weight at risk) since its entry.
+        # dH / S0 since its entry.
         whole = -hazards.integrals(inverse)
         whole[sets.events] += weights[sets.events] * sets.at_places(inverse)[sets.place_of_event]
         risk, span = weights * np.exp(x @ theta[:, 0]), len(axis) + 1

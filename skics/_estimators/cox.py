@@ -10,9 +10,13 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
 from skics._core.docstrings import public, shared_docs
 from skics._core.ties import count_up_to
+from skics._estimators.baseline import Baseline
+from skics._estimators.members import check_rows_of_survival
 from skics._estimators.methods import row_docs
-from skics._estimators.model import WeightedModel
+from skics._estimators.model import Fit, WeightedModel
+from skics._estimators.predictions import Prediction, Survivals
 from skics._estimators.state import BaselineHazard
+from skics._estimators.wording import SURVIVAL, Wording
 from skics._fitting.cox import PartialLikelihood
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
@@ -21,7 +25,7 @@ from skics._inputs.features import Features
 from skics._inputs.formula.factors import as_levels
 from skics._inputs.ids import encode
 from skics._inputs.membership import Membership
-from skics._inputs.numeric import float_column
+from skics._inputs.numeric import float_column, read_times
 from skics._inputs.outcomes import Outcome
 from skics._inputs.recurrence import warn_if_rows_are_intervals
 from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
@@ -220,6 +224,18 @@ class ClusterWeightedCoxRegression(WeightedModel):
 
     def _check_members(self, rows: Membership, y: Array) -> None:
         warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], y)
+
+    def _wording(self, outcome: Outcome) -> Wording:
+        return SURVIVAL
+
+    def _prediction(self, fit: Fit, times: Data) -> Prediction:
+        if times is None:
+            raise ValueError("times must be given for a Cox model, as in times=[365].")
+        points, objective = read_times(times), cast(PartialLikelihood, fit.solution.objective)
+        check_rows_of_survival(fit)
+        axis = fit.outcome.details.times
+        baseline = Baseline.of(objective, fit.solution.theta, fit.clusters, axis, points)
+        return Survivals(points.tolist(), baseline)
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

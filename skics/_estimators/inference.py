@@ -20,6 +20,7 @@ from skics._estimators.base import ClusteredEstimator
 from skics._estimators.links import LINKS, Link
 from skics._estimators.state import Layout
 from skics._estimators.tables import Contrasts, Tables
+from skics._estimators.wording import Wording
 from skics._fitting.objective import Objective
 from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
@@ -36,11 +37,13 @@ class InferentialEstimator(Tables, ClusteredEstimator):
     _layout: Layout
     _uncertainty: ModelCovariance | str  # or the reason that there is none
 
-    def _set_estimate(self, objective: Objective, theta: Array, outcome: Outcome) -> None:
+    def _set_estimate(
+        self, objective: Objective, theta: Array, outcome: Outcome, wording: Wording
+    ) -> None:
         if outcome.classes is not None:
             self.classes_ = outcome.classes
         intercept = objective.design.intercept and self._has_intercept() is not None
-        layout = Layout(intercept, outcome.link, outcome.labels, note=outcome.note)
+        layout = Layout(intercept, outcome.link, wording, outcome.labels, note=outcome.note)
         parameters = objective.parameters(theta)
         if outcome.order is not None:
             names = map("|".join, itertools.pairwise(map(level_text, outcome.order)))

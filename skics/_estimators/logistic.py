@@ -10,6 +10,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.names import level_text
 from skics._estimators.methods import prediction_docs, row_docs
 from skics._estimators.model import WeightedModel
+from skics._estimators.wording import PROBABILITY, RISK, Wording
 from skics._fitting.categories import Multinomial
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import LogisticLoss
@@ -133,6 +134,9 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     @prediction_docs
     def predict_log_proba(self, X: Data) -> Array:
         return self._predict("predict_log_proba", X)
+
+    def _wording(self, outcome: Outcome) -> Wording:
+        return RISK if outcome.link == "logit" else PROBABILITY
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

@@ -24,7 +24,9 @@ from skics._estimators.degeneracy import warn_of_errors, warn_of_estimates, why_
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.links import Link
 from skics._estimators.methods import prediction_docs
+from skics._estimators.predictions import Means, Prediction
 from skics._estimators.weighted_calls import final_step, fit_earlier_steps, split_pipeline
+from skics._estimators.wording import MEAN, Wording
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
 from skics._inputs.dataset import Dataset
@@ -98,6 +100,20 @@ class WeightedModel(InferentialEstimator):
         """Return the outcome of all rows."""
         return Outcome(read_outcome(data.y, data.n_rows, several=False), "identity")
 
+    def _wording(self, outcome: Outcome) -> Wording:
+        """Say what the results of a fit to this outcome are called."""
+        return MEAN
+
+    def _prediction(self, fit: Fit, times: Data) -> Prediction:
+        """Say what this fit predicts of each row, for effects to average."""
+        if times is not None:
+            raise ValueError(
+                f"times is for a model of times to an event, such as Cox's, and not for "
+                f"{type(self).__name__}. Leave it out."
+            )
+        classes = () if fit.link.has_mean else self._description.classes or ()
+        return Means(fit.link, [*classes], fit.solution.objective.outcome_offset)
+
     def _check_members(self, rows: Membership, y: Array) -> None:
         """Warn if the outcomes of the rows that count suggest that rows are not members."""
 
@@ -141,7 +157,7 @@ class WeightedModel(InferentialEstimator):
         objective, outcome = self._pose(data, self.weighting)
         solution = solve(objective, *self._solver_limits())
         self._defect = why_unusable(solution)
-        self._set_estimate(solution.objective, solution.theta, outcome)
+        self._set_estimate(solution.objective, solution.theta, outcome, self._wording(outcome))
         self._describe_solution(solution, data, outcome)
         explained = warn_of_estimates(solution, self._names_for_warnings(), outcome)
         if self.cov_type is None:

@@ -14,6 +14,7 @@ from skics._core.messages import listing, warn
 from skics._core.names import level_text
 from skics._estimators.methods import prediction_docs
 from skics._estimators.model import WeightedModel
+from skics._estimators.wording import PROBABILITY, Wording
 from skics._fitting.categories import ProportionalOdds
 from skics._fitting.objective import Objective
 from skics._inputs.containers import own_order
@@ -142,6 +143,9 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         codes = pd.Index(order).get_indexer(labels)
         note = f"; the odds of a higher level in {shown}"
         return Outcome(codes, "cumulative logit", classes=classes, order=order, note=note)
+
+    def _wording(self, outcome: Outcome) -> Wording:
+        return PROBABILITY
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

@@ -10,6 +10,7 @@ from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.methods import row_docs
 from skics._estimators.model import WeightedModel
+from skics._estimators.wording import RATE, Wording
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import PoissonLoss
 from skics._fitting.objective import Objective
@@ -116,6 +117,9 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
             cluster_size=cluster_size,
             exposure=exposure,
         )
+
+    def _wording(self, outcome: Outcome) -> Wording:
+        return RATE
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool

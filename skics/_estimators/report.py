@@ -1,44 +1,20 @@
 """A fit, described for a reader."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skics._display.terms import Term, TermFactor
-from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
+from skics._estimators.wording import Wording
 from skics._sandwich.types import COV_TYPES
-
-
-class Wording(NamedTuple):
-    """What a model's mean is called, and a coefficient, and its exponential."""
-
-    quantity: str = "Mean"
-    effect: str = "Estimate"
-    ratio: str | None = None
-    scale: Scale = IDENTITY  # of the confidence interval of a mean
-    log_base: float = math.e  # of the logarithms that the coefficients are, if there is a `ratio`
-
-
-_OF_ODDS = ("Log odds ratio", "Odds ratio", LOGIT)
-# By the name of the link.
-WORDING = {
-    None: Wording(),
-    "identity": Wording(),
-    "log": Wording("Rate", "Log rate ratio", "Rate ratio", LOG),
-    "logit": Wording("Risk", *_OF_ODDS),
-    "multinomial": Wording("Probability", *_OF_ODDS),
-    "cumulative logit": Wording("Probability", *_OF_ODDS),
-    "log hazard": Wording("Survival", "Log hazard ratio", "Hazard ratio", LOG_LOG),
-}
 
 
 def wording_of(model: Any) -> Wording:
     """Return a fitted model's wording. A linear model of a logarithm has ratios too."""
-    link, base = model._layout.link, model._description.log_base
-    if link == "identity" and base is not None:
-        return Wording(ratio="Ratio of geometric means", log_base=base)
-    return WORDING[link]
+    wording, base = model._layout.wording, model._description.log_base
+    if model._layout.link == "identity" and base is not None:
+        return wording._replace(ratio="Ratio of geometric means", log_base=base)
+    return wording
 
 
 def facts_of(model: Any) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from skics._core.arrays import Array
 from skics._core.storage import storable
+from skics._estimators.wording import Wording
 from skics._inputs.formula.coding import Coding
 from skics._inputs.formula.operands import plain_levels
 
@@ -32,6 +33,7 @@ class Layout:
     Attributes
     ----------
     link : a key of `LINKS`; None if another library's model has no link that we know.
+    wording : what the model calls its results.
     outcomes : labels for the rows of a 2-D `coef_`.
     intercept_shape : that of another library's `intercept_`.
     note : as in `Outcome`.
@@ -40,6 +42,7 @@ class Layout:
 
     intercept: bool
     link: str | None
+    wording: Wording
     outcomes: list[Any] | None
     intercept_shape: tuple[int, ...] | None = None
     note: str = ""

@@ -103,9 +103,7 @@ class PartialLikelihood(Coupled):
             return Totals(0.0, np.zeros(self.rank), np.zeros((self.rank,) * 2), True)
         eta = x @ theta[:, 0]
         hazards = Hazards(sets, weights, eta)
-        value = (
-            hazards.event_weights @ hazards.log_at_risk - weights[sets.events] @ eta[sets.events]
-        )
+        value = hazards.event_weights @ hazards.log_s0 - weights[sets.events] @ eta[sets.events]
         if hessian is not None:
             return Totals(value, hazards.martingale @ x, hessian, False)
         hessian = hazards.hessian(x)
@@ -119,10 +117,9 @@ class PartialLikelihood(Coupled):
     def cluster_factors(
         self, theta: Array, clusters: Clusters, basis: Array
     ) -> Iterator[tuple[Array, Array]]:
-        return self.rows_of(theta, clusters, basis).hessian_factors()
+        return self.factor_recipe(theta, clusters, basis).hessian_factors()
 
-    def rows_of(self, theta: Array, clusters: Clusters, basis: Array) -> CoxRows:
-        """Return all that `cluster_factors` reads, which is much smaller than its result."""
+    def factor_recipe(self, theta: Array, clusters: Clusters, basis: Array) -> CoxRows:
         order, x, weights, sets = self.in_order
         table, codes = sets.table.astype(np.int32), clusters.codes[order]
         return CoxRows(table, codes, x @ basis, x @ theta[:, 0], weights, self.efron)
@@ -148,7 +145,7 @@ class PartialLikelihood(Coupled):
         """Return a row of `y` for each event time, and the log cumulative hazard there at X = 0."""
         sets = self.in_order.sets
         hazards, rows = self.hazards(theta), sets.table.T.take(sets.row_of_time, axis=1).T
-        logs = np.log(hazards.event_weights) - hazards.log_at_risk
+        logs = np.log(hazards.event_weights) - hazards.log_s0
         # Raising each stratum far above the one before starts its running sum afresh.
         lift = (np.ptp(logs) + 60) * rows[sets.time_of_step, STRATUM]
         cumulative = np.logaddexp.accumulate(logs + lift) - lift

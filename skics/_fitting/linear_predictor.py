@@ -113,6 +113,10 @@ class LinearPredictor(Objective):
         parameters[:, 0] += self.y_shift
         return parameters
 
+    @property
+    def outcome_offset(self) -> float:
+        return float(self.y_shift[0])
+
     def eta(self, theta: Array) -> Array:
         """Return the (n, outcomes) linear predictor."""
         return self.design.times(theta[: self.rank])
@@ -168,6 +172,8 @@ class LinearPredictor(Objective):
 
 class LeastSquares(LinearPredictor):
     """On columns that are orthonormal under the weights, the start is the solution."""
+
+    has_equal_variances = True
 
     def verdict(self, theta: Array) -> Verdict:
         return Verdict.SOLVED

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Totals(NamedTuple):
     score: Array
     hessian: Array
     is_hessian_fresh: bool
+
+
+class FactorRecipe(Protocol):
+    """Something `storable` from which the factors of the clusters' Hessians can be made again."""
+
+    def hessian_factors(self) -> Iterator[tuple[Array, Array]]:
+        """Yield what `Objective.cluster_factors` does."""
 
 
 class Verdict(Enum):
@@ -50,6 +57,9 @@ class Objective(ABC):
     is_smooth: ClassVar[bool] = True
     # Whether a row's score depends on other rows, as through a risk set.
     are_rows_linked: ClassVar[bool] = False
+    # CR2's working model: whether rows have equal variances, whatever their weights. Otherwise a
+    # cluster's score has a variance that is proportional to its Hessian.
+    has_equal_variances: ClassVar[bool] = False
 
     @abstractmethod
     def start(self) -> Array:
@@ -90,6 +100,10 @@ class Objective(ABC):
                 part = self.row_factors(theta, rows.ravel(), weights, basis)
                 factors = condense(factors, part.reshape(len(rows), -1, part.shape[-1]))
             yield members, cast(Array, factors)
+
+    def factor_recipe(self, theta: Array, clusters: Clusters, basis: Array) -> FactorRecipe | None:
+        """Return what `cluster_factors` reads, if that is much smaller to store than its result."""
+        return None
 
     def single_cluster_outcomes(self, clusters: Clusters) -> Array:
         """Return the (d, rank) directions that rest on an outcome seen in one cluster only."""
@@ -135,6 +149,11 @@ class Objective(ABC):
     def strata(self) -> Array | None:
         """The rows' strata, if each of those has a baseline of its own that theta leaves out."""
         return None
+
+    @property
+    def outcome_offset(self) -> float:
+        """What was taken from the first outcome, and so is missing from its linear predictor."""
+        return 0.0
 
     @property
     def rank(self) -> int:

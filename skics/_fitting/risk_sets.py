@@ -122,7 +122,7 @@ class Hazards:
     Attributes
     ----------
     event_weights : the weight of events that each step takes.
-    log_at_risk : the logarithm of the sum of w exp(eta) at each step.
+    log_s0 : the logarithm of the sum of w exp(eta) at each step.
     """
 
     def __init__(self, sets: RiskSets, weights: Array, eta: Array) -> None:
@@ -144,10 +144,10 @@ class Hazards:
             with np.errstate(divide="ignore"):
                 logs.append(level + np.log(np.maximum(sums, 0)))
             self._changes.append(changes)
-        self.log_at_risk = functools.reduce(np.logaddexp, logs)
+        self.log_s0 = functools.reduce(np.logaddexp, logs)
         # Each band's own unit of risk, as a share of all that is at risk.
         self._units = [
-            np.exp(np.where(np.isinf(log), -np.inf, level - self.log_at_risk))
+            np.exp(np.where(np.isinf(log), -np.inf, level - self.log_s0))
             for level, log in zip(levels, logs, strict=True)
         ]
 

@@ -138,4 +138,4 @@ def inflation(shares: Array, cov_type: str) -> Array:
     """Return what a `cov_type` multiplies the influences of clusters with these shares by."""
     kind, n_clusters = COV_TYPES[cov_type], len(shares)
     factor = kind.factor(n_clusters, 0, 0) if n_clusters > 1 else np.nan
-    return np.sqrt(factor) / np.maximum(1 - shares, 1e-12) ** kind.power
+    return np.sqrt(factor) * kind.correction(shares)

@@ -3,7 +3,7 @@
 In general a cluster's score is taken to have a variance proportional to its Hessian A_i, and
 u_i = A^(-1/2) (I - L_i)^(-1/2) A^(-1/2) s_i, where L_i = A^(-1/2) A_i A^(-1/2).
 
-Least squares takes the rows to have equal variance instead, whatever their weights.
+An objective may take its rows to have equal variances instead, as Bell and McCaffrey do.
 With X orthonormal under W, Q = X'W^2X and Y = WX - XQ/2, a cluster's residuals have the working
 covariance B_i = I - X_i Y_i' - Y_i X_i'. Everything depends on a cluster only through the
 cross-products of its X_i, W_i X_i and residuals, so a large one is first condensed to a few rows.
@@ -15,8 +15,6 @@ import numpy as np
 
 from skics._core.arrays import Array, block_rows, condense, cross_product, times, transposed
 from skics._core.clusters import Clusters
-from skics._fitting.cox import PartialLikelihood
-from skics._fitting.linear_predictor import LeastSquares
 from skics._fitting.solver import Solution
 from skics._sandwich.geometry import Batch, Geometry
 from skics._sandwich.influence import Bread, Influences, corrected
@@ -24,23 +22,26 @@ from skics._sandwich.influence import Bread, Influences, corrected
 
 def cr2_influences(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
     """Return batches of the influences, and what their degrees of freedom need."""
-    if isinstance(solution.objective, LeastSquares):
-        return _of_least_squares(solution, clusters)
+    if solution.objective.has_equal_variances:
+        return _with_equal_variances(solution, clusters)
     bread = Bread.of(solution, refresh=True)
     objective, scores = bread.objective, bread.scores(clusters)
-    # The factors K_i play the part of the rows of least squares with no weights.
+    if (recipe := objective.factor_recipe(bread.theta, clusters, bread.half)) is None:
+        batches = objective.cluster_factors(bread.theta, clusters, bread.half)
+    else:
+        batches = recipe.hessian_factors()
+    # The factors K_i play the part of the rows of a model with equal variances and no weights.
     influences, rows = [], []
-    for members, factors in objective.cluster_factors(bread.theta, clusters, bread.half):
+    for members, factors in batches:
         rows.append(factors)
         influences.append(corrected(bread, members, scores[members], factors, power=0.5))
-    cox_rows = None
-    if isinstance(objective, PartialLikelihood):
-        cox_rows = objective.rows_of(bread.theta, clusters, bread.half)
     identity = np.eye(bread.half.shape[1])
-    return influences, Geometry(rows, [], identity, bread.half[: objective.rank], cox_rows)
+    return influences, Geometry(rows, [], identity, bread.half[: objective.rank], recipe)
 
 
-def _of_least_squares(solution: Solution, clusters: Clusters) -> tuple[list[Influences], Geometry]:
+def _with_equal_variances(
+    solution: Solution, clusters: Clusters
+) -> tuple[list[Influences], Geometry]:
     """Return batches of A^-1 X_i' W_i B_i^(-1/2) e_i, and their geometry."""
     members, rows, weights, residuals = zip(*_condensed_batches(solution, clusters), strict=True)
     rank = solution.objective.rank

@@ -9,7 +9,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, times, transposed
 from skics._core.storage import storable
-from skics._fitting.cox import CoxRows
+from skics._fitting.objective import FactorRecipe
 from skics._sandwich.leverage import correction
 
 
@@ -50,30 +50,30 @@ class Geometry:
 
     Attributes
     ----------
-    rows : for least squares, the X_i, which are orthonormal under the weights. For other models,
+    rows : with equal variances, the X_i, which are orthonormal under the weights. Otherwise,
         the factors K_i of the clusters' Hessians, in coordinates where their sum is the identity.
-    weights : for least squares, the rows' weights; or W_i X_i itself where rows were condensed.
+    weights : with equal variances, the rows' weights; or W_i X_i itself where rows were condensed.
     squared_gram : X'W^2X.
     to_columns : (rank, width) maps a contrast of theta to one of the columns of `rows`.
-    cox_rows : what a Cox model's `rows` are made from. A pickle holds only this, which is smaller.
+    recipe : what `rows` are made from, if that is smaller. A pickle then holds only this.
     """
 
     rows: list[Array]
     weights: list[Array]
     squared_gram: Array
     to_columns: Array
-    cox_rows: CoxRows | None = None
+    recipe: FactorRecipe | None = None
 
     @cached_property
     def all_rows(self) -> list[Array]:
         """The `rows`, made again if a pickle left them out."""
-        if self.rows or self.cox_rows is None:
+        if self.rows or self.recipe is None:
             return self.rows
-        return [factors for _, factors in self.cox_rows.hessian_factors()]
+        return [factors for _, factors in self.recipe.hessian_factors()]
 
     def for_storage(self) -> "Geometry":
         """Leave out what can be made again."""
-        return self if self.cox_rows is None else replace(self, rows=[])
+        return self if self.recipe is None else replace(self, rows=[])
 
     def batches(self, dtype: type = float) -> Iterator[Batch]:
         """Yield the batches of clusters."""

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._fitting.solver import Solution
 from skics._sandwich.cr2 import cr2_influences
@@ -13,6 +14,8 @@ from skics._sandwich.influence import Bread, Influences, leave_out_influences, p
 
 # Batches of the clusters' influences u_i, and what any degrees of freedom of their own need.
 Corrected: TypeAlias = tuple[Iterable[Influences], Geometry | None]
+# A cluster that is all of a mean has no influence on it, which must not become 0 / 0.
+_LEAST_REMAINDER = 1e-12
 
 
 def uncorrected(solution: Solution, clusters: Clusters) -> Corrected:
@@ -51,6 +54,10 @@ class CovType(NamedTuple):
     @property
     def has_own_df(self) -> bool:
         return self.reference == "satterthwaite"
+
+    def correction(self, shares: Array) -> Array:
+        """Return (1 - W_i)^-power, which undoes a cluster's pull on a mean of which it has W_i."""
+        return np.maximum(1 - shares, _LEAST_REMAINDER) ** -self.power
 
     def df(self, n_clusters: int) -> float:
         """Return the degrees of freedom; where each contrast has its own, the most they can be."""

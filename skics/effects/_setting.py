@@ -134,7 +134,7 @@ def values_for_each(by: Any, values: Any) -> list[Any]:
 class Settings(NamedTuple):
     """The design's rows under V settings: `features`, plus each of the (V, width) `moves`.
 
-    `stratum_rows` gives, for each setting that also sets a Cox model's stratum, a row from it.
+    `stratum_rows` gives, for each setting that also sets a model's stratum, a row from it.
     """
 
     features: Features
@@ -152,14 +152,14 @@ class Settings(NamedTuple):
         The second weights the rows unevenly, so the two agree where a column is constant.
         """
         codes, n_rows, size = subgroups.codes, self.features.n_rows, len(subgroups.labels)
-        marks = np.array([np.ones(n_rows), np.linspace(1, 2, n_rows)]) * (codes >= 0)
+        row_weights = np.array([np.ones(n_rows), np.linspace(1, 2, n_rows)]) * (codes >= 0)
         sums = np.zeros((2, size, design.width))
         for rows, raw, _ in design.on(self.features).raw_blocks(size):
             is_in = codes[rows] == np.arange(size)[:, None]
-            sums += raw.moment((marks[:, None, rows] * is_in).reshape(2 * size, -1)).reshape(
+            sums += raw.moment((row_weights[:, None, rows] * is_in).reshape(2 * size, -1)).reshape(
                 sums.shape
             )
-        totals = np.array([np.bincount(codes.clip(0), row, size) for row in marks])
+        totals = np.array([np.bincount(codes.clip(0), row, size) for row in row_weights])
         return sums / totals[:, :, None] + self.moves[:, None, None]
 
 
@@ -231,7 +231,7 @@ def _read_as_set(fit: Fit, table: Data, position: int | None) -> Features:
 
 
 def rows_in_set_strata(fit: Fit, column: Column, factor: Factor, values: list[Any]) -> Array | None:
-    """Return a row from each value's stratum, if the column is a Cox model's strata."""
+    """Return a row from each value's stratum, if the column is the model's strata."""
     if (codes := fit.solution.objective.strata) is None:
         return None
     strata, levels = Clusters(codes), Clusters(factor.codes + 1)

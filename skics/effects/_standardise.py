@@ -1,42 +1,47 @@
-"""Mean predictions with columns set to given values, and each cluster's influence on them."""
+"""Standardisation, or g-computation: mean predictions with some columns set to given values.
 
-import itertools
-import math
+With m_ij(a) a row's prediction under the setting a, and weights w_ij that sum to one, the mean is
+
+    mu(a) = sum_ij w_ij m_ij(a).
+
+A cluster with the share W_i of the weight has the influence
+
+    (1 - W_i)^-power [sum_j w_ij {m_ij(a) - mu(a)} + b_i] + G' u_i.
+
+The sum is for the sampling of the covariates, and b_i for any baseline. G is the gradient of mu(a)
+in theta, and u_i the cluster's influence on theta. `cov_type` gives the power, and corrects u_i.
+"""
+
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.description import Description
 from skics._core.directions import depends_on
+from skics._core.distributions import effective_count
 from skics._core.skewness import Moments
 from skics._estimates.estimates import Estimates, check_size
-from skics._estimates.levels import Level, Role, level_of_times
-from skics._estimators.members import check_rows_of_rates, check_rows_of_survival
+from skics._estimates.levels import Level
+from skics._estimators.members import check_rows_of_rates
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
-from skics._fitting.cox import PartialLikelihood
 from skics._inference.engine import inference_from_models
 from skics._inference.influences import Source
 from skics._inference.scales import IDENTITY
 from skics._inference.shares import WeightedMeans
-from skics._inputs.formula.operands import plain_levels
-from skics._inputs.numeric import read_times
-from skics._inputs.sample import Factor
 from skics._sandwich.covariance import has_sandwich, skewness_at
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES, influences
-from skics.effects._averager import Averager
-from skics.effects._setting import Column, Settings, lacking_levels, rows_in_set_strata, settings_of
+from skics.effects._averager import Averager, Sums
+from skics.effects._plan import Plan
+from skics.effects._setting import Column, settings_of
 
 Result = TypeVar("Result", bound=Estimates)
 # Settings share a pass over the rows, up to this many slopes for each row.
 _MOST_SLOPES = 256
-# Means of a column that differ by less than this share of their size are equal.
-_ROUNDING = 1e-9
-_CAUSE = (
+_WHY_MISSING = (
     "the data lack some combination of levels, a subgroup lies in one cluster, a time is beyond "
     "follow-up, or a term has no standard error. Drop an interaction, or merge rare levels"
 )
@@ -45,15 +50,15 @@ _CAUSE = (
 class Standardised(NamedTuple):
     """Means, less `offset`, over the product of `levels`, and their (clusters, means) influences.
 
-    `counts` is as in `Inference`. For a survival, `baseline_parts` holds the clusters' parts in the
-    working variance of the baseline hazard, shaped as `influence`.
+    `effective_clusters` is as in `Inference`. `baseline_parts` holds the clusters' parts in the
+    working variance of any baseline, shaped as `influence`, if CR2's df need them.
     """
 
     levels: list[Level]
     offset: float
     means: Array
     influence: Array
-    counts: Array
+    effective_clusters: Array
     sources: list[Source]
     baseline_parts: Array | None
     n_members: Array | None
@@ -67,7 +72,7 @@ class Standardised(NamedTuple):
         return kind._of(
             wording.quantity,
             self.means,
-            inference_from_models(self.influence, self.sources, self.counts, baseline),
+            inference_from_models(self.influence, self.sources, self.effective_clusters, baseline),
             self.levels,
             wording.scale,
             description,
@@ -75,9 +80,26 @@ class Standardised(NamedTuple):
             offset=self.offset,
             title=f"Adjusted {wording.quantity.lower()} by {title}",
             n_members=self.n_members,
-            why_missing=_CAUSE,
+            why_missing=_WHY_MISSING,
             **more,
         )
+
+
+class _Averages(NamedTuple):
+    """The (V, S, K) means of K predictions, under V settings and in S subgroups.
+
+    Attributes
+    ----------
+    influences : (clusters, V, S, K), with theta fixed.
+    gradients : (V, S, K, rank) G.
+    effective_clusters, baseline_parts : as in `Standardised`, but they need only broadcast.
+    """
+
+    means: Array
+    influences: Array
+    gradients: Array
+    effective_clusters: Array | float = np.inf  # as the model's own df allow for few clusters
+    baseline_parts: Array | None = None
 
 
 def standardise(
@@ -89,111 +111,111 @@ def standardise(
     average: str,
 ) -> Standardised:
     """Average the predictions under each setting and in each subgroup, with the fit's weights."""
-    uncertainty, clusters = cast(ModelCovariance, fit.uncertainty), fit.clusters
-    factors = [column.factor(fit) for column in columns]
-    chosen = [c.values(fit, f, v) for c, f, v in zip(columns, factors, given, strict=True)]
-    subgroups = Factor("", np.zeros(len(clusters.codes), dtype=np.intp), (None,))
-    levels = [
-        Level(
-            column.name,
-            values,
-            Role.SUBGROUP,
-            is_continuous=len(values) > 2 and not column.is_categorical(fit, factor),
-        )
-        for column, factor, values in zip(columns, factors, chosen, strict=True)
+    plan = Plan.of(fit, columns, given, within)
+    prediction = fit.model._prediction(fit, times)
+    sizes = [
+        *plan.shape,
+        len(plan.subgroups.labels),
+        *(len(one.values) for one in prediction.levels),
     ]
-    levels[0] = levels[0]._replace(role=Role.COMPARED)
-    if within is not None:
-        subgroups = within.factor(fit)
-        levels.append(Level(within.name, within.values(fit, subgroups, None), Role.SUBGROUP))
-    levels += _outputs(fit, times)
-    check_size(
-        [len(level.values) for level in levels], clusters.count, "Set fewer columns or values."
-    )
-
-    if times is not None:
-        check_rows_of_survival(fit)
-    elif average == "members":
+    check_size(sizes, fit.clusters.count, "Set fewer columns or values.")
+    if average == "members":
         check_rows_of_rates(fit)
-    averager = Averager.of(
-        fit, subgroups, levels[-1].values if times is not None else None, average
-    )
-    design, combinations = fit.solution.objective.design, list(itertools.product(*chosen))
-    strata = [rows_in_set_strata(fit, *one) for one in zip(columns, factors, chosen, strict=True)]
-    stratum_rows = _for_each_combination(strata, chosen)
-    passes, n_done = [], 0
-    for some in settings_of(fit, columns, combinations, _MOST_SLOPES // averager.width):
+    averager = Averager.of(fit, prediction, plan.subgroups, average)
+
+    sums, checksums = _predict(plan, averager)
+    averages = _average(sums, averager.shares)
+    averages = _add_baseline(averages, sums, plan, averager)
+    influence = _correct(averages, fit, averager.shares)
+    return _label(averages, influence, sums.is_estimable, checksums, plan, averager)
+
+
+def _predict(plan: Plan, averager: Averager) -> tuple[Sums, Array]:
+    """Add up the predictions under every setting. Also return the settings' checksums."""
+    columns, stratum_rows = [one.column for one in plan.columns], plan.stratum_rows()
+    design, most = plan.fit.solution.objective.design, _MOST_SLOPES // averager.width
+    passes, checksums, n_done = [], [], 0
+    for some in settings_of(plan.fit, columns, plan.combinations(), most):
         if stratum_rows is not None:
             some = some._replace(stratum_rows=stratum_rows[n_done : n_done + len(some.moves)])
-        passes.append((*averager(some), some.checksums(design, subgroups)))
+        passes.append(averager.sums(some))
+        checksums.append(some.checksums(design, plan.subgroups))
         n_done += len(some.moves)
-    means, influence, gradients, marks = map(np.concatenate, zip(*passes, strict=True))
-    marks = marks.reshape(*map(len, chosen), *marks.shape[1:])
-    changed = _changed_columns(fit, columns, marks, subgroups, strata)
-    by_setting = means.reshape(*map(len, chosen), *means.shape[1:])
-    for axis, (column, factor, values) in enumerate(zip(columns, factors, chosen, strict=True)):
-        if within is not None and column.has_levels(fit, factor):
-            np.moveaxis(by_setting, axis, -3)[..., lacking_levels(factor, values, subgroups), :] = (
-                np.nan
-            )
-    counts = np.broadcast_to(averager.counts(stratum_rows), means.shape).ravel()
-    baseline_parts = None
-    if averager.baseline is not None and uncertainty.geometry is not None:
-        parts = averager.baseline_parts(stratum_rows)
-        shape = (clusters.count, *means.shape)
-        baseline_parts = np.broadcast_to(parts, shape).reshape(clusters.count, -1)
-    means, gradients = means.ravel(), gradients.reshape(means.size, -1)
-    influence = influence.swapaxes(0, 1).reshape(clusters.count, -1)
+    sums = Sums(*map(np.concatenate, zip(*passes, strict=True)))
+    return sums, np.concatenate(checksums).reshape(*plan.shape, *checksums[0].shape[1:])
 
-    rank, cov_type = fit.solution.objective.rank, uncertainty.cov_type
+
+def _average(sums: Sums, shares: Array) -> _Averages:
+    """Return mu(a), and the influence sum_j w_ij {m_ij(a) - mu(a)} of the clusters' covariates."""
+    by_cluster = sums.by_cluster.swapaxes(0, 1)
+    means = by_cluster.sum(axis=0)
+    return _Averages(means, by_cluster - shares[:, None, :, None] * means, sums.gradients)
+
+
+def _add_baseline(averages: _Averages, sums: Sums, plan: Plan, averager: Averager) -> _Averages:
+    """Add b_i, and the baseline's own dependence on theta, if the model has a baseline."""
+    if (baseline := averager.prediction.baseline) is None:
+        return averages
+    added = baseline.contribution(sums.baseline_slopes, sums.stratum_weights, plan.stratum_rows())
+    means = np.where(added.is_exact, np.rint(averages.means), averages.means)
+    at_risk = np.minimum(effective_count(averager.shares)[:, None], added.effective_clusters)
+    return _Averages(
+        means=np.where(added.is_unknown, np.nan, means),
+        influences=(averages.influences + added.influences) * ~added.is_exact,
+        gradients=averages.gradients + added.gradients,
+        effective_clusters=np.where(baseline.is_origin, np.inf, at_risk),
+        baseline_parts=added.variance_parts,
+    )
+
+
+def _correct(averages: _Averages, fit: Fit, shares: Array) -> Array:
+    """Return the whole (clusters, means) influences, as the model's `cov_type` has them."""
+    cov_type, clusters = cast(ModelCovariance, fit.uncertainty).cov_type, fit.clusters
+    kind, rank = COV_TYPES[cov_type], fit.solution.objective.rank
+    influence = averages.influences * kind.correction(shares)[:, None, :, None]
+    influence = influence.reshape(clusters.count, -1)
     if has_sandwich(fit.solution, clusters):
+        gradients = averages.gradients.reshape(-1, rank)
         for batch in fit.influences or influences(fit.solution, clusters, cov_type)[0]:
-            influence[batch.members] += batch.values[:, 0, :rank] @ gradients.T
-        influence *= (
-            COV_TYPES[cov_type].factor(clusters.count, fit.data.membership.sizes.sum(), rank) ** 0.5
-        )
+            influence[batch.members] += batch.values[:, 0, :rank] @ gradients.T  # G' u_i
+        influence *= kind.factor(clusters.count, fit.data.membership.sizes.sum(), rank) ** 0.5
+    return influence
+
+
+def _label(
+    averages: _Averages,
+    influence: Array,
+    is_estimable: Array,
+    checksums: Array,
+    plan: Plan,
+    averager: Averager,
+) -> Standardised:
+    """Put the means in one row with their index, and with NaN for those that the data lack."""
+    fit, shape = plan.fit, averages.means.shape
+    covariance = cast(ModelCovariance, fit.uncertainty)
+    gradients = averages.gradients.reshape(averages.means.size, -1)
+    is_known = is_estimable & ~plan.is_unobserved()
+    means = np.where(is_known[:, :, None], averages.means, np.nan).ravel()
     means[depends_on(gradients, fit.solution.undetermined)] = np.nan
+
     terms = fit.index.get_level_values("term").tolist()
-    changed = changed[fit.solution.objective.coordinates.columns()]
-    is_used = np.resize(changed, len(terms))
-    source = Source(uncertainty, gradients, terms, is_used, _skewness_from_tail(fit, gradients))
-    offset = float(getattr(fit.solution.objective, "y_shift", [0])[0])
-    levels = [
-        level._replace(
-            values=plain_levels(level.values),
-            lacks_term=level.role is Role.SUBGROUP and not _has_product_term(marks, position),
-        )
-        for position, level in enumerate(levels)
-    ]
-    # The model's own df allow for few clusters. Only a baseline hazard rests on those at risk.
-    n_members = _observed_members(fit, factors, chosen, subgroups, len(means))
-    is_counted = averager.baseline is not None and ~np.resize(
-        averager.baseline.is_origin, len(means)
-    )
-    counts = np.where(is_counted, counts, np.inf)
+    is_changed = plan.changed_features(checksums)[fit.solution.objective.coordinates.columns()]
+    long_tail = _skewness_from_tail(fit, gradients)
+    source = Source(covariance, gradients, terms, np.resize(is_changed, len(terms)), long_tail)
+    baseline_parts, n_members = None, plan.observed_members()
+    if averages.baseline_parts is not None and covariance.geometry is not None:
+        parts = np.broadcast_to(averages.baseline_parts, averages.influences.shape)
+        baseline_parts = parts.reshape(influence.shape)
     return Standardised(
-        levels, offset, means, influence, counts, [source], baseline_parts, n_members
+        levels=[*plan.levels(checksums), *averager.prediction.levels],
+        offset=averager.prediction.offset,
+        means=means,
+        influence=influence,
+        effective_clusters=np.broadcast_to(averages.effective_clusters, shape).ravel(),
+        sources=[source],
+        baseline_parts=baseline_parts,
+        n_members=None if n_members is None else n_members.repeat(shape[2]),
     )
-
-
-def _observed_members(
-    fit: Fit, factors: list[Factor], chosen: list[list[Any]], subgroups: Factor, n_estimates: int
-) -> Array | None:
-    """Count the members that had each setting in each subgroup, if all were set to own levels."""
-    cells = np.zeros(len(subgroups.codes), dtype=np.intp)
-    is_counted = subgroups.codes >= 0
-    for factor, values in zip(factors, chosen, strict=True):
-        if not set(values) <= set(factor.labels):
-            return None
-        positions = pd.Index(values, dtype=object).get_indexer(
-            pd.Index(factor.labels, dtype=object)
-        )
-        cells = cells * len(values) + positions[factor.codes]
-        is_counted &= (positions[factor.codes] >= 0) & (factor.codes >= 0)
-    cells = cells * len(subgroups.labels) + subgroups.codes
-    n_cells = math.prod(map(len, chosen)) * len(subgroups.labels)
-    counts = np.bincount(cells[is_counted], fit.clusters.members_per_row[is_counted], n_cells)
-    return counts.repeat(n_estimates // n_cells)
 
 
 def _skewness_from_tail(fit: Fit, gradients: Array) -> Array | None:
@@ -209,62 +231,6 @@ def _skewness_from_tail(fit: Fit, gradients: Array) -> Array | None:
         cluster_cubes += (parts * parts * parts).sum(axis=0)
     of_rows = np.zeros(len(gradients))
     return skewness.of_estimates(Moments(of_rows, of_rows, cluster_squares, cluster_cubes))[1]
-
-
-def _for_each_combination(strata: list[Array | None], chosen: list[list[Any]]) -> Array | None:
-    """Repeat the rows of the one column that sets the strata over all combinations of values."""
-    axes = [axis for axis, rows in enumerate(strata) if rows is not None]
-    if not axes:
-        return None
-    if len(axes) > 1:
-        raise ValueError("Two of the columns to set are both the strata. Set only one of them.")
-    positions = np.indices([len(values) for values in chosen])[axes[0]].ravel()
-    return cast(Array, strata[axes[0]])[positions]
-
-
-def _outputs(fit: Fit, times: Data) -> list[Level]:
-    """Return the index level for a model that predicts several things of each row."""
-    if isinstance(fit.solution.objective, PartialLikelihood) != (times is not None):
-        raise ValueError(
-            "times must be given for a Cox model, and for no other; as in times=[365]."
-        )
-    if times is not None:
-        return [level_of_times(read_times(times).tolist())]
-    classes = getattr(fit.model, "order_", getattr(fit.model, "classes_", None))
-    return [] if fit.link.has_mean else [Level("class", cast(Array, classes).tolist(), Role.REPEAT)]
-
-
-def _changed_columns(
-    fit: Fit, columns: list[Column], marks: Array, subgroups: Factor, strata: list[Array | None]
-) -> Array:
-    """Tell which of the design's columns the settings change, and refuse any that changes none."""
-    changed, design = np.zeros(marks.shape[-1], dtype=bool), fit.solution.objective.design
-    for axis, column in enumerate(columns):
-        if marks.shape[axis] > 1:
-            is_moved = marks != marks.take([0], axis)
-        else:
-            fitted = fit.data.membership.select(fit.data.features)
-            is_moved = marks != Settings.of(design, fitted).checksums(design, subgroups)[0]
-        if not is_moved.any() and strata[axis] is None:
-            raise column.unused()
-        changed |= is_moved.reshape(-1, len(changed)).any(axis=0)
-    return changed
-
-
-def _has_product_term(marks: Array, position: int) -> bool:
-    """Tell whether the change that the compared column makes in some feature depends on a level.
-
-    `marks` holds the `checksums`, with an axis for each set column. The level at `position` is one
-    of those, or the one after them, which is `within`.
-    """
-    changes = marks[1:] - marks[:1]
-    rounding = _ROUNDING * np.abs(marks).reshape(-1, marks.shape[-1]).max(axis=0)
-    if position < marks.ndim - 3:
-        return bool((np.ptp(changes, axis=position) > rounding).any())
-    # A change that varies within the subgroups is an interaction with something else.
-    is_constant_within = (np.ptp(changes, axis=-3) <= rounding).all(axis=-2)
-    differs_between = np.ptp(changes[..., 0, :, :], axis=-2) > rounding
-    return bool((is_constant_within & differs_between).any())
 
 
 def describe_means(fit: Fit, average: str) -> Description:

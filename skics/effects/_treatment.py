@@ -206,16 +206,22 @@ def _side_by_side(first: Standardised, second: Standardised) -> Standardised:
         by_arm = [part.reshape(len(arms.values), -1, *part.shape[1:]) for part in (one, other)]
         return np.concatenate(by_arm, axis=1).reshape(-1, *one.shape[1:])
 
-    (ours,), (theirs,) = first.sources, second.sources
+    (of_clusters,), (of_participants,) = first.sources, second.sources
     sources = [
-        replace(ours, gradients=joined(ours.gradients, np.zeros_like(ours.gradients))),
-        replace(theirs, gradients=joined(np.zeros_like(theirs.gradients), theirs.gradients)),
+        replace(
+            of_clusters,
+            gradients=joined(of_clusters.gradients, np.zeros_like(of_clusters.gradients)),
+        ),
+        replace(
+            of_participants,
+            gradients=joined(np.zeros_like(of_participants.gradients), of_participants.gradients),
+        ),
     ]
     none = np.zeros(len(first.means))
-    if ours.long_tail is not None:
-        sources[0] = replace(sources[0], long_tail=joined(ours.long_tail, none))
-    if theirs.long_tail is not None:
-        sources[1] = replace(sources[1], long_tail=joined(none, theirs.long_tail))
+    if of_clusters.long_tail is not None:
+        sources[0] = replace(sources[0], long_tail=joined(of_clusters.long_tail, none))
+    if of_participants.long_tail is not None:
+        sources[1] = replace(sources[1], long_tail=joined(none, of_participants.long_tail))
     baseline_parts = None
     if first.baseline_parts is not None and second.baseline_parts is not None:
         baseline_parts = joined(first.baseline_parts.T, second.baseline_parts.T).T
@@ -224,7 +230,7 @@ def _side_by_side(first: Standardised, second: Standardised) -> Standardised:
         offset=first.offset,
         means=joined(first.means, second.means + (second.offset - first.offset)),
         influence=joined(first.influence.T, second.influence.T).T,
-        counts=joined(first.counts, second.counts),
+        effective_clusters=joined(first.effective_clusters, second.effective_clusters),
         sources=sources,
         baseline_parts=baseline_parts,
         n_members=None if first.n_members is None else joined(first.n_members, first.n_members),
@@ -235,9 +241,11 @@ def _gaps(means: Estimates, scale: str, level: float, own_errors: Array) -> pd.D
     """Tabulate the cluster-average effects less the participant-average ones, on t(M - 1)."""
     weights, effects = means._on_scale(means._pairs(scale, None)[0], scale)
     influence = nan_where(own_errors, means._inference.covariance.influences(weights))
-    (first, second), (ours, theirs) = np.split(effects, 2), np.hsplit(influence, 2)
-    errors = np.linalg.norm(ours - theirs, axis=0)
-    is_zero = errors < _NO_GAP * np.linalg.norm(ours, axis=0)  # as when all clusters have one size
+    (first, second), (of_clusters, of_participants) = np.split(effects, 2), np.hsplit(influence, 2)
+    errors = np.linalg.norm(of_clusters - of_participants, axis=0)
+    is_zero = errors < _NO_GAP * np.linalg.norm(
+        of_clusters, axis=0
+    )  # as when all clusters have one size
     gaps, index = (first - second) * ~is_zero, pd.RangeIndex(len(errors))
     table = wald_table(gaps, np.where(is_zero, 1, errors), means.n_clusters - 1.0, level, index)
     table.loc[is_zero, ["std_error", "ci_low", "ci_high"]] = 0

@@ -349,7 +349,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         tally, covariance = draw_own(plan, objective, outcome.values, model)
         thetas = tally.table().reshape(len(tally.table()), -1, objective.rank)
         theta = thetas.mean(axis=0).T
-        self._set_estimate(objective, theta, outcome)
+        self._set_estimate(objective, theta, outcome, model._wording(outcome))
         self.params_mc_error_ = mc_errors_of((thetas - theta.T) @ objective.coordinates.terms().T)
         uncertainty = None
         if plan.cov_type is not None:

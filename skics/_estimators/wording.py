@@ -1,0 +1,35 @@
+"""What a model calls its predictions and its coefficients."""
+
+import math
+from typing import NamedTuple
+
+from skics._core.storage import storable
+from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
+
+
+@storable("wording")
+class Wording(NamedTuple):
+    """The names of a model's results.
+
+    Attributes
+    ----------
+    quantity : what an average of its predictions is called.
+    effect, ratio : what a coefficient is called, and its exponential if that has a meaning.
+    scale : that of the confidence interval of such an average.
+    log_base : that of the logarithms that the coefficients are, if there is a `ratio`.
+    """
+
+    quantity: str
+    effect: str = "Estimate"
+    ratio: str | None = None
+    scale: Scale = IDENTITY
+    log_base: float = math.e
+
+
+MEAN = Wording("Mean")
+RATE = Wording("Rate", "Log rate ratio", "Rate ratio", LOG)
+RISK = Wording("Risk", "Log odds ratio", "Odds ratio", LOGIT)
+PROBABILITY = RISK._replace(quantity="Probability")
+SURVIVAL = Wording("Survival", "Log hazard ratio", "Hazard ratio", LOG_LOG)
+# Of another library's model, nothing is known but its link.
+BY_LINK: dict[str | None, Wording] = {"log": RATE, "logit": RISK, "multinomial": PROBABILITY}
