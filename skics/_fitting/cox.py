@@ -1,4 +1,10 @@
-"""Cox's partial likelihood, with weights on both the events and the risk sets."""
+"""Cox's partial likelihood, with weights on both the events and the risk sets.
+
+In the notation of `risk_sets`, the loss and the score are
+
+    -log L = sum_s dN(s) log S0(s) - sum_j w_j event_j eta_j,
+    U = sum_j w_j event_j x_j - sum_s dN(s) xbar(s) = sum_j M_j x_j.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -104,10 +110,10 @@ class PartialLikelihood(Coupled):
         eta = x @ theta[:, 0]
         hazards = Hazards(sets, weights, eta)
         value = hazards.event_weights @ hazards.log_s0 - weights[sets.events] @ eta[sets.events]
+        score = hazards.martingale @ x
         if hessian is not None:
-            return Totals(value, hazards.martingale @ x, hessian, False)
-        hessian = hazards.hessian(x)
-        return Totals(value, hazards.martingale @ x, hessian, True)
+            return Totals(value, score, hessian, False)
+        return Totals(value, score, hazards.hessian(x), True)
 
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
         ordered = Clusters(clusters.codes[self.in_order.order])
@@ -145,7 +151,7 @@ class PartialLikelihood(Coupled):
         """Return a row of `y` for each event time, and the log cumulative hazard there at X = 0."""
         sets = self.in_order.sets
         hazards, rows = self.hazards(theta), sets.table.T.take(sets.row_of_time, axis=1).T
-        logs = np.log(hazards.event_weights) - hazards.log_s0
+        logs = np.log(hazards.event_weights) - hazards.log_s0  # log dH
         # Raising each stratum far above the one before starts its running sum afresh.
         lift = (np.ptp(logs) + 60) * rows[sets.time_of_step, STRATUM]
         cumulative = np.logaddexp.accumulate(logs + lift) - lift

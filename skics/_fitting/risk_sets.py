@@ -1,8 +1,17 @@
 """Sums over Cox's risk sets, as cumulative sums over the steps of the partial likelihood.
 
-Breslow's form has a step for each event time. Efron's takes d tied events in d steps, the k-th with
-a share k/d of those rows gone. A row adds its value at its last step and takes it off before its
-first, so a sum over every risk set is one sparse product and one cumulative sum from the end.
+Row j has the weight w_j, the linear predictor eta_j and the risk r_j = w_j exp(eta_j). At step s,
+the events weigh dN(s), and Y_j(s) is one if the row is at risk. Then
+
+    S0(s) = sum_j Y_j(s) r_j,        S1(s) = sum_j Y_j(s) r_j x_j,
+    xbar(s) = S1(s) / S0(s),         dH(s) = dN(s) / S0(s),
+
+where dH is the step of the baseline hazard. Breslow's form has a step for each event time. Efron's
+takes d tied events of total weight D in d steps with dN = D / d. In the k-th of them, counted from
+zero, each of those rows has Y_j = 1 - k / d.
+
+A row adds its value at its last step and takes it off before its first, so a sum over every risk
+set is one sparse product and one cumulative sum from the end.
 """
 
 import copy
@@ -28,7 +37,9 @@ _NARROW_BAND = 12.0
 class RiskSets:
     """Who is at risk at each step. It depends on neither the weights nor the coefficients.
 
-    A row leaves at a *place*: a step, or if its event is tied, a further place for that time.
+    A row leaves at a *place*. That is its last step, unless its event is tied under Efron's form.
+    Such rows leave by degrees, so each tied time has one further place, after all the steps, whose
+    sum is shared out among that time's steps.
 
     Attributes
     ----------
@@ -86,7 +97,10 @@ class RiskSets:
         return sparse.coo_array(layout, (clusters.count, self.n_places))
 
     def over_rows(self, changes: Any, values: Array) -> Array:
-        """Sum values over the rows at risk at each step. Spare rows follow, one for each tie."""
+        """Return sum_j Y_j(s) values_j at each step. Spare rows follow, one for each tie.
+
+        With `scaled_changes` that is S0 for values of one, and S1 for x.
+        """
         sums, tied = np.split(whole := changes @ values, [len(self.time_of_step)])
         # Tied events leave in equal shares over their steps.
         shares = np.repeat((tied.T / self._n_tied).T, self._n_tied, axis=0)
@@ -119,10 +133,14 @@ class RiskSets:
 class Hazards:
     """The risk sets under given weights and linear predictors.
 
+    Risks may span more than a float can add up. So rows are split into *bands* of like log risk,
+    each is summed in its own unit, and the bands' parts of S0 are added on the log scale. Ordinary
+    data have one band.
+
     Attributes
     ----------
-    event_weights : the weight of events that each step takes.
-    log_s0 : the logarithm of the sum of w exp(eta) at each step.
+    event_weights : dN(s).
+    log_s0 : log S0(s).
     """
 
     def __init__(self, sets: RiskSets, weights: Array, eta: Array) -> None:
@@ -145,14 +163,14 @@ class Hazards:
                 logs.append(level + np.log(np.maximum(sums, 0)))
             self._changes.append(changes)
         self.log_s0 = functools.reduce(np.logaddexp, logs)
-        # Each band's own unit of risk, as a share of all that is at risk.
+        # Each band's own unit of risk, over S0.
         self._units = [
             np.exp(np.where(np.isinf(log), -np.inf, level - self.log_s0))
             for level, log in zip(levels, logs, strict=True)
         ]
 
     def means(self, x: Array) -> Array:
-        """Return the (steps, p) means of x over the risk sets, weighted by risk."""
+        """Return xbar(s) = S1(s) / S0(s), of shape (steps, p)."""
         return self._means_with_room(x)[: len(self.event_weights)]
 
     def _means_with_room(self, x: Array) -> Array:
@@ -166,7 +184,7 @@ class Hazards:
     def integrals(
         self, values: Array, clusters: Clusters | None = None, out: Array | None = None
     ) -> Array:
-        """Sum values times w exp(eta) times the baseline hazard over each row's steps at risk.
+        """Return r_j sum_s Y_j(s) values(s) dH(s) for each row.
 
         With `clusters`, add those up within each. `out` is for `at_places` to work in.
         """
@@ -178,18 +196,25 @@ class Hazards:
 
     @cached_property
     def expected(self) -> Array:
-        """Each row's weighted expected number of events."""
+        """Each row's weighted expected number of events, E_j = r_j sum_s Y_j(s) dH(s)."""
         return np.maximum(self.integrals(np.ones(len(self.event_weights))), 0)
 
     @cached_property
     def martingale(self) -> Array:
-        """Each row's weighted events less those expected."""
+        """Each row's weighted martingale residual, M_j = w_j event_j - E_j."""
         residuals = -self.expected
         residuals[self.sets.events] += self.weights[self.sets.events]
         return residuals
 
     def cluster_scores(self, x: Array, clusters: Clusters) -> Array:
-        """Return each cluster's sum of the weighted score residuals."""
+        """Return each cluster's sum of Lin and Wei's weighted score residuals.
+
+        A row's is the integral of x_j - xbar(s) over its martingale, which has three terms:
+
+            M_j x_j - w_j event_j xbar(T_j) + r_j sum_s Y_j(s) xbar(s) dH(s).
+
+        Where events are tied, xbar(T_j) is the mean over that time's steps.
+        """
         # These means are as large as x, so one array holds them and then their running sums.
         placed, sets = self._means_with_room(x), self.sets
         means = placed[: len(self.event_weights)]
@@ -213,7 +238,10 @@ class Hazards:
         return other
 
     def hessian(self, x: Array) -> Array:
-        """Return the sum over steps of their events times the covariance of x in the risk set."""
+        """Return the information, sum_s dN(s) {S2(s) / S0(s) - xbar(s) xbar(s)'}.
+
+        S2 is the sum of Y_j r_j x_j x_j'. It is never formed, as its term is sum_j E_j x_j x_j'.
+        """
         return _gram(x, self.expected) - _gram(self.means(x), self.event_weights)
 
     def row_parts(self, x: Array) -> tuple[Array, Array, Array]:
@@ -227,7 +255,10 @@ class Hazards:
         )
 
     def cluster_hessians(self, x: Array, clusters: Clusters) -> Array:
-        """Return each cluster's integral of (x - mean)(x - mean)', a column at a time."""
+        """Return each cluster's part A_i of the information, a column at a time.
+
+        It is the sum over its rows of r_j sum_s Y_j(s) {x_j - xbar(s)} {x_j - xbar(s)}' dH(s).
+        """
         means = self.means(x)
         first = self.integrals(means)
         about_mean = self.expected[:, None] * x - first

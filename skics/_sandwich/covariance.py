@@ -1,4 +1,7 @@
-"""The cluster sandwich covariances."""
+"""The cluster sandwich covariance, sum_i u_i u_i'.
+
+With s_i a cluster's score and A the Hessian, the influence u_i is A^-1 s_i before any correction.
+"""
 
 from typing import cast
 

@@ -3,6 +3,14 @@
 The sandwich is too small on average, as each cluster pulls the fit towards itself, and it is noisy
 where few clusters inform a term. Both follow from the clusters' leverages L_i. The residuals are
 no guide, because they are smallest just when a test misleads.
+
+Let the rows x_ij be orthonormal under the weights, so that L_i = sum_j w_ij x_ij x_ij'. A parameter
+is a contrast c of length one, and z_ij = x_ij' c is its column less what the others explain. Its
+estimate errs by sum_ij w_ij z_ij e_ij. If the errors e have variance one and the correlation rho
+within clusters, cluster i has the partial leverage h_i, and adds v_i to the variance:
+
+    h_i = c' L_i c = sum_j w_ij z_ij^2,
+    v_i = rho (sum_j w_ij z_ij)^2 + (1 - rho) sum_j (w_ij z_ij)^2.
 """
 
 from dataclasses import dataclass
@@ -44,13 +52,13 @@ class Support:
 
     Attributes
     ----------
-    effective : the effective number of clusters, 1 / sum(h_i^2) for partial leverages h_i. It is
-        infinite where it is surely not few.
-    inverse_df : the sum of the squares of the clusters' shares in its variance, which is 1 / df.
-    leverage : a cluster's whole leverage per term, averaged by its partial leverage.
-    shortfall : the share of its variance that the sandwich misses.
+    effective : the effective number of clusters, 1 / sum_i h_i^2. It is infinite where it is surely
+        not few.
+    inverse_df : Satterthwaite's 1 / df = sum_i v_i^2 / (sum_i v_i)^2.
+    leverage : sum_i h_i trace(L_i) / p, a cluster's leverage for each of the p terms.
+    shortfall : sum_i c' L_i^2 c, the share of its variance that the sandwich misses.
     skewness : that of its estimate, from rare events.
-    strata : the further share that is lost to the baselines of a Cox model's strata.
+    strata : the further share that is lost to the baselines of a model's strata.
     long_tail : the skewness of its estimate, from that of the clusters' mean residuals.
     rarity : the skewness of one row's events.
     """
@@ -80,12 +88,18 @@ class Support:
         """Return how often 5% tests on `df` reject: of each parameter, or of q contrasts of all.
 
         `factor` multiplies the covariance, and `power` is that of its correction for leverage.
+        With f the shortfall and g the loss to strata, the sandwich is taken to be Wishart, with
+
+            mean / true variance = factor (1 - f)^(1 - 2 power) (1 - g),
+            true df = (1 - f) (q + 1) / (T + E).
+
+        For clusters' parts P_i in the standardised covariance of the contrasts, T is the sum of
+        trace(P_i)^2 / q, and E that of trace(P_i^2) / q. Neither is below the `inverse_df`.
         """
         parts = (self.inverse_df, self.leverage, self.shortfall, self.strata)
         inverse_df, leverage, shortfall, strata = (
             part if q == 1 else part.mean() for part in parts
         )
-        # The two sums of squares of the clusters' parts in the standardised covariance, over q.
         of_traces = np.maximum(q * leverage, inverse_df)
         of_entries = np.maximum(np.minimum(of_traces, shortfall), inverse_df)
         # The fit uses up as much of the df as of the variance: one in M, for a mean.
@@ -98,9 +112,9 @@ class Support:
 class _Measures(NamedTuple):
     """Sums over clusters, one for each column, from which its `Support` follows."""
 
-    squared_leverages: Array
+    squared_leverages: Array  # sum_i h_i^2
     inverse_df: Array
-    leverage: Array
+    leverage: Array  # sum_i h_i trace(L_i)
     shortfall: Array
     moments: Moments
 
@@ -162,58 +176,65 @@ def _unit_terms(design: Design) -> Array:
 
 
 def _by_column(design: Design, weights: Array, clusters: Clusters, of_rows: Array) -> _Measures:
-    """Measure each column, after taking out of it what the others explain."""
-    width, units = design.width, _unit_terms(design)
-    coef = design.block_basis @ units
-    whole, totals = clusters.sum(of_rows), clusters.sum(weights)
-    counts = clusters.counts
-    of_members = of_rows if counts is None else of_rows / counts
-    over_rows, over_clusters = np.zeros((2, width)), np.zeros((8, width))
+    """Measure each column, given the rows' own leverages l_ij = w_ij x_ij' x_ij.
 
-    def moments_of(rows: Array) -> Array:
-        partialled = np.ascontiguousarray(design.block(rows).times(coef).T)
-        moments = np.empty((3, width, len(rows)))
-        np.multiply(partialled, weights[rows], out=moments[0])
-        np.multiply(moments[0], partialled, out=moments[1])
+    The shortfall takes L_i^2 as that of the cluster's rows apart, plus that of its mean row:
+
+        c' L_i^2 c = sum_j w_ij z_ij^2 l_ij + (1 - 1 / N_i) (sum_j w_ij z_ij)^2 xbar_i' xbar_i.
+    """
+    width, units = design.width, _unit_terms(design)
+    coef, counts = design.block_basis @ units, clusters.counts
+    traces, cluster_weights = clusters.sum(of_rows), clusters.sum(weights)
+    of_members = of_rows if counts is None else of_rows / counts
+    shortfall, row_squares, row_cubes, cluster_squares, cluster_cubes = np.zeros((5, width))
+    squared_leverages, leverage, variance, squared_variances = np.zeros((4, width))
+
+    def terms_of(rows: Array) -> Array:
+        """Return w z, w z^2 and (w z)^2, and add to the sums that need no clusters."""
+        z = np.ascontiguousarray(design.block(rows).times(coef).T)
+        wz, wz_z, wz_wz = terms = np.empty((3, width, len(rows)))
+        np.multiply(z, weights[rows], out=wz)
+        np.multiply(wz, z, out=wz_z)
         # A row that counts several members has their sum of squares, and of cubes.
-        of_member = moments[0] if counts is None else moments[0] / counts[rows]
-        np.multiply(moments[0], of_member, out=moments[2])
-        over_rows[0] += moments[1] @ of_members[rows]
-        over_rows[1] += np.einsum("pn,pn->p", moments[2], of_member)
-        return moments.reshape(3 * width, -1)
+        of_member = wz if counts is None else wz / counts[rows]
+        np.multiply(wz, of_member, out=wz_wz)
+        shortfall[:] += wz_z @ of_members[rows]
+        row_cubes[:] += _dot(wz_wz, of_member)
+        return terms.reshape(3 * width, -1)
 
     to_theta = np.linalg.pinv(units).T if design.rank < width else np.linalg.inv(units).T
-    for members, moments in clusters.sums_in_blocks(moments_of, block_rows(width) // 4):
-        sums, partial_leverage, independent = moments.reshape(3, width, -1)
+    for members, by_cluster in clusters.sums_in_blocks(terms_of, block_rows(width) // 4):
+        sums, h, squares = by_cluster.reshape(3, width, -1)
         squared_sums = sums * sums
-        variances = _WORKING_CORRELATION * squared_sums + (1 - _WORKING_CORRELATION) * independent
-        # L_i^2 is taken as that of the cluster's mean row, and those of its rows apart.
-        of_mean = ((to_theta @ sums) ** 2).sum(axis=0) / totals[members] ** 2
-        of_mean *= 1 - 1 / clusters.n_members[members]
-        over_clusters += [
-            np.einsum("pm,pm->p", partial_leverage, partial_leverage),
-            variances.sum(axis=1),
-            np.einsum("pm,pm->p", variances, variances),
-            partial_leverage @ whole[members],
-            squared_sums @ of_mean,
-            independent.sum(axis=1),
-            squared_sums.sum(axis=1),
-            np.einsum("pm,pm->p", squared_sums, sums),
-        ]
-    squares, variance, squared_variances, leverage, of_means, independent = over_clusters[:6]
-    between, cubed_sums = over_clusters[6:]
-    of_own_rows, cubes = over_rows
+        v = _WORKING_CORRELATION * squared_sums + (1 - _WORKING_CORRELATION) * squares
+        mean_lengths = ((to_theta @ sums) ** 2).sum(axis=0) / cluster_weights[members] ** 2
+        shortfall += squared_sums @ (mean_lengths * (1 - 1 / clusters.n_members[members]))
+        squared_leverages += _dot(h, h)
+        leverage += h @ traces[members]
+        variance += v.sum(axis=1)
+        squared_variances += _dot(v, v)
+        row_squares += squares.sum(axis=1)
+        cluster_squares += squared_sums.sum(axis=1)
+        cluster_cubes += _dot(squared_sums, sums)
     return _Measures(
-        squared_leverages=squares,
+        squared_leverages=squared_leverages,
         inverse_df=squared_variances / np.maximum(variance**2, 1e-300),
         leverage=leverage,
-        shortfall=of_own_rows + of_means,
-        moments=Moments(independent, cubes, between, cubed_sums),
+        shortfall=shortfall,
+        moments=Moments(row_squares, row_cubes, cluster_squares, cluster_cubes),
     )
 
 
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("pn,pn->p", left, right)
+
+
 def _lost_to(strata: Array, design: Design, weights: Array, clusters: Clusters) -> Array:
-    """Return the share of each column's variance that the strata's own means take from clusters."""
+    """Return the share of each column's variance that the strata's own means take from clusters.
+
+    With z centred in the strata, and W_k the weight of stratum k, it is the sum over clusters and
+    strata of (sum of w z in both)^2 / W_k, over the sum of w z^2.
+    """
     layers = Clusters(strata)
     totals = layers.sum(weights)
     x = design.orthonormal(slice(None))
