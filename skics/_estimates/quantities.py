@@ -10,10 +10,13 @@ import numpy as np
 from skics._core.arrays import Array, nan_where
 from skics._core.results import plain
 from skics._core.storage import storable
+from skics._inference.advice import Phrase, Reported
 from skics._inference.df_rules import Fixed
 from skics._inference.engine import Inference, inference_with_df, pooled_inference
 from skics._inference.influences import InfluenceCovariance
 from skics._inference.scales import IDENTITY, Scale, pooled_scale
+
+_FOR_FEW_CLUSTERS = "Merge any rare levels, or else report the estimate alone"
 
 
 class Quantity(ABC):
@@ -82,6 +85,12 @@ class Estimate(Quantity):
         values = np.asarray(self.values)
         low, high = self.scale.limits(values, errors, self.df, probability, effective_clusters)
         return low if side < 0 else high
+
+    def reported(self, n_clusters: int) -> Reported:
+        """Return what the warnings about it need."""
+        size = np.size(self.values)
+        names = [Phrase("the estimate" if size == 1 else "some estimates")] * size
+        return Reported(names, n_clusters, remedy=_FOR_FEW_CLUSTERS)
 
     def without_errors(self) -> "Estimate":
         """Return the same values, with NaN for their standard errors."""

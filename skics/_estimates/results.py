@@ -10,7 +10,8 @@ from skics._core.docstrings import public
 from skics._core.names import level_text
 from skics._core.results import ConfidenceInterval, describe_fields, plain
 from skics._core.storage import Stored
-from skics._estimates.quantities import Departure, Quantity
+from skics._estimates.quantities import Departure, Estimate, Quantity
+from skics._inference.advice import warn_about_each
 
 
 @public("skics.stats")
@@ -90,6 +91,9 @@ class TestResult(Stored):
         level = check_confidence_level(confidence_level)
         if self._quantity is None:
             raise ValueError("This test estimates nothing, so it has no confidence interval.")
+        if isinstance(self._quantity, Estimate) and self._quantity.null is None:
+            # A joint test has not judged each estimate by itself.
+            warn_about_each(self._quantity.inference, self._quantity.reported(self.n_clusters))
         low, high = self._quantity.interval(level, self.alternative or "two-sided")
         return ConfidenceInterval(plain(low), plain(high))
 

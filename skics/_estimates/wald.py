@@ -11,11 +11,9 @@ from skics._core.messages import undefined
 from skics._core.results import plain
 from skics._estimates.quantities import Departure, Estimate
 from skics._estimates.results import TestResult
-from skics._inference.advice import Phrase, Reported, warn_about_combinations, warn_about_each
+from skics._inference.advice import Reported, warn_about_combinations, warn_about_each
 from skics._inference.engine import NO_TEST, Inference, WaldTest
 from skics._inference.influences import InfluenceCovariance
-
-_FOR_FEW_CLUSTERS = "Merge any rare levels, or else report the estimate alone"
 
 
 def wald_test(
@@ -33,7 +31,7 @@ def wald_test(
     if reason is not None:
         undefined(reason)
         estimate = estimate.without_errors()
-    warn_about_each(estimate.inference, _reported(estimate, description))
+    warn_about_each(estimate.inference, estimate.reported(description.n_clusters))
     errors, df = np.asarray(estimate.standard_error), estimate.df
     statistic = estimate.scale.distances(np.asarray(estimate.values), errors, estimate.null)
     return TestResult(
@@ -69,7 +67,8 @@ def equality_test(
         undefined(
             reason or "the differences between levels have a singular covariance; merge rare levels"
         )
-    warn_about_each(inference, _reported(estimate, description))
+    else:
+        _warn_about_joint(test, inference, estimate.reported(description.n_clusters), contrasts)
     departure = departure_of(inference, contrasts, differences, test)
     return joint_result(test, departure, description, estimate, levels)
 
@@ -87,9 +86,7 @@ def joint_wald_test(
     if np.isnan(test.pvalue):
         undefined(why_missing)
     else:
-        q = int(np.ravel(test.df)[0])
-        df = np.full(len(weights), test.covariance_df if q == 1 else np.inf)
-        warn_about_combinations(inference, reported, weights, df, q)
+        _warn_about_joint(test, inference, reported, weights)
     return joint_result(test, departure_of(inference, weights, differences, test), description)
 
 
@@ -122,7 +119,10 @@ def joint_result(
     )
 
 
-def _reported(estimate: Estimate, description: Description) -> Reported:
-    size = np.size(estimate.values)
-    names = [Phrase("the estimate" if size == 1 else "some estimates")] * size
-    return Reported(names, description.n_clusters, remedy=_FOR_FEW_CLUSTERS)
+def _warn_about_joint(
+    test: WaldTest, inference: Inference[InfluenceCovariance], reported: Reported, weights: Array
+) -> None:
+    # One contrast is a t test. With more, Hotelling's approximation is conservative on few df.
+    q = int(np.ravel(test.df)[0])
+    df = np.full(len(weights), test.covariance_df if q == 1 else np.inf)
+    warn_about_combinations(inference, reported, weights, df, q)

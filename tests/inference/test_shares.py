@@ -24,8 +24,9 @@ def test_a_joint_test_has_the_df_of_the_same_regression():
     y, ids = np.random.default_rng(0).normal(size=30), np.arange(30)
     level = np.repeat([0, 1, 2], [4, 9, 17])
     model = Linear(cov_type="CR2").fit(np.eye(3)[level][:, 1:], y, ids)
+    result = stats.f_oneway(y, by=level, groups=ids)
     with pytest.warns(FewClustersWarning, match="as few as 3.0 degrees"):  # for the first mean
-        result = stats.f_oneway(y, by=level, groups=ids)
+        result.confidence_interval()
     close(result.df, model.wald_test(["x0", "x1"]).df)
 
 
