@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,18 @@ from skics._fitting.design import Design, centre_of, probe_rows
 from skics._fitting.losses import Loss, RowTerms
 from skics._fitting.objective import Objective, Totals, Verdict
 from skics._inputs.features import Features
+
+
+class _RowScores(NamedTuple):
+    """The rows' unweighted scores at `theta`: (outcomes, n) for eta, and (0 or 1, n) for a scale.
+
+    Where the variance grows with the mean, (n,) `deviations` turn them into Pearson's residuals.
+    """
+
+    theta: Array
+    of_eta: Array
+    of_scale: Array
+    deviations: Array | None
 
 
 @dataclass(frozen=True)
@@ -81,13 +93,12 @@ class LinearPredictor(Objective):
         return factors
 
     def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
-        scores = np.empty(self.y.shape)
-        for rows, _, terms in self._blocks(theta):
-            scores[rows] = terms.score
-            if not self.loss.is_in_units_of_y:  # Pearson's, as the variance grows with the mean
-                scores[rows] /= np.sqrt(np.maximum(terms.hessian, EPS))[:, None]
-        pairs = zip(self.y.T, scores.T, strict=True)
-        by_outcome = [skewness_of_errors(y, residuals, clusters) for y, residuals in pairs]
+        scores = self._scores_at(theta)
+        residuals = (
+            scores.of_eta if scores.deviations is None else scores.of_eta / scores.deviations
+        )
+        pairs = zip(self.y.T, residuals, strict=True)
+        by_outcome = [skewness_of_errors(y, own, clusters) for y, own in pairs]
         of_events, of_clusters, is_tail_seen = zip(*by_outcome, strict=True)
         return Skewness(max(of_events), max(of_clusters), all(is_tail_seen))
 
@@ -160,14 +171,30 @@ class LinearPredictor(Objective):
         for rows, block in self.design.blocks():
             yield rows, block, self._terms(block, rows, coef)
 
-    def _row_scores(self, theta: Array) -> list[Array]:
-        """Return the rows' weighted scores: (outcomes, n) for eta, and (0 or 1, n) for a scale."""
-        k = theta.shape[1]
-        scores = np.empty((k + len(theta) - self.rank, len(self.y)))
+    def _row_scores(self, theta: Array) -> tuple[Array, Array]:
+        """Return the rows' weighted scores, for eta and for any scale."""
+        scores = self._scores_at(theta)
+        return scores.of_eta * self.weights, scores.of_scale * self.weights
+
+    def _scores_at(self, theta: Array) -> _RowScores:
+        """Pass over the rows, unless that was last done at this theta.
+
+        The covariance, the skewness and the effects all ask for those at the solution.
+        """
+        if (last := vars(self).get("_last_scores")) and np.array_equal(last.theta, theta):
+            return last
+        n_rows, is_pearson = len(self.y), not self.loss.is_in_units_of_y
+        of_eta, of_scale = (
+            np.empty((theta.shape[1], n_rows)),
+            np.empty((len(theta) - self.rank, n_rows)),
+        )
+        deviations = np.empty(n_rows) if is_pearson else None
         for rows, _, terms in self._blocks(theta):
-            scores[:k, rows] = terms.score.T * self.weights[rows]
-            scores[k:, rows] = terms.scale_score.T * self.weights[rows]
-        return np.split(scores, [k])
+            of_eta[:, rows], of_scale[:, rows] = terms.score.T, terms.scale_score.T
+            if deviations is not None:
+                deviations[rows] = np.sqrt(np.maximum(terms.hessian, EPS))
+        scores = vars(self)["_last_scores"] = _RowScores(theta.copy(), of_eta, of_scale, deviations)
+        return scores
 
 
 class LeastSquares(LinearPredictor):
