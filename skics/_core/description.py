@@ -34,6 +34,7 @@ class Description:
     arguments : the names of the row arguments that were given, but for the ids.
     options : other settings that change the meaning, by name.
     learned : a digest of what each expression took from the data, such as knots or a mean.
+    alpha : the ridge penalty.
     cluster_sizes : the least, the median and the greatest.
     n_events : for times to an event, the number of each cause; the key is None if there is but one.
     censored : the label that meant censoring.
@@ -50,6 +51,7 @@ class Description:
     arguments: tuple[str, ...] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     learned: dict[str, str] = field(default_factory=dict)
+    alpha: float = 0.0
     cov_type: str | None = None
     n_rows: int | None = None
     n_members: int | None = None
@@ -105,10 +107,16 @@ class Description:
         facts["Describes"] = self.whom
         if self.arguments:
             facts["Also given"] = ", ".join(self.arguments)
-        facts["Covariance"] = str(self.cov_type)
+        facts |= self.penalty_facts() | {"Covariance": str(self.cov_type)}
         if self.options.get("average") == "exposure":
             facts["Averaged over"] = "exposure"
         return facts | imputation_facts(self.n_imputations)
+
+    def penalty_facts(self) -> dict[str, str]:
+        """Return the line that a report of a penalised fit has."""
+        if not self.alpha:
+            return {}
+        return {"Penalty": f"ridge, with alpha = {self.alpha:g}; there are no tests or intervals"}
 
     def traits(self) -> dict[str, Any]:
         """Return, by its name in a message, all that two runs of one analysis must share."""
@@ -119,6 +127,7 @@ class Description:
             "formula": self.terms,
             "weighting": self.weighting,
             "row arguments": None if self.arguments is None else sorted(self.arguments),
+            "alpha": self.alpha,
             "cov_type": self.cov_type,
             "clusters": self.n_clusters,
             "code for censoring": self.censored,

@@ -69,6 +69,9 @@ fit_intercept : bool, default=True
 {model_parameters}""",
     "model_parameters": """
 {formula}
+alpha : float, default=0.0
+    A ridge penalty, which adds ``alpha / 2`` times the sum of the squared coefficients to the
+    weighted loss. Columns are not standardised. Above 0, there are no tests or intervals.
 {weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
     The cluster sandwich covariance; None skips it. Use "CR2" unless hundreds of clusters

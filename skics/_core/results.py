@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array
+from skics._core.arrays import Array, nan_where
 from skics._core.distributions import critical_value, pvalue_of
 from skics._core.docstrings import public
 
@@ -71,7 +71,7 @@ def wald_table(
     columns = {
         "estimate": estimate,
         "std_error": errors,
-        "statistic": estimate / errors,
+        "statistic": nan_where(df, estimate / errors),
         "df": df,
         "pvalue": pvalue_of(estimate / errors, df),
         "ci_low": estimate - margin,

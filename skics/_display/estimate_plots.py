@@ -18,7 +18,7 @@ from skics._display.axes import (
     wrapped,
 )
 from skics._display.estimate_table import value_in_level
-from skics._display.text import interval_texts
+from skics._display.text import estimate_texts
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
 # Marks the axis that holds a forest's figures, so that a later call can add to it.
@@ -61,7 +61,7 @@ def draw_forest(
     rows = [text.get_text() for text in ax.get_yticklabels()] if earlier else []
     figures = [text.get_text().split("\n") for text in beside.get_yticklabels()] if earlier else []
     known, places = {name: row for row, name in enumerate(rows)}, []
-    for name, text in zip(names, interval_texts(limits, is_ratio), strict=True):
+    for name, text in zip(names, estimate_texts(table, is_ratio), strict=True):
         row = known.get(name, len(rows))
         if row == len(rows):
             rows.append(name)

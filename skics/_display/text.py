@@ -20,11 +20,6 @@ FORMULA_MARKS = ("=", "+", "-", "@")
 LAYOUTS = ("long", "journal")
 
 
-def interval_text(estimate: float, low: float, high: float, is_ratio: bool = False) -> str:
-    """Return text such as "1.31 (0.92 to 1.86)", with two digits of the margin."""
-    return interval_texts(np.array([[estimate, low, high]]), is_ratio)[0]
-
-
 def interval_texts(rows: Array, is_ratio: bool = False) -> list[str]:
     """Write (n, 3) estimates and limits that are of one kind, with the same decimals for all."""
     needed = [_places_for(low, high, is_ratio) for _, low, high in rows]
@@ -38,6 +33,26 @@ def interval_texts(rows: Array, is_ratio: bool = False) -> list[str]:
         form = f".{digits}g" if places is None else f"z.{shared}f"
         texts.append(f"{estimate:{form}} ({low:{form}} to {high:{form}})")
     return texts
+
+
+def estimate_texts(table: pd.DataFrame, is_ratio: bool) -> list[str]:
+    """Write the rows of a `wald_table`. One with no reference distribution has no interval."""
+    texts = interval_texts(table[["estimate", "ci_low", "ci_high"]].to_numpy(), is_ratio)
+    rows = zip(texts, table["estimate"], lacks_reference(table), strict=True)
+    return [_bare_text(estimate) if is_bare else text for text, estimate, is_bare in rows]
+
+
+def lacks_reference(table: pd.DataFrame) -> Array:
+    """Tell which rows have a standard error but no degrees of freedom, as under a penalty."""
+    shown = table.reindex(columns=["df", "std_error"])
+    return (shown["df"].isna() & shown["std_error"].notna()).to_numpy()
+
+
+def _bare_text(estimate: float) -> str:
+    """Show three digits of a number, or all before the point."""
+    places = decimals(abs(estimate) / 10)
+    is_long = places > MOST_DIGITS or abs(estimate) >= 10**MOST_DIGITS
+    return f"{estimate:.3g}" if is_long else f"{estimate:z.{places}f}"
 
 
 def _places_for(low: float, high: float, is_ratio: bool) -> int | None:
@@ -81,12 +96,13 @@ def text_table(
 
     Rows that have the same value in `kinds` share their decimals.
     """
-    rows = summary[["estimate", "ci_low", "ci_high"]].to_numpy()
-    kinds, texts = np.broadcast_to(kinds, len(rows)), np.empty(len(rows), dtype=object)
+    kinds, texts = np.broadcast_to(kinds, len(summary)), np.empty(len(summary), dtype=object)
     for kind in set(kinds):
-        texts[kinds == kind] = interval_texts(rows[kinds == kind], is_ratio)
+        texts[kinds == kind] = estimate_texts(summary[kinds == kind], is_ratio)
+    if not lacks_reference(summary).any():
+        heading += f" ({100 * level:g}% CI)"
     columns = {
-        f"{heading} ({100 * level:g}% CI)": texts.tolist(),
+        heading: texts.tolist(),
         "p-value": [pvalue_text(pvalue) for pvalue in summary["pvalue"]],
     }
     return pd.DataFrame(columns, index=summary.index)

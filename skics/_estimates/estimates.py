@@ -33,7 +33,7 @@ from skics._estimates.levels import (
 )
 from skics._estimates.results import TestResult
 from skics._estimates.wald import joint_wald_test
-from skics._inference.advice import Reported, warn_about_combinations
+from skics._inference.advice import Reported, refuse_if_penalised, warn_about_combinations
 from skics._inference.concerns import LEAST_DF
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
@@ -212,13 +212,12 @@ class Estimates(Stored):
                 "variance.",
                 DegenerateDataWarning,
             )
-        table = table.assign(
-            ci_low=np.where(is_flat, np.nan, low), ci_high=np.where(is_flat, np.nan, high)
-        )
+        low, high = np.where(is_flat | bool(self._description.alpha), np.nan, [low, high])
+        table = table.assign(ci_low=low, ci_high=high)
         statistics = np.empty(len(values))
         for scale, at in by_scale(self._scales):
             statistics[at] = scale.distances(values[at], errors[at], self._nulls[at])
-        return table.assign(statistic=statistics, pvalue=pvalue_of(statistics, df))
+        return table.assign(statistic=nan_where(df, statistics), pvalue=pvalue_of(statistics, df))
 
     @shared_docs
     def contrast(
@@ -356,7 +355,8 @@ class Estimates(Stored):
                 has_subgroups = any(
                     level.role is Role.SUBGROUP and len(level.values) > 1 for level in levels
                 )
-                interaction = self.interaction_test(scale).pvalue if has_subgroups else None
+                is_tested = has_subgroups and not self._description.alpha
+                interaction = self.interaction_test(scale).pvalue if is_tested else None
                 table = comparison_table(levels, self._n_members, table, compared, interaction)
         warn_once_each(notices)
         if adjust is not None:
@@ -394,7 +394,9 @@ class Estimates(Stored):
             if along == 0 and points is not None:
                 name, points = f"{name}, against {level_text(points[0])}", points[1:]
         name = self._named(name, labels)
-        label = f"{name}, with {100 * confidence_level:g}% interval"
+        label = name
+        if not self._description.alpha:
+            label += f", with {100 * confidence_level:g}% interval"
         if along is None or points is None:
             return draw_forest(ax, table, levels, label, scale, style)
         table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
@@ -527,6 +529,7 @@ class Estimates(Stored):
         return table.assign(std_error=errors)
 
     def _test(self, hypothesis: str, matrix: Array, scale: str) -> TestResult:
+        refuse_if_penalised(self._description.alpha, f"{hypothesis}_test")
         weights, estimate = self._on_scale(matrix, scale)
         options = self._description.options | {
             "quantity": self.quantity,

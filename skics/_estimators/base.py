@@ -129,6 +129,10 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
         """Tell a formula whether an intercept is wanted; None if the model has its own."""
         return bool(getattr(self, "fit_intercept", True))
 
+    def _alpha(self) -> float:
+        """Return the ridge penalty of our own model, once it is checked."""
+        return 0.0
+
     def _fit_whole(self, X: Data, y: Data, **arguments: Data) -> Any:
         self._check_parameters()
         self._check_arguments(arguments)
@@ -191,6 +195,7 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
             weighting,
             outcome=outcome,
             arguments=tuple(k for k, v in arguments.items() if v is not None and k != "groups"),
+            alpha=self._alpha(),
             n_rows=self.n_clusters_ if weighting == "first" else data.n_counted,
             **about_model(data.coding, vars(self)),
         )

@@ -92,6 +92,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         formula: str | None = None,
         nan_policy: str = "raise",
         ties: str = "efron",
+        alpha: float = 0.0,
         max_iter: int = 100,
         tol: float = 1e-8,
         weighting: str = "cluster",
@@ -101,6 +102,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         self.formula = formula
         self.nan_policy = nan_policy
         self.ties = ties
+        self.alpha = alpha
         self.max_iter = max_iter
         self.tol = tol
         self.weighting = weighting
@@ -240,7 +242,9 @@ class ClusterWeightedCoxRegression(WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
-        return PartialLikelihood.build(features, outcome.values, weights, self.ties == "efron")
+        return PartialLikelihood.build(
+            features, outcome.values, weights, self.ties == "efron", self._alpha()
+        )
 
     def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
         self.n_iter_ = solution.n_iter

@@ -31,7 +31,9 @@ def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
         warn(
             f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
             f"or a combination of earlier columns{baseline}, so it gets coefficient 0 and NaN "
-            "inference. Drop them; for dummies, use OneHotEncoder(drop='first').",
+            "inference. Drop them: for dummies with OneHotEncoder(drop='first'), and for splines "
+            "or polynomials with include_bias=False. For prediction alone, alpha above 0 keeps "
+            "them all.",
             DegenerateDataWarning,
         )
     return aliased
@@ -106,6 +108,8 @@ def warn_of_errors(
     rest = np.isnan(uncertainty.errors_by_outcome(contrasts)).any(axis=1) & ~alone & ~explained
     if rest.any():
         cause = "The fit is exact, y is constant, or the estimate is the same in all clusters."
+        if uncertainty.is_penalised:
+            cause = "Under a penalty this happens if the column is constant, or the fit is exact."
         if uncertainty.cov_type == "monte_carlo":
             cause = (
                 "The Monte-Carlo formula is a difference; cov_type='sandwich' cannot go negative."

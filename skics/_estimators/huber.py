@@ -50,7 +50,8 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     outliers_ : ndarray of bool, of shape (n_samples,)
         Which rows lie more than ``c * scale_`` from the fit; False for omitted ones.
     n_iter_ : int
-        The number of Newton steps over all rows.
+        The number of Newton steps over all rows. A fit whose scale collapses starts again in
+        stages, each of which may take ``max_iter``.
     {common_attributes}
 
     See Also
@@ -94,6 +95,7 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         c: float = 1.345,
         d: float | None = None,
         bread: str = "derivative",
+        alpha: float = 0.0,
         max_iter: int = 100,
         tol: float = 1e-8,
         fit_intercept: bool = True,
@@ -103,6 +105,7 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     ) -> None:
         self.formula = formula
         self.nan_policy = nan_policy
+        self.alpha = alpha
         self.max_iter = max_iter
         self.tol = tol
         self.fit_intercept = fit_intercept
@@ -122,7 +125,9 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
-        return Huber.build(features, outcome.values, weights, self._loss(), intercept)
+        return Huber.build(
+            features, outcome.values, weights, self._loss(), intercept, self._alpha()
+        )
 
     def _loss(self) -> Loss:
         check_option("bread", self.bread, ("derivative", "weights"))

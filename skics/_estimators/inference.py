@@ -193,6 +193,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         """
         level = check_confidence_level(confidence_level)
         uncertainty = self._covariance()
+        self._refuse_if_penalised("predict_interval")
         if not self._link.has_mean:
             raise ValueError(
                 "predict_interval needs a mean that is the linear predictor, or its exp or "

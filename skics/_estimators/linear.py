@@ -81,6 +81,7 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
         *,
         formula: str | None = None,
         nan_policy: str = "raise",
+        alpha: float = 0.0,
         fit_intercept: bool = True,
         weighting: str = "cluster",
         cov_type: str | None = "CR0",
@@ -88,6 +89,7 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
     ) -> None:
         self.formula = formula
         self.nan_policy = nan_policy
+        self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.weighting = weighting
         self.cov_type = cov_type
@@ -98,7 +100,9 @@ class ClusterWeightedLinearRegression(RegressorMixin, WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
-        return LeastSquares.build(features, outcome.values, weights, SquaredLoss(), intercept)
+        return LeastSquares.build(
+            features, outcome.values, weights, SquaredLoss(), intercept, self._alpha()
+        )
 
     def _read_y(self, data: Dataset) -> Outcome:
         values = read_outcome(data.y, data.n_rows, several=True)

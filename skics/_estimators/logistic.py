@@ -26,7 +26,7 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
     r"""Logistic regression with cluster weights and cluster-robust standard errors.
 
     With two labels it models the log odds of ``classes_[1]``. With more it is multinomial, and
-    models those of each class against the first. There is no penalty.
+    models those of each class against the first.
 
     Parameters
     ----------
@@ -142,8 +142,10 @@ class ClusterWeightedLogisticRegression(ClassifierMixin, WeightedModel):
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
         if outcome.link == "multinomial":
-            return Multinomial.build(features, outcome.values, weights, intercept)
-        return LinearPredictor.build(features, outcome.values, weights, LogisticLoss(), intercept)
+            return Multinomial.build(features, outcome.values, weights, intercept, self._alpha())
+        return LinearPredictor.build(
+            features, outcome.values, weights, LogisticLoss(), intercept, self._alpha()
+        )
 
     def _read_y(self, data: Dataset) -> Outcome:
         labels = read_labels(data.y, data.n_rows)

@@ -29,6 +29,7 @@ from skics._estimators.weighted_calls import final_step, fit_earlier_steps, spli
 from skics._estimators.wording import MEAN, Wording
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution, solve
+from skics._inference.advice import refuse_if_penalised
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.membership import Membership
@@ -70,6 +71,7 @@ class WeightedModel(InferentialEstimator):
         *,
         formula: str | None = None,
         nan_policy: str = "raise",
+        alpha: float = 0.0,
         max_iter: int = 100,
         tol: float = 1e-8,
         fit_intercept: bool = True,
@@ -79,6 +81,7 @@ class WeightedModel(InferentialEstimator):
     ) -> None:
         self.formula = formula
         self.nan_policy = nan_policy
+        self.alpha = alpha
         self.max_iter = max_iter
         self.tol = tol
         self.fit_intercept = fit_intercept
@@ -117,6 +120,9 @@ class WeightedModel(InferentialEstimator):
     def _check_members(self, rows: Membership, y: Array) -> None:
         """Warn if the outcomes of the rows that count suggest that rows are not members."""
 
+    def _alpha(self) -> float:
+        return check_number("alpha", self.alpha, 0, with_low=True)
+
     def _solver_limits(self) -> tuple[int, float]:
         return self.max_iter, self.tol
 
@@ -128,6 +134,11 @@ class WeightedModel(InferentialEstimator):
         check_flag("fit_intercept", getattr(self, "fit_intercept", True))
         check_option("weighting", self.weighting, WEIGHTINGS)
         check_option("cov_type", self.cov_type, (*SANDWICHES, None))
+        if self._alpha() and self.cov_type == "CR2":
+            raise ValueError(
+                "cov_type='CR2' cannot be used with alpha above 0, as its correction and its "
+                "degrees of freedom assume an unbiased fit. Use cov_type='CR0', or alpha=0."
+            )
         max_iter, tol = self._solver_limits()
         check_count("max_iter", max_iter, 1)
         check_number("tol", tol, 0, with_low=True)
@@ -186,6 +197,11 @@ def check_kind(estimator: Any, kind: type, what: str) -> None:
         raise ValueError(
             f"estimator must be {what}, or a Pipeline that ends in one; got {type(model).__name__}."
         )
+
+
+def check_unpenalised(estimator: Any, what: str) -> None:
+    """Refuse a model, or a Pipeline that ends in one, to a function that only tests."""
+    refuse_if_penalised(final_step(estimator)[1]._alpha(), what)
 
 
 def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **params: Any) -> Fit:

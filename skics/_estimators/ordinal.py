@@ -88,6 +88,7 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         formula: str | None = None,
         nan_policy: str = "raise",
         order: Sequence[Any] | None = None,
+        alpha: float = 0.0,
         max_iter: int = 100,
         tol: float = 1e-8,
         weighting: str = "cluster",
@@ -97,6 +98,7 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         self.formula = formula
         self.nan_policy = nan_policy
         self.order = order
+        self.alpha = alpha
         self.max_iter = max_iter
         self.tol = tol
         self.weighting = weighting
@@ -150,7 +152,9 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
-        return ProportionalOdds.build(features, outcome.values, weights, intercept=True)
+        return ProportionalOdds.build(
+            features, outcome.values, weights, intercept=True, alpha=self._alpha()
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

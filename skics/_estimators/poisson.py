@@ -124,7 +124,9 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
     ) -> Objective:
-        return LinearPredictor.build(features, outcome.values, weights, PoissonLoss(), intercept)
+        return LinearPredictor.build(
+            features, outcome.values, weights, PoissonLoss(), intercept, self._alpha()
+        )
 
     def _read_y(self, data: Dataset) -> Outcome:
         counts = read_outcome(data.y, data.n_rows, several=False)

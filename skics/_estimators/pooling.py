@@ -23,6 +23,7 @@ from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.learned import learned_by
+from skics._estimators.report import covariance_facts
 from skics._estimators.tables import Contrasts, Tables
 from skics._estimators.weighted_calls import final_step, split_pipeline
 from skics._inference.engine import Inference, inference_from_models, pooled_inference
@@ -82,10 +83,8 @@ class PooledModel(Stored, Tables):
         return Contrasts(self._inference, matrix, matrix @ self._params, errors)
 
     def _facts(self) -> dict[str, str]:
-        covariance = (
-            f"{self._first._uncertainty.cov_type}, cluster-robust; tests and intervals are t"
-        )
-        return super()._facts() | {"Covariance": covariance} | imputation_facts(self.n_imputations)
+        covariance = covariance_facts(self._first, "t")
+        return super()._facts() | covariance | imputation_facts(self.n_imputations)
 
     def _described(self) -> Description:
         return replace(super()._described(), n_imputations=self.n_imputations)

@@ -44,8 +44,15 @@ def facts_of(model: Any) -> dict[str, str]:
         base = "least squares" if model.estimator is None else type(model.estimator).__name__
         facts["Draws"] = f"{model.n_resamples:,} of {base}, {model.n_failed_:,} failed"
     reference = COV_TYPES[cov_type].wording(described.n_clusters)
-    facts["Covariance"] = f"{cov_type}, cluster-robust; tests and intervals are {reference}"
-    return facts
+    return facts | described.penalty_facts() | covariance_facts(model, reference)
+
+
+def covariance_facts(model: Any, reference: str) -> dict[str, str]:
+    """Name the covariance, and the `reference` distribution if there are tests."""
+    text = f"{model._uncertainty.cov_type}, cluster-robust"
+    if not model._description.alpha:
+        text += f"; tests and intervals are {reference}"
+    return {"Covariance": text}
 
 
 def terms_of(model: Any) -> list[Term]:

@@ -17,12 +17,13 @@ from skics._core.results import check_joint_size, exponentiated, table_to_plain
 from skics._display.journal import journal_layout
 from skics._display.report import Report
 from skics._display.terms import Naming
-from skics._display.text import LAYOUTS, interval_text, text_table
+from skics._display.text import LAYOUTS, text_table
 from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimates.wald import departure_of, joint_result
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
 from skics._estimators.report import facts_of, terms_of, wording_of
+from skics._inference.advice import refuse_if_penalised
 from skics._inference.engine import Inference, WaldTest, inference_from_errors
 from skics.exceptions import DegenerateDataWarning
 
@@ -72,6 +73,9 @@ class Tables(ABC):
     def _facts(self) -> dict[str, str]:
         return facts_of(self._model)
 
+    def _refuse_if_penalised(self, what: str) -> None:
+        refuse_if_penalised(self._model._description.alpha, what)
+
     @shared_docs
     def summary(
         self, confidence_level: float = 0.95, *, exponentiate: bool = False
@@ -115,6 +119,7 @@ class Tables(ABC):
         limits : DataFrame of shape (n_params, 2)
             The ``ci_low`` and ``ci_high`` columns of ``summary``.
         """
+        self._refuse_if_penalised("conf_int")
         return self.summary(confidence_level)[["ci_low", "ci_high"]]
 
     def wald_test(self, terms: Hashable | Data, value: Data = 0) -> TestResult:
@@ -138,6 +143,7 @@ class Tables(ABC):
             statistic with a pair of ``df`` (for "CR2", the HTZ test). The estimate, standard error
             and interval are those of each contrast by itself.
         """
+        self._refuse_if_penalised("wald_test")
         model = self._model
         matrix, null = read_hypothesis(terms, value, model._index(), model._whole_terms())
         check_joint_size(len(matrix), model.n_clusters_, "terms")
@@ -173,6 +179,7 @@ class Tables(ABC):
             Columns ``statistic, df, df_denominator, pvalue``, from ``wald_test``. The denominator
             is infinite where the statistic is chi-square.
         """
+        self._refuse_if_penalised("term_tests")
         terms = self._model._whole_terms()
         with collect_warnings() as notices:
             rows = dict(zip(terms, self._tests_of(terms.values()), strict=True))
@@ -211,10 +218,8 @@ class Tables(ABC):
         naming = Naming.of(terms_of(model), labels, model._term_names())
         wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects
-            cuts = summary[["estimate", "ci_low", "ci_high"]].iloc[:k].iterrows()
-            shown = "; ".join(
-                f"{name} {interval_text(a, b, c, exponentiate)}" for name, (a, b, c) in cuts
-            )
+            cuts = text_table(summary.iloc[:k], "", confidence_level, exponentiate, range(k))
+            shown = "; ".join(f"{name} {text}" for name, text in cuts.iloc[:, 0].items())
             odds = "odds" if exponentiate else "log odds"
             facts["Thresholds"] = f"the {odds} of the lower side where all terms are zero: {shown}"
             summary = summary.iloc[k:]
@@ -231,6 +236,8 @@ class Tables(ABC):
         return Report(type(model).__name__, facts, table_to_plain(table))
 
     def _joint_pvalue(self, term: str, outcome: Any) -> float:
+        if self._described().alpha:
+            return np.nan
         names = self._model._whole_terms()[term]
         keys = names if outcome is None else [(outcome, name) for name in names]
         return next(self._tests_of([keys]))[-1]

@@ -16,7 +16,7 @@ from skics._fitting.coordinates import ByClass, Coordinates, WithThresholds
 from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
 from skics._fitting.losses import LogisticLoss, RowTerms
-from skics._fitting.objective import Totals
+from skics._fitting.objective import Totals, rescale
 from skics._inputs.features import Features
 
 # A start gives each level at least this share, as a pilot's rows may lack one.
@@ -30,11 +30,14 @@ class Categorical(Coupled):
     n_classes: int
 
     @classmethod
-    def build(cls, features: Features, codes: Array, weights: Array, intercept: bool) -> Self:
+    def build(
+        cls, features: Features, codes: Array, weights: Array, intercept: bool, alpha: float = 0.0
+    ) -> Self:
         """Factor the design. `weights` is rescaled in place."""
-        weights /= weights.sum()
+        ridge = rescale(weights, alpha)
         n_classes = int(codes.max()) + 1
-        built = cls(Design(features, weights, intercept), codes[:, None], weights, n_classes)
+        design = Design(features, weights, intercept, ridge=ridge)
+        built = cls(design, codes[:, None], weights, n_classes)
         check_covariance_size(
             len(built.coordinates.columns()), "Merge classes, or use fewer columns."
         )
@@ -58,7 +61,7 @@ class Multinomial(Categorical):
     def start(self) -> Array:
         return np.zeros((self.rank, 1))
 
-    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         k, width = self.n_classes - 1, len(self.design.block_basis)
         value, score, gram = 0.0, np.zeros((k, width)), np.zeros((k, width, k, width))
         for rows, block in self.design.blocks():
@@ -151,7 +154,7 @@ class ProportionalOdds(Categorical):
     def allows(self, theta: Array, trial: Array) -> bool:
         return bool((self._gaps(trial) > 0).all())
 
-    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         k, basis, gaps = self.n_classes - 1, self.design.block_basis, self._gaps(theta)
         value = float(-self._shares[1:-1] @ np.log(-np.expm1(-gaps)))
         of_gaps, slopes = np.diff(np.eye(k), axis=0), self._barrier_slopes(theta)[1:-1]

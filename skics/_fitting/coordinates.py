@@ -49,6 +49,15 @@ class Coordinates:
         """Return the contrast of theta that each of an outcome's parameters is."""
         return self.lift(self.design.terms())
 
+    def slopes(self) -> Array:
+        """Return those of the `terms` that are no intercept or threshold."""
+        return self.terms()[self.columns() >= int(self.design.intercept)]
+
+    def squared_slopes(self) -> Array:
+        """Return the matrix of the quadratic form in theta that a ridge penalises."""
+        slopes = self.slopes()
+        return slopes.T @ slopes
+
     def shift_and_basis(self) -> tuple[Array, Array]:
         """Return those of a `ModelCovariance`. Only the design's own theta keeps them apart."""
         if type(self) is Coordinates:
@@ -88,6 +97,11 @@ class ByClass(Coordinates):
 
     def columns(self) -> Array:
         return np.tile(np.arange(self.design.width), self.count)
+
+    def squared_slopes(self) -> Array:
+        # Centred over all the classes, the first included, so that it may be any of them.
+        centring = np.eye(self.count) - 1 / (self.count + 1)
+        return np.kron(centring, Coordinates(self.design).squared_slopes())
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ class Coupled(Objective):
         """Return how far each row is from being predicted perfectly, as a probability."""
 
     def reoriented(self, theta: Array) -> tuple[Self, Array, Array]:
+        if self.is_penalised:  # which determines every direction
+            return self, theta, np.empty((0, self.rank))
         informative = self.on_informative_rows(theta)
         if not informative.weights.any():
             return self, theta, np.eye(self.rank)

@@ -20,7 +20,7 @@ from skics._core.storage import storable
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
-from skics._fitting.objective import Totals, Verdict
+from skics._fitting.objective import Totals, Verdict, rescale
 from skics._fitting.risk_sets import Hazards, RiskSets, bands_of
 from skics._inputs.features import Features
 from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, stratified_times
@@ -79,12 +79,14 @@ class PartialLikelihood(Coupled):
     are_rows_linked = True
 
     @classmethod
-    def build(cls, features: Features, table: Array, weights: Array, efron: bool) -> Self:
+    def build(
+        cls, features: Features, table: Array, weights: Array, efron: bool, alpha: float = 0.0
+    ) -> Self:
         """Factor the design. `weights` is rescaled in place."""
-        weights /= weights.sum()
-        if table[:, STRATUM].any() or table[0, ENTRY] >= 0:
+        ridge = rescale(weights, alpha)
+        if not alpha and (table[:, STRATUM].any() or table[0, ENTRY] >= 0):
             features = _without_baseline_aliases(features, _linked_sets(table), weights)
-        return cls(Design(features, weights, intercept=True), table, weights, efron)
+        return cls(Design(features, weights, intercept=True, ridge=ridge), table, weights, efron)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -103,7 +105,7 @@ class PartialLikelihood(Coupled):
         )
         return Verdict.UNDETERMINED if has_run_off or not self.y[:, EVENT].any() else None
 
-    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         _, x, weights, sets = self.in_order
         if not len(sets.events):
             return Totals(0.0, np.zeros(self.rank), np.zeros((self.rank,) * 2), True)

@@ -3,6 +3,9 @@
 Three coordinate systems appear. *Parameters* are what users see. *Coefficients* go with the
 centred columns. *Theta* goes with the orthonormal columns ``centred @ basis``; all solving and all
 covariances use it, so that neither units nor collinearity cost accuracy.
+
+A ridge penalty counts as further rows, sqrt(ridge) I, which are part of what is made orthonormal.
+So no column is aliased, there may be more columns than rows, and least squares stays a projection.
 """
 
 import copy
@@ -64,6 +67,7 @@ class Design:
 
     Attributes
     ----------
+    ridge : what is added to the Gram matrix's diagonal, but for the intercept.
     shift : (width,) what is taken from each column, zero for the intercept.
     norms : (width,) each centred column's root mean square.
     kept : (width,) False for aliased columns.
@@ -80,6 +84,7 @@ class Design:
         intercept: bool,
         response: Array | None = None,
         shift: Array | None = None,
+        ridge: float = 0.0,
     ) -> None:
         self.features = features
         self.intercept = intercept
@@ -87,16 +92,16 @@ class Design:
         response = np.empty((features.n_rows, 0)) if response is None else response
         check_covariance_size(
             self.width + response.shape[1],
-            "Use fewer columns, or a penalised model with skics.cluster_weights.",
+            "Use fewer columns, or scikit-learn's Ridge inside ClusterWeightedEstimator.",
         )
         if shift is None:
             shift = np.zeros(self.width)
             if intercept:
                 shift[1:] = centre_of(features.dense(probe_rows(features.n_rows)))
         self.shift = shift
-        self._blocks_are_centred_only = self._factor_gram(weights, response)
-        if not self._blocks_are_centred_only:
-            self._factor_rows(weights, response)
+        self.ridge = ridge
+        self._gram = self._gram_of(weights, response)
+        self._factor(weights, response)
 
     @property
     def rank(self) -> int:
@@ -223,9 +228,11 @@ class Design:
 
         The directions that those weights leave undetermined come last in the new theta.
         """
+        total = weights.sum() or 1
         other = Design(
-            self.features, weights / (weights.sum() or 1), self.intercept, None, self.shift
+            self.features, weights / total, self.intercept, None, self.shift, self.ridge / total
         )
+        other.ridge = self.ridge  # the objective's own weights have not changed
         n_determined = other.rank
         lost = np.flatnonzero(self.kept & ~other.kept)
         units = np.eye(self.width)[:, lost]
@@ -249,20 +256,39 @@ class Design:
             return SparseBlock(self.features.compressed(rows, self.shift[ones:]), ones)
         return Block(self.features.dense(rows, self.shift[ones:]), ones)
 
-    def _factor_gram(self, weights: Array, response: Array) -> bool:
-        """Factor the Gram matrix, and tell whether that was accurate enough."""
-        width = self.width
-        gram = np.zeros((width + response.shape[1],) * 2)
+    def _gram_of(self, weights: Array, response: Array) -> Array:
+        """Return the weighted cross-products of the centred columns and the response."""
+        gram = np.zeros((self.width + response.shape[1],) * 2)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows in self._spans(self.features.is_sparse):
                 gram += self._centred(rows).gram(weights[rows], response[rows])
         if not np.isfinite(gram).all():
             raise ValueError("X or y holds numbers too large to square. Use larger units.")
+        return gram
+
+    def _factor(self, weights: Array, response: Array) -> None:
+        self._blocks_are_centred_only = self._factor_gram(weights, response)
+        if not self._blocks_are_centred_only:
+            self._factor_rows(weights, response)
+
+    def _ridges(self, n_responses: int) -> Array:
+        """Return the penalty on each column, followed by zeros for the response."""
+        ridges = np.zeros(self.width + n_responses)
+        ridges[int(self.intercept) : self.width] = self.ridge
+        return ridges
+
+    def _factor_gram(self, weights: Array, response: Array) -> bool:
+        """Factor the Gram matrix, and tell whether that was accurate enough."""
+        width, gram = self.width, self._gram
+        if self.ridge:
+            gram = gram + np.diag(self._ridges(response.shape[1]))
         self.norms = np.sqrt(gram.diagonal()[:width])
         units = np.where(self.norms > 0, self.norms, 1)
         scaled = gram[:width, :width] / units / units[:, None]
         kept = self.kept = _not_suspect(scaled)
         if not kept.any() or (self.norms <= 1e4 * EPS * np.abs(self.shift))[kept].any():
+            return False
+        if self.ridge and not kept.all():
             return False
         inner = scaled if kept.all() else scaled[np.ix_(kept, kept)]
         values = np.linalg.eigvalsh(inner)
@@ -289,7 +315,8 @@ class Design:
     def _factor_rows(self, weights: Array, response: Array) -> None:
         """Factor by QR, block after block, and drop columns that earlier ones explain."""
         width = self.width
-        triangle = np.empty((0, width + response.shape[1]))
+        ridges = self._ridges(response.shape[1])
+        triangle = np.diag(np.sqrt(ridges))[ridges > 0]
         for rows in self._spans():
             block = self._centred(rows).joined(response[rows]) * np.sqrt(weights[rows])[:, None]
             triangle = triangle_of(np.vstack([triangle, block]))

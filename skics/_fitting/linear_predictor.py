@@ -15,7 +15,7 @@ from skics._core.skewness import Skewness, skewness_of_errors
 from skics._fitting.block import Block
 from skics._fitting.design import Design, centre_of, probe_rows
 from skics._fitting.losses import Loss, RowTerms
-from skics._fitting.objective import Objective, Totals, Verdict
+from skics._fitting.objective import Objective, Totals, Verdict, rescale
 from skics._inputs.features import Features
 
 
@@ -40,22 +40,28 @@ class LinearPredictor(Objective):
 
     @classmethod
     def build(
-        cls, features: Features, y: Array, weights: Array, loss: Loss, intercept: bool
+        cls,
+        features: Features,
+        y: Array,
+        weights: Array,
+        loss: Loss,
+        intercept: bool,
+        alpha: float = 0.0,
     ) -> Self:
         """Centre the data and factor the design, in one pass. `weights` is rescaled in place."""
-        weights /= weights.sum()
+        ridge = rescale(weights, alpha)
         y = y.reshape(len(y), -1)
         y_shift = np.zeros(y.shape[1])
         if intercept and loss.is_in_units_of_y:
             y_shift = centre_of(y[probe_rows(len(y))])
             y = y - y_shift if y_shift.any() else y
-        design = Design(features, weights, intercept, loss.first_guess(y, weights))
+        design = Design(features, weights, intercept, loss.first_guess(y, weights), ridge=ridge)
         return cls(design, y, weights, y_shift, loss)
 
     def start(self) -> Array:
         return self.design.projection
 
-    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         basis = self._block_basis(theta)
         value, score, gram = 0.0, np.zeros(len(basis)), np.zeros((len(basis),) * 2)
         for rows, block, terms in self._blocks(theta):
@@ -114,8 +120,9 @@ class LinearPredictor(Objective):
         # hid their Hessian, as when an outlier in X is predicted perfectly.
         rank = self.rank
         terms = self.loss.terms(self.y, self.eta(theta), theta[rank:, 0])
-        information = self.weights * self.loss.information(self.y, terms)
-        design, n_determined = self.design.reweighted(information)
+        # A penalty keeps the solution finite, so a row that is predicted almost perfectly counts.
+        information = terms.hessian if self.is_penalised else self.loss.information(self.y, terms)
+        design, n_determined = self.design.reweighted(self.weights * information)
         theta = np.vstack([design.gram_factor @ (self.design.basis @ theta[:rank]), theta[rank:]])
         return replace(self, design=design), theta, np.eye(rank)[n_determined:]
 

@@ -25,6 +25,13 @@ class Totals(NamedTuple):
     is_hessian_fresh: bool
 
 
+def rescale(weights: Array, alpha: float) -> float:
+    """Make weights sum to one, in place, and return the penalty that then stands for `alpha`."""
+    total = weights.sum()
+    weights /= total
+    return float(alpha / total)
+
+
 class FactorRecipe(Protocol):
     """Something `storable` from which the factors of the clusters' Hessians can be made again."""
 
@@ -45,8 +52,10 @@ class Objective(ABC):
     """A convex function of theta, from rows whose weights sum to one.
 
     Theta has a column for each outcome. The parameters are linear in its first `rank` rows; any
-    further row is a nuisance, such as Huber's scale. A model is defined by `start`, `totals`,
+    further row is a nuisance, such as Huber's scale. A model is defined by `start`, `loss_totals`,
     `cluster_scores` and `row_factors`; `LinearPredictor` and `Coupled` each supply `reoriented`.
+
+    The function is the rows' weighted loss plus theta' P theta / 2, where P is the `penalty`.
     """
 
     design: Design
@@ -66,8 +75,36 @@ class Objective(ABC):
         """Return a first theta."""
 
     @abstractmethod
-    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         """Sum over all rows. Passing a known `hessian` saves half the work."""
+
+    def totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+        """Add any penalty to the `loss_totals`. A known `hessian` has it already."""
+        of_rows = self.loss_totals(theta, hessian)
+        if not self.is_penalised:
+            return of_rows
+        gradient = self.penalty_gradient(theta)[:, 0]
+        if of_rows.is_hessian_fresh:
+            hessian = of_rows.hessian + np.pad(self.penalty, (0, len(theta) - self.rank))
+        value = of_rows.value + theta[:, 0] @ gradient / 2
+        return Totals(
+            value, of_rows.score - gradient, cast(Array, hessian), of_rows.is_hessian_fresh
+        )
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.design.ridge > 0
+
+    @functools.cached_property
+    def penalty(self) -> Array:
+        """The (rank, rank) Hessian P of the ridge penalty."""
+        return self.design.ridge * self.coordinates.squared_slopes()
+
+    def penalty_gradient(self, theta: Array) -> Array:
+        """Return P theta, shaped as theta. At the solution, the clusters' scores add up to it."""
+        gradient = np.zeros_like(theta)
+        gradient[: self.rank] = self.penalty @ theta[: self.rank]
+        return gradient
 
     @abstractmethod
     def cluster_scores(self, theta: Array, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
@@ -141,6 +178,10 @@ class Objective(ABC):
         """Tell whether a step from theta stays well inside the domain."""
         return True
 
+    def with_barrier(self, barrier: float) -> Self:
+        """Return the objective less `barrier` times the log of a `unit` that it estimates."""
+        return self
+
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.design)
@@ -176,11 +217,12 @@ class Objective(ABC):
         weights = self.weights[rows] / self.weights[rows].sum()
         return replace(self, design=self.design.subset(rows), y=self.y[rows], weights=weights)
 
-    def refactored(self, rows: Array, weights: Array) -> Self:
+    def refactored(self, rows: Array, weights: Array, alpha: float = 0.0) -> Self:
         """Return some rows with the same centring, but orthonormal under their own weights."""
-        y, weights, old = self.y[rows], weights / weights.sum(), self.design
+        y, weights, old = self.y[rows], weights.astype(float), self.design
+        ridge = rescale(weights, alpha)
         guess = self._first_guess(y, weights)
-        design = Design(old.features.subset(rows), weights, old.intercept, guess, old.shift)
+        design = Design(old.features.subset(rows), weights, old.intercept, guess, old.shift, ridge)
         return replace(self, design=design, y=y, weights=weights)
 
     def _first_guess(self, y: Array, weights: Array) -> Array | None:

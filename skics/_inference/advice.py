@@ -15,6 +15,7 @@ from skics._inference.influences import InfluenceCovariance
 from skics._sandwich.support import Support
 from skics._sandwich.types import OF_DRAWS
 from skics.exceptions import (
+    DegenerateDataWarning,
     EstimandWarning,
     FewClustersWarning,
     ResamplingBiasWarning,
@@ -22,11 +23,16 @@ from skics.exceptions import (
 )
 
 _FOR_RARE_EVENTS = "Test with stats.chi2_contingency or stats.logrank, which pool the variance"
+_WHY_NOT_PENALISED = (
+    "a ridge penalty biases the estimates by an unknown amount, which their standard errors "
+    "ignore. For tests and intervals, fit with alpha=0."
+)
 _CATEGORIES = {
     Cause.RARE_EVENTS: SkewnessWarning,
     Cause.LONG_TAIL: SkewnessWarning,
     Cause.RESAMPLING_BIAS: ResamplingBiasWarning,
     Cause.OCCASIONS: EstimandWarning,
+    Cause.PENALTY: DegenerateDataWarning,
 }
 
 
@@ -44,6 +50,12 @@ class Reported(NamedTuple):
     n_clusters: int
     is_ratio: bool = False
     remedy: str | None = None
+
+
+def refuse_if_penalised(alpha: float, what: str) -> None:
+    """Refuse something that is only a test or an interval, for a model with a penalty."""
+    if alpha:
+        raise ValueError(f"{what} cannot be used with alpha={alpha:g}: {_WHY_NOT_PENALISED}")
 
 
 def warn_about(evidence: Evidence, q: int = 1, remedy: str | None = None) -> None:
@@ -85,7 +97,7 @@ def _warn_about_some(
     first = inference.imputations[0] if inference.imputations else inference
     found = []
     for source in first.covariance.sources:
-        if source.long_tail is not None:
+        if source.long_tail is not None and not source.model.is_penalised:
             names = [*itertools.compress(estimates.names, is_alone)]
             found.append(Evidence(names, long_tail=source.long_tail[is_alone]))
         found.append(
@@ -102,7 +114,9 @@ def _warn_about_some(
             is_all_or_none=np.count_nonzero(inference.covariance.factor[:, is_counted], 0) == 0,
         )
     notices = [notice for evidence in found for notice in _notices(evidence, q, None)]
-    warn_once_each([*notices, *_notices(own, q, estimates.remedy)])
+    if not any(evidence.is_penalised for evidence in found):
+        notices += _notices(own, q, estimates.remedy)
+    warn_once_each(notices)
 
 
 def _notices(evidence: Evidence, q: int, remedy: str | None) -> Iterator[Notice]:
@@ -155,6 +169,8 @@ def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
                 f"a fit to only {evidence.n_clusters} rows, which averaging keeps. Fit the "
                 "cluster-weighted model itself, with cov_type='CR2'."
             )
+        case Cause.PENALTY:
+            return f"The p-values and confidence limits are NaN: {_WHY_NOT_PENALISED}"
         case Cause.ALL_OR_NONE:
             return (
                 f"{names} came out as all or none, and so add nothing to the standard errors of "

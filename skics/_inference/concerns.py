@@ -49,6 +49,7 @@ class Cause(Enum):
     OCCASIONS = auto()
     RESAMPLING_BIAS = auto()
     ALL_OR_NONE = auto()
+    PENALTY = auto()
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Evidence:
     df : (n,) where these may be too few.
     resampling_gaps : as in `ModelCovariance`.
     is_all_or_none : (n,) which came out on their bound, with no variance.
+    is_penalised : whether they come from a model with a penalty.
     """
 
     names: Sequence[Any]
@@ -92,6 +94,7 @@ class Evidence:
     df: Array | None = None
     resampling_gaps: Array | None = None
     is_all_or_none: Array | None = None
+    is_penalised: bool = False
 
     @classmethod
     def of_terms(
@@ -114,6 +117,7 @@ class Evidence:
             else [*itertools.compress(names, model.occasions)],
             is_ratio=is_ratio,
             resampling_gaps=gaps,
+            is_penalised=model.is_penalised,
         )
 
     def marked(self, is_marked: Array) -> list[Any]:
@@ -123,6 +127,8 @@ class Evidence:
 
 def concerns_about(evidence: Evidence, q: int = 1) -> list[Concern]:
     """Return the concerns about tests of `q` contrasts at a time, or about intervals."""
+    if evidence.is_penalised:  # there are then no tests or intervals to judge
+        return [*_occasions(evidence), Concern(Cause.PENALTY, [])]
     if not len(evidence.names):
         return []
     concerns = [*_occasions(evidence), *_resampling_bias(evidence), *_all_or_none(evidence)]

@@ -113,7 +113,7 @@ class Inference(Generic[Covariance]):
 def inference_on_theta(model: ModelCovariance) -> Inference[ModelCovariance]:
     """Return the inference on a model's orthogonalised parameters."""
     fits = [] if model.geometry is None else [Regression(model.geometry)]
-    rule = Satterthwaite(Fixed(np.inf), fits) if fits else _fixed(model.cov_type, model.n_clusters)
+    rule = Satterthwaite(Fixed(np.inf), fits) if fits else _of_model(model)
     return Inference(model.cov_type, model, rule, np.full(len(model.covariance), np.inf))
 
 
@@ -129,8 +129,8 @@ def inference_from_models(
     """
     first = sources[0].model
     fits = [Regression(one.model.geometry, one.gradients) for one in sources if one.model.geometry]
-    fixed = _fixed(first.cov_type, first.n_clusters)
-    if len(sources) > 1:
+    fixed = _of_model(first)
+    if len(sources) > 1 and not first.is_penalised:
         fixed = Fixed(
             fixed.df, np.count_nonzero(sources[1].gradients, axis=1) > 0, first.n_clusters - 1.0
         )
@@ -240,3 +240,8 @@ def pooled_inference(
 
 def _fixed(cov_type: str, n_clusters: int) -> Fixed:
     return Fixed(COV_TYPES[cov_type].df(n_clusters))
+
+
+def _of_model(model: ModelCovariance) -> Fixed:
+    """A penalised estimate has no reference distribution, and so no p-value or interval."""
+    return Fixed(np.nan) if model.is_penalised else _fixed(model.cov_type, model.n_clusters)

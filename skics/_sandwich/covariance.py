@@ -63,7 +63,8 @@ def sandwich(
         covariance, geometry, single_cluster, kept_influences = _cross_product(
             solution, clusters, cov_type
         )
-        if not len(single_cluster) and _may_be_singular(covariance, rounding_error):
+        is_known = len(single_cluster) or objective.is_penalised  # which keeps leverages below 1
+        if not is_known and _may_be_singular(covariance, rounding_error):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
         if objective.are_rows_linked and support.effective.min() < FEW_EFFECTIVE:
@@ -82,6 +83,7 @@ def sandwich(
         aliases=posed.design.aliases(),
         support=support,
         occasions=occasions_among(posed.design, membership, weighting)[columns],
+        is_penalised=objective.is_penalised,
     )
     return uncertainty, single_cluster, kept_influences
 

@@ -35,6 +35,7 @@ class ModelCovariance:
     occasions : which of an outcome's parameters mark occasions, as from `occasions_among`.
     resampling_gaps : for the resampler, (2, parameters) in standard errors: how far each average is
         from the cluster-weighted estimate, and its Monte-Carlo error.
+    is_penalised : whether the estimates are shrunken, with a bias that the covariance ignores.
     """
 
     cov_type: str
@@ -49,6 +50,7 @@ class ModelCovariance:
     support: Support | None = None
     resampling_gaps: Array | None = None
     occasions: Array | None = None
+    is_penalised: bool = False
 
     @property
     def n_outcomes(self) -> int:

@@ -1,11 +1,19 @@
 """Each cluster's influence on theta, whose cross-product is the covariance."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from skics._core.arrays import Array, inverse_triangle, is_well_conditioned, times, transposed
+from skics._core.arrays import (
+    Array,
+    cross_product,
+    inverse_triangle,
+    is_well_conditioned,
+    times,
+    transposed,
+)
 from skics._core.clusters import Clusters, stable_order
 from skics._fitting.design import Design
 from skics._fitting.linear_predictor import LeastSquares
@@ -30,11 +38,15 @@ class Influences(NamedTuple):
 
 
 class Bread(NamedTuple):
-    """An objective at theta, and the `half` H whose H H' is the inverse of its Hessian A."""
+    """An objective at theta, and the `half` H whose H H' is the inverse of its Hessian A.
+
+    Under a penalty the clusters' scores do not add up to zero, and a variance needs them centred.
+    """
 
     objective: Objective
     theta: Array
     half: Array
+    needs_centring: bool = False
 
     @classmethod
     def of(cls, solution: Solution, refresh: bool = False) -> "Bread":
@@ -42,12 +54,21 @@ class Bread(NamedTuple):
         objective, theta = solution.objective.for_covariance(solution.theta)
         is_stale = refresh or objective is not solution.objective
         hessian = objective.hessian(theta) if is_stale else solution.hessian
-        return cls(objective, theta, inverse_factor(hessian, solution.free_directions(len(theta))))
+        half = inverse_factor(hessian, solution.free_directions(len(theta)))
+        return cls(objective, theta, half, objective.is_penalised)
+
+    def cluster_scores(self, clusters: Clusters) -> Iterator[tuple[Array, Array]]:
+        """Yield the objective's own, less their mean if that is needed."""
+        batches = self.objective.cluster_scores(self.theta, clusters)
+        if not self.needs_centring:
+            return batches
+        mean = self.objective.penalty_gradient(self.theta).T / clusters.count
+        return ((members, scores - mean) for members, scores in batches)
 
     def scores(self, clusters: Clusters) -> Array:
         """Return all clusters' scores, in coordinates where A is the identity."""
         scores = np.empty((clusters.count, self.theta.shape[1], self.half.shape[1]))
-        for members, part in self.objective.cluster_scores(self.theta, clusters):
+        for members, part in self.cluster_scores(clusters):
             scores[members] = times(part, self.half)
         return scores
 
@@ -62,19 +83,25 @@ def inverse_factor(hessian: Array, free: Array) -> Array:
 
 def plain_covariance(bread: Bread, clusters: Clusters) -> Array:
     """Return the cross-product of `plain_influences`, which sparse data need not form."""
+    if bread.needs_centring:
+        batches = plain_influences(bread, clusters)
+        return functools.reduce(np.add, (cross_product(batch.values) for batch in batches))
     return bread.objective.score_products(bread.theta, clusters, bread.half @ bread.half.T)
 
 
 def plain_influences(bread: Bread, clusters: Clusters) -> Iterator[Influences]:
     """Yield A^-1 s_i, batch by batch."""
     inverse, none = bread.half @ bread.half.T, np.empty((0, bread.objective.rank))
-    for members, scores in bread.objective.cluster_scores(bread.theta, clusters):
+    for members, scores in bread.cluster_scores(clusters):
         yield Influences(members, times(scores, inverse), none)
 
 
-def leave_out_influences(solution: Solution, clusters: Clusters) -> Iterator[Influences]:
-    """Yield (A - A_i)^-1 s_i, batch by batch."""
+def leave_out_influences(
+    solution: Solution, clusters: Clusters, for_variance: bool = True
+) -> Iterator[Influences]:
+    """Yield (A - A_i)^-1 s_i, batch by batch. If not centred, that is a cluster's whole effect."""
     bread = Bread.of(solution, refresh=True)  # a stale Hessian would hide a leverage of 1
+    bread = bread._replace(needs_centring=bread.needs_centring and for_variance)
     scores = bread.scores(clusters)
     for members, factors in bread.objective.cluster_factors(bread.theta, clusters, bread.half):
         yield corrected(bread, members, scores[members], factors, power=1)

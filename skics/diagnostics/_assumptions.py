@@ -13,7 +13,7 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._core.skewness import imbalance, rarity
 from skics._estimators.cox import ClusterWeightedCoxRegression
-from skics._estimators.model import Fit, check_kind, fit_clone
+from skics._estimators.model import Fit, check_kind, check_unpenalised, fit_clone
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._fitting.cox import PartialLikelihood
 from skics._fitting.linear_predictor import LinearPredictor
@@ -72,6 +72,7 @@ def proportional_hazards_test(
     ['trt', 'all']
     """
     check_kind(estimator, ClusterWeightedCoxRegression, "a ClusterWeightedCoxRegression")
+    check_unpenalised(estimator, "proportional_hazards_test")
     fit = fit_clone(estimator, X, y, {"groups": groups, **fit_params}, cov_type=None)
     return _by_term(fit, _scores_of_trends)
 
@@ -120,6 +121,7 @@ def proportional_odds_test(
     {'age': 0.55, 'log_bili': 0.04, 'all': 0.08}
     """
     check_kind(estimator, ClusterWeightedOrdinalRegression, "a ClusterWeightedOrdinalRegression")
+    check_unpenalised(estimator, "proportional_odds_test")
     fit = fit_clone(estimator, X, y, {"groups": groups, **fit_params}, cov_type=None)
     if len(fit.model.classes_) < 3:
         raise ValueError(

@@ -10,6 +10,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
 from skics._display.terms import Naming
+from skics._display.text import lacks_reference
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.report import terms_of
 from skics._estimators.weighted_calls import final_step
@@ -138,9 +139,11 @@ class CoefficientDisplay:
             ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
         self.errorbars_ = {}
         for number, (name, table) in enumerate(self.summaries.items()):
-            shown = table.reindex(terms)[["estimate", "ci_low", "ci_high"]]
+            table = table.reindex(terms)
+            shown = table[["estimate", "ci_low", "ci_high"]]
             # An estimate with no interval may be arbitrary, and would flatten all the others.
-            estimate, low, high = shown.where(np.isfinite(shown).all(axis=1), axis=0).to_numpy().T
+            is_drawn = np.isfinite(shown).all(axis=1) | lacks_reference(table)
+            estimate, low, high = shown.where(is_drawn, axis=0).to_numpy().T
             self.errorbars_[name] = ax.errorbar(
                 estimate,
                 np.arange(len(terms)) + 0.7 * (number - (n_fits - 1) / 2) / n_fits,

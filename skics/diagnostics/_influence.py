@@ -63,7 +63,7 @@ def cluster_influence(
     check_memory(3.0 * m * len(fit.index), "A table of clusters by parameters", "Use fewer terms.")
     terms, values = coordinates.terms(), np.full((m, len(fit.index)), np.nan)
     if has_sandwich(solution, fit.clusters):
-        found = gathered(leave_out_influences(solution, fit.clusters))
+        found = gathered(leave_out_influences(solution, fit.clusters, for_variance=False))
         rare = solution.objective.single_cluster_outcomes(fit.clusters)
         is_lost = depends_on(terms, np.vstack([solution.undetermined, found.single_cluster, rare]))
         is_lost |= ~coordinates.is_kept()

@@ -19,7 +19,7 @@ from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores
 from skics._estimates.wald import joint_result
-from skics._estimators.model import WeightedModel, check_kind, fit_clone
+from skics._estimators.model import WeightedModel, check_kind, check_unpenalised, fit_clone
 from skics._fitting.solver import Solution
 from skics._inference.advice import Phrase, warn_about
 from skics._inference.concerns import Evidence
@@ -148,6 +148,7 @@ def weighting_test(
     check_option("method", method, ("score", "wald"))
     check_variance(variance)
     check_kind(estimator, WeightedModel, "one of the ClusterWeighted regression models")
+    check_unpenalised(estimator, "weighting_test")
     arguments = {"groups": groups, **fit_params}
     with collect_warnings() as notices:
         fits = [

@@ -247,8 +247,10 @@ def _gaps(means: Estimates, scale: str, level: float, own_errors: Array) -> pd.D
         of_clusters, axis=0
     )  # as when all clusters have one size
     gaps, index = (first - second) * ~is_zero, pd.RangeIndex(len(errors))
-    table = wald_table(gaps, np.where(is_zero, 1, errors), means.n_clusters - 1.0, level, index)
-    table.loc[is_zero, ["std_error", "ci_low", "ci_high"]] = 0
+    df = np.nan if means._description.alpha else means.n_clusters - 1.0
+    table = wald_table(gaps, np.where(is_zero, 1, errors), df, level, index)
+    table.loc[is_zero, "std_error"] = 0
+    table.loc[is_zero, ["ci_low", "ci_high"]] = nan_where(df, 0.0)
     return table if scale == "difference" else exponentiated(table)
 
 

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from skics._display.text import interval_text
+from skics._display.text import interval_texts
 from skics.diagnostics import CoefficientDisplay
 from skics.exceptions import DegenerateDataWarning
 from tests.helpers import ESTIMATORS, Linear, Logistic, close, each_covariance, make_frame
@@ -68,4 +68,4 @@ def test_report(pbc):
     ],
 )
 def test_digits_follow_the_margin(numbers, text):
-    assert interval_text(*numbers) == text
+    assert interval_texts(np.array([numbers[:3]]), *numbers[3:]) == [text]

@@ -301,6 +301,9 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         is_own = isinstance(base, WeightedModel)
         return base._has_intercept() if is_own else bool(getattr(base, "fit_intercept", True))
 
+    def _alpha(self) -> float:
+        return self.estimator._alpha() if _is_own(self.estimator) else 0.0
+
     def _check_arguments(self, arguments: Mapping[str, Data]) -> None:
         if arguments.get("cluster_size") is not None:
             raise ValueError(

@@ -23,16 +23,18 @@ def draw_own(
 ) -> tuple[Tally, Array]:
     """Return the tally of the draws, and the covariance of their mean theta."""
     m, rank = plan.clusters.count, objective.rank
-    if m < rank:
+    least = 1 if objective.is_penalised else rank  # the rows that determine a fit
+    if m < least:
         raise ValueError(
             f"groups has {m} cluster(s), so a draw of one row from each cannot fit "
-            f"{rank} terms. Use fewer columns, or a cluster-weighted estimator."
+            f"{rank} terms. Use fewer columns, a base with alpha above 0, or a cluster-weighted "
+            "estimator."
         )
     plan.check_sizes(objective.y.shape[1] * len(objective.coordinates.columns()))
-    resampling, has_covariance = plan.resampling(y), m > rank and plan.cov_type is not None
+    resampling, has_covariance = plan.resampling(y), m > least and plan.cov_type is not None
     per_draw = plan.cov_type if has_covariance and plan.cov_type != "bootstrap" else None
     weights = plan.data.membership.member_weights
-    draws = OwnDraws(objective, weights, per_draw, m, *model._solver_limits())
+    draws = OwnDraws(objective, weights, per_draw, m, *model._solver_limits(), model._alpha())
     tally = plan.draw(resampling, draws)
     if not has_covariance:
         return tally, np.zeros((tally.rows[0].shape[1],) * 2)
@@ -67,6 +69,7 @@ def own_uncertainty(
         aliases=design.aliases(),
         support=support,
         occasions=occasions_among(design, plan.data.membership, "cluster")[columns],
+        is_penalised=objective.is_penalised,
     )
 
 

@@ -32,6 +32,7 @@ class OwnDraws:
     n_clusters: int
     max_iter: int
     tol: float
+    alpha: float
 
     @property
     def batch_size(self) -> int:
@@ -49,6 +50,8 @@ class OwnDraws:
     def _batched(self) -> Callable[..., Array] | None:
         """The way to solve many draws at once, if this objective has one."""
         objective = self.objective
+        if objective.is_penalised:
+            return None
         if isinstance(objective, LeastSquares):
             return least_squares
         if not isinstance(objective, LinearPredictor):
@@ -81,7 +84,7 @@ class OwnDraws:
     def _solve_one(self, rows: Array, tally: Tally) -> None:
         whole = self.objective
         weights = np.ones(len(rows)) if self.sample_weight is None else self.sample_weight[rows]
-        objective = whole.refactored(rows, weights)
+        objective = whole.refactored(rows, weights, self.alpha)
         if objective.design.rank < whole.design.rank:
             tally.failures[RANK_LOST] += 1
             return
@@ -94,7 +97,7 @@ class OwnDraws:
         tally.rows.append((theta.T @ to_whole).reshape(1, -1))
         if self.cov_type == "sandwich":
             tally.add(influence=times(_influences(solution, "CR3"), to_whole))
-        elif self.cov_type and isinstance(objective, LeastSquares):
+        elif self.cov_type and isinstance(objective, LeastSquares) and not self.alpha:
             residual = objective.residuals(theta) * np.sqrt(objective.weights)[:, None]
             tally.add(covariance=classical(residual[None], (to_whole.T @ to_whole)[None]))
         elif self.cov_type:
