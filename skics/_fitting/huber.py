@@ -1,6 +1,7 @@
 """Huber's proposal 2, in which theta ends in the scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import chdtr, chdtrc
@@ -8,7 +9,7 @@ from scipy.special import chdtr, chdtrc
 from skics._core.arrays import Array
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import Loss, RowTerms
-from skics._fitting.objective import Objective, Verdict
+from skics._fitting.objective import Objective, Totals, Verdict
 
 # A normal standard deviation is about this many mean absolute deviations.
 _MEAN_TO_STANDARD = 1.25
@@ -52,11 +53,28 @@ def normal_consistency(c: float) -> float:
     return float(1 / (chdtr(3, c * c) + c * c * chdtrc(1, c * c)))
 
 
+@dataclass(frozen=True)
 class Huber(LinearPredictor):
-    """Steps are measured in units of the scale, which must stay above zero."""
+    """Steps are measured in units of the scale, which must stay above zero.
+
+    The solver may add -`barrier` log(scale) to the loss, to keep the scale from falling too soon.
+    """
 
     loss: HuberLoss
+    barrier: float = 0.0
     is_smooth = False
+
+    def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
+        totals, scale = super().loss_totals(theta, hessian), self.unit(theta)
+        if not self.barrier:
+            return totals
+        totals.score[-1] += self.barrier / scale
+        if totals.is_hessian_fresh:
+            totals.hessian[-1, -1] += self.barrier / scale**2
+        return totals._replace(value=totals.value - self.barrier * np.log(scale))
+
+    def with_barrier(self, barrier: float) -> Self:
+        return replace(self, barrier=barrier)
 
     def start(self) -> Array:
         theta = self.design.projection

@@ -20,6 +20,10 @@ _PILOT_TOL = 1e-2
 # An old Hessian serves as long as each step is at most this share of the one before.
 _FAST_ENOUGH = 0.2
 _FIRST_RADIUS = 10.0
+# A barrier falls to this share at each stage, and goes once it is negligible beside the scale.
+_BARRIER_FALL = 0.2
+_LEAST_BARRIER = 1e-4
+_STAGE_TOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,11 @@ class _Quadratic(NamedTuple):
 def solve(objective: Objective, max_iter: int, tol: float) -> Solution:
     """Minimise the objective, and find any directions in which it has no single minimum."""
     solution = _from_the_start(objective, max_iter, tol)
+    if not objective.is_smooth and (solution.is_exact or not solution.converged):
+        again = _along_a_barrier(objective, max_iter, tol)
+        if again.converged:
+            solution = replace(again, n_iter=solution.n_iter + again.n_iter)
+            max_iter += solution.n_iter
     while solution.is_flat:
         before, solution = solution, _reorient(solution)
         if not solution.converged and solution.n_iter < max_iter:
@@ -89,6 +98,23 @@ def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution
         if pilot.converged and not (pilot.is_flat or pilot.is_exact or len(pilot.undetermined)):
             return _newton(replace(pilot, objective=objective, n_iter=0), max_iter, tol, True)
     return _newton(_start(objective), max_iter, tol)
+
+
+def _along_a_barrier(objective: Objective, max_iter: int, tol: float) -> Solution:
+    """Let a scale fall in stages, each of which is solved before the next begins.
+
+    Steps shrink with the scale. Where a model can fit most rows exactly, the scale may otherwise
+    vanish before the coefficients have arrived. Each stage may take `max_iter` steps.
+    """
+    stage = _start(objective)
+    barrier = _BARRIER_FALL * objective.unit(stage.theta)
+    while barrier > _LEAST_BARRIER * objective.unit(stage.theta):
+        stage = replace(stage, objective=objective.with_barrier(barrier))
+        stage = replace(_newton(stage, stage.n_iter + max_iter, _STAGE_TOL), is_flat=False)
+        if stage.is_exact or not stage.converged:
+            return replace(stage, objective=objective)
+        barrier *= _BARRIER_FALL
+    return _newton(replace(stage, objective=objective), stage.n_iter + max_iter, tol)
 
 
 def _start(objective: Objective) -> Solution:

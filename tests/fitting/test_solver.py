@@ -4,9 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 from scipy.stats import norm
-from sklearn.linear_model import HuberRegressor, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import (
+    HuberRegressor,
+    LogisticRegression,
+    PoissonRegressor,
+    QuantileRegressor,
+)
 
 from skics import cluster_weights, stats
+from skics.exceptions import DegenerateDataWarning
 from tests.definitions import with_ones
 from tests.helpers import MODELS, Huber, Logistic, Poisson, close, make, same_fit
 
@@ -74,3 +80,16 @@ def test_poisson_rates_may_differ_enormously():
     low_mean, high_mean = (stats.mean(y[rows], groups=groups[rows]) for rows in (~high, high))
     close(model.params_, np.log([low_mean, high_mean / low_mean]))
     close(model.intercept_se_, stats.sem(y[~high], groups=groups[~high]) / low_mean)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_huber_with_no_scale_left_has_the_least_absolute_deviations(seed):
+    X, y, groups = make(n_clusters=8, seed=seed)
+    X, weights = (
+        np.random.default_rng(seed).normal(size=(len(y), len(y) - 8)),
+        cluster_weights(groups),
+    )
+    with pytest.warns(DegenerateDataWarning, match="The scale is zero"):
+        model = Huber(c=0.5).fit(X, y, groups)
+    median = QuantileRegressor(alpha=0).fit(X, y, sample_weight=weights)
+    close(weights @ np.abs(y - model.predict(X)), weights @ np.abs(y - median.predict(X)))
