@@ -216,7 +216,13 @@ def ranks():
         slower(f"`{name}`", times, "scipy")
     test = partial(stats.wilcoxon, x, groups=data.groups)
     unprinted = test()
-    times = race({"skics": lambda: repr(replace(unprinted)), "the test": test}, 3)[0]
+    times = race(
+        {
+            "skics": lambda: repr(replace(unprinted, _quantity=replace(unprinted._quantity))),
+            "the test": test,
+        },
+        3,
+    )[0]
     slower("Printing a `wilcoxon` result", times, "the test")
     for name, run in {
         "hodges_lehmann": partial(stats.hodges_lehmann, x, groups=data.groups),
