@@ -99,7 +99,7 @@ def _warn_of_losses(pooled: TestResult, tests: list[TestResult]) -> None:
     elif any(test._departure is None for test in tests):
         message = (
             "The estimates were pooled, but their test is NaN, as these results hold no covariance "
-            "or no null value for it. For that test, pool models or adjusted means."
+            "or no null value for it. If they were stored by another release, run the tests again."
         )
     else:
         message = (

@@ -16,7 +16,7 @@ from skics._inference.engine import Inference, inference_with_df, pooled_inferen
 from skics._inference.influences import InfluenceCovariance
 from skics._inference.scales import IDENTITY, Scale, pooled_scale
 
-_FOR_FEW_CLUSTERS = "Merge any rare levels, or else report the estimate alone"
+_FOR_FEW_CLUSTERS = "Report the estimate alone, or if it has rare levels, merge them"
 
 
 class Quantity(ABC):
@@ -92,6 +92,10 @@ class Estimate(Quantity):
         names = [Phrase("the estimate" if size == 1 else "some estimates")] * size
         return Reported(names, n_clusters, remedy=_FOR_FEW_CLUSTERS)
 
+    def for_pooling(self) -> "Estimate":
+        """Return it with the standard error and df that Rubin's rules should start from."""
+        return self
+
     def without_errors(self) -> "Estimate":
         """Return the same values, with NaN for their standard errors."""
         covariance = self.inference.covariance.times(np.full(np.size(self.values), np.nan))
@@ -103,6 +107,7 @@ class Estimate(Quantity):
 
 def pooled_estimate(parts: Sequence[Estimate]) -> Estimate:
     """Apply Rubin's rules to some imputations' estimates, on the scale of their intervals."""
+    parts = [part.for_pooling() for part in parts]
     first, scale = parts[0], pooled_scale([part.scale for part in parts])
     values = np.array([np.ravel(part.values) for part in parts], dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):

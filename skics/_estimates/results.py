@@ -90,7 +90,10 @@ class TestResult(Stored):
         """
         level = check_confidence_level(confidence_level)
         if self._quantity is None:
-            raise ValueError("This test estimates nothing, so it has no confidence interval.")
+            raise ValueError(
+                "This test estimates nothing, so it has no confidence interval."
+                + " Pooling keeps only a rank test's score." * bool(self._description.n_imputations)
+            )
         if isinstance(self._quantity, Estimate) and self._quantity.null is None:
             # A joint test has not judged each estimate by itself.
             warn_about_each(self._quantity.inference, self._quantity.reported(self.n_clusters))

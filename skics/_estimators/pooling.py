@@ -31,7 +31,10 @@ from skics._inference.influences import InfluenceCovariance, Source
 from skics.exceptions import DegenerateDataWarning
 from skics.stats import BootstrapResult, CurveResult
 
-_CLONE = "Fit a clone to each, as in [sklearn.base.clone(model).fit(d, ...) for d in imputed]."
+_CLONE = (
+    "Run the analysis on each imputed data set. For a model, fit a clone to each, as in "
+    "[sklearn.base.clone(model).fit(d, ...) for d in imputed]."
+)
 
 
 @public("skics")
@@ -198,6 +201,8 @@ def _traits(result: Any) -> dict[str, Any]:
             )
     else:
         remedy = " For treatment_effect, pool trial_means." * isinstance(result, pd.DataFrame)
+        is_unpooled_test = isinstance(result, TestResult) and not _is_pooled(result)
+        remedy += " If it was stored by another release, run the test again." * is_unpooled_test
         remedy += " For curves, pool at(times)." * isinstance(result, CurveResult)
         raise ValueError(
             "results must be fitted skics models with a covariance, Estimates, or tests with a "

@@ -78,7 +78,9 @@ class Sample:
     def describe(self, method: str, **fields: Any) -> Description:
         """Describe a result from this sample, whose columns are by default its outcome."""
         outcome = ", ".join(filter(None, self.names)) or None
-        return self.membership.describe(method, self.weighting, **{"outcome": outcome} | fields)
+        named = {f"column for {argument}": one.name for argument, one in self.factors.items()}
+        fields = {"outcome": outcome} | fields | {"options": named | fields.get("options", {})}
+        return self.membership.describe(method, self.weighting, **fields)
 
     def subset(self, is_kept: Array) -> "Sample":
         """Keep some rows, and count the sizes afresh."""

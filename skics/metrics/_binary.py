@@ -40,6 +40,7 @@ class Binary(NamedTuple):
             outcome=None if truth.name == "y_true" else truth.name,
             classes=tuple(plain_levels([other, self.event])),
             cov_type=cov_type,
+            options={"predictions": self.sample.names},
         )
 
 

@@ -131,7 +131,7 @@ def _shares(sums: Array) -> Estimate:
     errors = np.linalg.norm(influences, axis=0)
     if errors.max() < _ROUNDING:
         errors[:] = np.nan
-    inference = inference_from_errors(errors, df_of_means(cluster_weights)[0])
+    inference = inference_from_errors(errors, df_of_means(cluster_weights)[0], len(sums))
     return Estimate(shares, inference, KornGraubard(_MOST_MEMBERS))
 
 

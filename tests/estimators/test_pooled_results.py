@@ -13,7 +13,7 @@ from sklearn.preprocessing import SplineTransformer, StandardScaler
 
 from skics import metrics, pool, stats
 from skics.effects import adjusted_means, treatment_effect, trial_means
-from skics.exceptions import DegenerateDataWarning
+from skics.exceptions import DegenerateDataWarning, FewClustersWarning
 from tests.definitions import mid_ranks, size_weights
 from tests.estimators.test_pooling import FRAMES, check, rubin
 from tests.helpers import Linear, Logistic, Poisson, close
@@ -137,7 +137,11 @@ ON_SCALES = {
         icc_scale(np.mean(1 / SIZES[SIZES > 1])),
     ),
     "pearsonr": (lambda d: stats.pearsonr("a", "y", groups="id", data=d), 0, (np.arctanh, np.tanh)),
-    "mean": (lambda d: stats.ttest_1samp("a", 0.1, groups="id", data=d), 0.1, (np.positive,) * 2),
+    "difference": (
+        lambda d: stats.ttest_ind(d["a"], by=d["c"] > 0, groups=d["id"]),
+        0,
+        (np.positive,) * 2,
+    ),
 }
 
 
@@ -260,3 +264,31 @@ def test_stored_results_are_pooled_as_far_as_they_can_be():
     with pytest.warns(DegenerateDataWarning, match="no null value"):
         area = pool([stored()["auc"][0], stored()["auc"][0]])
     close(area.standard_error, stored()["auc"][0].standard_error)
+
+
+def test_a_pooled_test_of_a_mean_is_the_t_test_of_the_clusters_means(pups):
+    frame = pups.frame[pups.frame["litter"] <= 6]
+    pooled = pool([stats.ttest_1samp("weight", 6, groups="litter", data=frame) for _ in range(3)])
+    expected = scipy.stats.ttest_1samp(frame.groupby("litter")["weight"].mean(), 6)
+    close(pooled.statistic, expected.statistic)
+    close(pooled.df, 5 * 6 / 8)  # Barnard and Rubin's, with nothing missing
+
+
+@pytest.mark.parametrize(
+    ("call", "difference"),
+    [
+        (lambda k, **data: stats.ttest_ind("stage", by=k, **data), "column for by"),
+        (lambda k, **data: stats.chi2_contingency("stage", by=k, **data), "column for by"),
+        (lambda k, **data: metrics.roc_auc("late", k, **data), "predictions"),
+    ],
+)
+def test_tests_of_other_columns_are_refused(pbc, call, difference):
+    frame = pbc.frame.assign(late=pbc.frame["stage"] > 3)
+    with pytest.raises(ValueError, match=f"in its {difference}: it has 'female', and not 'trt'"):
+        pool([call(name, groups="id", data=frame) for name in ("trt", "female")])
+
+
+def test_the_shares_of_three_clusters_get_a_warning():
+    result = stats.chisquare([0, 1, 1, 0, 1, 1], groups=[1, 1, 2, 2, 3, 3])
+    with pytest.warns(FewClustersWarning, match="as few as 2.0 degrees"):
+        result.confidence_interval()
