@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -41,13 +41,42 @@ def leave_groups_to_the_splitter(routing: Any) -> Any:
     return routing
 
 
-class ClusteredEstimator(Stored, BaseEstimator, ABC):
-    """An estimator whose rows come in clusters."""
+class TakesGroups(Stored, BaseEstimator):
+    """An estimator that gets cluster ids by an argument, by routing, or from a column of X."""
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
 
     groups_column: str | int | None
+
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata that ``fit`` and ``score`` request.
+
+        Returns
+        -------
+        routing : MetadataRequest
+            It requests ``groups``, unless ``groups_column`` is set: routed ids are then left to
+            the splitter.
+        """
+        routing = super().get_metadata_routing()
+        return routing if self.groups_column is None else leave_groups_to_the_splitter(routing)
+
+
+class Given(NamedTuple):
+    """The arguments of a fit, read and checked, and the fitted attributes that they alone decide.
+
+    Models that read data alike can all be fitted to one of these.
+    """
+
+    data: Dataset
+    attributes: dict[str, Any]
+    outcome: str | None
+    arguments: Mapping[str, Data]
+
+
+class ClusteredEstimator(TakesGroups, ABC):
+    """An estimator whose rows come in clusters."""
+
     _training: Training
     _description: Description
     _coding: Coding | None = None
@@ -98,18 +127,6 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
             X, y, groups=groups, sample_weight=sample_weight, cluster_size=cluster_size
         )
 
-    def get_metadata_routing(self) -> Any:
-        """Return the metadata that ``fit`` and ``score`` request.
-
-        Returns
-        -------
-        routing : MetadataRequest
-            It requests ``groups``, unless ``groups_column`` is set: routed ids are then left to
-            the splitter.
-        """
-        routing = super().get_metadata_routing()
-        return routing if self.groups_column is None else leave_groups_to_the_splitter(routing)
-
     @abstractmethod
     def _check_parameters(self) -> None:
         """Raise if a constructor argument is invalid."""
@@ -135,6 +152,9 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
 
     def _fit_whole(self, X: Data, y: Data, **arguments: Data) -> Any:
         self._check_parameters()
+        return self._fit_to(self._read(X, y, arguments))
+
+    def _read(self, X: Data, y: Data, arguments: Mapping[str, Data]) -> Given:
         self._check_arguments(arguments)
         nan_policy, formula = getattr(self, "nan_policy", "raise"), getattr(self, "formula", None)
         check_option("nan_policy", nan_policy, ("raise", "omit"))
@@ -158,8 +178,7 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
         )
         membership = data.membership
 
-        draft = object.__new__(type(self))
-        draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
+        draft = BaseEstimator()  # for scikit-learn to write the features' names to
         draft._coding = coding
         fingerprint = None if position is None else (*Fingerprint.of(data),)
         draft._training = Training(membership.has_ids, position, ids_label, nan_policy, fingerprint)
@@ -174,9 +193,16 @@ class ClusteredEstimator(Stored, BaseEstimator, ABC):
             draft.n_features_in_ = len(draft.feature_names_in_)
         draft.n_clusters_, draft.cluster_sizes_ = membership.clusters.count, membership.sizes
         draft.n_omitted_ = data.n_omitted
-        details = draft._fit(data)
-        draft._description = draft._describe(data, _outcome_name(y, coding), arguments)
-        if not membership.has_ids:
+        return Given(data, dict(vars(draft)), outcome_name(y, coding), arguments)
+
+    def _fit_to(self, given: Given, **options: Any) -> Any:
+        """Fit all or nothing; `options` go to `_fit`."""
+        draft = object.__new__(type(self))
+        parameters = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
+        draft.__dict__ = parameters | given.attributes
+        details = draft._fit(given.data, **options)
+        draft._description = draft._describe(given.data, given.outcome, given.arguments)
+        if not given.data.membership.has_ids:
             warn(
                 f"{type(self).__name__}.fit got no cluster ids, so each row is its own cluster: "
                 f"nothing is weighted and the standard errors ignore clustering. "
@@ -300,7 +326,8 @@ def check_one_source_of_ids(position: int | None, arguments: Mapping[str, Data])
         )
 
 
-def _outcome_name(y: Data, coding: Coding | None) -> str | None:
+def outcome_name(y: Data, coding: Coding | None) -> str | None:
+    """Return what a report calls the outcome, if it has a name."""
     if coding is not None and coding.outcomes:
         return ", ".join(text for text, _ in coding.outcomes)
     names = column_labels(y) or [getattr(y, "name", None)]

@@ -1,5 +1,6 @@
 """Cluster-weighted Huber regression."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -8,9 +9,8 @@ from sklearn.base import RegressorMixin
 from skics._core.arrays import Array
 from skics._core.checks import check_number, check_option
 from skics._core.docstrings import public, shared_docs
-from skics._estimators.model import WeightedModel
+from skics._estimators.model import Solved, WeightedModel
 from skics._fitting.huber import Huber, HuberLoss, normal_consistency
-from skics._fitting.losses import Loss
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.dataset import Dataset
@@ -87,6 +87,8 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
     (array([-0.11, -0.  , -0.46, -0.02]), array([0.13, 0.01, 0.17, 0.02]))
     """
 
+    _tuning = ("alpha", "c", "d")
+
     def __init__(
         self,
         *,
@@ -129,7 +131,10 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
             features, outcome.values, weights, self._loss(), intercept, self._alpha()
         )
 
-    def _loss(self) -> Loss:
+    def _retuned(self, neighbour: Solved) -> Objective:
+        return replace(cast(Huber, super()._retuned(neighbour)), loss=self._loss())
+
+    def _loss(self) -> HuberLoss:
         check_option("bread", self.bread, ("derivative", "weights"))
         c = check_number("c", self.c, 0)
         d = normal_consistency(c) if self.d is None else check_number("d", self.d, 0)

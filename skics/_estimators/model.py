@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 from sklearn.base import clone
@@ -63,8 +63,25 @@ class Fit:
         return self.data.membership.clusters
 
 
+class Solved(NamedTuple):
+    """What a fit leaves for analyses of it, and for a neighbour on a path to start from.
+
+    `posed` is the objective that the solver got, which had the penalty `alpha`.
+    """
+
+    data: Dataset
+    outcome: Outcome
+    posed: Objective
+    alpha: float
+    solution: Solution
+    influences: list[Influences]
+
+
 class WeightedModel(InferentialEstimator):
     """An objective, minimised with cluster weights."""
+
+    # The parameters that `_retuned` can change in an objective that is already posed.
+    _tuning: ClassVar[tuple[str, ...]] = ("alpha",)
 
     def __init__(
         self,
@@ -162,25 +179,40 @@ class WeightedModel(InferentialEstimator):
             )
         return objective, outcome
 
-    def _fit(self, data: Dataset) -> tuple[Dataset, Outcome, Solution, list[Influences]]:
-        if self.weighting == "first":
-            data = replace(data, membership=data.membership.first_rows())
-        objective, outcome = self._pose(data, self.weighting)
-        solution = solve(objective, *self._solver_limits())
+    def _retuned(self, neighbour: Solved) -> Objective:
+        """Return this model's objective, from that of one which differs only in its `_tuning`.
+
+        Both have a penalty, or neither has.
+        """
+        posed, alpha = neighbour.posed, self._alpha()
+        if alpha == neighbour.alpha:
+            return posed
+        return posed.with_ridge(posed.design.ridge * alpha / neighbour.alpha)
+
+    def _fit(self, data: Dataset, neighbour: Solved | None = None) -> Solved:
+        if neighbour is None:
+            if self.weighting == "first":
+                data = replace(data, membership=data.membership.first_rows())
+            objective, outcome = self._pose(data, self.weighting)
+        else:
+            data, objective, outcome = neighbour.data, self._retuned(neighbour), neighbour.outcome
+        near = None if neighbour is None else neighbour.solution
+        solution = solve(objective, *self._solver_limits(), near)
+        solved = Solved(data, outcome, objective, self._alpha(), solution, [])
         self._defect = why_unusable(solution)
         self._set_estimate(solution.objective, solution.theta, outcome, self._wording(outcome))
         self._describe_solution(solution, data, outcome)
         explained = warn_of_estimates(solution, self._names_for_warnings(), outcome)
         if self.cov_type is None:
             self._uncertainty = "it was fitted with cov_type=None. Refit with cov_type='CR0'."
-            return data, outcome, solution, []
+            return solved
         check_covariance_size(self.params_.size, "Use fewer outcomes, or cov_type=None.")
         self._uncertainty, alone, influences = sandwich(
             solution, objective, data.membership, self.cov_type, self.weighting
         )
         if explained is not None:
             warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
-        return data, outcome, solution, influences
+        return solved._replace(influences=influences)
 
     def _score(self, data: Dataset, weights: Array) -> float:
         return self._link.score(self, data, weights)
@@ -189,6 +221,14 @@ class WeightedModel(InferentialEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def is_own(estimator: Any) -> bool:
+    """Tell whether it is one of our models, and no subclass that fits or predicts otherwise."""
+    methods = (getattr(type(estimator), name, None) for name in ("fit", "predict", "predict_proba"))
+    return isinstance(estimator, WeightedModel) and all(
+        method.__module__.startswith("skics.") for method in methods if method is not None
+    )
 
 
 def check_kind(estimator: Any, kind: type, what: str) -> None:
@@ -217,15 +257,15 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     if (given := final_step(estimator)[1]).__sklearn_is_fitted__():
         warn_of_arguments_left_out(given, arguments, params.get("weighting", model.weighting))
-    data, outcome, solution, influences = model.set_params(**params)._fit_whole(X, y, **arguments)
+    solved = model.set_params(**params)._fit_whole(X, y, **arguments)
     return Fit(
         preprocessing,
         model,
-        data,
-        outcome,
-        solution,
+        solved.data,
+        solved.outcome,
+        solved.solution,
         model._index(),
         model._link,
         model._uncertainty,
-        influences,
+        solved.influences,
     )

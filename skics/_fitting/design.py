@@ -223,6 +223,13 @@ class Design:
         """Return some rows in the same coordinates."""
         return self.on(self.features.subset(rows))
 
+    def with_ridge(self, ridge: float, weights: Array, response: Array | None) -> "Design":
+        """Return the same rows under another penalty, given the same weights and response."""
+        other = copy.copy(self)
+        other.ridge = ridge
+        other._factor(weights, np.empty((len(weights), 0)) if response is None else response)
+        return other
+
     def reweighted(self, weights: Array) -> tuple["Design", int]:
         """Return the same model space, orthonormal under other weights, and its rank under them.
 

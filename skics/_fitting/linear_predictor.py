@@ -209,6 +209,9 @@ class LeastSquares(LinearPredictor):
 
     has_equal_variances = True
 
+    def start_near(self, other: Objective, theta: Array) -> Array:
+        return self.start()
+
     def verdict(self, theta: Array) -> Verdict:
         return Verdict.SOLVED
 

@@ -225,5 +225,15 @@ class Objective(ABC):
         design = Design(old.features.subset(rows), weights, old.intercept, guess, old.shift, ridge)
         return replace(self, design=design, y=y, weights=weights)
 
+    def with_ridge(self, ridge: float) -> Self:
+        """Return the objective under another penalty, usually without a pass over the rows."""
+        guess = self._first_guess(self.y, self.weights)
+        return replace(self, design=self.design.with_ridge(ridge, self.weights, guess))
+
+    def start_near(self, other: "Objective", theta: Array) -> Array:
+        """Return a first theta, from the solution of another objective on the same rows."""
+        to_own = self.coordinates.map_from(other.coordinates)
+        return np.vstack([to_own @ theta[: other.rank], theta[other.rank :]])
+
     def _first_guess(self, y: Array, weights: Array) -> Array | None:
         return None

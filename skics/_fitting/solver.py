@@ -47,6 +47,11 @@ class Solution:
         """Theta, without any nuisance."""
         return self.theta[: self.objective.rank]
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether it is the one minimum, and well inside the domain."""
+        return self.converged and not (self.is_flat or self.is_exact or len(self.undetermined))
+
     def free_directions(self, size: int) -> Array:
         """Return orthonormal columns for all that is determined in `size` entries of theta."""
         return with_identity(complement(self.undetermined), size - self.objective.rank)
@@ -61,8 +66,18 @@ class _Quadratic(NamedTuple):
     is_flat: bool
 
 
-def solve(objective: Objective, max_iter: int, tol: float) -> Solution:
-    """Minimise the objective, and find any directions in which it has no single minimum."""
+def solve(
+    objective: Objective, max_iter: int, tol: float, near: Solution | None = None
+) -> Solution:
+    """Minimise the objective, and find any directions in which it has no single minimum.
+
+    The solution of a `near` objective is only a better start. Where the end could depend on the
+    start, it is not used.
+    """
+    if near is not None and near.is_regular:
+        start = _start(objective, objective.start_near(near.objective, near.theta))
+        if (solution := _newton(start, max_iter, tol)).is_regular:
+            return solution
     solution = _from_the_start(objective, max_iter, tol)
     if not objective.is_smooth and (solution.is_exact or not solution.converged):
         again = _along_a_barrier(objective, max_iter, tol)
@@ -95,7 +110,7 @@ def _from_the_start(objective: Objective, max_iter: int, tol: float) -> Solution
     if stride >= 4:
         part = objective.subset(np.arange(0, len(objective.y), stride))
         pilot = _newton(_start(part), min(max_iter, _PILOT_STEPS), max(tol, _PILOT_TOL))
-        if pilot.converged and not (pilot.is_flat or pilot.is_exact or len(pilot.undetermined)):
+        if pilot.is_regular:
             return _newton(replace(pilot, objective=objective, n_iter=0), max_iter, tol, True)
     return _newton(_start(objective), max_iter, tol)
 
@@ -117,8 +132,8 @@ def _along_a_barrier(objective: Objective, max_iter: int, tol: float) -> Solutio
     return _newton(replace(stage, objective=objective), stage.n_iter + max_iter, tol)
 
 
-def _start(objective: Objective) -> Solution:
-    theta = objective.start()
+def _start(objective: Objective, theta: Array | None = None) -> Solution:
+    theta = objective.start() if theta is None else theta
     return Solution(objective, theta, np.eye(len(theta)), np.empty((0, objective.rank)))
 
 

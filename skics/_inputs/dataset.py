@@ -53,6 +53,7 @@ class Dataset:
     ----------
     extras : further columns that a model takes, such as `entry`.
     origin : which of the `n_given` rows each row was, or None if they are the same.
+    is_omitted : which of the given rows were dropped for a missing value.
     groups : the ids of all the given rows, as the user had them.
     training_values : as from `Coding.learn`.
     """
@@ -63,8 +64,7 @@ class Dataset:
     membership: Membership
     extras: dict[str, Data]
     origin: Array | None
-    n_given: int
-    n_omitted: int
+    is_omitted: Array
     coding: Coding | None
     groups: Data
     training_values: dict[str, TrainingValues]
@@ -72,6 +72,14 @@ class Dataset:
     @property
     def n_rows(self) -> int:
         return self.table.shape[0]
+
+    @property
+    def n_given(self) -> int:
+        return len(self.is_omitted)
+
+    @property
+    def n_omitted(self) -> int:
+        return int(np.count_nonzero(self.is_omitted))
 
     @property
     def n_counted(self) -> int:
@@ -117,7 +125,9 @@ def read_dataset(
     outcome is labels.
     """
     rows, groups = _gather(table, y, arguments, position, coding, nan_policy)
-    n_omitted = _omit_incomplete(rows, coding) if nan_policy == "omit" else 0
+    is_omitted = np.zeros(rows.count, dtype=bool)
+    if nan_policy == "omit":
+        is_omitted = _omit_incomplete(rows, coding)
     amounts = {k: read_amounts(v, k, rows.count) for k, v in rows.arguments.items() if k in AMOUNTS}
     rows.arguments |= amounts
     given_y = rows.y
@@ -147,8 +157,7 @@ def read_dataset(
         membership=membership_of(rows.arguments.get("groups"), _amounts(rows), rows.count),
         extras={k: v for k, v in rows.arguments.items() if k not in ("groups", *AMOUNTS)},
         origin=rows.origin,
-        n_given=table.shape[0],
-        n_omitted=n_omitted,
+        is_omitted=is_omitted,
         coding=coding,
         groups=groups,
         training_values=rows.training_values,
@@ -217,7 +226,7 @@ def _gather(
     return Rows(columns, y, given, table.shape[0]), groups
 
 
-def _omit_incomplete(rows: Rows, coding: Coding | None) -> int:
+def _omit_incomplete(rows: Rows, coding: Coding | None) -> Array:
     parts = [rows.table] if coding is None else list(rows.table.values())
     parts += [
         v
@@ -231,7 +240,7 @@ def _omit_incomplete(rows: Rows, coding: Coding | None) -> int:
         raise ValueError("Every row has a missing value. Leave out the emptiest columns.")
     if missing.any():
         rows.take(np.flatnonzero(~missing))
-    return int(missing.sum())
+    return missing
 
 
 def _amounts(rows: Rows) -> dict[str, Array]:

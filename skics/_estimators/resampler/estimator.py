@@ -18,7 +18,7 @@ from skics._estimators.inference import InferentialEstimator
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.links import usual_score
 from skics._estimators.methods import only_if, prediction_docs, row_docs
-from skics._estimators.model import WeightedModel
+from skics._estimators.model import WeightedModel, is_own
 from skics._estimators.resampler.external_average import average_external
 from skics._estimators.resampler.external_checks import (
     dense_if_needed,
@@ -41,14 +41,6 @@ from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import OF_DRAWS
 
 
-def _is_own(base: Any) -> bool:
-    """Tell whether a base is one of our models, and no subclass that fits or predicts otherwise."""
-    methods = (getattr(type(base), name, None) for name in ("fit", "predict", "predict_proba"))
-    return isinstance(base, WeightedModel) and all(
-        method.__module__.startswith("skics.") for method in methods if method is not None
-    )
-
-
 def _has_probabilities(resampler: "WithinClusterResampler") -> bool:
     return hasattr(resampler.estimator, "predict_proba")
 
@@ -56,7 +48,7 @@ def _has_probabilities(resampler: "WithinClusterResampler") -> bool:
 def _has_margins(resampler: "WithinClusterResampler") -> bool:
     """Averaged margins are offered only where they agree with `predict`."""
     base = resampler.estimator
-    is_merged = _is_own(base) or is_linear(base)
+    is_merged = is_own(base) or is_linear(base)
     return hasattr(base, "decision_function") and (is_merged or not hasattr(base, "predict_proba"))
 
 
@@ -263,7 +255,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
     def _own_model(self) -> WeightedModel | None:
         """Return a fresh model of ours that fits what the base estimator fits, if there is one."""
         base = self.estimator
-        if _is_own(base):
+        if is_own(base):
             return clone(base)
         if base is None or (type(base) is LinearRegression and not base.positive):
             return ClusterWeightedLinearRegression(fit_intercept=base is None or base.fit_intercept)
@@ -298,11 +290,12 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
 
     def _has_intercept(self) -> bool | None:
         base = self.estimator
-        is_own = isinstance(base, WeightedModel)
-        return base._has_intercept() if is_own else bool(getattr(base, "fit_intercept", True))
+        if isinstance(base, WeightedModel):
+            return base._has_intercept()
+        return bool(getattr(base, "fit_intercept", True))
 
     def _alpha(self) -> float:
-        return self.estimator._alpha() if _is_own(self.estimator) else 0.0
+        return self.estimator._alpha() if is_own(self.estimator) else 0.0
 
     def _check_arguments(self, arguments: Mapping[str, Data]) -> None:
         if arguments.get("cluster_size") is not None:

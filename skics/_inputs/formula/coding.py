@@ -205,6 +205,15 @@ class Coding:
         }
         return self._lay_out(values, n_rows).matrix
 
+    def outcome_columns(self) -> list[str]:
+        """Return the names of the columns that the left side reads."""
+        return list(dict.fromkeys(name for one in self.outcomes for name in self.variables(one)))
+
+    def categories(self, frame: Frame, n_rows: int) -> dict[str, Any]:
+        """Return some rows' values of each factor that has levels, by its text."""
+        factors = (factor for factor in self._factors() if factor[0] in self.levels)
+        return {one[0]: _declared(self._values(one, frame, n_rows)).data for one in factors}
+
     def features_of(self, names: set[str]) -> list[int] | None:
         """Return the features that read these columns; None if any of those reads another too."""
         found = []
