@@ -9,6 +9,8 @@ from skics._core.arrays import Array, block_rows, spans
 
 # Looking up a number costs about as much as this many multiplications.
 _GATHER_COST = 20
+_SCALED_AT_ONCE = 2**15
+_LEAST_ROWS = 2000
 
 
 class Block(NamedTuple):
@@ -43,18 +45,15 @@ class Block(NamedTuple):
 
     def gram(self, weights: Array, extra: Array | None = None) -> Array:
         """Return the weighted cross-products of these columns, followed by `extra` ones."""
-        x, first, last = self.x, self.ones, self.width
+        first, last = self.ones, self.width
         extra = np.empty((len(weights), 0)) if extra is None else extra
         gram = np.empty((last + extra.shape[1],) * 2)
         gram[first:last, first:last] = self._square(np.sqrt(weights))
-        thin = np.empty((first + extra.shape[1], len(weights)))
-        thin[:first], thin[first:] = weights, weights * extra.T
-        across, corner = thin @ x, thin @ extra
-        gram[:first, first:last], gram[last:, first:last] = across[:first], across[first:]
-        gram[:first, last:], gram[last:, last:] = corner[:first], corner[first:]
-        gram[first:last, last:] = across[first:].T
+        weighted = weights * extra.T
+        gram[last:, :last], gram[last:, last:] = self.moment(weighted), weighted @ extra
+        gram[:last, last:] = gram[last:, :last].T
         if first:
-            gram[0, 0], gram[1:, 0] = weights.sum(), gram[0, 1:]
+            gram[0, :last] = gram[:last, 0] = self.moment(weights)
         return gram
 
     def joined(self, *extra: Array) -> Array:
@@ -62,8 +61,13 @@ class Block(NamedTuple):
         return np.hstack([np.ones((self.x.shape[0], self.ones)), self.x, *extra])
 
     def _square(self, roots: Array) -> Array:
-        scaled = self.x * roots[:, None]
-        return scaled.T @ scaled
+        # One small copy at a time, as fresh memory for a large one costs more than the product.
+        step = max(_SCALED_AT_ONCE // (self.x.shape[1] or 1), _LEAST_ROWS)
+        square = np.zeros((self.x.shape[1],) * 2)
+        for rows in spans(len(roots), step):
+            scaled = self.x[rows] * roots[rows, None]
+            square += scaled.T @ scaled
+        return square
 
 
 class SparseBlock(Block):

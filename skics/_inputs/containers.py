@@ -25,6 +25,8 @@ def column_labels(table: Data) -> list[Hashable] | None:
 
 def as_array(values: Data) -> Array:
     """Return a numpy array that keeps text as text, large integers exact and gaps as gaps."""
+    if type(values) is np.ndarray:
+        return _native_order(values)
     values = _without_views(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
@@ -112,6 +114,8 @@ def _wrapped(table: Data) -> Any:
 
 def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
     """Return the levels of a Categorical or the like, in the order that they were declared."""
+    if isinstance(column, np.ndarray):
+        return None
     if (labels := column_labels(column)) is not None:
         return own_order(column_at(column, 0), only_ordered) if len(labels) == 1 else None
     column = _without_views(column)
@@ -128,10 +132,12 @@ def own_order(column: Data, only_ordered: bool = False) -> list[Any] | None:
 
 def as_table(table: Data) -> Data:
     """Return a data frame as it is, a sparse matrix as CSR, and all else as an array."""
+    if type(table) is np.ndarray:
+        return _native_order(table)
     if sparse.issparse(table):
         return table.tocsr()
     if isinstance(table, pd.DataFrame):
-        for position, dtype in enumerate(table.dtypes):
+        for position, dtype in enumerate(table.dtypes.tolist()):
             if isinstance(dtype, np.dtype) and not dtype.isnative:
                 column = table.iloc[:, position].astype(dtype.newbyteorder("="))
             elif isinstance(dtype, pd.ArrowDtype) and "string_view" in str(dtype):
@@ -169,6 +175,8 @@ def columns_of(table: Data) -> Iterator[Data]:
 
 def take_rows(table: Data, rows: Array) -> Data:
     """Return some rows, in a container of the same kind."""
+    if isinstance(table, np.ndarray) and table.flags.c_contiguous:
+        return table.take(rows, axis=0)  # twice as fast, but it would copy any other layout whole
     if isinstance(table, np.ndarray) or sparse.issparse(table):
         return table[rows]
     if isinstance(table, pd.DataFrame):

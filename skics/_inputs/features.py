@@ -1,10 +1,11 @@
-"""A checked, numeric X that is read a few rows at a time and never copied whole."""
+"""A checked, numeric X that is read a few rows at a time, and not copied whole unless small."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
@@ -15,6 +16,9 @@ from skics._inputs.containers import column_at, column_labels, columns_of, witho
 from skics._inputs.numeric import check_finite, column_name, numeric_column, surely_finite
 
 _MOST_DENSITY = 0.05
+# A copy of this many numbers costs less than reading them column by column, again and again.
+_SMALL = 2**19
+_PLAIN_DTYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool))
 DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the values."
 
 
@@ -123,6 +127,9 @@ def read_features(table: Data, skip: int | None = None) -> Features:
             for position in np.unique(table.indices[~np.isfinite(table.data)])[:1].tolist():
                 check_finite(column_at(table, position), column_name("X", position), DROP_OR_IMPUTE)
         return Features(matrix, *shape)
+    is_plain = isinstance(table, pd.DataFrame) and skip is None and _is_small_and_plain(table)
+    if is_plain and surely_finite(values := table.to_numpy(float)):
+        return Features(values, *shape)
     is_real_array = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
     if is_real_array and skip is None and surely_finite(table):
         return Features(as_decimals(table), *shape)
@@ -132,4 +139,10 @@ def read_features(table: Data, skip: int | None = None) -> Features:
         if position != skip:
             columns.append(numeric_column(column, column_name("X", label)))
             check_finite(columns[-1], column_name("X", label), DROP_OR_IMPUTE)
-    return Features(columns, *shape)
+    is_small = math.prod(shape) <= _SMALL
+    return Features(np.array(columns, dtype=float).T if is_small else columns, *shape)
+
+
+def _is_small_and_plain(frame: pd.DataFrame) -> bool:
+    """Tell whether a frame can be read at once, even if that copies it."""
+    return frame.size <= _SMALL and all(dtype in _PLAIN_DTYPES for dtype in frame.dtypes.tolist())
