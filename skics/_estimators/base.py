@@ -16,9 +16,13 @@ from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._core.storage import Stored
-from skics._estimators.leakage import Fingerprint, warn_of_shared_clusters
+from skics._estimators.leakage import (
+    Fingerprint,
+    warn_of_features_from_ids,
+    warn_of_shared_clusters,
+)
 from skics._estimators.state import Training, about_model, is_fitted_attribute
-from skics._estimators.weighted_calls import split_pipeline, transformed, unwrapped
+from skics._estimators.weighted_calls import inner_estimators, split_pipeline, transformed
 from skics._inputs.containers import column_labels, take_rows
 from skics._inputs.dataset import (
     Dataset,
@@ -60,6 +64,10 @@ class TakesGroups(Stored, BaseEstimator):
         """
         routing = super().get_metadata_routing()
         return routing if self.groups_column is None else leave_groups_to_the_splitter(routing)
+
+    def _features(self, X: Data) -> Data:
+        """Return new data as any estimator inside takes them."""
+        return X
 
 
 class Given(NamedTuple):
@@ -162,6 +170,7 @@ class ClusteredEstimator(TakesGroups, ABC):
         if self.groups_column is not None:
             position = table.find(self.groups_column, "groups_column")
             ids_label = table.labels[position] if table.labels else None
+            warn_of_features_from_ids(ids_label, table.labels)
         check_shape(table, position)
         check_one_source_of_ids(position, arguments)
         if formula is not None:
@@ -180,12 +189,17 @@ class ClusteredEstimator(TakesGroups, ABC):
 
         draft = BaseEstimator()  # for scikit-learn to write the features' names to
         draft._coding = coding
-        fingerprint = None if position is None else (*Fingerprint.of(data),)
+        fingerprint = (*Fingerprint.of(data),) if membership.has_ids else None
         draft._training = Training(membership.has_ids, position, ids_label, nan_policy, fingerprint)
         if coding is not None:
             draft.columns_in_ = np.array(table.labels, dtype=object)
         if coding is None and type(X) is np.ndarray:  # which has no names to look for
             draft.n_features_in_ = X.shape[1] - (position is not None)
+        elif coding is None and (names := _plain_names(table, position)) is not None:
+            draft.feature_names_in_, draft.n_features_in_ = (
+                np.array(names, dtype=object),
+                len(names),
+            )
         elif coding is None:
             validate_data(draft, _header(table, position), skip_check_array=True)
         else:
@@ -264,7 +278,8 @@ class ClusteredEstimator(TakesGroups, ABC):
         check_is_fitted(self)
         position = self._ids_position(table)
         check_shape(table, position if self._coding is None else None)
-        if self._coding is None:
+        names = getattr(self, "feature_names_in_", None)
+        if self._coding is None and (names is None or [*names] != _plain_names(table, position)):
             validate_data(self, _header(table, position), skip_check_array=True, reset=False)
         return position
 
@@ -308,7 +323,7 @@ def read_as_fitted(
 
 
 def warn_of_arguments_left_out(
-    fitted: ClusteredEstimator, arguments: Mapping[str, Data], weighting: str, advice: str = ""
+    fitted: Any, arguments: Mapping[str, Data], weighting: str, advice: str = ""
 ) -> None:
     """Warn if a call that scores or refits a model lacks a row argument that its fit had."""
     if lacking := fitted._description.arguments_left_out(dict(arguments), weighting):
@@ -345,6 +360,12 @@ def _with_gaps(values: Array, missing: Array) -> Array:
     return padded
 
 
+def _plain_names(table: Table, position: int | None) -> list[Any] | None:
+    """Return the features' names if they are distinct text, which needs no further checks."""
+    names = [label for at, label in enumerate(table.labels or []) if at != position]
+    return names if {*map(type, names)} == {str} and len({*names}) == len(names) else None
+
+
 def _header(table: Table, position: int | None) -> Data:
     """Return something with the features' names and number, without copying the rows."""
     if position is None and (table.labels is None or isinstance(table.native, pd.DataFrame)):
@@ -359,18 +380,18 @@ def read_to_judge(
     estimator: Any, X: Data, y: Data, arguments: Mapping[str, Data], is_score: bool = False
 ) -> Dataset:
     """Read the rows on which to judge any fitted estimator; by our rules if it ends in ours."""
-    last, stages = unwrapped(estimator), []
-    while isinstance(last, Pipeline):
-        preprocessing, last = split_pipeline(last)
-        stages.append(preprocessing)
-        last = unwrapped(last)
-    if not isinstance(last, ClusteredEstimator):
+    features = X
+    *_, final = inner_estimators(estimator)
+    if not isinstance(final, ClusteredEstimator):
         return read_dataset(Table(X), y, arguments)
-    if any(stages):  # which may drop the index
+    if final is not estimator:  # as a step may drop the index
         check_indexes_of_fit(X, y, arguments)
-    for preprocessing in stages:
-        X = transformed(preprocessing, X)
-    data = read_as_fitted(last, Table(X), y, arguments)
+    for last in inner_estimators(estimator):
+        if isinstance(last, Pipeline):
+            features = transformed(split_pipeline(last)[0], features)
+        elif isinstance(last, TakesGroups):
+            features = last._features(features)
+    data = read_as_fitted(final, Table(features), y, arguments)
     if is_score:
-        last._check_split(data)
+        final._check_split(data)
     return data

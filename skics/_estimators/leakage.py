@@ -1,13 +1,16 @@
-"""Notice when scored rows come from clusters that a model was fitted to."""
+"""Notice when the ids leak: into the features, or from the training rows into the scored ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array
-from skics._core.messages import warn
+from skics._core.messages import listing, warn
+from skics._inputs.containers import as_array, as_table, columns_of
 from skics._inputs.dataset import Dataset
+from skics._inputs.numeric import narrowed
+from skics._inputs.survival import from_records
 from skics.exceptions import SuspiciousGroupsWarning
 
 _OPENING = "The scored rows share clusters"
@@ -21,9 +24,11 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset) -> "Fingerprint":
-        clusters = _hashes(data.cluster_ids().to_numpy())
+        clusters = _hashes(narrowed(np.asarray(data.ids_of_clusters())))
         of_ids = clusters @ data.membership.clusters.sizes.astype(np.uint64)
-        of_outcomes = _hashes(np.asarray(data.y).ravel()).sum()
+        columns = [] if data.y is None else columns_of(as_table(from_records(data.y)))
+        totals = [_hashes(narrowed(as_array(column))).sum() for column in columns]
+        of_outcomes = np.array(totals, dtype=np.uint64).sum()
         return cls(np.sort(clusters), int(of_ids ^ of_outcomes))
 
 
@@ -33,7 +38,8 @@ def _hashes(values: Array) -> Array:
         as_floats = values.astype(float)
         is_exact = values.dtype.kind == "f" or (as_floats.astype(values.dtype) == values).all()
         return pd.util.hash_array(as_floats if is_exact else values)
-    return pd.util.hash_array(values.astype(str).astype(object))
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return pd.util.hash_array(distinct.astype(str).astype(object), categorize=False)[codes]
 
 
 def warn_of_shared_clusters(training: Fingerprint, data: Dataset) -> None:
@@ -42,7 +48,23 @@ def warn_of_shared_clusters(training: Fingerprint, data: Dataset) -> None:
     if scored.rows != training.rows and np.isin(scored.clusters, training.clusters).any():
         warn(
             f"{_OPENING} with the rows that the model was fitted to, so the score is too good for "
-            "new clusters. Split with GroupKFold. If you mean to predict new rows of known "
-            f"clusters, call warnings.filterwarnings('ignore', message='{_OPENING}').",
+            "new clusters. Split with ClusterKFold. If these are new clusters that reuse old "
+            "labels, or you mean to predict new rows of known ones, call "
+            f"warnings.filterwarnings('ignore', message='{_OPENING}').",
+            SuspiciousGroupsWarning,
+        )
+
+
+def warn_of_features_from_ids(ids_label: Any, labels: list[Any] | None) -> None:
+    """Warn of columns that are named as PolynomialFeatures names its products with the ids."""
+    if not isinstance(ids_label, str) or labels is None:
+        return
+    others = [label for label in labels if isinstance(label, str) and label != ids_label]
+    products = {f"{ids_label}^2"}
+    products |= {name for one in others for name in (f"{ids_label} {one}", f"{one} {ids_label}")}
+    if found := [label for label in others if label in products]:
+        warn(
+            f"The features {listing(found)} seem to be made from the ids in {ids_label!r}. Keep "
+            "that column out of any transformer, with a ColumnTransformer that passes it through.",
             SuspiciousGroupsWarning,
         )

@@ -6,18 +6,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import is_classifier
-from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+from sklearn.metrics import accuracy_score, d2_tweedie_score
 
 from skics._core.arrays import Array, Data
 from skics._core.concordance import survival_concordance
 from skics._core.decimals import as_decimals
-from skics._core.messages import warn
+from skics._core.messages import undefined, warn
 from skics._core.ties import Ties
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome
 from skics._inputs.survival import EVENT, read_survival, stratified_times
 from skics.exceptions import DegenerateDataWarning
+
+_CONSTANT = (
+    "y is constant in the scored rows, as when one cluster is held out. Use compare_models, which "
+    "takes the variance over all the folds"
+)
 
 
 class Link:
@@ -52,6 +57,8 @@ class Log(Link):
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         y, counted = read_outcome(data.y, data.n_rows, several=False), weights > 0
         mean = np.maximum(self.predict(model, data.features)[counted], np.finfo(float).tiny)
+        if not np.ptp(y[counted]):
+            return undefined(_CONSTANT, "D^2")
         return float(d2_tweedie_score(y[counted], mean, sample_weight=weights[counted], power=1))
 
 
@@ -128,10 +135,8 @@ class LogHazard(Link):
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
         table, counted = read_survival(data.y, data.n_rows, **data.extras).table, weights > 0
-        table, risk = table[counted], Ties.of(self.eta(model, data.features)[counted]).dense()
-        score = survival_concordance(
-            *stratified_times(table), table[:, EVENT], risk, weights[counted]
-        )
+        risks = self.eta(model, data.features)
+        score = concordance_of(table[counted], risks[counted], weights[counted])
         if np.isnan(score):
             warn(
                 "The concordance is NaN, as no event has another row at risk to be compared with.",
@@ -157,6 +162,12 @@ LINKS: dict[str | None, Link] = {
 }
 
 
+def concordance_of(table: Array, risks: Array, weights: Array) -> float:
+    """Return the weighted concordance of risks with the table of a `Survival`."""
+    ranks = Ties.of(risks).dense()
+    return survival_concordance(*stratified_times(table), table[:, EVENT], ranks, weights)
+
+
 def usual_score(model: Any, y: Data, predicted: Array, weights: Array) -> float:
     """Return a classifier's accuracy, or a regressor's R^2."""
     if is_classifier(model):
@@ -164,4 +175,14 @@ def usual_score(model: Any, y: Data, predicted: Array, weights: Array) -> float:
         if isinstance(labels[0], pd.Interval):  # which scikit-learn refuses
             return float(np.average(labels == predicted, weights=weights))
         return float(accuracy_score(labels, predicted, sample_weight=weights))
-    return float(r2_score(read_outcome(y, len(predicted), True), predicted, sample_weight=weights))
+    return r_squared(y, predicted, weights)
+
+
+def r_squared(y: Data, predicted: Array, weights: Array) -> float:
+    """Return the weighted R^2; of several outcomes, their mean."""
+    outcomes = read_outcome(y, len(weights), several=True).reshape(len(weights), -1)
+    if not np.ptp(outcomes[weights > 0], axis=0).all():
+        return undefined(_CONSTANT, "R^2")
+    residuals = outcomes - np.asarray(predicted).reshape(outcomes.shape)
+    deviations = outcomes - weights @ outcomes / weights.sum()
+    return float(np.mean(1 - (weights @ residuals**2) / (weights @ deviations**2)))

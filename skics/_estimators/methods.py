@@ -23,6 +23,7 @@ Returns
 -------
 values : ndarray of shape {1}
 """
+_KEYWORDS = "**keywords\n    Passed to the same method of the estimator inside.\n\nReturns"
 _BY_CLASS = "(n_samples, n_classes)\n    In the order of ``classes_``."
 _PREDICTIONS = {
     "predict": (
@@ -53,14 +54,15 @@ def only_if(check: Callable[[Any], bool]) -> Callable[[Method], Method]:
     return cast(Callable[[Method], Method], available_if(check))
 
 
-def predicting(name: str) -> Callable[[Any, Data], Array]:
-    """Return a method of X alone, which an estimator answers in `_predict`."""
+def predicting(name: str) -> Callable[..., Array]:
+    """Return a method of X and any keywords, which a meta-estimator answers in `_predict`."""
 
-    def method(self: Any, X: Data) -> Array:
-        return self._predict(name, X)
+    def method(self: Any, X: Data, **keywords: Any) -> Array:
+        return self._predict(name, X, **keywords)
 
     method.__name__ = name
-    return prediction_docs(method)
+    method.__doc__ = _PREDICTING.format(*_PREDICTIONS[name]).replace("\nReturns", _KEYWORDS)
+    return shared_docs(method)
 
 
 def row_docs(*names: str, score: str = _USUAL_SCORE) -> Callable[[Method], Method]:

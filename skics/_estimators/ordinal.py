@@ -22,6 +22,11 @@ from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import Outcome, classes_of, read_labels
 
+_RECODED = (
+    " If this is cross_val_predict, it has replaced the labels by their places in sorted order: "
+    "give it y.cat.codes and leave order out, or use compare_models."
+)
+
 
 @public("skics")
 @shared_docs
@@ -133,7 +138,11 @@ class ClusterWeightedOrdinalRegression(ClassifierMixin, WeightedModel):
         order = classes = classes_of(data.membership.select(labels))
         if declared is not None:
             if unknown := [label for label in classes.tolist() if label not in declared]:
-                raise ValueError(f"y has the level {listing(unknown)}, which order lacks. Add it.")
+                is_recoded = unknown == list(range(len(classes)))
+                raise ValueError(
+                    f"y has the level {listing(unknown)}, which order lacks. Add it."
+                    + _RECODED * is_recoded
+                )
             order = classes[np.argsort([declared.index(label) for label in classes.tolist()])]
         shown = " < ".join(map(level_text, order))
         if declared is None and isinstance(classes[0], str | bytes):

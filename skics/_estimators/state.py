@@ -22,7 +22,7 @@ class Training:
     ids_position: int | None
     ids_label: Hashable | None
     nan_policy: str = "raise"
-    fingerprint: tuple[Array, int] | None = None  # as in `Fingerprint`, if X held the ids
+    fingerprint: tuple[Array, int] | None = None  # as in `Fingerprint`, if there were ids
 
 
 @storable("layout")

@@ -1,21 +1,24 @@
 """Cluster weights for any estimator that takes sample weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skics._core.arrays import Array, Data
-from skics._core.checks import check_option
+from skics._core.checks import check_flag, check_option
 from skics._core.clusters import WEIGHTINGS
 from skics._core.docstrings import public, shared_docs
-from skics._estimators.base import ClusteredEstimator
+from skics._estimators.base import ClusteredEstimator, TakesGroups
+from skics._estimators.links import r_squared
 from skics._estimators.methods import only_if, predicting
+from skics._estimators.row_splits import warn_of_row_splits
 from skics._estimators.weighted_calls import (
     adopt_tags,
+    final_step,
     fit_weighted,
     part_without_weights,
     parts_of,
@@ -30,7 +33,7 @@ def _base_has(name: str) -> Callable[[Any], bool]:
     return lambda self: hasattr(getattr(self, "estimator_", self.estimator), name)
 
 
-def _delegated(name: str) -> Callable[[Any, Data], Array]:
+def _delegated(name: str) -> Callable[..., Array]:
     return only_if(_base_has(name))(predicting(name))
 
 
@@ -53,6 +56,9 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         reach its predictors and scorers, and the ids its splitters, with routing on or off.
         Transformers get the weights only if they request them.
     {weighting}
+    normalize_weights : bool, default=False
+        Scale the weights to average one. They otherwise add up to the number of clusters, which
+        makes a base's defaults much stricter if it has a penalty or a least weight for a leaf.
     {groups_column}
 
     Attributes
@@ -88,11 +94,44 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
     """
 
     def __init__(
-        self, estimator: Any, *, weighting: str = "cluster", groups_column: str | int | None = None
+        self,
+        estimator: Any,
+        *,
+        weighting: str = "cluster",
+        normalize_weights: bool = False,
+        groups_column: str | int | None = None,
     ) -> None:
         self.estimator = estimator
         self.weighting = weighting
+        self.normalize_weights = normalize_weights
         self.groups_column = groups_column
+
+    @shared_docs
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        *,
+        sample_weight: Data = None,
+        cluster_size: Data = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Fit a clone of the estimator. If that fails, this one stays as it was.
+
+        Parameters
+        ----------
+        {data}
+        **fit_params
+            Passed as they are to the estimator's ``fit``, or to that of a Pipeline's last step,
+            such as ``X_val`` or ``eval_set``.
+
+        {returns_self}
+        """
+        self._check_parameters()
+        arguments = {"groups": groups, "sample_weight": sample_weight, "cluster_size": cluster_size}
+        self._fit_to(self._read(X, y, arguments), keywords=fit_params)
+        return self
 
     predict = _delegated("predict")
     predict_proba = _delegated("predict_proba")
@@ -176,18 +215,19 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
             self.estimator_.set_output(transform=transform)
         return self
 
-    def _predict(self, method: str, X: Data) -> Data:
+    def _predict(self, method: str, X: Data, **keywords: Any) -> Data:
         table = Table(X)
         features = without_column(table.native, self._check_new(table))
-        return getattr(self.estimator_, method)(features)
+        return getattr(self.estimator_, method)(features, **keywords)
 
     def _check_parameters(self) -> None:
         check_option("weighting", self.weighting, WEIGHTINGS)
+        check_flag("normalize_weights", self.normalize_weights)
         if not isinstance(self.estimator, BaseEstimator) or not hasattr(self.estimator, "fit"):
             raise ValueError(
                 f"estimator must be an instance of an estimator; got {self.estimator!r}."
             )
-        if any(isinstance(part, ClusteredEstimator) for part in parts_of(self.estimator)):
+        if any(isinstance(part, TakesGroups) for part in parts_of(self.estimator)):
             raise ValueError(
                 "estimator is or holds a skics estimator, which weights clusters by itself, so "
                 "they would be weighted twice. Fit it directly, with groups=."
@@ -198,12 +238,19 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
                 "WithinClusterResampler, which needs no weights."
             )
 
-    def _fit(self, data: Dataset) -> None:
-        weights = data.membership.all_weights(self.weighting, data.n_rows)
+    def _fit(self, data: Dataset, keywords: Mapping[str, Any] | None = None) -> None:
+        rows = data.membership
+        weights = rows.all_weights(self.weighting, data.n_rows)
+        if self.normalize_weights:
+            weights /= weights[weights > 0].mean()
         self.estimator_ = clone(self.estimator)
-        fit_weighted(self.estimator_, data.without_ids(), data.y, weights, data.membership.ids)
+        fit_weighted(self.estimator_, data.without_ids(), data.y, weights, rows.ids, keywords)
+        if rows.clusters.sizes.max() > 1 and self.weighting != "first":
+            warn_of_row_splits(self.estimator, data.n_rows, keywords or ())
 
     def _score(self, data: Dataset, weights: Array) -> float:
+        if type(final_step(self.estimator_)[1]).score is RegressorMixin.score:
+            return r_squared(data.y, self.estimator_.predict(data.without_ids()), weights)
         return score_weighted(self.estimator_, data.without_ids(), data.y, weights)
 
     def __sklearn_tags__(self) -> Tags:

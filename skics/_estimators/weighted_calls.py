@@ -1,7 +1,8 @@
 """Get row weights and cluster ids to every part of any estimator that should have them."""
 
 import inspect
-from collections.abc import Iterator
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -72,29 +73,69 @@ def part_without_weights(estimator: Any) -> Any:
     return None
 
 
-def fit_weighted(model: Any, X: Data, y: Data, weights: Array, groups: Data = None) -> None:
-    """Fit a fresh clone, in the same way whether or not the user has turned routing on."""
+def fit_weighted(
+    model: Any,
+    X: Data,
+    y: Data,
+    weights: Array | None,
+    groups: Data = None,
+    keywords: Mapping[str, Any] | None = None,
+) -> None:
+    """Fit a fresh clone, in the same way whether or not the user has turned routing on.
+
+    `keywords` are for the last step, unless they start with the name of another.
+    """
     prefix, last = final_step(model)
-    is_routed = _can_route(model) and _needs_routing(model)
+    given = {name.removeprefix(prefix): value for name, value in (keywords or {}).items()}
+    steps = [step for _, step in earlier_steps(model)] if type(model) is Pipeline else []
+    if any(_requests(step, ["groups", "sample_weight"], "fit") for step in steps):
+        # A Pipeline calls fit_transform, to which a selector routes nothing.
+        for step in steps:
+            X = fit_step(step, X, y, {"sample_weight": weights, "groups": groups})
+        model, prefix = last, ""
+    is_routed = _can_route(model) and _needs_routing(model, weights is not None, given)
     with config_context(enable_metadata_routing=is_routed):
         if is_routed:
-            _request_weights(model)
+            if weights is not None:
+                _request_weights(model)
+            _request(_predictors(last), ["groups", *given])
             prefix, takes_groups = "", _consumes(model, "groups")
         else:
             # A search takes them among its keywords.
-            takes_groups = has_fit_parameter(last, "groups") or _is_search(last)
-        _check_arrival(last, is_routed)
-        given = {"sample_weight": weights}
+            takes_groups = has_fit_parameter(last, "groups") or is_search(last)
+        if weights is not None:
+            _check_arrival(last, is_routed)
+            given["sample_weight"] = weights
         if takes_groups and groups is not None:
             given["groups"] = groups
-        model.fit(X, y, **{prefix + name: value for name, value in given.items()})
+        model.fit(X, y, **{k if "__" in k else prefix + k: value for k, value in given.items()})
+
+
+def fit_step(step: Any, X: Data, y: Data, arguments: Mapping[str, Data]) -> Data:
+    """Fit a fresh transformer, with those of the row arguments that it requests, and apply it.
+
+    Whatever inside it takes the ids gets them. So do our own models get all that they take.
+    """
+    arguments = {name: values for name, values in arguments.items() if values is not None}
+    parts = [part for part in parts_of(step) if isinstance(part, BaseEstimator)]
+    with config_context(enable_metadata_routing=True):
+        _request(parts, ["groups"])
+        _request([part for part in parts if hasattr(part, "groups_column")], arguments)
+        for part, name in itertools.product(parts, arguments):
+            if _can_request(part, name) and not _requests(part, [name], "fit"):
+                part.set_fit_request(**{name: False})  # routing refuses to guess
+    of_both, of_fit = (_requests(step, arguments, call) for call in ("fit_transform", "fit"))
+    with config_context(enable_metadata_routing=bool(of_both or of_fit)):
+        if hasattr(step, "fit_transform") and of_fit <= of_both:
+            return step.fit_transform(X, y, **{name: arguments[name] for name in of_both})
+        return step.fit(X, y, **{name: arguments[name] for name in of_fit}).transform(X)
 
 
 def score_weighted(model: Any, X: Data, y: Data, weights: Array) -> float:
     """Score a model that `fit_weighted` has fitted."""
     preprocessing, last = split_pipeline(model)
     with config_context(enable_metadata_routing=False):
-        if _is_search(last):  # its own score takes weights only by routing
+        if is_search(last):  # its own score takes weights only by routing
             scorer = last.scorer_[last.refit] if isinstance(last.scorer_, dict) else last.scorer_
             features = transformed(preprocessing, X)
             return float(scorer(last.best_estimator_, features, y, sample_weight=weights))
@@ -109,13 +150,13 @@ def _check_arrival(last: Any, is_routed: bool) -> None:
     last step is a placeholder. Without routing, they cannot enter a Pipeline inside anything.
     """
     for part in _predictors(last):
-        inner = part.estimator if _is_search(part) else part
+        inner = part.estimator if is_search(part) else part
         step = final_step(inner)[1]
         if is_routed:
             is_member = inner is not last and isinstance(last, _DRAW_BY_WEIGHT)
             arrives = is_member or (hasattr(step, "fit") and _consumes(step, "sample_weight"))
         else:
-            is_scored = _SEARCHES_WEIGHT_SCORERS or not _is_search(part)
+            is_scored = _SEARCHES_WEIGHT_SCORERS or not is_search(part)
             arrives = (step is inner and is_scored) or isinstance(last, _DRAW_BY_WEIGHT)
         if not arrives:
             raise ValueError(
@@ -125,7 +166,8 @@ def _check_arrival(last: Any, is_routed: bool) -> None:
             )
 
 
-def _is_search(estimator: Any) -> bool:
+def is_search(estimator: Any) -> bool:
+    """Tell whether it is one of scikit-learn's searches, or made like them."""
     return hasattr(estimator, "error_score")
 
 
@@ -145,7 +187,7 @@ def _consumes(model: Any, name: str) -> bool:
 
 def _can_route(model: Any) -> bool:
     last = final_step(model)[1]
-    if _is_search(last) and isinstance(last.estimator, _DRAW_BY_WEIGHT):
+    if is_search(last) and isinstance(last.estimator, _DRAW_BY_WEIGHT):
         return False  # their routing leaves out their own sample_weight
     try:
         with config_context(enable_metadata_routing=True):
@@ -155,13 +197,39 @@ def _can_route(model: Any) -> bool:
     return True
 
 
-def _needs_routing(model: Any) -> bool:
+def _requests(step: Any, names: Collection[str], method: str) -> set[str]:
+    """Return those of some arguments that routing would hand on to a method."""
+    try:
+        with config_context(enable_metadata_routing=True):
+            return set(get_routing_for_object(step).consumes(method, list(names)))
+    except NotImplementedError:
+        return set()
+
+
+def _needs_routing(model: Any, has_weights: bool, keywords: Collection[str]) -> bool:
     """Tell whether a plain call would leave out some part: a Pipeline, a scorer or a splitter."""
     last = final_step(model)[1]
-    with config_context(enable_metadata_routing=True):
-        is_requested = _consumes(model, "groups") or _consumes(model, "sample_weight")
+    if _requests(model, ["groups", "sample_weight"], "fit"):
+        return True
+    if keywords and getattr(model, "transform_input", None):
+        return True
+    if any(has_fit_parameter(part, "groups") for part in _predictors(last)[1:]):
+        return True
     holds_pipeline = any(isinstance(part, Pipeline) for part in parts_of(last))
-    return is_requested or holds_pipeline or not has_fit_parameter(last, "sample_weight")
+    return has_weights and (holds_pipeline or not has_fit_parameter(last, "sample_weight"))
+
+
+def _request(parts: Iterable[Any], names: Collection[str]) -> None:
+    """Have estimators request those of some arguments that they take. Routing must be on."""
+    for part in parts:
+        for name in names:
+            has_own_ids = name == "groups" and getattr(part, "groups_column", None) is not None
+            if _can_request(part, name) and not has_own_ids:
+                part.set_fit_request(**{name: True})
+
+
+def _can_request(part: Any, name: str) -> bool:
+    return hasattr(part, "set_fit_request") and has_fit_parameter(part, name)
 
 
 def _request_weights(model: Any) -> None:
@@ -171,8 +239,6 @@ def _request_weights(model: Any) -> None:
         wants = any(part is other for other in weighted)
         if has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request"):
             part.set_fit_request(sample_weight=wants or _consumes(part, "sample_weight"))
-        if wants and has_fit_parameter(part, "groups") and hasattr(part, "set_fit_request"):
-            part.set_fit_request(groups=True)
         if wants and hasattr(part, "set_score_request") and _has_weighted_score(part):
             with suppress(TypeError):  # LogisticRegressionCV hands them to its scorer instead
                 part.set_score_request(sample_weight=True)
@@ -226,7 +292,7 @@ def fit_earlier_steps(
     Return what reaches the last step: the transformed X, and its arguments.
     """
     is_routed, table, taken = get_config()["enable_metadata_routing"], X, set[str]()
-    for prefix, step in _earlier_steps(estimator):
+    for prefix, step in earlier_steps(estimator):
         alone = Pipeline([("step", step)])
         if is_routed:
             names = get_routing_for_object(alone).consumes("fit_transform", list(arguments))
@@ -249,7 +315,7 @@ def fit_earlier_steps(
     return X, own
 
 
-def _earlier_steps(estimator: Any) -> Iterator[tuple[str, Any]]:
+def earlier_steps(estimator: Any) -> Iterator[tuple[str, Any]]:
     """Yield the steps before the last, each after the prefix of its parameters."""
     prefix = ""
     while isinstance(estimator, Pipeline):
@@ -264,9 +330,12 @@ def _as_values(value: Data, table: Data, name: str) -> Data:
     return Table(table).column(value, name) if isinstance(value, str) else value
 
 
-def unwrapped(estimator: Any) -> Any:
-    """Return the model inside a frozen estimator or a fitted search."""
-    while isinstance(estimator, FrozenEstimator) or hasattr(estimator, "best_estimator_"):
-        is_frozen = isinstance(estimator, FrozenEstimator)
-        estimator = estimator.estimator if is_frozen else estimator.best_estimator_
-    return estimator
+def inner_estimators(estimator: Any) -> Iterator[Any]:
+    """Yield a fitted estimator, and then what predicts for it, through Pipelines and searches."""
+    yield estimator
+    if isinstance(estimator, FrozenEstimator):
+        yield from inner_estimators(estimator.estimator)
+    elif isinstance(estimator, Pipeline):
+        yield from inner_estimators(final_step(estimator)[1])
+    elif hasattr(estimator, "best_estimator_"):
+        yield from inner_estimators(estimator.best_estimator_)

@@ -94,11 +94,19 @@ class Dataset:
         return read_features(self.table, self.position)
 
     def cluster_ids(self) -> pd.Index:
-        """Return each cluster's own id."""
-        rows = self.membership.select(self.matching(np.arange(self.n_given)))
-        ids = as_series(next(columns_of(as_table(self.groups))))
+        """Return each cluster's own id, as the index of a table."""
         name = getattr(self.groups, "name", None) or "cluster"
-        return pd.Index(ids.take(rows[self.membership.clusters.first_rows]).tolist(), name=name)
+        return pd.Index(self.ids_of_clusters().tolist(), name=name)
+
+    def ids_of_clusters(self) -> Data:
+        """Return each cluster's own id, in an array of numpy's or of pandas'."""
+        rows, clusters = self.matching(np.arange(self.n_given)), self.membership.clusters
+        some_row = np.empty(clusters.count, dtype=np.intp)
+        some_row[clusters.codes] = self.membership.select(rows)
+        ids = self.groups
+        if not isinstance(ids, pd.Series):
+            ids = next(columns_of(as_table(ids)))
+        return ids[some_row] if isinstance(ids, np.ndarray) else as_series(ids).array[some_row]
 
     def without_ids(self) -> Data:
         """Return the features in the user's own container."""

@@ -7,13 +7,14 @@ from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED
 
-from skics._core.arrays import Data
+from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.base import (
     check_one_source_of_ids,
     leave_groups_to_the_splitter,
     read_to_judge,
 )
+from skics._estimators.links import r_squared
 from skics._inputs.membership import HOW_TO_PASS_GROUPS
 from skics._inputs.table import Table
 
@@ -30,7 +31,8 @@ def cluster_scorer(
         A scikit-learn scorer, or its name. It must take ``sample_weight``.
     groups_column : str or int, default=None
         The name or position of the column of ``X`` that holds the cluster ids. With None, the
-        scorer requests ``groups`` through metadata routing.
+        scorer requests ``groups`` through metadata routing, or else reads the estimator's own
+        ``groups_column``.
 
     Returns
     -------
@@ -65,6 +67,12 @@ def cluster_scorer(
     >>> round(scorer(model, pbc.data, pbc.target, groups=pbc.groups), 2)
     -0.98
     """
+    check_scoring(scoring)
+    return _ClusterScorer(scoring, groups_column)
+
+
+def check_scoring(scoring: Any) -> None:
+    """Require one of scikit-learn's scorers, or its name."""
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one scorer or its name; got {scoring!r}.")
     if getattr(scoring, "__module__", "").startswith("sklearn.metrics") and hasattr(
@@ -74,7 +82,20 @@ def cluster_scorer(
             "scoring is a metric, not a scorer. Wrap it in sklearn.metrics.make_scorer."
         )
     get_scorer(scoring)
-    return _ClusterScorer(scoring, groups_column)
+
+
+def weighted_score(scoring: Any, estimator: Any, X: Data, y: Data, weights: Array | None) -> float:
+    """Apply a scorer with some weights, which it must take."""
+    try:
+        keywords = {} if weights is None else {"sample_weight": weights}
+        return float(get_scorer(scoring)(estimator, X, y, **keywords))
+    except TypeError as error:
+        if "sample_weight" not in str(error):
+            raise
+        raise ValueError(
+            f"scoring={scoring!r} does not take sample_weight, so it cannot be cluster-weighted. "
+            "Choose one that does, such as 'neg_mean_absolute_error'."
+        ) from error
 
 
 @public("skics.metrics")
@@ -103,22 +124,15 @@ class _ClusterScorer(BaseEstimator):
             position = table.find(self.groups_column, "groups_column")
             check_one_source_of_ids(position, {"groups": groups})
             groups = table.series(position).array
-        elif groups is None:
-            raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
         amounts = {"cluster_size": cluster_size, "trials": trials, "exposure": exposure}
         arguments = {"groups": groups, "sample_weight": sample_weight, **amounts}
         data = read_to_judge(estimator, X, y, arguments, is_score=True)
+        if not data.membership.has_ids:
+            raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")
         weights = data.membership.all_weights("cluster", data.n_rows)
-        try:
-            scorer = get_scorer(self.scoring)
-            return float(scorer(estimator, data.matching(X), data.y, sample_weight=weights))
-        except TypeError as error:
-            if "sample_weight" not in str(error):
-                raise
-            raise ValueError(
-                f"scoring={self.scoring!r} does not take sample_weight, so it cannot be "
-                "cluster-weighted. Choose one that does, such as 'neg_mean_absolute_error'."
-            ) from error
+        if self.scoring == "r2":  # scikit-learn's makes a number of a constant outcome
+            return r_squared(data.y, estimator.predict(data.matching(X)), weights)
+        return weighted_score(self.scoring, estimator, data.matching(X), data.y, weights)
 
     __call__ = score
 

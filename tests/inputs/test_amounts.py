@@ -57,6 +57,7 @@ def test_trials_equal_a_row_for_each_member(cov_type, weighting, seed):
     close(model.score(frame, trials="n", **rows), expected.score(members, **rows))
 
 
+@pytest.mark.filterwarnings("ignore:The scored rows share clusters")
 def test_trials_elsewhere():
     frame, members = counted()
     counts, each = (frame[["a"]], frame["y"]), (members[["a"]], members["y"])

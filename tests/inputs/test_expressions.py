@@ -144,6 +144,7 @@ def test_a_dot_that_takes_in_the_ids():
         Linear(formula="albumin ~ .").fit(D[["albumin", "id", "age"]], groups=D["id"].to_numpy())
 
 
+@pytest.mark.filterwarnings("ignore:The scored rows share clusters")
 def test_a_summary_on_the_left_keeps_its_training_value():
     model, high = fit("I(bili > bili.median()) ~ albumin", kind=Logistic), D[D["bili"] > 2]
     expected = Logistic().fit(D[["albumin"]], D["bili"] > D["bili"].median(), D["id"])
