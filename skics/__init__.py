@@ -1,7 +1,7 @@
 """Estimators and statistics for clustered data with informative cluster size."""
 
 from skics import _earlier_formats as _earlier_formats  # converts stored objects as they load
-from skics import datasets, diagnostics, effects, exceptions, metrics, stats
+from skics import datasets, diagnostics, effects, exceptions, metrics, model_selection, stats
 from skics._display.report import Report
 from skics._display.save import save_table
 from skics._estimates.estimates import Estimates
@@ -36,6 +36,7 @@ __all__ = [
     "effects",
     "exceptions",
     "metrics",
+    "model_selection",
     "pool",
     "save_table",
     "stats",

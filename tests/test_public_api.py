@@ -23,6 +23,7 @@ MODULES = [
     skics.effects,
     skics.exceptions,
     skics.metrics,
+    skics.model_selection,
     skics.stats,
 ]
 

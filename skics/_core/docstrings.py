@@ -110,6 +110,32 @@ groups : array-like of shape (n_samples,), default=None
     Each row's cluster id. Without ids, each row is a cluster and a warning says so.
 {sample_weight}
 {cluster_size}""",
+    "selection_data": """
+X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+    An estimator with no formula gets all its columns, but for those that another argument names
+    and those of any formula's outcome.
+y : array-like of shape (n_samples,), or (n_samples, n_targets), default=None
+    The outcome, unless a formula names it. For times to an event, a time and then an event.
+groups : array-like of shape (n_samples,), or str
+    Each row's cluster id, or the name of their column.""",
+    "selection_options": """
+scoring : str, scorer, list of str, or dict of scorers, default=None
+    Any of scikit-learn's, ``"neg_mean_pinball_loss"`` or ``"concordance"``. None suits the
+    estimator: absolute error for Huber, the deviance for Poisson, squared error for most other
+    regressors, log loss for a classifier with probabilities, and concordance for survival.
+cv : int, splitter, or list of splits, default=5
+    An integer means ``ClusterKFold``. Splits that cut through a cluster are refused.
+weighting : {"cluster", "observation", "first"}, default="cluster"
+    Whom the score describes, for every candidate alike. It does not change their fits.
+n_jobs : int, default=None
+    The number of joblib workers. It does not change the result.""",
+    "row_arguments": """
+{sample_weight}
+{cluster_size}
+{trials}
+{exposure}
+{entry}
+{strata}""",
     "time_and_event": """
 time : array-like of shape (n_samples,)
     When each row had its event, or was censored.

@@ -12,6 +12,9 @@ REFERENCES = {
     "barnard_1999": """
 - Barnard, J., & Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
   imputation. Biometrika, 86(4), 948-955. doi:10.1093/biomet/86.4.948""",
+    "bayle_2020": """
+- Bayle, P., Bayle, A., Janson, L., & Mackey, L. (2020). Cross-validation confidence intervals
+  for test error. Advances in Neural Information Processing Systems, 33, 16339-16350.""",
     "bell_2002": """
 - Bell, R. M., & McCaffrey, D. F. (2002). Bias reduction in standard errors for linear
   regression with multi-stage samples. Survey Methodology, 28(2), 169-181.""",

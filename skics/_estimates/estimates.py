@@ -342,26 +342,7 @@ class Estimates(Stored):
         report : Report
             It prints, shows in a notebook, and goes to ``save_table``.
         """
-        if scale is None and (reference is not None or adjust is not None):
-            raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
-        levels, quantity = self._labelled(labels)
-        facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= self._facts | self._description.facts()
-        with collect_warnings() as notices:
-            summary = self.summary().set_axis(product_index(levels))
-            table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
-            if scale is not None:
-                compared = self._compared(levels[0], quantity, scale, reference, adjust)
-                has_subgroups = any(
-                    level.role is Role.SUBGROUP and len(level.values) > 1 for level in levels
-                )
-                is_tested = has_subgroups and not self._description.alpha
-                interaction = self.interaction_test(scale).pvalue if is_tested else None
-                table = comparison_table(levels, self._n_members, table, compared, interaction)
-        warn_once_each(notices)
-        if adjust is not None:
-            facts["Multiplicity"] = _ADJUSTMENTS[adjust]
-        return Report(self._title, facts, table_to_plain(table))
+        return self._as_shown()._report(labels, scale, reference, adjust)
 
     @shared_docs
     def plot(
@@ -380,6 +361,48 @@ class Estimates(Stored):
         ----------
         {plot_options}
         """
+        return self._as_shown()._plot(ax, scale, confidence_level, kind, labels, style)
+
+    def _as_shown(self) -> Self:
+        """Return the estimates with the signs and the names that a reader is to see."""
+        return self
+
+    def _report(
+        self,
+        labels: Mapping[Any, str] | None,
+        scale: str | None,
+        reference: Any,
+        adjust: str | None,
+    ) -> Report:
+        if scale is None and (reference is not None or adjust is not None):
+            raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
+        levels, quantity = self._labelled(labels)
+        facts = self._all_facts()
+        with collect_warnings() as notices:
+            summary = self.summary().set_axis(product_index(levels))
+            table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
+            if scale is not None:
+                compared = self._compared(levels[0], quantity, scale, reference, adjust)
+                has_subgroups = any(
+                    level.role is Role.SUBGROUP and len(level.values) > 1 for level in levels
+                )
+                is_tested = has_subgroups and not self._description.alpha
+                interaction = self.interaction_test(scale).pvalue if is_tested else None
+                table = comparison_table(levels, self._n_members, table, compared, interaction)
+        warn_once_each(notices)
+        if adjust is not None:
+            facts["Multiplicity"] = _ADJUSTMENTS[adjust]
+        return Report(self._title, facts, table_to_plain(table))
+
+    def _plot(
+        self,
+        ax: Any,
+        scale: str | None,
+        confidence_level: float,
+        kind: str,
+        labels: Mapping[Any, str] | None,
+        style: dict[str, Any],
+    ) -> Any:
         check_option("kind", kind, ("auto", "forest", "line"))
         (levels, quantity), along = self._labelled(labels), self._numeric_level(kind)
         points = None if along is None else self._levels[along].values
@@ -401,6 +424,13 @@ class Estimates(Stored):
             return draw_forest(ax, table, levels, label, scale, style)
         table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
         return draw_lines(ax, table, levels, along, np.array(points, float), label, scale, style)
+
+    def _all_facts(self) -> dict[str, str]:
+        return {"Clusters": f"{self.n_clusters:,}"} | self._facts | self._description.facts()
+
+    def _pooled_kind(self) -> tuple[type["Estimates"], dict[str, Any]]:
+        """Return the class that `pool` makes of results like this one, and its own fields."""
+        return Estimates, {}
 
     def _labelled(self, labels: Any) -> tuple[list[Level], str]:
         """Return the levels as text, and the name of the quantity."""

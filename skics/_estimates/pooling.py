@@ -23,7 +23,8 @@ def pool_estimates(parts: list[Estimates]) -> Estimates:
     inference = pooled_inference([part._inference for part in parts], values)
     counts = [part._n_members for part in parts if part._n_members is not None]
     scales = zip(*(part._scales for part in parts), strict=True)
-    return Estimates._of(
+    kind, own_fields = first._pooled_kind()
+    return kind._of(
         first.quantity,
         values.mean(axis=0),
         inference,
@@ -37,6 +38,7 @@ def pool_estimates(parts: list[Estimates]) -> Estimates:
         n_members=np.mean(counts, axis=0) if counts else None,
         why_missing=first._why_missing,
         imputed_values=values,
+        **own_fields,
     )
 
 

@@ -23,6 +23,7 @@ from skics.exceptions import (
 )
 
 _FOR_RARE_EVENTS = "Test with stats.chi2_contingency or stats.logrank, which pool the variance"
+_FOR_A_LONG_TAIL = "If a geometric mean answers your question, analyse the logarithm"
 _WHY_NOT_PENALISED = (
     "a ridge penalty biases the estimates by an unknown amount, which their standard errors "
     "ignore. For tests and intervals, fit with alpha=0."
@@ -151,9 +152,9 @@ def _message(concern: Concern, evidence: Evidence, remedy: str | None) -> str:
             )
         case Cause.LONG_TAIL:
             return (
-                f"The outcome has a long tail, which makes the estimate of {names} skewed (about "
-                f"{figure:.2f}), so its confidence interval may miss too often whatever the "
-                "covariance. If a geometric mean answers your question, analyse the logarithm."
+                f"{evidence.subject} has a long tail, which makes the estimate of {names} skewed "
+                f"(about {figure:.2f}), so its confidence interval may miss too often whatever the "
+                f"covariance. {remedy or _FOR_A_LONG_TAIL}."
             )
         case Cause.OCCASIONS:
             return (

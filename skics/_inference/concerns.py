@@ -80,6 +80,7 @@ class Evidence:
     df : (n,) where these may be too few.
     resampling_gaps : as in `ModelCovariance`.
     is_all_or_none : (n,) which came out on their bound, with no variance.
+    subject : what it is that has any long tail.
     is_penalised : whether they come from a model with a penalty.
     """
 
@@ -94,6 +95,7 @@ class Evidence:
     df: Array | None = None
     resampling_gaps: Array | None = None
     is_all_or_none: Array | None = None
+    subject: str = "The outcome"
     is_penalised: bool = False
 
     @classmethod

@@ -36,6 +36,7 @@ def run_chunks(
     least: int = 1,
     n_jobs: int | None = 1,
     label: str | None = None,
+    unit: str = "draw",
 ) -> Iterator[Result]:
     """Yield `work` of each chunk of ``range(total)`` in order; a `label` turns the bar on."""
     chunks = list(spans(total, max(least, math.ceil(total / _MOST_CHUNKS))))
@@ -55,7 +56,7 @@ def run_chunks(
     if label is None:
         yield from results
         return
-    with tqdm(total=total, desc=label, unit="draw") as bar:
+    with tqdm(total=total, desc=label, unit=unit) as bar:
         for result, chunk in zip(results, chunks, strict=True):
             bar.update(chunk.stop - chunk.start)
             yield result

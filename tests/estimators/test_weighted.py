@@ -9,17 +9,34 @@ from sklearn.base import clone
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor, VotingRegressor
-from sklearn.feature_selection import RFECV
-from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    BaggingRegressor,
+    GradientBoostingRegressor,
+    HistGradientBoostingRegressor,
+    RandomForestRegressor,
+    VotingRegressor,
+)
+from sklearn.feature_selection import RFECV, SelectFromModel
+from sklearn.linear_model import (
+    BayesianRidge,
+    Lasso,
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+    RidgeCV,
+)
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from skics import ClusterWeightedEstimator, cluster_weights, stats
+from skics.exceptions import SuspiciousGroupsWarning
 from skics.metrics import cluster_scorer
+from skics.model_selection import ClusterKFold
 from tests.helpers import VERSION, Linear, WeightedMean, close, failed_checks, make
 
 X, Y, GROUPS = make()
@@ -150,7 +167,9 @@ def test_a_base_with_its_own_cross_validation():
 @on_and_off
 @pytest.mark.parametrize("placeholder", ["passthrough", None, StandardScaler()])
 def test_a_placeholder_is_never_fitted_unweighted(placeholder, routed):
-    search = GridSearchCV(Pipeline([("m", placeholder)]), {"m": [Ridge()]}, scoring="r2")
+    search = GridSearchCV(
+        Pipeline([("m", placeholder)]), {"m": [Ridge()]}, scoring="r2", cv=GroupKFold()
+    )
     with config_context(enable_metadata_routing=routed):
         with pytest.raises(ValueError, match="placeholder"):
             ClusterWeightedEstimator(search).fit(X, Y, GROUPS)
@@ -197,3 +216,88 @@ def test_set_output_and_a_structured_y():
     y = np.rec.fromarrays([Y > 0, np.exp(Y)], names="event,time")
     model = ClusterWeightedEstimator(Survival()).fit(X, y, GROUPS)
     close(model.predict(X[:1]), stats.mean(y["time"], groups=GROUPS))
+
+
+class Listening(WeightedMean):
+    def fit(self, X, y, sample_weight=None, eval_set=None):
+        self.weights_, self.eval_set_ = sample_weight, eval_set
+        return super().fit(X, y, sample_weight)
+
+
+@on_and_off
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda m: m,
+        lambda m: make_pipeline(StandardScaler(), m),
+        lambda m: make_pipeline(RFECV(Ridge(), cv=GroupKFold(2)), m),
+        lambda m: GridSearchCV(m, {}, cv=GroupKFold(2), scoring="r2"),
+    ],
+)
+def test_fit_keywords_and_normalised_weights_arrive(wrap, routed):
+    with config_context(enable_metadata_routing=routed):
+        model = ClusterWeightedEstimator(wrap(Listening()), normalize_weights=True)
+        fitted = model.fit(X, Y, GROUPS, eval_set="others").estimator_
+    last = (
+        fitted[-1] if isinstance(fitted, Pipeline) else getattr(fitted, "best_estimator_", fitted)
+    )
+    assert last.eval_set_ == "others"
+    close(last.weights_, WEIGHTS / WEIGHTS.mean())
+
+
+def test_predict_keywords_arrive():
+    model = ClusterWeightedEstimator(BayesianRidge()).fit(X, Y, GROUPS)
+    close(model.predict(X, return_std=True), model.estimator_.predict(X, return_std=True))
+
+
+@pytest.mark.parametrize(
+    ("base", "remedy"),
+    [
+        (RidgeCV(), "RidgeCV needs cv=skics.model_selection.ClusterKFold"),
+        (GridSearchCV(RidgeCV(cv=KFold(2)), {}, cv=2), "GridSearchCV needs.*RidgeCV needs"),
+        (make_pipeline(RFECV(Ridge(), cv=2), Ridge()), "RFECV needs"),
+        (HistGradientBoostingRegressor(max_iter=2, early_stopping=True), "X_val"),
+        (GradientBoostingRegressor(n_estimators=2, n_iter_no_change=1), "stops early"),
+        (RandomForestRegressor(10, max_depth=1, oob_score=True, random_state=0), "out-of-bag"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Some inputs do not have OOB scores")
+def test_a_base_that_splits_by_rows_gets_one_warning(base, remedy):
+    with pytest.warns(SuspiciousGroupsWarning, match=f"will split by rows.*{remedy}") as caught:
+        ClusterWeightedEstimator(base).fit(X, Y, GROUPS)
+    assert [notice.category for notice in caught].count(SuspiciousGroupsWarning) == 1
+
+
+def test_folds_of_clusters_mend_a_penalty_that_rows_would_choose():
+    rng = np.random.default_rng(0)
+    groups = np.arange(260).repeat(10)
+    wide = rng.normal(size=(260, 50))[groups]
+    y = wide[:, :10].sum(axis=1) / 3 + rng.normal(size=260)[groups] + rng.normal(size=2600) / 3
+    old, new = ([part[rows] for part in (wide, y, groups)] for rows in (groups < 60, groups >= 60))
+    alphas = np.logspace(-3, 3, 7)
+    with pytest.warns(SuspiciousGroupsWarning, match="split by rows"):
+        by_rows = ClusterWeightedEstimator(RidgeCV(alphas)).fit(*old)
+    by_clusters = ClusterWeightedEstimator(RidgeCV(alphas, cv=ClusterKFold())).fit(*old)
+    folds = list(ClusterKFold().split(*old))
+    close(by_clusters.coef_, RidgeCV(alphas, cv=folds).fit(*old[:2], np.full(600, 0.1)).coef_)
+    assert by_rows.score(*new) < by_clusters.score(*new) - 1
+
+
+@pytest.mark.skipif(VERSION < (1, 7), reason="boosting takes X_val from 1.7")
+def test_a_validation_set_of_other_clusters_needs_no_warning():
+    base, old = HistGradientBoostingRegressor(max_iter=3, early_stopping=True), GROUPS < 45
+    others = {"X_val": X[~old], "y_val": Y[~old], "sample_weight_val": WEIGHTS[~old]}
+    model = ClusterWeightedEstimator(base).fit(X[old], Y[old], GROUPS[old], **others)
+    expected = base.fit(X[old], Y[old], WEIGHTS[old], **others)
+    close(model.estimator_.validation_score_, expected.validation_score_)
+
+
+def test_a_selector_is_weighted_once_its_estimator_requests_that():
+    def selection(lasso):
+        model = ClusterWeightedEstimator(make_pipeline(SelectFromModel(lasso), Ridge()))
+        return model.fit(X, Y, GROUPS).estimator_[0].estimator_.coef_
+
+    close(selection(Lasso(0.01)), Lasso(0.01).fit(X, Y).coef_)
+    with config_context(enable_metadata_routing=True):
+        requesting = Lasso(0.01).set_fit_request(sample_weight=True)
+    close(selection(requesting), Lasso(0.01).fit(X, Y, WEIGHTS).coef_)

@@ -1,0 +1,83 @@
+"""The score that suits an estimator: the loss for which its prediction is the best one."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier, is_regressor
+from sklearn.linear_model import GammaRegressor, HuberRegressor, PoissonRegressor, QuantileRegressor
+
+from skics._core.messages import listing
+from skics._estimators.base import TakesGroups
+from skics._estimators.cox import ClusterWeightedCoxRegression
+from skics._estimators.huber import ClusterWeightedHuberRegressor
+from skics._estimators.poisson import ClusterWeightedPoissonRegressor
+from skics._estimators.weighted_calls import final_step, is_search
+from skics.model_selection._candidates import Candidate
+
+_BY_LOSS = {
+    "huber": "neg_mean_absolute_error",
+    "absolute_error": "neg_mean_absolute_error",
+    "quantile": "neg_mean_pinball_loss",
+    "poisson": "neg_mean_poisson_deviance",
+    "gamma": "neg_mean_gamma_deviance",
+}
+_LOSSES: dict[type, str] = {
+    ClusterWeightedHuberRegressor: "huber",
+    HuberRegressor: "huber",
+    QuantileRegressor: "quantile",
+    ClusterWeightedPoissonRegressor: "poisson",
+    PoissonRegressor: "poisson",
+    GammaRegressor: "gamma",
+}
+
+
+def default_scoring(candidates: list[Candidate], y: Any) -> str:
+    """Return the default that all the candidates share."""
+    names = list(dict.fromkeys(_default(candidate, y) for candidate in candidates))
+    if len(names) > 1:
+        raise ValueError(
+            f"The candidates have different default scores, {listing(names)}, and only one can "
+            "compare them. Choose it with scoring=."
+        )
+    return names[0]
+
+
+def quantile_of(candidates: list[Candidate]) -> float:
+    """Return the quantile that the candidates predict; the median if none of them says."""
+    models = [_innermost(candidate.estimator) for candidate in candidates]
+    # Gradient boosting calls it alpha.
+    quantiles = {getattr(m, "quantile", None) or m.alpha for m in models if _loss(m) == "quantile"}
+    if len(quantiles) > 1:
+        raise ValueError(
+            f"The candidates predict different quantiles, {listing(sorted(quantiles))}, whose "
+            "pinball losses cannot be compared. Compare those of one quantile at a time."
+        )
+    return float(quantiles.pop()) if quantiles else 0.5
+
+
+def _default(candidate: Candidate, y: Any) -> str:
+    estimator, model = candidate.estimator, _innermost(candidate.estimator)
+    is_survival = isinstance(y, np.ndarray) and y.dtype.names is not None
+    if is_survival or isinstance(model, ClusterWeightedCoxRegression):
+        return "concordance"
+    if is_classifier(estimator):
+        return "neg_log_loss" if hasattr(estimator, "predict_proba") else "accuracy"
+    if is_regressor(estimator):
+        return _BY_LOSS.get(_loss(model), "neg_mean_squared_error")
+    raise ValueError(
+        f"The candidate {candidate.name!r} is neither a regressor nor a classifier, so it has no "
+        "default score. Choose one with scoring=."
+    )
+
+
+def _innermost(estimator: Any) -> Any:
+    """Look through Pipelines, searches and our own meta-estimators."""
+    last = final_step(estimator)[1]
+    is_outer = isinstance(last, TakesGroups) or is_search(last)
+    inner = getattr(last, "estimator", None) if is_outer else None
+    return last if inner is None else _innermost(inner)
+
+
+def _loss(model: Any) -> str:
+    known = (loss for kind, loss in _LOSSES.items() if isinstance(model, kind))
+    return next(known, str(getattr(model, "loss", None)))

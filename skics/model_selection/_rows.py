@@ -1,0 +1,228 @@
+"""Some rows of a study, and what each kind of estimator is given of them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import has_fit_parameter
+
+from skics._core.arrays import Array, Data
+from skics._core.messages import listing
+from skics._estimators.base import TakesGroups, outcome_name
+from skics._estimators.weighted_calls import (
+    fit_step,
+    fit_weighted,
+    part_without_weights,
+    parts_of,
+)
+from skics._inputs.arguments import ROW_ARGUMENTS
+from skics._inputs.containers import as_series, as_table, own_order, take_columns, take_rows
+from skics._inputs.dataset import read_dataset
+from skics._inputs.numeric import narrowed
+from skics._inputs.table import Table
+from skics.model_selection._candidates import Candidate, has_formula
+
+# For an estimator that does not take these, the rows are rewritten and weighted to the same effect.
+_REWRITTEN = ("trials", "exposure")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """X, y and the row arguments, of which `groups` is one.
+
+    Attributes
+    ----------
+    positions : by argument, the column of the table that it was taken from, if any.
+    outcome_columns : the positions of those that any formula's left side reads.
+    left_side : the outcome, if only formulas gave it.
+    """
+
+    table: Table
+    y: Data
+    arguments: dict[str, Data]
+    positions: dict[str, int] = field(default_factory=dict)
+    outcome_columns: frozenset[int] = frozenset()
+    left_side: Data = None
+    outcome_name: str | None = None
+
+    @classmethod
+    def read(cls, X: Data, y: Data, arguments: Mapping[str, Data], ids_column: Any = None) -> Self:
+        """Look up the arguments that name columns."""
+        if unknown := [name for name in arguments if name not in ("groups", *ROW_ARGUMENTS)]:
+            raise TypeError(
+                f"{listing(unknown)} is no row argument. Use {listing(ROW_ARGUMENTS)}, with no "
+                "step's name in front."
+            )
+        table, given = Table(X), {k: v for k, v in arguments.items() if v is not None}
+        positions = {k: table.find(v, k) for k, v in given.items() if isinstance(v, str)}
+        if ids_column is not None:
+            positions["groups"] = table.find(ids_column, "groups_column")
+        given |= {name: table.series(position).array for name, position in positions.items()}
+        return cls(table, y, given, positions, outcome_name=outcome_name(y, None))
+
+    @property
+    def n_rows(self) -> int:
+        return self.table.shape[0]
+
+    @property
+    def outcome(self) -> Data:
+        return self.left_side if self.y is None else self.y
+
+    @property
+    def hidden(self) -> list[int]:
+        """The columns that are no features: the ids, the row arguments and the outcome."""
+        return sorted({*self.positions.values(), *self.outcome_columns})
+
+    def hiding(self, outcome_names: Iterable[str]) -> Self:
+        positions = (self.table.find(name, "formula") for name in outcome_names)
+        return replace(self, outcome_columns=frozenset(positions))
+
+    def suffice_for(self, candidate: Candidate) -> bool:
+        """Tell whether a candidate needs no outcome or ids that only another one could find."""
+        has_formula, has_own_ids = candidate.columns
+        return (has_formula or self.y is not None) and (has_own_ids or "groups" in self.arguments)
+
+    def like(self, other: "Rows") -> Self:
+        """Return these rows, with the columns hidden that another set of them has."""
+        return replace(self, outcome_columns=other.outcome_columns)
+
+    def take(self, rows: Array) -> Self:
+        return replace(
+            self,
+            table=Table(take_rows(self.table.native, rows)),
+            y=_taken(self.y, rows),
+            arguments={name: _taken(values, rows) for name, values in self.arguments.items()},
+            left_side=_taken(self.left_side, rows),
+        )
+
+    def hidden_from(self, candidate: Candidate) -> list[int]:
+        """Return the columns that an estimator must not see. A formula chooses for itself."""
+        if candidate.columns.has_formula:
+            return []
+        ids = self.positions.get("groups") if candidate.columns.has_own_ids else None
+        return [position for position in self.hidden if position != ids]
+
+    def seen_by(self, candidate: Candidate) -> Self:
+        """Return the rows as an estimator gets them, at the start of any Pipeline."""
+        if candidate.columns.has_formula:
+            return self
+        return self._without(self.hidden_from(candidate))
+
+    def without_hidden(self) -> Self:
+        return self._without(self.hidden)
+
+    def with_ids_of(self, search: Any) -> Self:
+        """Return the rows as a search reads them, if it has a column of ids."""
+        if (column := getattr(search, "groups_column", None)) is None:
+            return self
+        position = self.table.find(column, "groups_column")
+        return replace(
+            self,
+            arguments=self.arguments | {"groups": self.table.series(position).array},
+            positions=self.positions | {"groups": position},
+        )
+
+    def transformed(self, X: Data) -> Self:
+        """Return the rows with other features. Columns that keep their names keep their roles."""
+        table, labels = Table(X), self.table.labels
+        names = {k: str(labels[at]) for k, at in self.positions.items()} if labels else {}
+        positions = {k: table.find(name, k) for k, name in names.items() if table.has(name)}
+        return replace(self, table=table, positions=positions, outcome_columns=frozenset())
+
+    def for_model(self, model: Any) -> tuple[Data, Data, dict[str, Data]]:
+        """Return the X, y and keywords for the last step of an estimator."""
+        rows = self._rewritten() if _needs_rewriting(model, self.arguments) else self
+        keywords = {
+            k: v for k, v in rows.arguments.items() if k != "cluster_size" or _takes(model, k)
+        }
+        if isinstance(model, TakesGroups):
+            if rows.positions and (labels := rows.table.labels) and has_formula(model):
+                # By its name, a column stays out of a formula's dot.
+                named = {k: labels[position] for k, position in rows.positions.items()}
+                keywords |= {k: v for k, v in named.items() if k in keywords and type(v) is str}
+            if model.groups_column is not None:
+                keywords.pop("groups", None)
+        return rows.table.native, rows.y, keywords
+
+    def _without(self, columns: list[int]) -> Self:
+        kept = [position for position in range(self.table.shape[1]) if position not in columns]
+        rows = self.transformed(take_columns(self.table.native, kept)) if columns else self
+        return replace(rows, y=self.outcome)
+
+    def _rewritten(self) -> Self:
+        """Turn counts into weighted rows of 0 and 1, or into rates that weigh their exposure."""
+        data = read_dataset(self.table, self.y, self.arguments)
+        members, rows = data.membership, data.membership.select(np.arange(data.n_rows))
+        origin, stated = data.matching(np.arange(self.n_rows)), members.cluster_size
+        arguments = {
+            "sample_weight": members.weights("observation"),
+            "cluster_size": members.sizes[members.clusters.codes] if stated is None else stated,
+            "groups": _taken(self.arguments.get("groups"), origin[rows]),
+        }
+        table = Table(take_rows(data.table, rows))
+        return replace(self, table=table, y=data.y[rows], arguments=arguments, positions={})
+
+
+def check_arguments(candidate: Candidate, arguments: Mapping[str, Data]) -> None:
+    """Refuse a row argument that a candidate could only ignore."""
+    last = candidate.last_step
+    for name in arguments:
+        if name in ("groups", "cluster_size") or _takes(last, name):
+            continue
+        is_weight = name == "sample_weight" or (name in _REWRITTEN and not has_formula(last))
+        if is_weight and ROW_ARGUMENTS[name].suits(last) and part_without_weights(last) is None:
+            continue
+        raise ValueError(
+            f"{name} cannot be given to the candidate {candidate.name!r}, as "
+            f"{type(last).__name__}.fit takes neither it nor weights that could stand for it. "
+            "Leave out one of the two."
+        )
+
+
+def fit_transformer(step: Any, rows: Rows) -> Rows:
+    """Fit an earlier step of a Pipeline in place, and return what the next step gets."""
+    if step is None or isinstance(step, str):
+        return rows
+    return rows.transformed(fit_step(step, rows.table.native, rows.y, rows.arguments))
+
+
+def fit_last_step(model: Any, rows: Rows) -> None:
+    """Fit any estimator in place, with the ids and row arguments wherever they are taken."""
+    X, y, keywords = rows.for_model(model)
+    if isinstance(model, TakesGroups):
+        model.fit(X, y, **keywords)
+    else:
+        weights, groups = keywords.pop("sample_weight", None), keywords.pop("groups", None)
+        fit_weighted(model, X, y, weights, groups, keywords)
+
+
+def plain_column(values: Data) -> Data:
+    """Return values without an index, which could only disagree with that of X."""
+    if own_order(values) is not None and len(as_table(values).shape) == 1:
+        return as_series(values).array
+    if isinstance(values, pd.DataFrame):
+        return narrowed(values.to_numpy())
+    table = as_table(values)
+    return narrowed(table) if isinstance(table, np.ndarray) else table
+
+
+def _taken(values: Data, rows: Array) -> Data:
+    if values is None or np.isscalar(values):
+        return values
+    if isinstance(values, pd.DataFrame):  # whose columns may be of different kinds
+        return values.take(rows)
+    plain = plain_column(values)
+    return plain[rows] if isinstance(plain, pd.Categorical) else take_rows(plain, rows)
+
+
+def _takes(model: Any, name: str) -> bool:
+    """Tell whether an estimator, or something inside it, has a row argument of that name."""
+    if isinstance(model, TakesGroups):
+        return has_fit_parameter(model, name)
+    return any(hasattr(part, "fit") and has_fit_parameter(part, name) for part in parts_of(model))
+
+
+def _needs_rewriting(model: Any, arguments: Mapping[str, Data]) -> bool:
+    return any(name in arguments and not _takes(model, name) for name in _REWRITTEN)
