@@ -5,9 +5,10 @@ import sklearn
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import RocCurveDisplay
-from sklearn.model_selection import GroupKFold, cross_val_predict
+from sklearn.model_selection import cross_val_predict
 
 import skics
+from skics.model_selection import ClusterKFold
 
 # Without routing, the ids would reach the splitter alone.
 sklearn.set_config(enable_metadata_routing=True)
@@ -18,9 +19,9 @@ X, y, ids = visits[["age", "log_bili", "albumin", "protime"]], visits["ascites"]
 forest = RandomForestClassifier(30, min_samples_leaf=10, random_state=0)
 models = {
     "bilirubin": skics.ClusterWeightedLogisticRegression(formula="~ log_bili"),
-    "forest": skics.ClusterWeightedEstimator(CalibratedClassifierCV(forest, cv=GroupKFold(3))),
+    "forest": skics.ClusterWeightedEstimator(CalibratedClassifierCV(forest, cv=ClusterKFold(3))),
 }
-options = {"cv": GroupKFold(5), "params": {"groups": ids}, "method": "predict_proba"}
+options = {"cv": ClusterKFold(5), "params": {"groups": ids}, "method": "predict_proba"}
 risks = {name: cross_val_predict(model, X, y, **options)[:, 1] for name, model in models.items()}
 
 ax, weights = None, skics.cluster_weights(ids)

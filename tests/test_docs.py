@@ -10,12 +10,13 @@ from io import StringIO
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import sklearn
 
 import skics
 from skics._core.references import REFERENCES
-from tests.helpers import close
+from tests.helpers import Linear, close, make
 from tests.test_public_api import public_objects
 
 TOP = Path(__file__).parents[1]
@@ -49,6 +50,23 @@ def test_page(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_new_member_covers_one():
+    (code,) = (code for _, code in blocks(TOP / "docs" / "choosing.md") if "def margin_" in code)
+    names = {"skics": skics, "ClusterKFold": skics.model_selection.ClusterKFold}
+    exec(code.partition("\nmodel =")[0], names)
+    model, covered = Linear(cov_type=None), []
+    for seed in range(100):
+        X, y, groups = make(n_clusters=240, seed=seed)
+        y, old = y + np.bincount(groups)[groups] / 3, groups < 40  # size is informative
+        margin = names["margin_for_a_new_member"](model, X[old], y[old], groups[old])
+        errors = np.abs(y - model.fit(X[old], y[old], groups[old]).predict(X))[~old]
+        covered.append(np.average(errors <= margin, weights=skics.cluster_weights(groups[~old])))
+    assert 0.9 <= np.mean(covered) <= 0.935
+    few = groups < 18
+    assert names["margin_for_a_new_member"](model, X[few], y[few], groups[few], 0.95) == np.inf
 
 
 def test_the_citation_has_the_packages_version():
