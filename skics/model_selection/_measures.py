@@ -94,19 +94,22 @@ class Scorer(Measure):
     scoring: Any
 
     def check(self, rows: HeldOut) -> None:
-        if rows.is_weighted and not isinstance(self.scoring, str):
-            arguments = inspect.signature(self.scoring).parameters.values()
-            if not any(a.name == "sample_weight" or a.kind is a.VAR_KEYWORD for a in arguments):
-                raise ValueError(
-                    f"scoring={self.scoring!r} does not take sample_weight, so it cannot be "
-                    "cluster-weighted. Write it as scorer(estimator, X, y, sample_weight)."
-                )
+        if rows.is_weighted and not (isinstance(self.scoring, str) or self._takes_weights()):
+            raise ValueError(
+                f"scoring={self.scoring!r} does not take sample_weight, so it cannot be "
+                "cluster-weighted. Write it as scorer(estimator, X, y, sample_weight)."
+            )
 
     def on_fold(self, predictions: Predictions, rows: HeldOut) -> tuple[float, None]:
-        weights = rows.weights if rows.is_weighted else None
-        return weighted_score(
-            self.scoring, predictions.estimator, predictions.X, rows.y, weights
-        ), None
+        # Equal weights may be left out for a metric that takes none, but a function may need them.
+        is_wanted = inspect.isfunction(self.scoring) and self._takes_weights()
+        weights = rows.weights if rows.is_weighted or is_wanted else None
+        estimator, X = predictions.estimator, predictions.X
+        return weighted_score(self.scoring, estimator, X, rows.y, weights), None
+
+    def _takes_weights(self) -> bool:
+        arguments = inspect.signature(self.scoring).parameters.values()
+        return any(one.name == "sample_weight" or one.kind is one.VAR_KEYWORD for one in arguments)
 
 
 class Concordance(Measure):

@@ -63,7 +63,8 @@ def _positions(cv: Any, study: Study) -> Iterable[tuple[Array, Array]]:
     rows = study.rows
     if hasattr(cv, "split") and not isinstance(cv, PredefinedSplit):
         groups = rows.arguments.get("groups", np.arange(rows.n_rows))
-        return cv.split(rows.table.native, rows.outcome, np.asarray(groups))
+        groups = groups if isinstance(cv, ClusterKFold) else np.asarray(groups)
+        return cv.split(rows.table.native, rows.outcome, groups)
     # These were written for all the given rows.
     renumbered = np.where(study.is_used, np.cumsum(study.is_used) - 1, -1)
     listed = (

@@ -170,6 +170,8 @@ def test_a_custom_scorer_gets_the_whole_pipeline_and_the_weights():
     model = make_pipeline(StandardScaler(), Linear())
     scores = compare_models(model, X, Y, groups=GROUPS, scoring=scoring)
     close(scores.estimate, PLAIN.estimate.iloc[0])  # as each fold has twelve clusters
+    pooled = compare_models(model, X, Y, groups=GROUPS, scoring=scoring, weighting="observation")
+    close(*pooled.estimate, rtol=0.05)  # one is a mean over folds, and the other over rows
 
 
 class Fragile(RegressorMixin, BaseEstimator):
