@@ -16,6 +16,9 @@ FAMILIES = {
 }
 # For each call that has a known limit, by the start of its name.
 ADVICE = {
+    "compare_models, nested": "To ask whether a term is needed, use `wald_test`",
+    "compare_models, squared": "With outliers, use absolute error",
+    "compare_models": "This is [a useless predictor](choosing.md#scores); test it with `wald_test`",
     "ecdf": "For a rare share, use `chisquare`",
     "resample_test": "It cannot see that its statistic is skewed; use a model",
     "proportional_hazards_test": "Read a borderline p-value with caution",

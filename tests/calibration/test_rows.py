@@ -18,7 +18,8 @@ WITHOUT_INFERENCE = """
     corrcoef cov describe hodges_lehmann mean median quantile rankdata sem signed_rank std table_one
     trim_mean var cluster_influence compare_methods fit predict predict_proba predict_log_proba
     predict_survival decision_function score transform fit_transform evaluate score_samples
-    save_table inverse_transform set_output get_feature_names_out get_metadata_routing
+    save_table inverse_transform set_output get_feature_names_out get_metadata_routing split
+    get_n_splits
 """
 # These give the very numbers of a call that is simulated.
 SAME_AS = {

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tests.calibration import calls, hard
+from tests.calibration import calls, hard, selection
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -112,6 +112,20 @@ for name in CALLS:
         "calibration",
     ):
         known(name, "100 clusters", Design(100))
+for m in (30, 400):
+    t_errors = partial(selection.squared_error, t_df=3)
+    known("compare_models, squared error", f"{m} clusters, t(3) errors", Design(m), t_errors)
+for m in (30, 150):
+    name = "compare_models, area of a real predictor"
+    known(name, f"{m} clusters", Design(m), selection.area_of_a_real_predictor)
+known("compare_models, concordance", "100 clusters", Design(100), selection.concordance)
+known("compare_models, nested models", "100 clusters", Design(100), selection.nested)
+known(
+    "compare_models, a needless term is found better",
+    "100 clusters",
+    Design(100),
+    selection.needless_term_wins,
+)
 
 # These always get the larger number of runs.
 HARD = {}
