@@ -127,8 +127,9 @@ def with_identity(matrix: Array, n_more: int) -> Array:
     """Extend a linear map to further coordinates, which it leaves as they are."""
     if not n_more:
         return matrix
-    extended = np.zeros(np.add(matrix.shape, n_more))
-    extended[:-n_more, :-n_more], extended[-n_more:, -n_more:] = matrix, np.eye(n_more)
+    n_rows, n_columns = matrix.shape
+    extended = np.eye(n_rows + n_more, n_columns + n_more, n_columns - n_rows)
+    extended[:n_rows, :n_columns] = matrix
     return extended
 
 

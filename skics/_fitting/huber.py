@@ -99,4 +99,4 @@ class Huber(LinearPredictor):
         """Return the scale that counts as zero. Much below it, rounding would stall the steps."""
         # The typical y serves where the fitted line itself is zero.
         size = max(np.linalg.norm(theta[:-1]), self.typical_y[0])
-        return float(1e-11 * size + 256 * self.rounding(theta)[0] + self.resolution(theta)[0])
+        return float(1e-11 * size + 257 * self.rounding(theta)[0] + self.storage_error[0])

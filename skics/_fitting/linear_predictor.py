@@ -64,7 +64,7 @@ class LinearPredictor(Objective):
     def loss_totals(self, theta: Array, hessian: Array | None = None) -> Totals:
         basis = self._block_basis(theta)
         value, score, gram = 0.0, np.zeros(len(basis)), np.zeros((len(basis),) * 2)
-        for rows, block, terms in self._blocks(theta):
+        for rows, block, terms in self._blocks(basis @ theta):
             weights = self.weights[rows]
             value += weights @ terms.value
             moment = block.moment(weights * terms.score[:, 0])
@@ -148,10 +148,13 @@ class LinearPredictor(Objective):
         return 64 * EPS * (size + (not self.loss.is_in_units_of_y))
 
     def resolution(self, theta: Array) -> Array:
-        stored = 2 * np.abs(self.y_shift)  # y itself was rounded when it was stored
-        if self.loss.is_in_units_of_y:
-            stored += 16 * self.typical_y
-        return self.rounding(theta) + EPS * stored
+        return self.rounding(theta) + self.storage_error
+
+    @cached_property
+    def storage_error(self) -> Array:
+        """For each outcome, how much y itself was rounded when it was stored."""
+        size = 2 * np.abs(self.y_shift)
+        return EPS * (size + 16 * self.typical_y if self.loss.is_in_units_of_y else size)
 
     @cached_property
     def typical_y(self) -> Array:
@@ -173,8 +176,7 @@ class LinearPredictor(Objective):
             self.y[rows], block.times(coef[: block.width]), coef[block.width :, 0]
         )
 
-    def _blocks(self, theta: Array) -> Iterator[tuple[slice, Block, RowTerms]]:
-        coef = self._block_basis(theta) @ theta
+    def _blocks(self, coef: Array) -> Iterator[tuple[slice, Block, RowTerms]]:
         for rows, block in self.design.blocks():
             yield rows, block, self._terms(block, rows, coef)
 
@@ -196,7 +198,7 @@ class LinearPredictor(Objective):
             np.empty((len(theta) - self.rank, n_rows)),
         )
         deviations = np.empty(n_rows) if is_pearson else None
-        for rows, _, terms in self._blocks(theta):
+        for rows, _, terms in self._blocks(self._block_basis(theta) @ theta):
             of_eta[:, rows], of_scale[:, rows] = terms.score.T, terms.scale_score.T
             if deviations is not None:
                 deviations[rows] = np.sqrt(np.maximum(terms.hessian, EPS))

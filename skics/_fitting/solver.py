@@ -71,12 +71,12 @@ def solve(
 ) -> Solution:
     """Minimise the objective, and find any directions in which it has no single minimum.
 
-    The solution of a `near` objective is only a better start. Where the end could depend on the
-    start, it is not used.
+    The solution of a `near` objective is a better start, for a fit with no covariance. Where the
+    end could depend on the start, it is not used.
     """
     if near is not None and near.is_regular:
         start = _start(objective, objective.start_near(near.objective, near.theta))
-        if (solution := _newton(start, max_iter, tol)).is_regular:
+        if (solution := _newton(start, max_iter, tol, stop_early=True)).is_regular:
             return solution
     solution = _from_the_start(objective, max_iter, tol)
     if not objective.is_smooth and (solution.is_exact or not solution.converged):
@@ -137,11 +137,20 @@ def _start(objective: Objective, theta: Array | None = None) -> Solution:
     return Solution(objective, theta, np.eye(len(theta)), np.empty((0, objective.rank)))
 
 
-def _newton(start: Solution, max_iter: int, tol: float, reuse_hessian: bool = False) -> Solution:
+def _newton(
+    start: Solution,
+    max_iter: int,
+    tol: float,
+    reuse_hessian: bool = False,
+    stop_early: bool = False,
+) -> Solution:
     """Take steps until one is shorter than `tol`, or the objective turns flat.
 
     `reuse_hessian` is for a large problem that is nearly solved: it starts from the given
     Hessian, and computes a new one only for the last step, or if progress slows.
+
+    `stop_early` is for when no covariance will need the Hessian at the very end. Newton's steps
+    shrink by an ever smaller factor, which tells when the next one would be shorter than `tol`.
     """
     objective, theta, n_iter = start.objective, start.theta, start.n_iter
     free = start.free_directions(len(theta))
@@ -155,7 +164,11 @@ def _newton(start: Solution, max_iter: int, tol: float, reuse_hessian: bool = Fa
         if quadratic.is_flat and objective.is_smooth and n_iter > start.n_iter + 1:
             break
         before, last = theta, length if reuse_hessian else 0.0
-        theta, here, radius, converged = _step(objective, theta, here, quadratic, radius, tol, last)
+        is_foreseen = stop_early and n_iter > start.n_iter + 1
+        enough = max(tol, np.sqrt(tol * min(length, 1))) if is_foreseen else tol
+        theta, here, radius, converged = _step(
+            objective, theta, here, quadratic, radius, enough, last
+        )
         length = float(np.linalg.norm(theta - before)) / objective.unit(before)
     assert here is not None
     end = Solution(objective, theta, here.hessian, start.undetermined, n_iter, converged)

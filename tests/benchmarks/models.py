@@ -9,10 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.linear_model import HuberRegressor
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV
 
 from skics.effects import treatment_effect
+from skics.model_selection import ClusterKFold, ClusterSearchCV
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal
@@ -66,15 +68,26 @@ def effects():
 
 
 def grid_search():
-    """Six values of Huber's constant and five grouped folds, each package with its own weights."""
+    """Six values of Huber's constant and five folds, each package with its own weights."""
     constants = [1.1, 1.35, 1.6, 2.0, 2.5, 3.0]
     for n_rows in (2_000, 32_000):
         data = workloads.large(n_rows, 8)
-        folds = list(GroupKFold(5).split(data.X, groups=data.groups))
-        ours = GridSearchCV(Huber(groups_column=0), {"c": constants}, cv=folds)
+        folds = list(ClusterKFold(5).split(data.X, groups=data.groups))
         theirs = GridSearchCV(HuberRegressor(alpha=0), {"epsilon": constants}, cv=folds)
-        runs = {
-            "skics": partial(ours.fit, np.column_stack([data.groups, data.X]), data.y),
-            "HuberRegressor": partial(theirs.fit, data.X, data.y, sample_weight=data.weights),
-        }
-        faster(f"Grid search over Huber's `c`, {n_rows:,} rows", race(runs)[0], "HuberRegressor")
+        ours = ClusterSearchCV(Huber(), {"c": constants})
+        routed = config_context(enable_metadata_routing=True)(
+            GridSearchCV(Huber(), {"c": constants}, cv=ClusterKFold(5)).fit
+        )
+        for kind, X in {
+            "an array": data.X,
+            "a data frame": pd.DataFrame(data.X).add_prefix("x"),
+        }.items():
+            runs = {
+                "`ClusterSearchCV`": partial(ours.fit, X, data.y, data.groups),
+                "Our Huber in `GridSearchCV`": partial(routed, X, data.y, groups=data.groups),
+                "HuberRegressor": partial(theirs.fit, X, data.y, sample_weight=data.weights),
+            }
+            times = race(runs, 3)[0]
+            for name in list(runs)[:2]:
+                work = f"{name}, {n_rows:,} rows in {kind}"
+                faster(work, times | {"skics": times[name]}, "HuberRegressor")
