@@ -119,6 +119,16 @@ class ClusterKFold(BaseCrossValidator):
             for fold in range(self.n_splits):
                 yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata that ``split`` requests.
+
+        Returns
+        -------
+        routing : MetadataRequest
+            It requests ``groups``.
+        """
+        return super().get_metadata_routing()
+
     def _clusters(self, X: Data, groups: Data) -> Clusters:
         if groups is None:
             raise ValueError(

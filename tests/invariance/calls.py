@@ -11,9 +11,11 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
+from sklearn.model_selection import PredefinedSplit
 
 import skics
 from skics import diagnostics, effects, metrics, stats
+from skics.model_selection import compare_models
 from tests.helpers import Cox, Logistic, Ordinal, close, make_frame
 
 # Each number has few digits, so that single precision can stand for it. "site" and "grade" are
@@ -146,7 +148,20 @@ REFITS = {
     if "estimator" in inspect.signature(function).parameters and _suits(function, make_model)
 }
 ANALYSES = {name: partial(_analysis, *pair) for name, pair in REFITS.items()}
-CALLS = STATISTICS | MODELS | ANALYSES
+
+
+def _scores(make_model, frame, weighting="cluster", **rows):
+    """Cross-validate in folds that no recoding of the rows can change."""
+    folds = PredefinedSplit(np.asarray(frame["id"]).astype(int) % 5)
+    return compare_models(make_model(), frame, groups="id", cv=folds, weighting=weighting, **rows)
+
+
+SCORES = {
+    f"compare_models of {kind}": partial(_scores, make_model)
+    for kind, make_model in MAKE_MODEL.items()
+    if kind != "WithinClusterResampler"  # whose draws change with the coding
+}
+CALLS = STATISTICS | MODELS | ANALYSES | SCORES
 
 
 def quietly(call, *arguments, **keywords):
