@@ -87,7 +87,7 @@ def grid_search():
                 "Our Huber in `GridSearchCV`": partial(routed, X, data.y, groups=data.groups),
                 "HuberRegressor": partial(theirs.fit, X, data.y, sample_weight=data.weights),
             }
-            times = race(runs, 3)[0]
+            times = race(runs, 9 if n_rows < 10_000 else 4)[0]  # short runs are the noisier
             for name in list(runs)[:2]:
                 work = f"{name}, {n_rows:,} rows in {kind}"
                 faster(work, times | {"skics": times[name]}, "HuberRegressor")
