@@ -226,6 +226,8 @@ def _request(parts: Iterable[Any], names: Collection[str]) -> None:
             has_own_ids = name == "groups" and getattr(part, "groups_column", None) is not None
             if _can_request(part, name) and not has_own_ids:
                 part.set_fit_request(**{name: True})
+                if hasattr(part, "groups_column") and hasattr(part, "score"):
+                    part.set_score_request(**{name: True})  # ours score as they were fitted
 
 
 def _can_request(part: Any, name: str) -> bool:

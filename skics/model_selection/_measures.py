@@ -19,6 +19,7 @@ from skics.metrics._scorer import check_scoring, weighted_score
 from skics.model_selection._candidates import Candidate
 from skics.model_selection._defaults import default_scoring, quantile_of
 from skics.model_selection._held_out import HeldOut, Predictions
+from skics.model_selection._rows import copied
 
 
 class Measure(ABC):
@@ -104,7 +105,7 @@ class Scorer(Measure):
         # Equal weights may be left out for a metric that takes none, but a function may need them.
         is_wanted = inspect.isfunction(self.scoring) and self._takes_weights()
         weights = rows.weights if rows.is_weighted or is_wanted else None
-        estimator, X = predictions.estimator, predictions.X
+        estimator, X = predictions.estimator, copied(predictions.X)
         return weighted_score(self.scoring, estimator, X, rows.y, weights), None
 
     def _takes_weights(self) -> bool:

@@ -17,7 +17,7 @@ from skics._inputs.features import Features, read_features
 from skics._inputs.table import Table
 from skics.model_selection._candidates import Candidate, stages_of
 from skics.model_selection._held_out import Predictions
-from skics.model_selection._rows import Rows, fit_last_step, fit_transformer
+from skics.model_selection._rows import Rows, copied, fit_last_step, fit_transformer
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ class Path:
             last.cov_type = None
         if not is_own(last):
             fit_last_step(last, state.train)
-            return Predictions(estimator, X, cache(lambda method: getattr(last, method)(state.X)))
+            return Predictions(
+                estimator, X, cache(lambda method: getattr(last, method)(copied(state.X)))
+            )
         read = self._fit_own(last, state, keys)
 
         @cache
@@ -116,5 +118,5 @@ def fit_whole(candidate: Candidate, rows: Rows) -> Any:
 def _transform(step: Any, before: _Transformed) -> _Transformed:
     train = fit_transformer(step, before.train)
     return _Transformed(
-        step, train, before.X if train is before.train else step.transform(before.X)
+        step, train, before.X if train is before.train else step.transform(copied(before.X))
     )

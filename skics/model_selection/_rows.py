@@ -1,16 +1,19 @@
 """Some rows of a study, and what each kind of estimator is given of them."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.compose import ColumnTransformer
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
-from skics._core.messages import listing
+from skics._core.messages import listing, warn
 from skics._estimators.base import TakesGroups, outcome_name
+from skics._estimators.model import is_own
 from skics._estimators.weighted_calls import (
     fit_step,
     fit_weighted,
@@ -22,7 +25,7 @@ from skics._inputs.containers import as_series, as_table, own_order, take_column
 from skics._inputs.dataset import read_dataset
 from skics._inputs.numeric import narrowed
 from skics._inputs.table import Table
-from skics.model_selection._candidates import Candidate, has_formula
+from skics.model_selection._candidates import Candidate, has_formula, stages_of
 
 # For an estimator that does not take these, the rows are rewritten and weighted to the same effect.
 _REWRITTEN = ("trials", "exposure")
@@ -185,17 +188,41 @@ def fit_transformer(step: Any, rows: Rows) -> Rows:
     """Fit an earlier step of a Pipeline in place, and return what the next step gets."""
     if step is None or isinstance(step, str):
         return rows
-    return rows.transformed(fit_step(step, rows.table.native, rows.y, rows.arguments))
+    X, y = copied(rows.table.native), copied(rows.y)
+    return rows.transformed(fit_step(step, X, y, rows.arguments))
 
 
 def fit_last_step(model: Any, rows: Rows) -> None:
     """Fit any estimator in place, with the ids and row arguments wherever they are taken."""
     X, y, keywords = rows.for_model(model)
+    if not is_own(model):
+        X, y = copied(X), copied(y)
     if isinstance(model, TakesGroups):
         model.fit(X, y, **keywords)
     else:
         weights, groups = keywords.pop("sample_weight", None), keywords.pop("groups", None)
         fit_weighted(model, X, y, weights, groups, keywords)
+
+
+def copied(values: Data) -> Data:
+    """Return a copy for another library's estimator, which may work in place on shared rows."""
+    return copy.deepcopy(values) if hasattr(values, "__setitem__") else values
+
+
+def warn_of_shifted_positions(candidate: Candidate, rows: Rows) -> None:
+    """Warn if columns are chosen by position from a table that has lost some."""
+    places = stages_of(candidate.estimator)[0]
+    first = places[0].step if places else None
+    if not isinstance(first, ColumnTransformer) or not (hidden := rows.hidden_from(candidate)):
+        return
+    kinds = {np.asarray(columns).dtype.kind for _, _, columns in first.transformers}
+    if "i" in kinds and rows.table.labels and hidden[0] < rows.table.shape[1] - len(hidden):
+        warn(
+            "A ColumnTransformer chooses columns by position, but it gets X without "
+            f"{listing(map(rows.table.label, hidden))}, so later columns have moved up. Choose "
+            "them by name.",
+            UserWarning,
+        )
 
 
 def plain_column(values: Data) -> Data:

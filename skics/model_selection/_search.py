@@ -288,6 +288,24 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
     score_samples = _delegated("score_samples")
     transform = _delegated("transform")
 
+    @only_if(_best_has("predict_survival"))
+    def predict_survival(self, X: Data, times: Data, *, strata: Data = None) -> Array:
+        """Return each row's probability of having no event up to each time, by the best model.
+
+        Parameters
+        ----------
+        X, times, strata
+            As for ``ClusterWeightedCoxRegression.predict_survival``.
+
+        Returns
+        -------
+        survival : ndarray of shape (n_samples, n_times)
+            The exponential of minus the cumulative hazard.
+        """
+        if isinstance(strata, str):
+            strata = Table(X).column(strata, "strata").array
+        return self._predict("predict_survival", X, times=times, strata=strata)
+
     classes_ = _attribute("classes_")
     n_features_in_ = _attribute("n_features_in_")
     feature_names_in_ = _attribute("feature_names_in_")

@@ -24,7 +24,13 @@ from skics._inputs.ids import MISSING, factorize
 from skics._inputs.recurrence import keys_of
 from skics._inputs.table import Table
 from skics.model_selection._candidates import Candidate, grid_candidates, has_formula, stages_of
-from skics.model_selection._rows import Rows, check_arguments, fit_transformer, plain_column
+from skics.model_selection._rows import (
+    Rows,
+    check_arguments,
+    fit_transformer,
+    plain_column,
+    warn_of_shifted_positions,
+)
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,8 @@ def read_study(candidates: list[Candidate], given: Rows) -> Study:
             raise failures[0]
         rows, used = found.applied_to(rows), used[~found.is_omitted]
 
+    for candidate in candidates:
+        warn_of_shifted_positions(candidate, rows)
     is_all_formulas = all(candidate.columns.has_formula for candidate in candidates)
     patterns = _covariate_patterns(rows, found.covariates if is_all_formulas else None)
     study = Study(

@@ -117,6 +117,16 @@ def test_all_are_fitted_and_scored_on_the_rows_that_all_can_use():
     )
 
 
+def test_positions_that_have_moved_are_noticed():
+    def scores(columns):
+        model = make_pipeline(make_column_transformer(("passthrough", columns)), Linear())
+        return compare_models(model, FRAME[["id", "a", "b", "c"]], Y, groups="id")
+
+    with pytest.warns(UserWarning, match="gets X without 'id'.*by name"):
+        scores([1, 2])
+    assert_same_scores(scores(["a", "b", "c"]), PLAIN)
+
+
 def test_an_imputer_keeps_its_rows():
     model = make_pipeline(SimpleImputer(), Linear(nan_policy="omit"))
     scores = compare_models(model, X.mask(X > 1.5), Y, groups=GROUPS)
@@ -156,7 +166,7 @@ def test_exposure_compares_rates_with_rates():
         "own": Poisson(),
         "formula": Poisson(formula="y ~ ."),
         "wrapped": ClusterWeightedEstimator(base),
-        "nested": GridSearchCV(Poisson(), {}, cv=ClusterKFold(2), scoring="r2"),
+        "nested": GridSearchCV(Poisson(), {}, cv=ClusterKFold(2)),
     }
     frame = X.assign(y=y, id=groups, time=time)
     close(compare_models(models, frame, groups="id", exposure="time").estimate, -deviance)

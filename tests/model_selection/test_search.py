@@ -30,6 +30,7 @@ from skics.metrics import cluster_scorer
 from skics.model_selection import ClusterKFold, ClusterSearchCV, compare_models
 from tests.helpers import (
     EVERY_MODEL,
+    Cox,
     Huber,
     Linear,
     Logistic,
@@ -93,6 +94,36 @@ def test_a_path_through_degenerate_fits_has_them_too():
         search = ClusterSearchCV(Huber(), grid, cv=2).fit(*data, GROUPS[GROUPS < 10])
         expected = separately(Huber(), grid, *data, groups=GROUPS[GROUPS < 10], cv=2)
     close(search.cv_results_["mean_test_score"], expected)
+
+
+@pytest.mark.parametrize(
+    ("in_place", "grid"),
+    [
+        (Ridge(copy_X=False), {"alpha": [1, 2]}),
+        (make_pipeline(StandardScaler(), Ridge(copy_X=False)), {"ridge__alpha": [1, 2]}),
+        (
+            make_pipeline(StandardScaler(copy=False), Linear(alpha=50, nan_policy="omit")),
+            {"standardscaler__with_std": [True, False]},
+        ),
+    ],
+)
+@pytest.mark.parametrize("scoring", ["r2", "explained_variance"])
+def test_work_in_place_spoils_neither_other_candidates_nor_the_input(in_place, grid, scoring):
+    given, options = 5 + 3 * X.to_numpy(), {"groups": GROUPS, "scoring": scoring}
+    search = ClusterSearchCV(in_place, grid, scoring=scoring).fit(given, Y, GROUPS)
+    close(given, 5 + 3 * X)
+    close(search.cv_results_["mean_test_score"], separately(in_place, grid, given, Y, **options))
+
+
+def test_a_search_of_cox_models_predicts_survival():
+    X, y, groups = make("cox")
+    frame = X.assign(id=groups, site=groups % 2)
+    search = ClusterSearchCV(Cox(), {"alpha": [1]}).fit(frame, y, "id", strata="site")
+    model = Cox(alpha=1).fit(X, y, groups, strata=groups % 2)
+    close(
+        search.predict_survival(frame, [1], strata="site"),
+        model.predict_survival(X, [1], strata=groups % 2),
+    )
 
 
 class CountingScaler(StandardScaler):
