@@ -39,6 +39,7 @@ class Rows:
     ----------
     positions : by argument, the column of the table that it was taken from, if any.
     outcome_columns : the positions of those that any formula's left side reads.
+    id_columns : those that any candidate names as its `groups_column`.
     left_side : the outcome, if only formulas gave it.
     """
 
@@ -47,6 +48,7 @@ class Rows:
     arguments: dict[str, Data]
     positions: dict[str, int] = field(default_factory=dict)
     outcome_columns: frozenset[int] = frozenset()
+    id_columns: frozenset[int] = frozenset()
     left_side: Data = None
     outcome_name: str | None = None
 
@@ -76,11 +78,22 @@ class Rows:
     @property
     def hidden(self) -> list[int]:
         """The columns that are no features: the ids, the row arguments and the outcome."""
-        return sorted({*self.positions.values(), *self.outcome_columns})
+        return sorted({*self.positions.values(), *self.outcome_columns, *self.id_columns})
 
     def hiding(self, outcome_names: Iterable[str]) -> Self:
         positions = (self.table.find(name, "formula") for name in outcome_names)
         return replace(self, outcome_columns=frozenset(positions))
+
+    def hiding_ids_of(self, candidates: Iterable[Candidate]) -> Self:
+        """Note the columns that some candidates read as ids, and that no other may take in."""
+        parts = (
+            p for one in candidates if one.columns.has_own_ids for p in parts_of(one.estimator)
+        )
+        names = {part.groups_column for part in parts if isinstance(part, TakesGroups)}
+        found = (name for name in names if isinstance(name, str) and self.table.has(name))
+        return replace(
+            self, id_columns=frozenset(self.table.find(k, "groups_column") for k in found)
+        )
 
     def suffice_for(self, candidate: Candidate) -> bool:
         """Tell whether a candidate needs no outcome or ids that only another one could find."""
@@ -89,7 +102,7 @@ class Rows:
 
     def like(self, other: "Rows") -> Self:
         """Return these rows, with the columns hidden that another set of them has."""
-        return replace(self, outcome_columns=other.outcome_columns)
+        return replace(self, outcome_columns=other.outcome_columns, id_columns=other.id_columns)
 
     def take(self, rows: Array) -> Self:
         return replace(
@@ -104,8 +117,8 @@ class Rows:
         """Return the columns that an estimator must not see. A formula chooses for itself."""
         if candidate.columns.has_formula:
             return []
-        ids = self.positions.get("groups") if candidate.columns.has_own_ids else None
-        return [position for position in self.hidden if position != ids]
+        ids = {self.positions.get("groups"), *self.id_columns}
+        return [at for at in self.hidden if at not in ids or not candidate.columns.has_own_ids]
 
     def seen_by(self, candidate: Candidate) -> Self:
         """Return the rows as an estimator gets them, at the start of any Pipeline."""
@@ -132,7 +145,13 @@ class Rows:
         table, labels = Table(X), self.table.labels
         names = {k: str(labels[at]) for k, at in self.positions.items()} if labels else {}
         positions = {k: table.find(name, k) for k, name in names.items() if table.has(name)}
-        return replace(self, table=table, positions=positions, outcome_columns=frozenset())
+        return replace(
+            self,
+            table=table,
+            positions=positions,
+            outcome_columns=frozenset(),
+            id_columns=frozenset(),
+        )
 
     def for_model(self, model: Any) -> tuple[Data, Data, dict[str, Data]]:
         """Return the X, y and keywords for the last step of an estimator."""

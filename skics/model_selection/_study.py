@@ -122,7 +122,7 @@ def read_study(candidates: list[Candidate], given: Rows) -> Study:
         check_arguments(candidate, given.arguments)
 
     found, failures = _Findings(), dict[int, Exception]()
-    rows, used = given, np.arange(given.n_rows)
+    rows, used = given.hiding_ids_of(candidates), np.arange(given.n_rows)
     # Formulas come first, as they say what the outcome is, which the others must not see.
     for has_one in (True, False):
         some = {k: c for k, c in enumerate(candidates) if c.columns.has_formula == has_one}

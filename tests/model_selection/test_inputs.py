@@ -117,6 +117,13 @@ def test_all_are_fitted_and_scored_on_the_rows_that_all_can_use():
     )
 
 
+def test_one_candidates_column_of_ids_is_no_feature_for_another():
+    models = {"column": Linear(groups_column="id"), "plain": Linear()}
+    for groups in (GROUPS, None):
+        scores = compare_models(models, X.assign(id=GROUPS), Y, groups=groups)
+        close(scores.estimate, PLAIN.estimate.iloc[0])
+
+
 def test_positions_that_have_moved_are_noticed():
     def scores(columns):
         model = make_pipeline(make_column_transformer(("passthrough", columns)), Linear())
