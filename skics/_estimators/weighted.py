@@ -57,8 +57,8 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         Transformers get the weights only if they request them.
     {weighting}
     normalize_weights : bool, default=False
-        Scale the weights to average one. They otherwise add up to the number of clusters, which
-        makes a base's defaults much stricter if it has a penalty or a least weight for a leaf.
+        Scale the weights to average one for each member. They otherwise add up to the number of
+        clusters, which makes a base's penalty, or its least weight for a leaf, much stricter.
     {groups_column}
 
     Attributes
@@ -129,6 +129,12 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         {returns_self}
         """
         self._check_parameters()
+        prefix = final_step(self.estimator)[0]
+        for name in ("sample_weight", "groups"):
+            if prefix + name in fit_params:
+                raise ValueError(
+                    f"{prefix}{name} would be replaced by our own. Pass it as {name}=."
+                )
         arguments = {"groups": groups, "sample_weight": sample_weight, "cluster_size": cluster_size}
         self._fit_to(self._read(X, y, arguments), keywords=fit_params)
         return self
@@ -230,7 +236,8 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         if any(isinstance(part, TakesGroups) for part in parts_of(self.estimator)):
             raise ValueError(
                 "estimator is or holds a skics estimator, which weights clusters by itself, so "
-                "they would be weighted twice. Fit it directly, with groups=."
+                "they would be weighted twice. Fit it directly, with groups=. A search goes "
+                "outside, as in ClusterSearchCV(ClusterWeightedEstimator(model), ...)."
             )
         if (part := part_without_weights(self.estimator)) is not None:
             raise ValueError(
@@ -242,7 +249,8 @@ class ClusterWeightedEstimator(MetaEstimatorMixin, ClusteredEstimator):
         rows = data.membership
         weights = rows.all_weights(self.weighting, data.n_rows)
         if self.normalize_weights:
-            weights /= weights[weights > 0].mean()
+            n_members = rows.clusters.count if self.weighting == "first" else rows.sizes.sum()
+            weights *= n_members / weights.sum()
         self.estimator_ = clone(self.estimator)
         fit_weighted(self.estimator_, data.without_ids(), data.y, weights, rows.ids, keywords)
         if rows.clusters.sizes.max() > 1 and self.weighting != "first":

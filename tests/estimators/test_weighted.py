@@ -301,3 +301,11 @@ def test_a_selector_is_weighted_once_its_estimator_requests_that():
     with config_context(enable_metadata_routing=True):
         requesting = Lasso(0.01).set_fit_request(sample_weight=True)
     close(selection(requesting), Lasso(0.01).fit(X, Y, WEIGHTS).coef_)
+
+
+def test_weights_for_the_last_step_are_not_dropped():
+    model, given = ClusterWeightedEstimator(make_pipeline(Ridge())), 1.5 + np.sin(np.arange(len(Y)))
+    with pytest.raises(ValueError, match=r"ridge__sample_weight .* Pass it as sample_weight="):
+        model.fit(X, Y, GROUPS, ridge__sample_weight=given)
+    model.fit(X, Y, GROUPS, sample_weight=given)
+    close(model.predict(X), Ridge().fit(X, Y, WEIGHTS * given).predict(X))

@@ -157,6 +157,7 @@ def test_counts_score_as_the_rows_that_they_stand_for(scoring):
     y = pd.Series(rows).groupby(rows).cumcount().to_numpy() < events[rows]
     base = LogisticRegression(tol=1e-10, solver="newton-cg")
     models = {"own": Logistic(), "plain": base, "wrapped": ClusterWeightedEstimator(base)}
+    models["normalised"] = ClusterWeightedEstimator(base, normalize_weights=True)
     folds = PredefinedSplit(GROUPS[rows] % 4)
     assert_same_scores(
         compare_models(models, X, events, groups=GROUPS, trials=trials, cv=FOLDS, scoring=scoring),
