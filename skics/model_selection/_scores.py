@@ -206,7 +206,9 @@ def _describe(found: Evaluation, n_clusters: int, is_by_fold: Array) -> Descript
 def _facts(found: Evaluation, times_held_out: Array) -> dict[str, str]:
     n_omitted = np.count_nonzero(~found.study.is_used)
     splits = f"{found.fold_scores.shape[2]:,}, of whole clusters"
+    if n_never := len(found.times_held_out) - len(times_held_out):
+        splits += f"; {n_never:,} more clusters were only fitted"
     if times_held_out.max() > 1:
-        splits += f"; each cluster was held out {times_held_out.mean():.3g} times"
+        splits += f"; a scored cluster was held out {times_held_out.mean():.3g} times"
     rows = f"{found.study.truth.n_counted:,} used, {n_omitted:,} omitted for missing values"
     return {"Rows": rows, "Splits": splits}

@@ -331,7 +331,8 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             It prints, shows in a notebook, and goes to ``save_table``.
         """
         standings = self._standings(confidence_level, labels)
-        return standings.report(self.scores_._all_facts(), getattr(self, "best_index_", None))
+        rule = ", the largest alpha within one standard error of the best" * (self.refit == ONE_SE)
+        return standings.report(self.scores_._all_facts(), getattr(self, "best_index_", None), rule)
 
     @shared_docs
     def plot(
@@ -358,7 +359,8 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         ax : matplotlib Axes
             Where it was drawn.
         """
-        return self._standings(confidence_level, labels).plot(ax, style)
+        standings = self._standings(confidence_level, labels)
+        return standings.plot(ax, getattr(self, "best_index_", None), style)
 
     def _standings(self, level: float, labels: Mapping[Any, str] | None) -> Standings:
         check_is_fitted(self)

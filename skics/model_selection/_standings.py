@@ -57,7 +57,7 @@ class Standings(NamedTuple):
         quantity = (labels or {}).get(title_of(name), title_of(name))
         return cls(names, quantity, level, limits, differences, ranking.best, is_tied)
 
-    def report(self, facts: dict[str, str], chosen: int | None) -> Report:
+    def report(self, facts: dict[str, str], chosen: int | None, rule: str) -> Report:
         """Tabulate them. There are no p-values, as the best was picked from these same scores."""
         interval = f"({100 * self.level:g}% CI)"
         scores, differences = self._texts()
@@ -67,10 +67,10 @@ class Standings(NamedTuple):
         }
         table = pd.DataFrame(columns, pd.Index(self.names, name="Candidate"))
         if chosen is not None:
-            facts = facts | {"Chosen": self.names[chosen]}
+            facts = facts | {"Chosen": self.names[chosen] + rule}
         return Report("Cross-validated search", facts, table_to_plain(table))
 
-    def plot(self, ax: Any, style: dict[str, Any]) -> Any:
+    def plot(self, ax: Any, chosen: int | None, style: dict[str, Any]) -> Any:
         """Draw both intervals on one axis, where a difference is read against the best's line."""
         n_lines = max(2, *(wrapped(name).count("\n") + 1 for name in self.names))
         ax = axes(ax, (7.5, min(1.6 + 0.22 * n_lines * len(self.names), 20)))
@@ -92,7 +92,8 @@ class Standings(NamedTuple):
             handles[name] = ax.errorbar(
                 estimate, places, xerr=margins, **styled(styled({}, look), style)
             )
-        name_rows(ax, self.names)
+        marks = ["\n(chosen)" * (row == chosen != self.best) for row in range(len(rows))]
+        name_rows(ax, [name + mark for name, mark in zip(self.names, marks, strict=True)])
         beside = ax.secondary_yaxis("right")
         beside.set_ticks(rows, ["\n".join(pair) for pair in zip(*self._texts(), strict=True)])
         beside.tick_params(length=0)

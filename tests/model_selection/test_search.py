@@ -185,6 +185,11 @@ def test_errors_and_differences_are_those_of_the_clusters_losses():
     is_near = results["difference"] >= -results["std_error"][search.best_index_]
     assert search.best_params_["alpha"] < one_se.best_params_["alpha"] < 1000
     assert one_se.best_estimator_.alpha == np.array(GRID["alpha"])[is_near].max()
+    assert "within one standard error" in one_se.report().facts["Chosen"]
+    assert (
+        "(chosen)"
+        in one_se.plot(Figure().subplots()).get_yticklabels()[one_se.best_index_].get_text()
+    )
     assert one_se.best_score_ == results["mean_test_score"][one_se.best_index_]
 
 
