@@ -93,7 +93,7 @@ class Estimate(Quantity):
         return Reported(names, n_clusters, remedy=_FOR_FEW_CLUSTERS)
 
     def for_pooling(self) -> "Estimate":
-        """Return it with the standard error and df that Rubin's rules should start from."""
+        """Return it with the df that Rubin's rules should start from."""
         return self
 
     def without_errors(self) -> "Estimate":

@@ -55,11 +55,10 @@ class MeanByScores(Estimate):
         return cls(mean, inference, null=null, squared_shares=squares, cross_product=cross)
 
     def for_pooling(self) -> Estimate:
-        # The pooled test is Wald's, which needs a correction where the score test did not. With
-        # equal shares this is the t test of the clusters' means.
-        left = 1 - self.squared_shares or np.nan
-        error, df = self.standard_error / np.sqrt(left), left / self.squared_shares
-        return Estimate(self.values, inference_from_errors(error, df), null=self.null)
+        # The pooled test is Wald's, so it needs finite df where the score test did not. Barnard and
+        # Rubin's rule lowers them by about as much as a correction for leverage would ask.
+        df = 1 / self.squared_shares - 1 or np.nan
+        return Estimate(self.values, inference_from_errors(self.standard_error, df), null=self.null)
 
     def limit(self, side: int, probability: float) -> Any:
         if np.isnan(error := self.standard_error):

@@ -266,11 +266,12 @@ def test_stored_results_are_pooled_as_far_as_they_can_be():
     close(area.standard_error, stored()["auc"][0].standard_error)
 
 
-def test_a_pooled_test_of_a_mean_is_the_t_test_of_the_clusters_means(pups):
+def test_a_pooled_test_of_a_mean_allows_for_few_clusters(pups):
     frame = pups.frame[pups.frame["litter"] <= 6]
     pooled = pool([stats.ttest_1samp("weight", 6, groups="litter", data=frame) for _ in range(3)])
     expected = scipy.stats.ttest_1samp(frame.groupby("litter")["weight"].mean(), 6)
-    close(pooled.statistic, expected.statistic)
+    close(pooled.statistic, expected.statistic * np.sqrt(6 / 5))
+    close(pooled.confidence_interval(), expected.confidence_interval(), atol=0.01)
     close(pooled.df, 5 * 6 / 8)  # Barnard and Rubin's, with nothing missing
 
 
