@@ -245,16 +245,8 @@ class ClusteredEstimator(TakesGroups, ABC):
         table = Table(X)
         data, weighting = read_as_fitted(self, table, y, arguments), self._description.weighting
         membership = data.membership
-        # Weights without ids are the way to score through tools that pass nothing else.
-        is_weighted = any(arguments.get(k) is not None for k in ("sample_weight", "cluster_size"))
-        if self._training.has_ids and not (
-            membership.has_ids or is_weighted or weighting == "observation"
-        ):
-            warn(
-                "score got no cluster ids, though fit did, so all rows count equally. "
-                + HOW_TO_PASS_GROUPS,
-                MissingGroupsWarning,
-            )
+        if self._training.has_ids and not membership.has_ids:
+            warn_of_ids_left_out(arguments, weighting)
         check_one_source_of_ids(self._ids_position(table), arguments)
         self._check_split(data)
         return self._score(data, membership.all_weights(weighting, data.n_rows))
@@ -331,6 +323,18 @@ def warn_of_arguments_left_out(
             f"The model was fitted with {listing(lacking)}, which this call lacks, so the result "
             f"answers another question. Pass the same arguments here.{advice}",
             UserWarning,
+        )
+
+
+def warn_of_ids_left_out(arguments: Mapping[str, Data], weighting: str) -> None:
+    """Warn of a score that lacks the ids which its fit had, if that changes its weights."""
+    # Weights without ids are the way to score through tools that pass nothing else.
+    is_weighted = any(arguments.get(k) is not None for k in ("sample_weight", "cluster_size"))
+    if not is_weighted and weighting != "observation":
+        warn(
+            "score got no cluster ids, though fit did, so all rows count equally. "
+            + HOW_TO_PASS_GROUPS,
+            MissingGroupsWarning,
         )
 
 

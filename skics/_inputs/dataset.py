@@ -89,6 +89,11 @@ class Dataset:
         return len(np.unique(self.membership.select(self.origin)))
 
     @cached_property
+    def counted_rows(self) -> Array:
+        """For each row that counts, which of the given rows it comes from."""
+        return self.membership.select(self.matching(np.arange(self.n_given)))
+
+    @cached_property
     def features(self) -> Features:
         """The checked numbers, for all rows."""
         return read_features(self.table, self.position)
@@ -100,9 +105,9 @@ class Dataset:
 
     def ids_of_clusters(self) -> Data:
         """Return each cluster's own id, in an array of numpy's or of pandas'."""
-        rows, clusters = self.matching(np.arange(self.n_given)), self.membership.clusters
+        clusters = self.membership.clusters
         some_row = np.empty(clusters.count, dtype=np.intp)
-        some_row[clusters.codes] = self.membership.select(rows)
+        some_row[clusters.codes] = self.counted_rows
         ids = self.groups
         if not isinstance(ids, pd.Series):
             ids = next(columns_of(as_table(ids)))

@@ -55,7 +55,7 @@ class Column:
 
     def factor(self, fit: Fit) -> Factor:
         """Return the column's values in the rows that count, in their own order."""
-        rows = fit.data.membership.select(fit.data.matching(np.arange(fit.data.n_given)))
+        rows = fit.data.counted_rows
         column = self.table.series(self.position)
         column = (
             column

@@ -177,11 +177,11 @@ class Rows:
         """Turn counts into weighted rows of 0 and 1, or into rates that weigh their exposure."""
         data = read_dataset(self.table, self.y, self.arguments)
         members, rows = data.membership, data.membership.select(np.arange(data.n_rows))
-        origin, stated = data.matching(np.arange(self.n_rows)), members.cluster_size
+        stated = members.cluster_size
         arguments = {
             "sample_weight": members.weights("observation"),
             "cluster_size": members.sizes[members.clusters.codes] if stated is None else stated,
-            "groups": _taken(self.arguments.get("groups"), origin[rows]),
+            "groups": _taken(self.arguments.get("groups"), data.counted_rows),
         }
         table = Table(take_rows(data.table, rows))
         return replace(self, table=table, y=data.y[rows], arguments=arguments, positions={})

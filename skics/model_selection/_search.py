@@ -22,6 +22,7 @@ from skics._estimators.base import (
     check_one_source_of_ids,
     read_to_judge,
     warn_of_arguments_left_out,
+    warn_of_ids_left_out,
 )
 from skics._estimators.leakage import Fingerprint, warn_of_shared_clusters
 from skics._estimators.methods import only_if, predicting
@@ -443,12 +444,8 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             return data, features
         if data.membership.has_ids:
             warn_of_shared_clusters(Fingerprint(*self._fingerprint), data)
-        elif self.weighting != "observation" and not {"sample_weight", "cluster_size"} & {*given}:
-            warn(
-                "score got no cluster ids, though fit did, so all rows count equally. "
-                + HOW_TO_PASS_GROUPS,
-                MissingGroupsWarning,
-            )
+        else:
+            warn_of_ids_left_out(given, self.weighting)
         return data, features
 
     def _has_ids_column(self, table: Table) -> bool:

@@ -27,7 +27,8 @@ class Split(NamedTuple):
 def read_splits(cv: Any, study: Study, candidates: list[Candidate]) -> list[Split]:
     """Return the splits of whole clusters, each of whose training rows have every level."""
     factors = {
-        text: (codes[study.counted], levels) for text, (codes, levels) in study.factors.items()
+        text: (codes[study.truth.counted_rows], levels)
+        for text, (codes, levels) in study.factors.items()
     }
     if (classes := classes_among(study, candidates)) is not None:
         factors[study.outcome or "y"] = classes
@@ -36,7 +37,7 @@ def read_splits(cv: Any, study: Study, candidates: list[Candidate]) -> list[Spli
         sides = np.zeros(study.rows.n_rows, dtype=np.int8)
         sides[train] = _TRAINING
         sides[test] |= _HELD_OUT
-        sides = sides[study.counted]
+        sides = sides[study.truth.counted_rows]
         is_held_out = clusters.sum(sides & _HELD_OUT) > 0
         if (is_cut := is_held_out[clusters.codes] & (sides != _HELD_OUT)).any():
             raise ValueError(

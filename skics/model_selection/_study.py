@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,12 +51,6 @@ class Study:
     outcome: str | None
     factors: dict[str, tuple[Array, Any]]
     failures: dict[int, Exception]
-
-    @cached_property
-    def counted(self) -> Array:
-        """For each row of the truth that counts, which of the `rows` it comes from."""
-        truth = self.truth
-        return truth.membership.select(truth.matching(np.arange(truth.n_given)))
 
 
 @dataclass
