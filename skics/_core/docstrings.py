@@ -242,7 +242,12 @@ Returns
 Parameters
 ----------
 {x_and_y}
-{test_options}
+{alternative}
+variance : {"auto", "robust", "pooled"}, default="auto"
+    "robust" is the jackknife's. "pooled" tests independence with the variance that it implies,
+    which the interval then allows for too. "auto" pools when both columns are skewed, as two rare
+    events are, because the jackknife's is then often too small.
+{common}
 
 Returns
 -------

@@ -1,7 +1,8 @@
 """Marginal correlations, with cluster jackknife errors."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -9,23 +10,29 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.concordance import concordance
 from skics._core.results import ALTERNATIVES
+from skics._core.skewness import imbalance
 from skics._core.ties import Ties, is_constant
 from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimates.wald import wald_test
-from skics._inference.engine import (
-    inference_by_jackknife,
-)
+from skics._inference.engine import inference_by_jackknife, inference_from_errors
+from skics._inference.pooled_variance import SKEWED, PooledVariance, check_variance
 from skics._inference.scales import FISHER
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample, read_sample
 from skics.stats._degenerate import why_untestable
 from skics.stats._moments import centred
+from skics.stats._skewed_correlation import SkewedCorrelation
 
 
 @statistic()
 def pearsonr(
-    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
+    x: Data,
+    y: Data,
+    *,
+    alternative: str = "two-sided",
+    variance: str = "auto",
+    **common: Unpack[Common],
 ) -> TestResult:
     r"""Estimate and test the correlation in a typical member of a typical cluster.
 
@@ -57,12 +64,17 @@ def pearsonr(
     >>> round(stats.pearsonr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.38
     """
-    return _test("pearsonr", _pearson, x, y, alternative, common)
+    return _test("pearsonr", _pearson, x, y, alternative, variance, common)
 
 
 @statistic()
 def spearmanr(
-    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
+    x: Data,
+    y: Data,
+    *,
+    alternative: str = "two-sided",
+    variance: str = "auto",
+    **common: Unpack[Common],
 ) -> TestResult:
     """Estimate and test the weighted correlation of weighted ranks.
 
@@ -93,12 +105,17 @@ def spearmanr(
     >>> round(stats.spearmanr(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.45
     """
-    return _test("spearmanr", _spearman, x, y, alternative, common)
+    return _test("spearmanr", _spearman, x, y, alternative, variance, common)
 
 
 @statistic()
 def kendalltau(
-    x: Data, y: Data, *, alternative: str = "two-sided", **common: Unpack[Common]
+    x: Data,
+    y: Data,
+    *,
+    alternative: str = "two-sided",
+    variance: str = "auto",
+    **common: Unpack[Common],
 ) -> TestResult:
     r"""Estimate and test Kendall's tau between members of two different clusters.
 
@@ -132,24 +149,41 @@ def kendalltau(
     >>> round(stats.kendalltau(visits["albumin"], visits["bili"], groups=visits["id"]).estimate, 2)
     -0.31
     """
-    return _test("kendalltau", _kendall, x, y, alternative, common)
+    return _test("kendalltau", _kendall, x, y, alternative, variance, common)
+
+
+class _Correlation(NamedTuple):
+    """An estimate and its values without each cluster.
+
+    If the columns are independent, it errs by about `factor` times the weighted sum of x y, where
+    `x` and `y` are the rows' centred scores.
+    """
+
+    estimate: float
+    deleted: Array
+    x: Array
+    y: Array
+    factor: float
 
 
 def _test(
     method: str,
-    measure: Callable[[Sample], tuple[float, Array]],
+    measure: Callable[[Sample], _Correlation],
     x: Data,
     y: Data,
     alternative: str,
+    variance: str,
     common: Common,
 ) -> TestResult:
     check_option("alternative", alternative, ALTERNATIVES)
+    check_variance(variance)
     sample = read_sample(common, x=x, y=y).weighted_rows()
     reason = why_untestable(sample.clusters, x=sample.x, y=sample.columns[1])
-    r, deleted = np.nan, np.full(sample.clusters.count, np.nan)
+    r, deleted, found = np.nan, np.full(sample.clusters.count, np.nan), None
     with np.errstate(divide="ignore", invalid="ignore"):
         if not any(map(is_constant, sample.columns)):
-            r, deleted = measure(sample)
+            found = measure(sample)
+            r, deleted = found.estimate, found.deleted
         inference = inference_by_jackknife(deleted[:, None])
     estimate = Estimate(np.clip(r, -1, 1), inference, FISHER, null=0.0, is_statistic=True)
     if reason is None and (
@@ -158,7 +192,36 @@ def _test(
         reason = "leaving out one cluster leaves too few, or a constant column"
     if reason is None and (not estimate.standard_error > 1e-13 or abs(r) > 1 - 1e-14):
         reason = "the correlation is perfect, or the same without any one cluster"
-    return wald_test(estimate, sample.describe(method), alternative=alternative, reason=reason)
+    description = sample.describe(method)
+    pooled = None if reason or found is None else _pooled_error(found, sample, variance)
+    if pooled is None:
+        return wald_test(estimate, description, alternative=alternative, reason=reason)
+    under_null = inference_from_errors(pooled / FISHER.slope(r), estimate.df)
+    test = wald_test(replace(estimate, inference=under_null), description, alternative=alternative)
+    quantity = SkewedCorrelation.of(estimate, pooled)
+    return replace(test, standard_error=quantity.standard_error, _quantity=quantity)
+
+
+def _pooled_error(found: _Correlation, sample: Sample, variance: str) -> float | None:
+    """Return the standard error under independence, if the `variance` calls for it."""
+    weights, clusters = sample.weights(), sample.clusters
+    if variance == "auto":  # this is the skewness if each cluster's rows are all alike
+        most = imbalance(clusters.sum(weights))
+        for column in (found.x, found.y):
+            squares = weights * column * column
+            most *= abs(squares @ column) / squares.sum() ** 1.5
+        variance = "robust" if most <= SKEWED else variance
+    if variance == "robust":
+        return None
+    # Either column can play the design's part, so both do.
+    weights = sample.weights_of_members()
+    pooled = [
+        PooledVariance((weights * one)[:, None], other[:, None], clusters, weights)
+        for one, other in [(found.x, found.y), (found.y, found.x)]
+    ]
+    if not any(one.is_to_pool(variance) for one in pooled):
+        return None
+    return found.factor * float(np.sqrt(np.mean([one.covariance() for one in pooled])))
 
 
 def _hangs_on_one(column: Array, sample: Sample) -> bool:
@@ -169,13 +232,12 @@ def _hangs_on_one(column: Array, sample: Sample) -> bool:
     )
 
 
-def _pearson(sample: Sample) -> tuple[float, Array]:
-    """Return the correlation, and its value without each cluster."""
+def _pearson(sample: Sample) -> _Correlation:
     x, y = (centred(column, sample.weights())[1] for column in sample.columns)
     return _from_moments(sample, x, y, [0, 0, 0])
 
 
-def _spearman(sample: Sample) -> tuple[float, Array]:
+def _spearman(sample: Sample) -> _Correlation:
     """As `_pearson` of ranks, with each cluster's effect on the others' ranks to first order."""
     weights = sample.weights()
     by_x, by_y = (Ties.of(column) for column in sample.columns)
@@ -190,7 +252,7 @@ def _spearman(sample: Sample) -> tuple[float, Array]:
     return _from_moments(sample, x, y, effects)
 
 
-def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tuple[float, Array]:
+def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> _Correlation:
     clusters, weights = sample.clusters, sample.weights()
     others, whole, deleted = 1 - clusters.sum(weights), [], []
     sums = [clusters.sum(weights * column) / others for column in (x, y)]
@@ -199,11 +261,10 @@ def _from_moments(sample: Sample, x: Array, y: Array, effects: list[Any]) -> tup
         whole.append(parts.sum())
         deleted.append((parts.sum() - parts) / others - sums[a] * sums[b])
     estimate, estimates = (xy / np.sqrt(xx) / np.sqrt(yy) for xy, xx, yy in (whole, deleted))
-    return estimate, estimates
+    return _Correlation(estimate, estimates, x, y, 1 / np.sqrt(whole[1]) / np.sqrt(whole[2]))
 
 
-def _kendall(sample: Sample) -> tuple[float, Array]:
-    """Return tau, and its value without each cluster."""
+def _kendall(sample: Sample) -> _Correlation:
     clusters, weights = sample.clusters, sample.weights()
     by_x, by_y = (Ties.of(column) for column in sample.columns)
     everyone, shares = concordance(by_x.dense(), by_y.dense(), weights), clusters.sum(weights)
@@ -212,6 +273,9 @@ def _kendall(sample: Sample) -> tuple[float, Array]:
     own = concordance(x, y, weights) - (1 - shares[clusters.codes])
     parts, pairs = clusters.sum(weights * (everyone - own)), shares * (1 - shares)
     tau = parts.sum() / pairs.sum() if clusters.count > 1 else np.nan
-    if clusters.count < 3:
-        return tau, np.full(clusters.count, np.nan)
-    return tau, (parts.sum() - 2 * parts) / (pairs.sum() - 2 * pairs)
+    deleted = np.full(clusters.count, np.nan)
+    if clusters.count > 2:
+        deleted = (parts.sum() - 2 * parts) / (pairs.sum() - 2 * pairs)
+    # By Hajek's projection, tau is twice the mean product of the rows' mean signs.
+    x_signs, y_signs = (2 * ties.mid_ranks(weights) - 1 for ties in (by_x, by_y))
+    return _Correlation(tau, deleted, x_signs, y_signs, 2.0)

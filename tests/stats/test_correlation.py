@@ -1,8 +1,11 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.stats
 from hypothesis import assume, given
 
+import skics
 from skics import stats
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import jackknife_error, size_weights
@@ -84,3 +87,46 @@ def test_the_test_and_interval_are_on_fishers_scale(pbc):
     z, error = np.arctanh(result.estimate), result.standard_error / (1 - result.estimate**2)
     close(result.pvalue, 2 * scipy.stats.t.sf(abs(z) / error, 311), atol=0)
     close(result.confidence_interval(), np.tanh(scipy.stats.t.interval(0.95, 311, z, error)))
+
+
+def rare_events(seed, shared=0.0):
+    """Two events with a risk of 10% each, whose latent correlation is `shared`."""
+    rng = np.random.default_rng(seed)
+    ids = np.arange(100).repeat(rng.integers(1, 9, 100))
+    one, other = (rng.normal(size=(2, 100))[:, ids] + rng.normal(size=(2, len(ids)))) / np.sqrt(2)
+    return one > 1.28, shared * one + np.sqrt(1 - shared**2) * other > 1.28, ids
+
+
+@each_measure
+def test_the_pooled_variance_of_singletons_is_that_of_a_permutation_test(measure):
+    x, y, _ = rare_events(0, 0.3)
+    result, n = measure(x, y, groups=np.arange(len(x)), variance="pooled"), len(x)
+    # Kendall's tau-a of two events is twice their covariance.
+    error = (2 * x.std() * y.std() if measure is stats.kendalltau else 1) / np.sqrt(n)
+    close(result.pvalue, 2 * scipy.stats.t.sf(abs(np.arctanh(result.estimate)) / error, n - 1))
+
+
+@each_measure
+@pytest.mark.parametrize("shared", [-0.4, 0, 0.3, 0.8])
+def test_a_pooled_test_agrees_with_its_interval_either_way_round(measure, shared):
+    x, y, ids = rare_events(1, shared)
+    result, robust = measure(x, y, groups=ids), measure(x, y, groups=ids, variance="robust")
+    assert result.pvalue != robust.pvalue
+    assert result.standard_error == robust.standard_error
+    swapped = pickle.loads(pickle.dumps(measure(y, x, groups=ids)))
+    close(
+        [swapped.pvalue, *swapped.confidence_interval()],
+        [result.pvalue, *result.confidence_interval()],
+    )
+    close(
+        np.abs(result.confidence_interval(1 - max(result.pvalue, 1e-6))).min() < 1e-8,
+        result.pvalue > 1e-6,
+    )
+    assert skics.pool([result, swapped]).standard_error >= robust.standard_error * (1 - 1e-9)
+
+
+def test_symmetric_columns_keep_the_jackknife():
+    auto, robust = (
+        stats.pearsonr(X["a"], Y, groups=GROUPS, variance=v) for v in ("auto", "robust")
+    )
+    assert auto.pvalue == robust.pvalue
