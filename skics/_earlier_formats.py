@@ -17,6 +17,7 @@ from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.description import WHOM, Description
 from skics._core.results import table_to_plain
+from skics._core.skewness import Coskewness, Moments, Skewness, Values
 from skics._core.storage import CONVERTERS, TAG, Attributes, storable, unpacked
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, level_of_times
@@ -62,6 +63,7 @@ _RENAMED: dict[str, dict[str, str | None]] = {
     "geometry": {"cox_rows": "recipe"},
     "inference": {"counts": "effective_clusters"},
     "model covariance": {"noise": "rounding_error"},
+    "source": {"long_tail": None},
     "support": {"noise": "inverse_df"},
 }
 _SCALES = {"identity": IDENTITY, "log": LOG, "logit": LOGIT, "log-log": LOG_LOG}
@@ -77,7 +79,21 @@ def _from_format_4(value: Any) -> Any:
         return value
     names = _RENAMED.get(value[TAG], {})
     contents = {names.get(name, name): _from_format_4(item) for name, item in value.items()}
+    if "rarity" in contents:
+        of_events = float(contents.pop("rarity").max(initial=0))
+        contents["errors"] = Skewness(of_events, values=Values.OTHER)
+        contents["is_measurement"] = np.zeros(len(contents["effective"]), dtype=bool)
+    if value[TAG] == "influence covariance":
+        contents["coskewness"] = _coskewness([one["long_tail"] for one in value["sources"]])
     return unpacked({name: item for name, item in contents.items() if name is not None})
+
+
+def _coskewness(long_tails: list[Array | None]) -> Coskewness | None:
+    """Return the moments of independent means, from each one's skewness in each of the models."""
+    if not (known := [one for one in long_tails if one is not None]):
+        return None
+    ones, errors = np.ones(len(known[0])), Skewness(of_clusters=1.0, values=Values.OTHER)
+    return Coskewness.of_independent(errors, Moments(ones, 0 * ones, ones, np.sum(known, axis=0)))
 
 
 def _is_untagged(value: Any) -> bool:
@@ -195,7 +211,8 @@ def _support(stored: Attributes) -> Support | None:
         known.get("skewness", zeros),
         known.get("strata", zeros),
         long_tail=zeros,
-        rarity=zeros + np.inf,
+        is_measurement=zeros > 0,
+        errors=Skewness(np.inf),
     )
 
 

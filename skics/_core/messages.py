@@ -5,9 +5,10 @@ import math
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, Self
 
 from skics.exceptions import DegenerateDataWarning
 
@@ -18,6 +19,38 @@ Notice = tuple[type[Warning], str]
 _collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
+class Phrase(str):
+    """A name that is our own words, such as "the mean", and so is shown without quotes."""
+
+
+class Finding(str):
+    """A message that is true of some `names`, which stand between its two parts of text.
+
+    A call gives one warning on each `topic`: the gravest, with the names from all of them.
+    """
+
+    topic: Hashable
+    before: str
+    names: list[Any]
+    after: str
+    gravity: float
+
+    @classmethod
+    def of(
+        cls, topic: Hashable, before: str, names: Sequence[Any], after: str, gravity: float = 0.0
+    ) -> Self:
+        finding = cls(before + listing(names) + after)
+        finding.topic, finding.gravity = topic, gravity
+        finding.before, finding.names, finding.after = before, list(names), after
+        return finding
+
+    def joined(self, other: "Finding") -> "Finding":
+        """Return one message that says both."""
+        graver = other if other.gravity > self.gravity else self
+        names = list(dict.fromkeys(self.names + other.names))
+        return Finding.of(self.topic, graver.before, names, graver.after, graver.gravity)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Emit a warning that points at the first caller outside this package."""
     if (notices := _collected.get()) is not None:
@@ -26,7 +59,7 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
 
 
 def is_main_thread() -> bool:
@@ -52,8 +85,15 @@ def collect_warnings() -> Iterator[list[Notice]]:
 
 
 def warn_once_each(notices: Iterable[Notice]) -> None:
-    """Emit collected warnings, without repeats."""
-    for category, message in dict.fromkeys(notices):
+    """Emit collected warnings, without repeats, and only one `Finding` on each topic."""
+    by_topic: dict[Any, Notice] = {}
+    for category, message in notices:
+        key = category, getattr(message, "topic", message)
+        earlier = by_topic[key][1] if key in by_topic else None
+        by_topic[key] = category, message
+        if isinstance(earlier, Finding) and isinstance(message, Finding):
+            by_topic[key] = category, earlier.joined(message)
+    for category, message in by_topic.values():
         warn(message, category)
 
 
@@ -65,6 +105,9 @@ def undefined(reason: str, what: str = "The test") -> float:
 
 def listing(items: Iterable[object], most: int = 10) -> str:
     """Return the first few items, quoted and joined."""
-    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    shown = [
+        repr(str(item)) if isinstance(item, str) and not isinstance(item, Phrase) else str(item)
+        for item in items
+    ]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest

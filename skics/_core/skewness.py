@@ -5,16 +5,35 @@ z. The first is pooled over all rows or clusters. An estimate's own influences a
 an interval misses when the sample lacks the large cluster, and such a sample looks symmetric.
 """
 
+from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
+from skics._core.storage import storable
 
 # By Good and Turing, the share of members whose value occurs once is the chance that the next one
 # has a new value. Below this, the sample has shown the outcome's tail.
 _MOST_UNSEEN = 0.05
+# The skewness of a normal sample is beyond this many standard errors in one sample of a hundred.
+_EVIDENT = 2.58
+# Events with this skewness, a risk of 15%, are rare: they make up most of a sandwich.
+RARE = 2
+# No estimate is warned of below this skewness, so less need not be known well.
+SLIGHT = 0.25
+
+
+@storable("outcome values")
+class Values(Enum):
+    """What an outcome's values are like, which decides what can be done about its skewness."""
+
+    BINARY = "binary"
+    POSITIVE = "positive"
+    TIME_LOST = "time lost"
+    OTHER = "other"
 
 
 class Moments(NamedTuple):
@@ -26,6 +45,7 @@ class Moments(NamedTuple):
     cluster_cubes: Array
 
 
+@storable("skewness")
 class Skewness(NamedTuple):
     """The size of the errors' skewness.
 
@@ -34,11 +54,21 @@ class Skewness(NamedTuple):
     of_events : that of a row, if most members are at one end of the outcome; else 0.
     of_clusters : that of a cluster's mean residual; 0 if the outcome has only two values.
     is_tail_seen : whether the outcome has so few values that the sample shows its tail.
+    n_clusters_with_events : how many have a member who is not at that end.
     """
 
     of_events: float = 0.0
     of_clusters: float = 0.0
     is_tail_seen: bool = False
+    n_clusters_with_events: float = np.inf
+    values: Values = Values.BINARY
+
+    @classmethod
+    def worst_of(cls, outcomes: Sequence["Skewness"]) -> "Skewness":
+        """Return one that speaks for several outcomes."""
+        of_events, of_clusters, is_tail_seen, n_clusters, values = zip(*outcomes, strict=True)
+        common = values[0] if len(set(values)) == 1 else Values.OTHER
+        return cls(max(of_events), max(of_clusters), all(is_tail_seen), min(n_clusters), common)
 
     def of_estimates(self, moments: Moments) -> tuple[Array, Array]:
         """Return the skewness of some estimates that comes from rare events, and from a tail."""
@@ -54,6 +84,47 @@ class Skewness(NamedTuple):
         return within, between
 
 
+@storable("coskewness")
+class Coskewness(NamedTuple):
+    """The skewness of the `errors`, and the `Moments` of n estimates two at a time.
+
+    Attributes
+    ----------
+    squares, cubes : (n, n) the sums of z_a z_b and of z_a^2 z_b over members.
+    cluster_squares, cluster_cubes : the same of the clusters' sums.
+    """
+
+    errors: Skewness
+    squares: Array
+    cubes: Array
+    cluster_squares: Array
+    cluster_cubes: Array
+
+    @classmethod
+    def of_independent(cls, errors: Skewness, moments: Moments) -> "Coskewness":
+        """Return that of estimates which rest on different rows."""
+        return cls(errors, *map(np.diag, moments))
+
+    def of_combinations(self, weights: Array) -> tuple[Array, Array]:
+        """Return `Skewness.of_estimates` for (k, n) combinations c.
+
+            sum (c'z)^3 = 3 sum_ab c_a^2 c_b sum z_a^2 z_b - 2 sum_a c_a^3 sum z_a^3.
+
+        That is exact for two estimates, and for more unless three of them rest on the same rows.
+        """
+
+        def squared(sums: Array) -> Array:
+            return np.einsum("ka,ka->k", weights @ sums, weights)
+
+        def cubed(sums: Array) -> Array:
+            of_pairs = np.einsum("ka,ka->k", weights**2 @ sums, weights)
+            return 3 * of_pairs - 2 * weights**3 @ sums.diagonal()
+
+        of_members = squared(self.squares), cubed(self.cubes)
+        of_clusters = squared(self.cluster_squares), cubed(self.cluster_cubes)
+        return self.errors.of_estimates(Moments(*of_members, *of_clusters))
+
+
 def skewness_of(values: Array, counts: Array | None = None) -> float:
     """Return the size of the skewness of some values, each of which stands for `counts`."""
     n_members = len(values) if counts is None else counts.sum()
@@ -63,17 +134,38 @@ def skewness_of(values: Array, counts: Array | None = None) -> float:
     return float(imbalance(deviations / largest, counts) * np.sqrt(n_members)) if largest else 0.0
 
 
-def skewness_of_errors(y: Array, residuals: Array, clusters: Clusters) -> Skewness:
-    """Measure the errors of an outcome `y`, from its (n,) `residuals`."""
-    counts, of_events = clusters.counts, rarity(y, clusters.counts)
-    if np.count_nonzero(y == y.min()) + np.count_nonzero(y == y.max()) >= len(y):
-        return Skewness(of_events)
+def skewness_of_events(y: Array, clusters: Clusters) -> Skewness:
+    """Measure an outcome `y` by the members who are not at its commoner end."""
+    is_event = _events(y, clusters.counts)
+    if is_event is None:
+        return Skewness()
+    n_clusters = np.count_nonzero(np.bincount(clusters.codes[is_event]))
+    return Skewness(skewness_of(y, clusters.counts), n_clusters_with_events=float(n_clusters))
+
+
+def skewness_of_errors(
+    y: Array, residuals: Array, clusters: Clusters, offset: float = 0.0
+) -> Skewness:
+    """Measure the errors of an outcome, which is `y` plus `offset`, from its (n,) `residuals`."""
+    counts, events, low = clusters.counts, skewness_of_events(y, clusters), y.min()
+    if np.count_nonzero(y == low) + np.count_nonzero(y == y.max()) >= len(y):
+        return events
     sums = clusters.sum(residuals if counts is None else residuals * counts)
-    is_tail_seen = False
-    if of_events:
+    of_clusters, is_tail_seen = skewness_of(sums / clusters.n_members), False
+    if events.of_events:
         repeats = np.bincount(np.unique(y, return_inverse=True)[1], counts)
         is_tail_seen = bool(np.count_nonzero(repeats == 1) < _MOST_UNSEEN * repeats.sum())
-    return Skewness(of_events, skewness_of(sums / clusters.n_members), is_tail_seen)
+    elif of_clusters > SLIGHT and not _is_evident(of_clusters, clusters.count):
+        # A few clusters often look skewed by chance, but then their members do not.
+        of_clusters *= _is_evident(skewness_of(residuals, counts), clusters.n_members.sum())
+    values = Values.POSITIVE if low + offset > 0 else Values.OTHER
+    return events._replace(of_clusters=of_clusters, is_tail_seen=is_tail_seen, values=values)
+
+
+def _is_evident(skewness: float, n: float) -> bool:
+    """Tell whether n normal values would seldom be so skewed."""
+    standard_error = np.sqrt(6 * max(n - 2, 0) / ((n + 1) * (n + 3)))
+    return bool(skewness > _EVIDENT * standard_error)
 
 
 def rarity(y: Array, counts: Array | None = None) -> float:
@@ -81,14 +173,17 @@ def rarity(y: Array, counts: Array | None = None) -> float:
 
     `counts` is how many members each row stands for.
     """
+    return 0.0 if _events(y, counts) is None else skewness_of(y, counts)
 
-    def total(is_counted: Array) -> float:
-        return float(np.count_nonzero(is_counted) if counts is None else counts @ is_counted)
 
+def _events(y: Array, counts: Array | None) -> Array | None:
+    """Tell which rows are not at the end of an outcome where most members are, if there is one."""
     low, high, n_members = y.min(), y.max(), len(y) if counts is None else counts.sum()
-    if low == high or 2 * max(total(y == low), total(y == high)) <= n_members:
-        return 0.0
-    return skewness_of(y, counts)
+    for end in (low, high) if low < high else ():
+        is_event = y != end
+        if 2 * (np.count_nonzero(is_event) if counts is None else counts @ is_event) < n_members:
+            return is_event
+    return None
 
 
 def imbalance(z: Array, counts: Array | None = None) -> Array:

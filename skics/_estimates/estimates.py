@@ -33,10 +33,11 @@ from skics._estimates.levels import (
 )
 from skics._estimates.results import TestResult
 from skics._estimates.wald import joint_wald_test
-from skics._inference.advice import Reported, refuse_if_penalised, warn_about_combinations
+from skics._inference.advice import refuse_if_penalised
 from skics._inference.concerns import LEAST_DF
 from skics._inference.engine import Inference
 from skics._inference.influences import NEGLIGIBLE, InfluenceCovariance
+from skics._inference.judging import Asked, Reported, warn_about_combinations
 from skics._inference.multiplicity import holm, max_t
 from skics._inference.scales import COMPARISONS, IDENTITY, Scale, by_scale
 from skics.exceptions import DegenerateDataWarning
@@ -544,8 +545,9 @@ class Estimates(Stored):
         df = inference.degrees_of_freedom(weights, errors)
         is_single = np.count_nonzero(weights, axis=1) == 1
         needs_no_df = is_single & all(scale.holds_on_few_df for scale in self._scales)
-        judged_df = np.where(needs_no_df, np.inf, df)[errors > 0]
-        warn_about_combinations(inference, self._reported(is_ratio), weights[errors > 0], judged_df)
+        judged_df, has_error = np.where(needs_no_df, np.inf, df), errors > 0
+        asked = Asked(index[has_error].tolist(), weights[has_error], judged_df[has_error])
+        warn_about_combinations(inference, self._reported(is_ratio), asked)
         is_null = (errors <= NEGLIGIBLE * inference.covariance.sizes(weights)) & ~is_single
         errors[is_null] = np.nan
         if np.isnan(errors).any():

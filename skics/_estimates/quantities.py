@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array, nan_where
+from skics._core.messages import Phrase
 from skics._core.results import plain
 from skics._core.storage import storable
-from skics._inference.advice import Phrase, Reported
 from skics._inference.df_rules import Fixed
 from skics._inference.engine import Inference, inference_with_df, pooled_inference
 from skics._inference.influences import InfluenceCovariance
+from skics._inference.judging import Reported
 from skics._inference.scales import IDENTITY, Scale, pooled_scale
 
 _FOR_FEW_CLUSTERS = "Report the estimate alone, or if it has rare levels, merge them"

@@ -11,7 +11,7 @@ from skics._core.names import level_text
 from skics._core.results import ConfidenceInterval, describe_fields, plain
 from skics._core.storage import Stored
 from skics._estimates.quantities import Departure, Estimate, Quantity
-from skics._inference.advice import warn_about_each
+from skics._inference.judging import warn_about_each
 
 
 @public("skics.stats")

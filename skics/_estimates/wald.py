@@ -7,13 +7,13 @@ import numpy as np
 from skics._core.arrays import Array, nan_where
 from skics._core.description import Description
 from skics._core.distributions import pvalue_of
-from skics._core.messages import undefined
+from skics._core.messages import Phrase, undefined
 from skics._core.results import plain
 from skics._estimates.quantities import Departure, Estimate
 from skics._estimates.results import TestResult
-from skics._inference.advice import Reported, warn_about_combinations, warn_about_each
 from skics._inference.engine import NO_TEST, Inference, WaldTest
 from skics._inference.influences import InfluenceCovariance
+from skics._inference.judging import Asked, Reported, warn_about_combinations, warn_about_each
 
 
 def wald_test(
@@ -125,4 +125,5 @@ def _warn_about_joint(
     # One contrast is a t test. With more, Hotelling's approximation is conservative on few df.
     q = int(np.ravel(test.df)[0])
     df = np.full(len(weights), test.covariance_df if q == 1 else np.inf)
-    warn_about_combinations(inference, reported, weights, df, q)
+    names = [Phrase("the contrast" if q == 1 else "the contrasts")] * len(weights)
+    warn_about_combinations(inference, reported, Asked(names, weights, df, q, test.covariance_df))

@@ -123,10 +123,19 @@ class InferentialEstimator(Tables, ClusteredEstimator):
             if columns
         }
 
-    def _warn_of_concerns(self, used: Any, q: int = 1) -> None:
+    def _warn_of_concerns(self, used: Any, q: int = 1, test_df: float = np.inf) -> None:
+        """Warn of the parameters that are `used`, in a test of q contrasts on these df."""
         covariance, is_ratio = self._covariance(), self._layout.link != "identity"
         names = self._index().get_level_values("term")
-        warn_about(Evidence.of_terms(covariance, names, used, is_ratio), q)
+        evidence = Evidence.of_terms(covariance, names, used, is_ratio)
+        warn_about(replace(evidence, q=q, test_df=test_df))
+
+    def _warn_of_table(self) -> None:
+        """Warn of a table of all terms. Nobody asked for an intercept that stands beside others."""
+        has_error, layout = ~np.isnan(self._standard_errors()), self._layout
+        is_slope = np.arange(len(self._term_names())) >= len(layout.thresholds) + layout.intercept
+        is_slope = np.resize(is_slope, len(has_error))
+        self._warn_of_concerns(is_slope if (is_slope & has_error).any() else True)
 
     def _standard_errors(self) -> Array:
         return self._covariance().parameter_errors()
@@ -154,7 +163,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
         return self._split(self._standard_errors())[0]
 
     def _summary(self, level: float) -> pd.DataFrame:
-        self._warn_of_concerns(True)
+        self._warn_of_table()
         errors, df = self._errors_and_df(self._covariance().terms())
         return wald_table(self.params_, errors.T.ravel(), df.T.ravel(), level, self._index())
 

@@ -77,7 +77,7 @@ class PooledModel(Stored, Tables):
         return self._first
 
     def _summary(self, level: float) -> pd.DataFrame:
-        self._first._warn_of_concerns(True)
+        self._first._warn_of_table()
         each = np.eye(len(self._params))
         return self._inference.table(each, self._params, level, self._first._index())
 

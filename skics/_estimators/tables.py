@@ -147,10 +147,10 @@ class Tables(ABC):
         model = self._model
         matrix, null = read_hypothesis(terms, value, model._index(), model._whole_terms())
         check_joint_size(len(matrix), model.n_clusters_, "terms")
-        model._warn_of_concerns(matrix.any(axis=0), len(matrix))
         contrasts, is_single = self._contrasts(matrix), len(matrix) == 1
         df = contrasts.df()
         test = contrasts.joint_test(null, df[0] if is_single else None)
+        model._warn_of_concerns(matrix.any(axis=0), len(matrix), test.covariance_df)
         if np.isnan(test.pvalue):
             warn(_NAN_TEST, DegenerateDataWarning)
         estimate = Estimate(
@@ -213,6 +213,18 @@ class Tables(ABC):
             It prints, and shows in a notebook. Its ``table`` holds the text, for pandas to export.
         """
         check_option("layout", layout, LAYOUTS)
+        with collect_warnings() as notices:
+            report = self._report(confidence_level, exponentiate, labels, layout)
+        warn_once_each(notices)
+        return report
+
+    def _report(
+        self,
+        confidence_level: float,
+        exponentiate: bool,
+        labels: Mapping[Any, str] | None,
+        layout: str,
+    ) -> Report:
         model, facts = self._model, self._facts()
         summary = self.summary(confidence_level, exponentiate=exponentiate)
         naming = Naming.of(terms_of(model), labels, model._term_names())
@@ -230,9 +242,7 @@ class Tables(ABC):
         if layout == "long":
             table = table.rename(index=naming.of_parameters(), level="term")
         else:
-            with collect_warnings() as notices:
-                table = journal_layout(table, naming, self._joint_pvalue)
-            warn_once_each(notices)
+            table = journal_layout(table, naming, self._joint_pvalue)
         return Report(type(model).__name__, facts, table_to_plain(table))
 
     def _joint_pvalue(self, term: str, outcome: Any) -> float:
@@ -253,8 +263,8 @@ class Tables(ABC):
             q, test = len(matrix), None
             df = next(single_df) if q == 1 else None
             if q < n_clusters:
-                self._model._warn_of_concerns(matrix.any(axis=0), q)
                 test = self._contrasts(matrix).joint_test(0.0, df)
+                self._model._warn_of_concerns(matrix.any(axis=0), q, test.covariance_df)
             if test is None or np.isnan(test.pvalue):
                 warn(_NAN_TEST, DegenerateDataWarning)
                 yield [np.nan, q, np.nan, np.nan]

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from skics._core.arrays import Array, check_covariance_size
 from skics._core.clusters import Clusters
-from skics._core.skewness import rarity
+from skics._core.skewness import Skewness, skewness_of_events
 from skics._fitting.block import Block
 from skics._fitting.coordinates import ByClass, Coordinates, WithThresholds
 from skics._fitting.coupled import Coupled
@@ -101,9 +101,9 @@ class Multinomial(Categorical):
         factors *= np.sqrt(weights * chances).T[:, :, None]
         return factors.reshape(-1, basis.shape[1])
 
-    def rarity(self, counts: Array | None = None) -> float:
-        rarest = np.bincount(self.y[:, 0], counts).argmin()
-        return rarity(1.0 * (self.y[:, 0] == rarest), counts)
+    def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
+        rarest = np.bincount(self.y[:, 0], clusters.counts).argmin()
+        return skewness_of_events(1.0 * (self.y[:, 0] == rarest), clusters)
 
     def misfit(self, theta: Array) -> Array:
         return self._residuals(theta).max(axis=0)

@@ -15,7 +15,7 @@ import numpy as np
 
 from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, spans, transposed
 from skics._core.clusters import Clusters, stable_order
-from skics._core.skewness import rarity
+from skics._core.skewness import Skewness, skewness_of_events
 from skics._core.storage import storable
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
@@ -132,9 +132,10 @@ class PartialLikelihood(Coupled):
         table, codes = sets.table.astype(np.int32), clusters.codes[order]
         return CoxRows(table, codes, x @ basis, x @ theta[:, 0], weights, self.efron)
 
-    def rarity(self, counts: Array | None = None) -> float:
+    def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
         events = self.y[:, EVENT]
-        return rarity(events, counts) if np.average(events, weights=counts) < 0.5 else 0.0
+        is_rare = np.average(events, weights=clusters.counts) < 0.5  # rare censoring is harmless
+        return skewness_of_events(events, clusters) if is_rare else Skewness()
 
     def row_parts(self, theta: Array) -> tuple[Array, Array, Array]:
         x, residuals, scales = self.hazards(theta).row_parts(self.in_order.x)

@@ -219,6 +219,13 @@ class Design:
         other.features = features
         return other
 
+    def orthonormal_under(self, gram: Array) -> "Design":
+        """Return the same rows, orthonormal under weights that give them this Gram matrix now."""
+        other, triangle = copy.copy(self), np.linalg.cholesky(gram).T
+        other.basis = self.basis @ inverse_triangle(triangle)
+        other.gram_factor = triangle @ self.gram_factor
+        return other
+
     def subset(self, rows: Array) -> "Design":
         """Return some rows in the same coordinates."""
         return self.on(self.features.subset(rows))

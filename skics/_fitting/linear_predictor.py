@@ -103,10 +103,16 @@ class LinearPredictor(Objective):
         residuals = (
             scores.of_eta if scores.deviations is None else scores.of_eta / scores.deviations
         )
-        pairs = zip(self.y.T, residuals, strict=True)
-        by_outcome = [skewness_of_errors(y, own, clusters) for y, own in pairs]
-        of_events, of_clusters, is_tail_seen = zip(*by_outcome, strict=True)
-        return Skewness(max(of_events), max(of_clusters), all(is_tail_seen))
+        outcomes = zip(self.y.T, residuals, self.y_shift, strict=True)
+        return Skewness.worst_of(
+            [skewness_of_errors(y, own, clusters, shift) for y, own, shift in outcomes]
+        )
+
+    def information_weights(self, theta: Array) -> Array | None:
+        deviations = self._scores_at(theta).deviations
+        if deviations is None or not self.loss.has_unbounded_variance:
+            return None
+        return self.weights * deviations**2
 
     def row_parts(self, theta: Array) -> tuple[Array, Array, Array] | None:
         is_binary = self.y.shape[1] == 1 and np.isin(self.y, [self.y.min(), self.y.max()]).all()

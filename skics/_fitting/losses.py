@@ -35,6 +35,8 @@ class Loss(ABC):
     """A function of the linear predictor eta, and perhaps of a scale."""
 
     is_in_units_of_y: ClassVar[bool] = True
+    # Whether a row's Hessian grows without limit with its mean.
+    has_unbounded_variance: ClassVar[bool] = False
 
     @abstractmethod
     def terms(self, y: Array, eta: Array, scale: Array) -> RowTerms:
@@ -89,6 +91,7 @@ class PoissonLoss(Loss):
     """The Poisson deviance with a log link."""
 
     is_in_units_of_y = False
+    has_unbounded_variance = True
 
     def terms(self, y: Array, eta: Array, scale: Array) -> RowTerms:
         mean = np.exp(np.minimum(eta, 300))  # a wild trial step must be refused, not overflow

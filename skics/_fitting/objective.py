@@ -11,7 +11,7 @@ import numpy as np
 
 from skics._core.arrays import EPS, Array, block_rows, condense, cross_product, times
 from skics._core.clusters import Clusters
-from skics._core.skewness import Skewness, rarity
+from skics._core.skewness import Skewness, skewness_of_events
 from skics._fitting.coordinates import Coordinates
 from skics._fitting.design import Design
 
@@ -150,13 +150,13 @@ class Objective(ABC):
         """Return x, r and r's scale, if y counts events and a row's score is x times (n, 1) r."""
         return None
 
-    def rarity(self, counts: Array | None = None) -> float:
-        """Return the `rarity` of the outcome's events, among rows that stand for `counts`."""
-        return max(rarity(column, counts) for column in self.y.T)
-
     def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
         """Return the skewness of the errors at theta."""
-        return Skewness(self.rarity(clusters.counts))
+        return skewness_of_events(self.y[:, 0], clusters)
+
+    def information_weights(self, theta: Array) -> Array | None:
+        """Return the rows' weights in the Hessian, if they grow without limit with the mean."""
+        return None
 
     def hessian(self, theta: Array) -> Array:
         """Return the Hessian alone."""

@@ -6,7 +6,7 @@ without a warning. `concerns_about` holds every threshold, and `_inference.advic
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.distributions import type_one_error
+from skics._core.skewness import RARE, Skewness
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.support import Support
 from skics._sandwich.types import COV_TYPES
@@ -28,9 +29,6 @@ _MOST_BIAS = 0.5
 # By Edgeworth's expansion, so does this skewness. Taking logarithms removes about half of it.
 _MOST_SKEWNESS = 0.35
 _MOST_SKEWNESS_OF_RATIO = 0.6
-# With commoner events than this, a risk of 15%, a ratio is that skewed only if about ten rows
-# dominate it. The expansion then fails, and the concern is one of few clusters.
-_LEAST_RARITY_FOR_RATIO = 2
 # A sample understates a long tail, and most of all when its interval misses.
 _MOST_SKEWNESS_OF_TAIL = 0.25
 # Below these df, t has no finite fourth moment, and Satterthwaite's match of moments is unreliable.
@@ -44,6 +42,7 @@ class Cause(Enum):
     FEW_EFFECTIVE_CLUSTERS = auto()
     FEW_DF = auto()
     SMALL_STRATA = auto()
+    FEW_EVENTS_FOR_TERMS = auto()
     RARE_EVENTS = auto()
     LONG_TAIL = auto()
     OCCASIONS = auto()
@@ -73,8 +72,10 @@ class Evidence:
     ----------
     names : (n,) what to call each.
     cov_type, n_clusters : of their covariance.
+    q, test_df : how many contrasts are tested at a time, and on what df if more than one.
     support : what the design says of each one's sandwich.
     skewness, long_tail : (n,) that of each one's sampling distribution, as in `Support`.
+    errors : the skewness of the errors behind them.
     occasions : the names of terms or levels that mark occasions, under weights that ignore that.
     is_ratio : whether they are tested on a log scale.
     df : (n,) where these may be too few.
@@ -87,9 +88,12 @@ class Evidence:
     names: Sequence[Any]
     cov_type: str | None = None
     n_clusters: int | None = None
+    q: int = 1
+    test_df: float = np.inf
     support: Support | None = None
     skewness: Array | None = None
     long_tail: Array | None = None
+    errors: Skewness = field(default_factory=Skewness)
     occasions: Sequence[Any] = ()
     is_ratio: bool = False
     df: Array | None = None
@@ -114,6 +118,7 @@ class Evidence:
             support=support,
             skewness=None if support is None else support.skewness,
             long_tail=None if support is None else support.long_tail,
+            errors=Skewness() if support is None else support.errors,
             occasions=[]
             if model.occasions is None
             else [*itertools.compress(names, model.occasions)],
@@ -127,8 +132,8 @@ class Evidence:
         return list(dict.fromkeys(itertools.compress(self.names, is_marked)))
 
 
-def concerns_about(evidence: Evidence, q: int = 1) -> list[Concern]:
-    """Return the concerns about tests of `q` contrasts at a time, or about intervals."""
+def concerns_about(evidence: Evidence) -> list[Concern]:
+    """Return the concerns about some tests or intervals."""
     if evidence.is_penalised:  # there are then no tests or intervals to judge
         return [*_occasions(evidence), Concern(Cause.PENALTY, [])]
     if not len(evidence.names):
@@ -136,7 +141,12 @@ def concerns_about(evidence: Evidence, q: int = 1) -> list[Concern]:
     concerns = [*_occasions(evidence), *_resampling_bias(evidence), *_all_or_none(evidence)]
     concerns += [*_rare_events(evidence), *_long_tail(evidence)][:1]
     # Each of these makes the next moot, or has a remedy that covers it.
-    of_clusters = [*_small_strata(evidence), *_few_clusters(evidence, q), *_few_df(evidence)]
+    of_clusters = [
+        *_small_strata(evidence),
+        *_few_events_for_terms(evidence),
+        *_few_clusters(evidence),
+        *_few_df(evidence),
+    ]
     return concerns + of_clusters[:1]
 
 
@@ -154,9 +164,9 @@ def _rare_events(evidence: Evidence) -> Iterator[Concern]:
         return
     most = _MOST_SKEWNESS_OF_RATIO if evidence.is_ratio else _MOST_SKEWNESS
     is_skewed = evidence.skewness > most
-    if evidence.is_ratio and evidence.support is not None:
-        is_skewed &= evidence.support.rarity > _LEAST_RARITY_FOR_RATIO
-    if is_skewed.any():
+    # With common events a ratio is that skewed only if about ten rows dominate it. The expansion
+    # then fails, and the concern is one of few clusters.
+    if is_skewed.any() and (not evidence.is_ratio or evidence.errors.of_events > RARE):
         yield Concern(Cause.RARE_EVENTS, evidence.marked(is_skewed), evidence.skewness.max())
 
 
@@ -187,7 +197,24 @@ def _small_strata(evidence: Evidence) -> Iterator[Concern]:
         yield Concern(Cause.SMALL_STRATA, evidence.marked(is_short), lost.max())
 
 
-def _few_clusters(evidence: Evidence, q: int) -> Iterator[Concern]:
+def _few_events_for_terms(evidence: Evidence) -> Iterator[Concern]:
+    """Judge a joint test by the k clusters with rare events, as the others hardly add to it.
+
+    The sandwich of measurements is then the covariance of about k points, on k df. That of a factor
+    follows from its levels' counts of events, and adds no such noise.
+    """
+    support = evidence.support
+    if evidence.q == 1 or support is None or not support.is_measurement.any():
+        return
+    true_df = support.errors.n_clusters_with_events / support.is_measurement.mean()
+    if true_df >= evidence.test_df:
+        return
+    rate = type_one_error(evidence.q, evidence.test_df, true_df)
+    if rate > MOST_ERROR_RATE:
+        yield Concern(Cause.FEW_EVENTS_FOR_TERMS, [*dict.fromkeys(evidence.names)], rate)
+
+
+def _few_clusters(evidence: Evidence) -> Iterator[Concern]:
     support, n_clusters = evidence.support, evidence.n_clusters
     if evidence.cov_type is None or n_clusters is None:
         return
@@ -196,7 +223,7 @@ def _few_clusters(evidence: Evidence, q: int) -> Iterator[Concern]:
         return
     if support is not None:
         factor = kind.factor(n_clusters, 0, 0)
-        rates = support.error_rates(q, kind.df(n_clusters), factor, kind.power)
+        rates = support.error_rates(evidence.q, kind.df(n_clusters), factor, kind.power)
         is_high = rates > MOST_ERROR_RATE
         if is_high.any():
             names, effective = evidence.marked(is_high), support.effective[is_high].min()

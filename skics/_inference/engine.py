@@ -9,6 +9,7 @@ import pandas as pd
 from skics._core.arrays import Array, cross_product, nan_where, triangle_of
 from skics._core.distributions import effective_count, joint_test, quadratic_form
 from skics._core.results import wald_table
+from skics._core.skewness import Coskewness
 from skics._core.storage import storable
 from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
 from skics._inference.influences import InfluenceCovariance, Source, inflation, shares_of
@@ -97,6 +98,12 @@ class Inference(Generic[Covariance]):
         if np.isnan(wald):
             return NO_TEST
         return WaldTest(*joint_test(wald, q, rule.joint(weights) if df is None else df))
+
+    def with_coskewness(
+        self: "Inference[InfluenceCovariance]", coskewness: Coskewness | None
+    ) -> "Inference[InfluenceCovariance]":
+        """Return the same inference, which also knows how skewed its estimates are."""
+        return replace(self, covariance=replace(self.covariance, coskewness=coskewness))
 
     def missing_information(self: "Inference[InfluenceCovariance]") -> Array:
         """Return the fraction of missing information on each estimate."""

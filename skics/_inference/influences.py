@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from skics._core.arrays import Array, cross_product, triangle_of
+from skics._core.skewness import Coskewness
 from skics._core.storage import storable
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES
@@ -27,14 +28,12 @@ class Source:
     gradients : (n, rank) of the estimates in theta.
     terms : the names of its parameters.
     is_used : which of those the estimates compare.
-    long_tail : (n,) the skewness of each estimate by itself, as in `Support`.
     """
 
     model: ModelCovariance
     gradients: Array
     terms: list[str]
     is_used: Array
-    long_tail: Array | None = None
 
 
 @storable("influence covariance")
@@ -47,11 +46,13 @@ class InfluenceCovariance:
     factor : (any, n), whose cross-product is the covariance.
     is_missing : (n,) which have no standard error.
     sources : the models behind them, if any.
+    coskewness : where that was not worth measuring, any models' terms speak for the estimates.
     """
 
     factor: Array
     is_missing: Array
     sources: list[Source] = field(default_factory=list)
+    coskewness: Coskewness | None = None
 
     @classmethod
     def of(cls, influences: Array, sources: list[Source] | None = None) -> Self:

@@ -82,11 +82,18 @@ class PooledVariance:
 
     def warn_if_too_rare(self) -> None:
         """Warn where even the pooled test fails, as U is far from normal."""
-        if self.skewness > _VERY_SKEWED:
+        if self.skewness <= _VERY_SKEWED:
+            return
+        # One event where almost none was expected makes the clusters' totals look more skewed than
+        # their own rows, which they cannot be.
+        if (
+            max(self._skewness_over_rows(), self._skewness_over_clusters(self._rarity))
+            > _VERY_SKEWED
+        ):
             warn(
                 f"The p-value may be too small: {self.subject} are so rare that fewer than one is "
-                "expected in some part of the comparison. Merge rare levels; no test can say much "
-                "of them.",
+                "expected in some part of the comparison. No test can say much of them, so give "
+                "the counts; or, if a factor has several rare levels, merge them.",
                 FewClustersWarning,
             )
 
@@ -129,7 +136,8 @@ class PooledVariance:
         repeats = self.clusters.members_per_row
         return self._rarity * _cubes(self._scaled_z @ self._basis, repeats, self._rarity)
 
-    def _skewness_over_clusters(self) -> float:
+    def _skewness_over_clusters(self, most: float = np.inf) -> float:
+        """Return it, if the clusters' totals are at `most` so skewed."""
         rho = self.correlation
         totals = squares = self.clusters.n_members[:, None]
         if self.scales is not None:
@@ -140,6 +148,7 @@ class PooledVariance:
         z = z @ _whitening(z.T @ z)
         r = self._sums(self.r)[is_used] @ self._residual_moments[0] / deviations
         of_residuals = _cubes(r @ _whitening(r.T @ r / len(r)), np.full(len(r), 1 / len(r)))
+        of_residuals = min(of_residuals, most)
         return of_residuals * _cubes(z, np.ones(len(z)), of_residuals)
 
     @cached_property

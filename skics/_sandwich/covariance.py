@@ -24,7 +24,7 @@ from skics._sandwich.influence import (
     single_cluster_in_design,
 )
 from skics._sandwich.occasions import occasions_among
-from skics._sandwich.support import FEW_EFFECTIVE, support_of
+from skics._sandwich.support import FEW_EFFECTIVE, Weighted, support_of
 from skics._sandwich.types import COV_TYPES, influences, uncorrected
 
 # A sandwich whose eigenvalues span more than this may be singular.
@@ -55,7 +55,10 @@ def sandwich(
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
     m, columns = clusters.count, objective.coordinates.columns()
     skewness = skewness_at(solution, clusters)
-    support = support_of(posed.design, posed.weights, clusters, columns, posed.strata, skewness)
+    informed = None if COV_TYPES[cov_type].has_own_df else _under_hessian(solution)
+    support = support_of(
+        posed.design, posed.weights, clusters, columns, posed.strata, skewness, informed
+    )
     covariance, geometry, single_cluster = np.zeros((size, size)), None, solution.undetermined[:0]
     rounding_error = objective.resolution(solution.theta) / np.sqrt(m)
     kept_influences: list[Influences] = []
@@ -86,6 +89,20 @@ def sandwich(
         is_penalised=objective.is_penalised,
     )
     return uncertainty, single_cluster, kept_influences
+
+
+def _under_hessian(solution: Solution) -> Weighted | None:
+    """Return the design under the Hessian's weights, if the variance grows with the mean.
+
+    A few rows with large means may then hold most of the information.
+    """
+    objective = solution.objective
+    if objective.is_penalised or not solution.is_regular:
+        return None
+    if (weights := objective.information_weights(solution.theta)) is None:
+        return None
+    total = weights.sum()
+    return Weighted(objective.design.orthonormal_under(solution.hessian / total), weights / total)
 
 
 def _cross_product(

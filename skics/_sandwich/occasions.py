@@ -41,9 +41,8 @@ def occasions_among(design: Design, membership: Membership, weighting: str) -> A
     found = np.zeros(design.width, dtype=bool)
     if not is_weighted_by_counted_sizes(membership, weighting):
         return found
-    features, clusters = design.features, membership.clusters
-    is_coded = _is_code(features.dense(probe_rows(features.n_rows))).all(axis=0)
-    for column, rows in _rows_of_ones(features, np.flatnonzero(is_coded)):
+    clusters = membership.clusters
+    for column, rows in _rows_of_ones(design.features):
         ones = np.bincount(clusters.codes[rows], minlength=clusters.count)
         # The level that is coded zero may be the occasion, as in a column for any later visit.
         counts = np.array([ones, clusters.sizes - ones])
@@ -52,8 +51,17 @@ def occasions_among(design: Design, membership: Membership, weighting: str) -> A
     return found
 
 
-def _rows_of_ones(features: Features, columns: Array) -> Iterator[tuple[int, Array]]:
-    """Yield those of some columns that code a factor, each with the rows where it is one."""
+def codes_a_factor(design: Design) -> Array:
+    """Tell which of the design's columns are the intercept, or code a factor."""
+    found = np.arange(design.width) < design.intercept
+    found[[column + design.intercept for column, _ in _rows_of_ones(design.features)]] = True
+    return found
+
+
+def _rows_of_ones(features: Features) -> Iterator[tuple[int, Array]]:
+    """Yield the columns that code a factor, each with the rows where it is one."""
+    # A few rows rule out most others, which spares reading them.
+    columns = np.flatnonzero(_is_code(features.dense(probe_rows(features.n_rows))).all(axis=0))
     if not len(columns):
         return
     if features.is_sparse:
@@ -61,7 +69,7 @@ def _rows_of_ones(features: Features, columns: Array) -> Iterator[tuple[int, Arr
         for column in columns:
             entries = slice(*values.indptr[column : column + 2])
             if _is_code(values.data[entries]).all():
-                yield column, values.indices[entries][values.data[entries] == 1]
+                yield int(column), values.indices[entries][values.data[entries] == 1]
         return
     is_one = np.empty((len(columns), features.n_rows), dtype=bool)
     is_coded = np.ones(len(columns), dtype=bool)

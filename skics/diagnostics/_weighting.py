@@ -12,7 +12,7 @@ from skics._core.clusters import Clusters
 from skics._core.directions import complement, depends_on
 from skics._core.distributions import joint_test
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import collect_warnings, listing, warn, warn_once_each
+from skics._core.messages import Phrase, collect_warnings, listing, warn, warn_once_each
 from skics._core.results import check_joint_size, table_from_plain, table_to_plain, wald_table
 from skics._core.skewness import imbalance
 from skics._estimates.quantities import Estimate
@@ -21,7 +21,7 @@ from skics._estimates.scores import Scores
 from skics._estimates.wald import joint_result
 from skics._estimators.model import WeightedModel, check_kind, check_unpenalised, fit_clone
 from skics._fitting.solver import Solution
-from skics._inference.advice import Phrase, warn_about
+from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inference.engine import (
     NO_TEST,
@@ -236,7 +236,8 @@ def _pooled_variance(
     """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
     if (parts := second.objective.row_parts(second.theta)) is None:
         gaps = first.objective.weights - second.objective.weights
-        skewness = np.array([second.objective.rarity(rows.counts) * imbalance(gaps)])
+        rarity = second.objective.skewness(second.theta, rows.clusters).of_events
+        skewness = np.array([rarity * imbalance(gaps)])
         remedy = "Merge rare classes, or test a logistic model of them"
         warn_about(Evidence([Phrase("the test")], skewness=skewness), remedy=remedy)
         return None

@@ -21,7 +21,7 @@ from skics._core.arrays import Array, Data
 from skics._core.description import Description
 from skics._core.directions import depends_on
 from skics._core.distributions import effective_count
-from skics._core.skewness import Moments
+from skics._core.skewness import Coskewness
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level
 from skics._estimators.members import check_rows_of_rates
@@ -31,10 +31,11 @@ from skics._inference.engine import inference_from_models
 from skics._inference.influences import Source
 from skics._inference.scales import IDENTITY
 from skics._inference.shares import WeightedMeans
-from skics._sandwich.covariance import has_sandwich, skewness_at
+from skics._sandwich.covariance import has_sandwich
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.types import COV_TYPES, influences
 from skics.effects._averager import Averager, Sums
+from skics.effects._coskewness import coskewness_of
 from skics.effects._plan import Plan
 from skics.effects._setting import Column, settings_of
 
@@ -60,6 +61,7 @@ class Standardised(NamedTuple):
     influence: Array
     effective_clusters: Array
     sources: list[Source]
+    coskewness: Coskewness | None
     baseline_parts: Array | None
     n_members: Array | None
 
@@ -69,10 +71,13 @@ class Standardised(NamedTuple):
         """Return the means under the name that the model has for them."""
         wording = wording_of(fit.model)
         baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
+        inference = inference_from_models(
+            self.influence, self.sources, self.effective_clusters, baseline
+        )
         return kind._of(
             wording.quantity,
             self.means,
-            inference_from_models(self.influence, self.sources, self.effective_clusters, baseline),
+            inference.with_coskewness(self.coskewness),
             self.levels,
             wording.scale,
             description,
@@ -200,8 +205,8 @@ def _label(
 
     terms = fit.index.get_level_values("term").tolist()
     is_changed = plan.changed_features(checksums)[fit.solution.objective.coordinates.columns()]
-    long_tail = _skewness_from_tail(fit, gradients)
-    source = Source(covariance, gradients, terms, np.resize(is_changed, len(terms)), long_tail)
+    is_used = np.resize(is_changed, len(terms))
+    source = Source(covariance, gradients, terms, is_used)
     baseline_parts, n_members = None, plan.observed_members()
     if averages.baseline_parts is not None and covariance.geometry is not None:
         parts = np.broadcast_to(averages.baseline_parts, averages.influences.shape)
@@ -213,24 +218,10 @@ def _label(
         influence=influence,
         effective_clusters=np.broadcast_to(averages.effective_clusters, shape).ravel(),
         sources=[source],
+        coskewness=coskewness_of(fit, gradients),
         baseline_parts=baseline_parts,
         n_members=None if n_members is None else n_members.repeat(shape[2]),
     )
-
-
-def _skewness_from_tail(fit: Fit, gradients: Array) -> Array | None:
-    """Return that of each mean. A contrast of two arms may be symmetric where each one is not."""
-    objective, clusters = fit.solution.objective, fit.clusters
-    skewness = skewness_at(fit.solution, clusters)
-    if not skewness.of_clusters or skewness.is_tail_seen:
-        return None
-    cluster_squares, cluster_cubes = np.zeros((2, len(gradients)))
-    for _, sums in objective.design.cluster_sums(objective.weights[None], clusters):
-        parts = sums[:, 0] @ gradients.T
-        cluster_squares += (parts * parts).sum(axis=0)
-        cluster_cubes += (parts * parts * parts).sum(axis=0)
-    of_rows = np.zeros(len(gradients))
-    return skewness.of_estimates(Moments(of_rows, of_rows, cluster_squares, cluster_cubes))[1]
 
 
 def describe_means(fit: Fit, average: str) -> Description:

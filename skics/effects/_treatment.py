@@ -14,6 +14,7 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, listing, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table
+from skics._core.skewness import Coskewness, Skewness
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, product_index
 from skics._estimators.model import Fit
@@ -206,22 +207,19 @@ def _side_by_side(first: Standardised, second: Standardised) -> Standardised:
         by_arm = [part.reshape(len(arms.values), -1, *part.shape[1:]) for part in (one, other)]
         return np.concatenate(by_arm, axis=1).reshape(-1, *one.shape[1:])
 
-    (of_clusters,), (of_participants,) = first.sources, second.sources
-    sources = [
-        replace(
-            of_clusters,
-            gradients=joined(of_clusters.gradients, np.zeros_like(of_clusters.gradients)),
-        ),
-        replace(
-            of_participants,
-            gradients=joined(np.zeros_like(of_participants.gradients), of_participants.gradients),
-        ),
-    ]
-    none = np.zeros(len(first.means))
-    if of_clusters.long_tail is not None:
-        sources[0] = replace(sources[0], long_tail=joined(of_clusters.long_tail, none))
-    if of_participants.long_tail is not None:
-        sources[1] = replace(sources[1], long_tail=joined(none, of_participants.long_tail))
+    def padded(own: Array, is_first: bool) -> Array:
+        """Add zeros for the other estimand's means."""
+        zeros = np.zeros_like(own)
+        return joined(own, zeros) if is_first else joined(zeros, own)
+
+    sources, errors, moments = [], [], []
+    for part, is_first in ((first, True), (second, False)):
+        (source,) = part.sources
+        sources.append(replace(source, gradients=padded(source.gradients, is_first)))
+        if part.coskewness is not None:
+            errors.append(part.coskewness.errors)
+            moments.append([padded(padded(v, is_first).T, is_first).T for v in part.coskewness[1:]])
+    coskewness = Coskewness(Skewness.worst_of(errors), *np.sum(moments, axis=0)) if errors else None
     baseline_parts = None
     if first.baseline_parts is not None and second.baseline_parts is not None:
         baseline_parts = joined(first.baseline_parts.T, second.baseline_parts.T).T
@@ -232,6 +230,7 @@ def _side_by_side(first: Standardised, second: Standardised) -> Standardised:
         influence=joined(first.influence.T, second.influence.T).T,
         effective_clusters=joined(first.effective_clusters, second.effective_clusters),
         sources=sources,
+        coskewness=coskewness,
         baseline_parts=baseline_parts,
         n_members=None if first.n_members is None else joined(first.n_members, first.n_members),
     )

@@ -13,11 +13,12 @@ from skics._core.skewness import imbalance, skewness_of
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, product_index
 from skics._estimates.results import TestResult
-from skics._inference.advice import Reported, warn_about
+from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inference.df_rules import Fixed, Satterthwaite
 from skics._inference.engine import Inference, inference_on_means
 from skics._inference.influences import InfluenceCovariance
+from skics._inference.judging import Reported
 from skics._inference.scales import IDENTITY
 from skics.model_selection._evaluate import Evaluation
 from skics.model_selection._measures import MeanLoss

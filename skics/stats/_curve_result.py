@@ -11,8 +11,8 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_flag, check_number, check_option
 from skics._core.description import Description
-from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import Phrase
 from skics._core.results import ConfidenceInterval, plain, table_to_plain
 from skics._core.storage import Stored
 from skics._core.ties import count_up_to
@@ -21,7 +21,7 @@ from skics._display.report import Report
 from skics._display.text import NOT_REACHED, median_texts
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, labelled, level_of_times, product_index
-from skics._inference.advice import Phrase, warn_about
+from skics._inference.advice import warn_about
 from skics._inference.concerns import LEAST_DF, Evidence
 from skics._inference.df_rules import Fixed, Satterthwaite
 from skics._inference.engine import Inference, inference_on_means
@@ -32,6 +32,7 @@ from skics._inputs.numeric import float_column, float_points, read_times
 from skics._sandwich.support import Support
 from skics._sandwich.types import COV_TYPES
 from skics.stats._curve_sums import Curve
+from skics.stats._time_lost import TimeLost, coskewness_of_areas
 
 # A product of fractions that is one half may come out above it by this much.
 _ROUNDING = 1e-12
@@ -211,13 +212,17 @@ class CurveResult(Stored):
             a + curve.values @ time_weights(curve)[0]
             for a, curve in zip(first, self._curves, strict=True)
         ]
-        effective_clusters = [self._effective_for_area(curve, end) for curve in self._curves]
+        followed = np.array([self._effective_followed(curve, end) for curve in self._curves])
         levels = self._index_levels() or [Level("horizon", [float(horizon)], Role.REPEAT)]
-        inference = self._inference(time_weights, np.array(effective_clusters), is_sure=False)
+        inference = self._inference(time_weights, followed, is_sure=False)
+        lost = [TimeLost.of(curve, end) for curve in self._curves]
         if isinstance(inference.df_rule, Satterthwaite):
             # An area is also a mean of the time lost, which only the clusters with events inform.
-            most = Fixed(np.maximum(inference.effective_clusters - 1, 1))
+            with_events = np.ravel([one.effective_clusters() for one in lost])
+            most = Fixed(np.maximum(np.minimum(inference.effective_clusters, with_events) - 1, 1))
             inference = replace(inference, df_rule=replace(inference.df_rule, most=most))
+        else:
+            inference = inference.with_coskewness(coskewness_of_areas(lost))
         name = f"{kind.area} to {horizon:g}"
         return self._estimates(name, np.array(areas), inference, levels, IDENTITY)
 
@@ -293,9 +298,8 @@ class CurveResult(Stored):
             *[Phrase("times with few at risk")] * len(effective_clusters),
         ]
         support = Support.of_means(np.append(np.inf, effective_clusters))
-        warn_about(
-            Evidence(names, self._cov_type, self.n_clusters, support, df=np.append(np.inf, df))
-        )
+        df = np.append(np.inf, df)
+        warn_about(Evidence(names, self._cov_type, self.n_clusters, support=support, df=df))
 
     def _df(self, curve: Curve, points: Array, effective_clusters: Array) -> Array:
         """Return the (causes, points) degrees of freedom."""
@@ -339,16 +343,12 @@ class CurveResult(Stored):
         is_beyond = count_up_to(-curve.times[::-1], -points) == 0
         return is_beyond & (survival > _ROUNDING)
 
-    def _effective_for_area(self, curve: Curve, end: Array) -> Array:
-        """Return the effective number of clusters followed to the end, or with events if fewer."""
+    def _effective_followed(self, curve: Curve, end: Array) -> Array:
+        """Return, for each cause, the effective number of clusters that are followed to the end."""
         values, _, effective_clusters = self._values_at(curve, end)
         if self._kind == "survival":  # those who have had their event were followed too
-            effective_clusters = effective_clusters / np.maximum(values, _ROUNDING)
-        rows = curve.rows
-        weights = rows.weights * (rows.exit < count_up_to(curve.times, end))
-        causes = range(1, len(values) + 1)
-        events = [np.bincount(rows.codes, weights * (rows.causes == k)) for k in causes]
-        return np.minimum(effective_clusters, effective_count(np.transpose(events))[:, None])
+            return effective_clusters / np.maximum(values, _ROUNDING)
+        return effective_clusters
 
     def _inference(
         self, time_weights: Callable[[Curve], Any], effective_clusters: Array, is_sure: Any

@@ -6,10 +6,10 @@ import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.clusters import Clusters
-from skics._core.messages import listing
+from skics._core.messages import Phrase, listing
 from skics._core.skewness import Moments, skewness_of_errors
 from skics._core.ties import is_constant
-from skics._inference.advice import Phrase, warn_about
+from skics._inference.advice import THE_MEAN, warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.sample import Factor, Sample
 from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
@@ -54,9 +54,9 @@ def warn_if_skewed(
         of_members, sums = weights / counts, clusters.sum(weights)
         powers = [weights @ of_members, weights @ of_members**2, sums @ sums, sums @ sums**2]
         moments = Moments(*np.array(powers)[:, None])
-        from_events, from_tail = skewness_of_errors(x, x, clusters).of_estimates(moments)
-        evidence = Evidence([Phrase("the mean")], skewness=from_events, long_tail=from_tail)
-        warn_about(evidence, remedy="For a 0/1 outcome, use stats.chisquare")
+        skewness = skewness_of_errors(x, x, clusters)
+        from_events, from_tail = skewness.of_estimates(moments)
+        warn_about(Evidence([THE_MEAN], skewness=from_events, long_tail=from_tail, errors=skewness))
         return
     n_levels = len(by.labels)
     totals = np.bincount(by.codes, weights)
@@ -73,8 +73,8 @@ def warn_if_skewed(
     moments = Moments(squares, cubes, (sums * sums).sum(axis=0), (sums * sums * sums).sum(axis=0))
     from_events, from_tail = skewness.of_estimates(moments)
     names = [Phrase(f"the level {listing([label])}") for label in by.labels]
-    evidence = Evidence(names, skewness=from_events, long_tail=from_tail if of_tail else None)
-    warn_about(evidence, remedy="For a 0/1 outcome, use stats.chi2_contingency")
+    long_tail = from_tail if of_tail else None
+    warn_about(Evidence(names, skewness=from_events, long_tail=long_tail, errors=skewness))
 
 
 def warn_if_occasions(sample: Sample, counts: Array) -> None:

@@ -10,11 +10,11 @@ from skics._core.checks import check_confidence_level
 from skics._core.clusters import Clusters
 from skics._core.distributions import critical_value
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import undefined
+from skics._core.messages import Phrase, undefined
 from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
 from skics._display.axes import axes, steps_with_band
-from skics._inference.advice import Phrase, warn_about
+from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.numeric import float_points
@@ -80,12 +80,12 @@ class ECDFResult:
         low, high : ndarray of shape (n_values,)
             A named tuple, aligned with ``quantiles``.
         """
-        critical = critical_value((1 + check_confidence_level(confidence_level)) / 2)
+        return self._limits(confidence_level, "For the share at a value t, use chisquare of x <= t")
+
+    def _limits(self, level: float, remedy: str) -> ConfidenceInterval:
+        critical = critical_value((1 + check_confidence_level(level)) / 2)
         if self.n_clusters > 1:
-            remedy = "Use ttest_1samp of x <= t"
-            warn_about(
-                Evidence([Phrase("the distribution")], "CR0", self.n_clusters), remedy=remedy
-            )
+            warn_about(Evidence([Phrase("the distribution")], "CR0", self.n_clusters), remedy)
         margin = critical * self._standard_errors()
         limits = np.clip([self.probabilities - margin, self.probabilities + margin], 0, 1)
         return ConfidenceInterval(*limits)
@@ -100,7 +100,8 @@ class ECDFResult:
         ----------
         {step_options}
         """
-        band = None if confidence_level is None else self.confidence_interval(confidence_level)
+        remedy = "Pass confidence_level=None, to draw the function without its band"
+        band = None if confidence_level is None else self._limits(confidence_level, remedy)
         ax, points = axes(ax), self.quantiles
         pad = 0.03 * (np.ptp(points) or 1)
         start = points[0] / 1.1 if ax.get_xscale() == "log" and points[0] > 0 else points[0] - pad

@@ -32,7 +32,7 @@ def test_pooled_sensitivities_near_one(n_missing_one):
 def test_an_arm_with_no_events_has_no_limits_for_its_area():
     d = D.drop_duplicates("id")
     curves = stats.kaplan_meier(
-        d["futime"], (d["status"] == 2) & d["trt"], by=d["trt"], groups=d["id"]
+        d["futime"], (d["status"] == 2) & d["trt"], by=d["trt"], groups=d["id"], cov_type="CR2"
     )
     with pytest.warns(DegenerateDataWarning, match="intervals of 0 are NaN"):
         table = curves.restricted_mean(1000).summary()

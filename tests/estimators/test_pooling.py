@@ -17,6 +17,7 @@ from tests.helpers import (
     Resampler,
     classes_named,
     close,
+    ignore_few_clusters,
     make,
     make_frame,
 )
@@ -58,6 +59,7 @@ def check(pooled, tables):
     close(pickle.loads(pickle.dumps(pooled)).summary(), pooled.summary())
 
 
+@ignore_few_clusters
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
 @pytest.mark.parametrize("kind", EVERY_MODEL)
 def test_every_model(kind, cov_type):

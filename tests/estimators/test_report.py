@@ -8,9 +8,18 @@ import pytest
 from skics._display.text import interval_texts
 from skics.diagnostics import CoefficientDisplay
 from skics.exceptions import DegenerateDataWarning
-from tests.helpers import ESTIMATORS, Linear, Logistic, close, each_covariance, make_frame
+from tests.helpers import (
+    ESTIMATORS,
+    Linear,
+    Logistic,
+    close,
+    each_covariance,
+    ignore_few_clusters,
+    make_frame,
+)
 
 
+@ignore_few_clusters
 @each_covariance
 def test_whole_terms(kind, cov_type):
     frame = make_frame(kind, n_clusters=120)

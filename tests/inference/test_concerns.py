@@ -25,6 +25,7 @@ RNG = np.random.default_rng(0)
 IDS = np.arange(80).repeat(RNG.integers(1, 9, 80))
 NORMAL = RNG.normal(size=80)[IDS] + RNG.normal(size=len(IDS))
 COSTS, ARM = np.exp(1.2 * NORMAL), (IDS % 2 * 1.0)[:, None]
+FEW, FRAME = (IDS < 20)[:, None], pd.DataFrame({"arm": IDS % 2})
 PBC = skics.datasets.load_pbc_visits().frame
 PBC = PBC.assign(entry=PBC["day"] == 0, visit=PBC.groupby("id").cumcount().clip(upper=3))
 
@@ -39,9 +40,11 @@ def test_released_filters_catch_the_new_warnings():
     [
         lambda y: stats.ttest_1samp(y, 0, groups=IDS),
         lambda y: stats.ttest_ind(y, by=IDS < 15, groups=IDS),
-        lambda y: Linear(cov_type="CR2").fit(ARM, y, IDS).summary(),
-        lambda y: Poisson(cov_type="CR2").fit(ARM, y + 6, IDS).summary(),
-        lambda y: Resampler(random_state=0).fit(ARM, y, IDS).summary(),
+        lambda y: Linear(cov_type="CR2").fit(FEW, y, IDS).summary(),
+        lambda y: Linear(cov_type="CR2").fit(ARM, y, IDS).wald_test("intercept"),
+        lambda y: Linear(formula="~ 1", cov_type="CR2").fit(FRAME, y, IDS).summary(),
+        lambda y: Poisson(cov_type="CR2").fit(FEW, y + 6, IDS).summary(),
+        lambda y: Resampler(random_state=0).fit(FEW, y, IDS).summary(),
         lambda y: effects.adjusted_means(Linear(), ARM, y, by=0, groups=IDS).summary(),
     ],
 )
