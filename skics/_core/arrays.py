@@ -63,11 +63,15 @@ def _container_limits(root: Path = Path("/")) -> list[int]:
     return limits
 
 
+class TooLargeError(ValueError):
+    """Some work was refused, as its arrays could not fit in memory."""
+
+
 def check_memory(n_numbers: float, what: str, remedy: str) -> None:
     """Refuse work whose arrays could not fit, before any of them is allocated."""
     needed, limit = 8 * n_numbers, memory_limit()
     if needed > limit:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} would need about {needed / 2**30:,.1f} GiB of memory, above the limit of "
             f"{limit / 2**30:,.1f} GiB (half of what this process may use). {remedy}"
         )

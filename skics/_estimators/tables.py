@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skics._core.arrays import Array, Data, nan_where
+from skics._core.arrays import Array, Data, TooLargeError, nan_where
 from skics._core.checks import check_confidence_level, check_flag, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
@@ -24,7 +25,7 @@ from skics._estimates.wald import departure_of, joint_result
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
 from skics._estimators.report import facts_of, terms_of, wording_of
 from skics._inference.advice import refuse_if_penalised
-from skics._inference.engine import Inference, WaldTest, inference_from_errors
+from skics._inference.engine import NO_TEST, Inference, WaldTest, inference_from_errors
 from skics.exceptions import DegenerateDataWarning
 
 _NAN_TEST = (
@@ -242,15 +243,24 @@ class Tables(ABC):
         if layout == "long":
             table = table.rename(index=naming.of_parameters(), level="term")
         else:
-            table = journal_layout(table, naming, self._joint_pvalue)
+            untested: list[str] = []
+            table = journal_layout(table, naming, partial(self._joint_pvalue, untested))
+            if untested:
+                facts["No joint test"] = (
+                    f"for {', '.join(dict.fromkeys(untested))}: too many levels for the clusters "
+                    "or the memory, or one has no standard error"
+                )
         return Report(type(model).__name__, facts, table_to_plain(table))
 
-    def _joint_pvalue(self, term: str, outcome: Any) -> float:
+    def _joint_pvalue(self, untested: list[str], term: str, outcome: Any) -> float:
+        """Test a whole term, and add it to `untested` if that fails."""
         if self._described().alpha:
             return np.nan
         names = self._model._whole_terms()[term]
         keys = names if outcome is None else [(outcome, name) for name in names]
-        return next(self._tests_of([keys]))[-1]
+        if np.isnan(pvalue := next(self._tests_of([keys]))[-1]):
+            untested.append(term)
+        return pvalue
 
     def _tests_of(self, sets: Iterable[list[Any]]) -> Iterator[list[float]]:
         """Yield a row of `term_tests` for each set of parameters."""
@@ -260,13 +270,16 @@ class Tables(ABC):
         singles = [matrix for matrix in matrices if len(matrix) == 1]
         single_df = iter(self._contrasts(np.vstack(singles)).df() if singles else np.empty(0))
         for matrix in matrices:
-            q, test = len(matrix), None
+            q, test, why_not = len(matrix), NO_TEST, _NAN_TEST
             df = next(single_df) if q == 1 else None
             if q < n_clusters:
-                test = self._contrasts(matrix).joint_test(0.0, df)
+                try:
+                    test = self._contrasts(matrix).joint_test(0.0, df)
+                except TooLargeError as error:  # which must not cost the table its other rows
+                    why_not = f"The test is NaN. {error}"
                 self._model._warn_of_concerns(matrix.any(axis=0), q, test.covariance_df)
-            if test is None or np.isnan(test.pvalue):
-                warn(_NAN_TEST, DegenerateDataWarning)
+            if np.isnan(test.pvalue):
+                warn(why_not, DegenerateDataWarning)
                 yield [np.nan, q, np.nan, np.nan]
             else:
                 yield [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]

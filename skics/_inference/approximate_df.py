@@ -1,4 +1,4 @@
-"""Large degrees of freedom of CR2 from the P_ii alone, with a proof that the rest is small.
+"""The degrees of freedom of CR2 from the P_ii alone, with a proof that the rest is small.
 
 P_ii needs no adjustment, as B_i cancels in it. The terms between clusters lie between zero and a
 bound, and half of that is added. Single precision is ample for this, and twice as fast.
@@ -11,9 +11,8 @@ import numpy as np
 from skics._core.arrays import WORKSPACE, Array, cross_product, spans, times, transposed
 from skics._sandwich.geometry import Batch, Geometry
 
-# Degrees of freedom above this may be approximated, to this accuracy.
-_LARGE_DF = 200
-_ACCURACY = 0.02
+# An approximation is used only where it is sure to be this accurate.
+ACCURACY = 0.02
 # Contrasts this many times longer than their values on the rows would lose single precision.
 _MOST_CANCELLING = 1e3
 
@@ -32,9 +31,8 @@ def approximate_df(geometry: Geometry, sets: Array) -> Array:
         within, between = _sums(geometry, mapped)
     squared_lengths = (mapped**2).sum(axis=(2, 3)).max(axis=1)
     is_stable = np.trace(geometry.squared_gram) * squared_lengths < _MOST_CANCELLING**2
-    is_close = between <= 2 * _ACCURACY * within
-    is_large = q * (q + 1) > _LARGE_DF * (within + between)
-    return np.where(is_stable & is_close & is_large, q * (q + 1) / (within + between / 2), np.nan)
+    is_close = between <= 2 * ACCURACY * within
+    return np.where(is_stable & is_close, q * (q + 1) / (within + between / 2), np.nan)
 
 
 def _sums(geometry: Geometry, mapped: Array) -> tuple[Array, Array]:
@@ -42,7 +40,7 @@ def _sums(geometry: Geometry, mapped: Array) -> tuple[Array, Array]:
     n_sets, q, n_outcomes, _ = mapped.shape
     columns = mapped.transpose(3, 2, 0, 1).astype(np.float32, "C")
     within, between = np.zeros((2, n_sets))
-    for batch, bounds in zip(geometry.batches(np.float32), _cross_bounds(geometry), strict=True):
+    for batch, bounds in zip(geometry.batches(np.float32), cross_bounds(geometry), strict=True):
         n_clusters, n_rows, width = batch.x.shape
         for span in spans(n_sets, WORKSPACE // (4 * n_clusters * n_rows * q * n_outcomes)):
             # P_ii is the cross-product of these.
@@ -62,7 +60,7 @@ def _sums_clusters_first(geometry: Geometry, contrasts: Array) -> tuple[Array, A
     """
     first, second = np.triu_indices(contrasts.shape[1])
     of_within, of_between = np.zeros((2, len(first), len(first)))
-    for batch, bounds in zip(geometry.batches(), _cross_bounds(geometry), strict=True):
+    for batch, bounds in zip(geometry.batches(), cross_bounds(geometry), strict=True):
         for span in spans(len(bounds), WORKSPACE // (4 * len(first))):
             weighted = batch.weighted[span]
             slopes = (transposed(weighted) @ weighted)[:, first, second] * (2 - (first == second))
@@ -84,7 +82,7 @@ def _squared_entries(weighted: Array) -> Array:
     return _length(factors @ transposed(factors)) ** 2
 
 
-def _cross_bounds(geometry: Geometry) -> Iterator[Array]:
+def cross_bounds(geometry: Geometry) -> Iterator[Array]:
     """Yield, by batch, b_i such that the P_il^2 between clusters sum to at most sum(b_i P_ii^2).
 
     With D = X Y' + Y X' and any positive s_i, Schur's test gives b_i as the largest eigenvalue of

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skics._core.arrays import WORKSPACE, Array, check_memory, spans, times, transposed
+from skics._inference.pairwise_moments import pairwise_moments, pairwise_work
 from skics._sandwich.geometry import Batch, Geometry, whitened
 
 # Where a_i' a_i is this many times P_ii, leverage is near 1 and the difference would cancel.
@@ -32,15 +33,25 @@ class _Parts(NamedTuple):
     low_rank: Array
 
 
+def exact_work(geometry: Geometry, sets: Array) -> float:
+    """Return about how many multiplications it takes to sum the clusters first."""
+    n_clusters = sum(len(x) for x in geometry.all_rows)
+    width = sets[0].size * (2.0 if geometry.weights else 1.0)
+    return len(sets) * n_clusters * width**2
+
+
 def exact_df(geometry: Geometry, sets: Array) -> Array:
     """Return the df of each of (sets, q, k, rank) sets of contrasts, which are `standardised`."""
-    n_sets, q, _, rank = sets.shape
+    n_sets, q, n_outcomes, rank = sets.shape
     if q > 1:
-        remedy = "Test fewer terms, or use cov_type='CR3'."
-        check_memory(20.0 * sets.size**2, f"A CR2 test of {q} terms", remedy)
-        trace, variances = _moments(geometry, sets)
+        moments = pairwise_moments
+        if exact_work(geometry, sets) <= pairwise_work(geometry, q, n_outcomes):
+            moments = _moments
+            remedy = "Test fewer terms, or use cov_type='CR3'."
+            check_memory(20.0 * sets.size**2, f"A CR2 test of {q} terms", remedy)
+        trace, variances = moments(geometry, sets)
         if np.abs(trace - np.eye(q)).max() > _ROUNDING:
-            variances = _moments(geometry, whitened(sets, trace))[1]
+            variances = moments(geometry, whitened(sets, trace))[1]
         return q * (q + 1) / variances
     largest_batch = max(*map(len, geometry.all_rows), 10 * rank)
     df = np.empty(n_sets)

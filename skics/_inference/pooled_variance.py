@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from skics._core.arrays import Array, block_rows, spans
+from skics._core.arrays import WIDE, Array, block_rows, spans
 from skics._core.checks import check_option
 from skics._core.clusters import Clusters
 from skics._core.distributions import quadratic_form
@@ -218,12 +218,27 @@ def _cubes(rows: Array, weights: Array, factor: float = np.inf) -> float:
     q = rows.shape[1] or 1
     if np.isfinite(factor):
         squares = np.einsum("na,na->n", rows, rows)
-        bound = float(weights @ (squares * np.sqrt(squares)) / np.sqrt(q))
+        lengths = weights * np.sqrt(squares)
+        if factor * (bound := float(lengths @ squares / np.sqrt(q))) <= SKEWED:
+            return bound
+        # The squared length is sum_rs w_r w_s (x_r' x_s)^3, and |x_r' x_s| is at most |x_r| |x_s|.
+        bound = float(np.linalg.norm((rows.T * lengths) @ rows) / np.sqrt(q))
         if factor * bound <= SKEWED:
             return bound
-    blocks = list(spans(len(rows), block_rows(q)))
-    faces = (
-        sum((rows[span].T * (weights[span] * column[span])) @ rows[span] for span in blocks)
-        for column in rows.T
-    )
-    return float(np.sqrt(sum(np.sum(face**2) for face in faces) / q))
+    # The sum is symmetric, so only entries with a <= b <= c are formed. Each stands for six, less
+    # where two of its indexes are equal.
+    columns = rows.T.astype(np.float32 if q >= WIDE else float, "C")
+    blocks, total = list(spans(len(rows), block_rows(q))), 0.0
+    for b, column in enumerate(columns):
+        earlier, later, weighted = (
+            columns[: b + 1],
+            columns[b:],
+            column * weights.astype(column.dtype),
+        )
+        squares = (
+            np.sum([(earlier[:, at] * weighted[at]) @ later[:, at].T for at in blocks], 0) ** 2
+        )
+        total += (
+            6 * squares.sum() - 3 * squares[-1].sum() - 3 * squares[:, 0].sum() + squares[-1, 0]
+        )
+    return float(np.sqrt(total / q))

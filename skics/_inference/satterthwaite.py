@@ -6,8 +6,9 @@ import numpy as np
 
 from skics._core.arrays import Array
 from skics._core.storage import storable
-from skics._inference.approximate_df import approximate_df
-from skics._inference.exact_df import exact_df
+from skics._inference.approximate_df import ACCURACY, approximate_df
+from skics._inference.concentrated_df import concentrated_df
+from skics._inference.exact_df import exact_df, exact_work
 from skics._inference.influences import NEGLIGIBLE
 from skics._sandwich.geometry import Geometry
 
@@ -15,6 +16,8 @@ from skics._sandwich.geometry import Geometry
 _FIT_WORK = 8
 # Fewer multiplications than this are not worth saving.
 _LITTLE_WORK = 1e8
+# Fewer df than this are exact, unless more contrasts need them than the model has terms.
+_LARGE_DF = 200
 
 
 @storable("regression")
@@ -57,13 +60,19 @@ def cr2_df(geometry: Geometry, sets: Array) -> Array:
     """Return the df of each of (sets, q, k, rank) sets of q contrasts across k outcomes.
 
     For one contrast that is Satterthwaite's, and for several the eta of the Hotelling approximation
-    of Pustejovsky and Tipton. It is exact, unless that would cost more than the fit and the
+    of Pustejovsky and Tipton. It is exact, unless that would cost more than the fit and an
     approximation can prove its own accuracy.
     """
     sets = geometry.standardised(sets)
     df = np.full(len(sets), np.nan)
     if _is_expensive(geometry, sets):
         df = approximate_df(geometry, sets)
+        is_small, (_, q, n_outcomes, rank) = ~(df > _LARGE_DF * (1 + ACCURACY)), sets.shape
+        if q == n_outcomes == 1 and is_small.sum() > rank:
+            closer = concentrated_df(geometry, sets[is_small, 0, 0])
+            df[is_small] = np.where(np.isnan(closer), df[is_small], closer)
+        else:
+            df[is_small] = np.nan
     is_left = np.isnan(df)
     if is_left.any():
         df[is_left] = exact_df(geometry, sets[is_left])
@@ -71,9 +80,6 @@ def cr2_df(geometry: Geometry, sets: Array) -> Array:
 
 
 def _is_expensive(geometry: Geometry, sets: Array) -> bool:
-    n_clusters = sum(len(x) for x in geometry.all_rows)
     n_entries = sum(float(x.size) for x in geometry.all_rows)
-    width = sets[0].size * (2.0 if geometry.weights else 1.0)
-    exact_work = len(sets) * n_clusters * width**2
     fit_work = _FIT_WORK * n_entries * len(geometry.squared_gram)
-    return exact_work > max(fit_work, _LITTLE_WORK)
+    return exact_work(geometry, sets) > max(fit_work, _LITTLE_WORK)

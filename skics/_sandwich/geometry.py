@@ -13,6 +13,17 @@ from skics._fitting.objective import FactorRecipe
 from skics._sandwich.leverage import correction
 
 
+class Factors(NamedTuple):
+    """Some clusters' B_i^(-1/2) W_i X_i, and U_i such that X_i Y_l' + Y_i X_l' = U_i swap(U_l)'.
+
+    `swap` is an order of the columns of U_i, which is `left`.
+    """
+
+    adjusted: Array
+    left: Array
+    swap: Array
+
+
 class Batch(NamedTuple):
     """Some clusters' X_i and W_i X_i, each of shape (clusters, rows, width)."""
 
@@ -36,6 +47,14 @@ class Batch(NamedTuple):
         """Return I - B_i."""
         half = self.x @ transposed(y)
         return half + transposed(half)
+
+    def factors(self, squared_gram: Array) -> Factors:
+        """Return what the covariances between the clusters' adjusted residuals are made from."""
+        y, order = self.y(squared_gram), np.arange(self.x.shape[2])
+        adjusted = self.adjusted(y, self.weighted)
+        if self.weighted is self.x:
+            return Factors(adjusted, self.x, order)
+        return Factors(adjusted, np.dstack([self.x, y]), np.append(order + len(order), order))
 
     def adjusted(self, y: Array, columns: Array) -> Array:
         """Return B_i^(-1/2) times (clusters, rows, k) columns."""

@@ -309,6 +309,7 @@ def main():
         models.effects,
         analyses.analyses,
         cr2.many_centres,
+        cr2.growth,
     ]
     parts += [one_hot, ordinary_inputs, small, resampled_models, ranks, parallel, memory, scaling]
     known = {part.__name__: part for part in parts}

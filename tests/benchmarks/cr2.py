@@ -2,24 +2,28 @@
 
 import pickle
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from skics.diagnostics import weighting_test
 from skics.effects import adjusted_means
-from tests.benchmarks.measure import row, seconds
-from tests.helpers import Cox, Linear, peak_memory
+from tests.benchmarks.measure import race, row, seconds, slower
+from tests.helpers import Cox, Linear, Logistic, peak_memory
 
 RIGHT = "~ a + b + c + C(centre)"
 
 
-def centres(n_clusters=5000, is_nested=True, sizes=(3, 21)):
-    """Return about 11 rows a cluster, with a factor of 50 levels between or within them."""
+def centres(n_clusters=5000, is_nested=True, sizes=(3, 21), n_levels=50):
+    """Return clusters of about 11 rows, with a factor between or within them."""
     rng = np.random.default_rng(0)
     ids = np.arange(n_clusters).repeat(rng.integers(*sizes, n_clusters))
     d = pd.DataFrame(rng.normal(size=(len(ids), 3)), columns=["a", "b", "c"]).assign(id=ids)
     d["centre"] = (
-        rng.integers(50, size=n_clusters)[ids] if is_nested else rng.integers(50, size=len(d))
+        rng.integers(n_levels, size=n_clusters)[ids]
+        if is_nested
+        else rng.integers(n_levels, size=len(d))
     )
     d["y"] = d["a"] / 2 + rng.normal(size=n_clusters)[ids] + rng.normal(size=len(d))
     return d.assign(time=rng.exponential(np.exp(-d["y"] / 2)), event=rng.random(len(d)) < 0.7)
@@ -75,3 +79,35 @@ def many_centres():
         after_a_fit(work, models[0], d, Linear.term_tests, 2)
         peak = peak_memory(models[0].fit(d, groups="id").term_tests)
         share_of_design(f"{work}, memory", peak, models[0], d)
+
+
+def growth():
+    """Work that grows with a high power of the levels or the features, unless it is arranged."""
+    linear = Linear(formula=f"y {RIGHT}", cov_type="CR2")
+    for n_levels in (50, 100):
+        d, work = (
+            centres(15 * n_levels, True, (1, 9), n_levels),
+            f"A journal report, {n_levels} sites",
+        )
+        report = partial(Linear.report, layout="journal")
+        after_a_fit(work, linear, d, report, 2)
+        row(f"{work}, memory", f"{peak_memory(partial(report, linear)) / 1e6:.0f} MB")
+    for name, is_nested in {"between": True, "within": False}.items():
+        d = centres(750, is_nested, (1, 9))
+        predict = partial(Linear.predict_interval, X=d.sample(1000, random_state=0))
+        after_a_fit(
+            f"`predict_interval`, 1,000 rows, 50 centres {name} clusters", linear, d, predict
+        )
+    d = centres(900, True, (1, 9), 60)
+    means = adjusted_means(linear, d, by="centre", groups="id")
+    after_a_fit(
+        "Pairwise contrasts, 60 levels", linear, d, lambda _: means.contrast(reference="pairwise")
+    )
+    rng = np.random.default_rng(0)
+    ids = np.arange(2000).repeat(rng.integers(1, 9, 2000))
+    X, y = rng.normal(size=(len(ids), 150)), rng.random(len(ids)) < 0.25
+    runs = {
+        "skics": lambda: weighting_test(Logistic(), X, y, groups=ids),
+        "the fit": lambda: Logistic().fit(X, y, ids),
+    }
+    slower("`weighting_test`, logistic, 150 features", race(runs, 3)[0], "the fit")

@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 from skics import WithinClusterResampler, cluster_weights, stats
+from skics._inference import pooled_variance
 from skics.diagnostics import proportional_odds_test, weighting_test
 from skics.effects import adjusted_means
 from skics.exceptions import FewClustersWarning
@@ -127,3 +128,15 @@ def test_rare_events_in_a_small_arm(ask):
     ask(ORDINARY)
     with pytest.warns(FewClustersWarning, match="Too few events inform"):
         ask(RARE)
+
+
+@pytest.mark.parametrize("width", [1, 2, 5, 100])
+def test_the_cubes_are_those_of_the_whole_array_and_their_bounds_hold(width):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.lognormal(size=(60, width)) - 1, rng.random(60)
+    whole = np.einsum("n,na,nb,nc->abc", weights, rows, rows, rows, optimize=True)
+    exact = np.linalg.norm(whole) / np.sqrt(width)
+    close(pooled_variance._cubes(rows, weights), exact, rtol=1e-5)
+    for share in np.linspace(0.01, 0.99, 20):
+        bound = pooled_variance._cubes(rows, weights, share * pooled_variance.SKEWED / exact)
+        assert bound >= exact * (1 - 1e-5)

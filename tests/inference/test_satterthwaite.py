@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skics._core import arrays
+from skics._inference import exact_df, pairwise_moments
 from skics._inference import satterthwaite as degrees
 from skics._inference.approximate_df import approximate_df
+from skics._inference.concentrated_df import concentrated_df
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
-from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make
+from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make, peak_memory
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
@@ -128,7 +131,9 @@ def test_many_predictions_have_the_limits_that_a_few_do(kind):
     model = EVERY_MODEL[kind](cov_type="CR2").fit(X, y, ids)
     few = model.predict_interval(X[:10])
     for many in (X[:150], X.iloc[np.arange(12_000) % len(X)]):
-        close(model.predict_interval(many)[:10], few, rtol=1e-10)
+        # Very many rows leave out pairs of clusters that hardly matter to their df.
+        errors = np.abs(model.predict_interval(many)[:10] - few) / np.diff(few)
+        assert errors.max() < (1e-10 if len(many) == 150 else 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
@@ -153,3 +158,55 @@ def test_a_cox_model_stores_its_rows_and_not_its_hessian_factors():
 def test_the_bootstrap_has_a_t_reference():
     model = Resampler(cov_type="bootstrap", n_resamples=5, n_bootstrap=5).fit(*make())
     assert (model.summary()["df"] == 59).all()
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
+@pytest.mark.parametrize("largest", [4, 40])
+@pytest.mark.parametrize("kind", [*EVERY_MODEL, "two outcomes"])
+def test_pairs_of_clusters_give_the_same_joint_test_as_their_sum(kind, largest, monkeypatch):
+    X, y, ids = with_centres(kind, n_clusters=60, n_centres=6, largest=largest)
+    y = np.column_stack([y, y**2]) if kind == "two outcomes" else y
+    weights = np.random.default_rng(1).lognormal(size=len(y))
+    model = EVERY_MODEL.get(kind, Linear)(cov_type="CR2").fit(X, y, ids, sample_weight=weights)
+    monkeypatch.setattr(pairwise_moments, "_BLOCK_ROWS", 50)
+    found = []
+    for work in (0, np.inf):
+        monkeypatch.setattr(exact_df, "pairwise_work", lambda *_, work=work: work)
+        found.append(model.wald_test(list(X.columns[2:])).df[1])
+    close(*found, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["linear", "logistic"])
+def test_a_centres_df_come_from_its_own_clusters(kind):
+    X, y, ids = with_centres(kind, n_clusters=600, n_centres=30)
+    covariance = EVERY_MODEL[kind](cov_type="CR2").fit(X, y, ids)._uncertainty
+    contrasts = covariance.in_theta(with_ones(X)[:60])
+    sets = covariance.geometry.standardised(contrasts[:, None, None])
+    found = concentrated_df(covariance.geometry, sets[:, 0, 0])
+    is_found = np.isfinite(found)
+    assert is_found.mean() > 0.9
+    close(found[is_found], exact_df.exact_df(covariance.geometry, sets)[is_found], rtol=2e-3)
+
+
+def with_sites(n_clusters, n_sites):
+    X, y, ids = make(n_clusters=n_clusters, largest=8)
+    model = Linear(formula="y ~ a + C(site)", cov_type="CR2")
+    return model.fit(X.assign(y=y, site=ids % n_sites), groups=ids)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
+def test_a_journal_table_of_a_hundred_sites_is_small():
+    model = with_sites(1500, 100)
+    assert peak_memory(lambda: model.report(layout="journal")) < 200 * 2**20
+
+
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
+def test_a_joint_test_that_cannot_be_had_leaves_only_its_own_cell_blank(monkeypatch):
+    model = with_sites(300, 4)
+    whole = model.report(layout="journal").table
+    monkeypatch.setattr(arrays, "memory_limit", lambda: 1000)
+    with pytest.warns(DegenerateDataWarning, match="GiB.*Test fewer terms, or use cov_type='CR3'"):
+        report = model.report(layout="journal")
+    assert (report.table != whole).to_numpy().sum() == 1
+    assert "No joint test: for C(site)" in repr(report)
