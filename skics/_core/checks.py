@@ -96,5 +96,6 @@ def _mismatch(name: str, other_name: str, consequence: str) -> str:
     return (
         f"The indexes of {name} and {other_name} hold the same labels in different orders, so "
         f"their rows {consequence}. Use {other_name}.loc[{name}.index] to match by label, or "
-        f"{other_name}.to_numpy() to match by position."
+        f"{other_name}.to_numpy() if the rows already agree by position. If labels repeat, take "
+        "both from one frame."
     )

@@ -15,6 +15,8 @@ WHOM = {
     "stated": "a typical member of a typical cluster, by the sizes in cluster_size",
     "trial": "the average cluster, and the average participant",
 }
+# The row arguments that multiply a row's weight.
+_MULTIPLIERS = ("sample_weight", "trials", "exposure")
 
 
 @storable("description")
@@ -67,6 +69,23 @@ class Description:
         return WHOM[self.estimand]
 
     @property
+    def row_weight(self) -> str:
+        """What a row weighs, in the names of the arguments."""
+        given = self.arguments or ()
+        own = " * ".join(name for name in _MULTIPLIERS if name in given) or "1"
+        size = "cluster_size" if "cluster_size" in given else "its cluster's size"
+        return {
+            "observation": own,
+            "first": f"{own} if it is its cluster's first, and else 0",
+            "trial": f"{own} / {size} for the cluster average, and {own} for the other",
+        }.get(self.weighting, f"{own} / {size}")
+
+    def weight_facts(self) -> dict[str, str]:
+        """Return the lines that say whom a result describes, and by what weights."""
+        known = {} if self.arguments is None else {"A row weighs": self.row_weight}
+        return {"Describes": self.whom} | known
+
+    @property
     def has_event(self) -> bool:
         """Whether the outcome is one of two labels, of which the second is the event."""
         has_trials = "trials" in (self.arguments or ())
@@ -104,7 +123,7 @@ class Description:
             facts["Censored"] += " rows" if self.n_members == self.n_rows else " members"
             if self.censored is not None:
                 facts["Censored"] += f", with the code {level_text(self.censored)}"
-        facts["Describes"] = self.whom
+        facts |= self.weight_facts()
         if self.arguments:
             facts["Also given"] = ", ".join(self.arguments)
         facts |= self.penalty_facts() | {"Covariance": str(self.cov_type)}

@@ -38,8 +38,10 @@ def interval_texts(rows: Array, is_ratio: bool = False) -> list[str]:
 def estimate_texts(table: pd.DataFrame, is_ratio: bool) -> list[str]:
     """Write the rows of a `wald_table`. One with no reference distribution has no interval."""
     texts = interval_texts(table[["estimate", "ci_low", "ci_high"]].to_numpy(), is_ratio)
-    rows = zip(texts, table["estimate"], lacks_reference(table), strict=True)
-    return [_bare_text(estimate) if is_bare else text for text, estimate, is_bare in rows]
+    estimates, is_bare = table["estimate"].to_numpy(), lacks_reference(table)
+    for row in np.flatnonzero(np.isfinite(estimates) & (is_bare | table["ci_low"].isna())):
+        texts[row] = _bare_text(estimates[row]) + ("" if is_bare[row] else " (no interval)")
+    return texts
 
 
 def lacks_reference(table: pd.DataFrame) -> Array:

@@ -14,7 +14,7 @@ from skics._core.checks import check_confidence_level, check_option
 from skics._core.description import Description
 from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
-from skics._core.messages import collect_warnings, listing, warn, warn_once_each
+from skics._core.messages import Finding, collect_warnings, listing, warn, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import exponentiated, table_to_plain, wald_table
 from skics._core.storage import Stored
@@ -522,8 +522,8 @@ class Estimates(Stored):
             warn(
                 f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
                 "logarithms changes with the unit of measurement. For the ratio of geometric "
-                "means, use the model's report(exponentiate=True), or exponentiate the "
-                "differences.",
+                "means, use the model's report(exponentiate=True), or raise the "
+                f"logarithm's base, {described.log_base:.4g}, to the power of each difference.",
                 UserWarning,
             )
         if (outside := matrix.any(axis=0) & ((values < low) | (values > high))).any():
@@ -552,11 +552,15 @@ class Estimates(Stored):
         errors[is_null] = np.nan
         if np.isnan(errors).any():
             cause = "they have no variance" if is_null.any() else self._why_missing
-            warn(
-                f"{listing(index[np.isnan(errors)])} cannot be estimated, or given a standard "
-                f"error, and so are NaN: {cause}.",
-                DegenerateDataWarning,
+            is_lost = bool(np.isnan(estimate).any())
+            fault = (
+                "be estimated, or given a standard error"
+                if is_lost
+                else "be given a standard error"
             )
+            after = f" cannot {fault}, and so have NaN: {cause}."
+            names = index[np.isnan(errors)].tolist()
+            warn(Finding.of("no standard error", "", names, after, is_lost), DegenerateDataWarning)
         table = wald_table(estimate, np.where(errors == 0, np.nan, errors), df, level, index)
         return table.assign(std_error=errors)
 

@@ -32,7 +32,7 @@ from skics._inputs.dataset import (
 )
 from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding
-from skics._inputs.membership import HOW_TO_PASS_GROUPS
+from skics._inputs.membership import HOW_TO_PASS_GROUPS, warn_if_sizes_stand_alone
 from skics._inputs.table import Table
 from skics.exceptions import DegenerateDataWarning, MissingGroupsWarning
 
@@ -176,6 +176,7 @@ class ClusteredEstimator(TakesGroups, ABC):
         if formula is not None:
             taken = [ids_label, *(value for value in arguments.values() if isinstance(value, str))]
             coding = Coding.of(formula, table, taken, self._has_intercept())
+        weighting = getattr(self, "weighting", "cluster")
         data = read_dataset(
             table,
             y,
@@ -183,9 +184,12 @@ class ClusteredEstimator(TakesGroups, ABC):
             position=position,
             coding=coding,
             nan_policy=nan_policy,
+            weighting=weighting,
             has_classes=coding is not None and is_classifier(self),
         )
         membership = data.membership
+        if membership.has_ids:
+            warn_if_sizes_stand_alone(membership.clusters.codes, membership.amounts, weighting)
 
         draft = BaseEstimator()  # for scikit-learn to write the features' names to
         draft._coding = coding
@@ -310,7 +314,13 @@ def read_as_fitted(
     )
     coding, nan_policy = estimator._coding, estimator._training.nan_policy
     return read_dataset(
-        table, y, arguments, position=position, coding=coding, nan_policy=nan_policy
+        table,
+        y,
+        arguments,
+        position=position,
+        coding=coding,
+        nan_policy=nan_policy,
+        weighting=estimator._description.weighting,
     )
 
 

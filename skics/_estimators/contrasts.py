@@ -64,9 +64,9 @@ def read_hypothesis(
                     "terms holds equations, which give their own values. Leave value out."
                 )
             matrix, values = _equations(texts, index, whole)
-            return matrix, values + _read_null_values(value, len(matrix))
+            return matrix, values + _read_null_values(value, _labels_of(terms, matrix, index))
     matrix = read_contrasts(terms, index, whole)
-    return matrix, _read_null_values(value, len(matrix))
+    return matrix, _read_null_values(value, _labels_of(terms, matrix, index))
 
 
 def _without_names(text: str, names: Collection[str]) -> tuple[str, list[str]]:
@@ -137,8 +137,34 @@ def _linear(node: ast.expr, n_names: int) -> Array:
     raise ValueError("The expression is not linear.")
 
 
-def _read_null_values(value: Data, q: int) -> Array:
-    """Return one null value, or one for each of q contrasts."""
+def _labels_of(terms: Data, matrix: Array, index: pd.Index) -> list[Any]:
+    """Name each contrast: as a table of them does, by its one parameter, or by its own text."""
+    if isinstance(terms, pd.DataFrame) and not isinstance(terms.index, pd.RangeIndex):
+        return terms.index.tolist()
+    texts = [terms] if isinstance(terms, str) else terms
+    is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
+    own = texts if is_text and len(texts) == len(matrix) else [None] * len(matrix)
+    is_plain = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1)
+    return [
+        index[row.argmax()] if plain else text
+        for row, plain, text in zip(matrix, is_plain, own, strict=True)
+    ]
+
+
+def _read_null_values(value: Data, labels: list[Any]) -> Array:
+    """Return one null value, or one for each contrast. Those that have labels go by them."""
+    q = len(labels)
+    if isinstance(value, Mapping | pd.Series):
+        given = dict(value.items())
+        # With several outcomes, a term's name stands for it in each.
+        keys = [k[1] if isinstance(k, tuple) and k not in given else k for k in labels]
+        if all(key in given for key in keys):
+            value = [given[key] for key in keys]
+        elif isinstance(value, Mapping) or any(isinstance(key, str | tuple) for key in given):
+            raise ValueError(
+                f"value has the labels {listing(given)}, but the contrasts are {listing(labels)}. "
+                "Use those, or pass a list, which goes by position."
+            )
     values = float_column([value] if np.ndim(value) == 0 else value, "value", _FILL)
     if len(values) not in (1, q):
         raise ValueError(

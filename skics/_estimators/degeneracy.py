@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skics._core.arrays import Array
 from skics._core.directions import depends_on
-from skics._core.messages import listing, warn
+from skics._core.messages import Finding, listing, warn
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.outcomes import USE_TRIALS, Outcome
@@ -31,9 +31,10 @@ def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
         warn(
             f"Aliased columns: {listing(np.array(names, dtype=object)[aliased])}. Each is constant "
             f"or a combination of earlier columns{baseline}, so it gets coefficient 0 and NaN "
-            "inference. Drop them: for dummies with OneHotEncoder(drop='first'), and for splines "
-            "or polynomials with include_bias=False. For prediction alone, alpha above 0 keeps "
-            "them all.",
+            "inference. The other terms stand. To drop them, keep the intercept, and use "
+            "OneHotEncoder(drop='first') for dummies, include_bias=False for splines or "
+            "polynomials, or in a formula cr(x, df=4, constraints='center'). For prediction "
+            "alone, alpha above 0 keeps them all.",
             DegenerateDataWarning,
         )
     return aliased
@@ -67,7 +68,8 @@ def warn_of_estimates(solution: Solution, names: list[str], outcome: Outcome) ->
             warn(
                 f"There is separation along {listing(terms[loose])}: some outcomes are predicted "
                 "perfectly, as when a level has one class only, or no events. These terms have "
-                "no finite estimate, and NaN inference. Merge such levels or drop the columns."
+                "no finite estimate, and NaN inference. Any other terms' estimates stand. Merge "
+                "such levels only with like ones: dropping the columns stops adjusting for them."
                 + USE_TRIALS
                 * _may_be_counts(outcome),
                 SeparationWarning,
@@ -86,6 +88,13 @@ def _may_be_counts(outcome: Outcome) -> bool:
     return outcome.link == "multinomial" and np.asarray(outcome.classes).dtype.kind in "iuf"
 
 
+def has_cluster_dummies(uncertainty: ModelCovariance) -> bool:
+    """Tell whether a model has as many directions without a variance as it has clusters."""
+    inestimable = uncertainty.inestimable
+    enough = max(uncertainty.n_clusters - 1, 2)  # a Cox model has no intercept
+    return len(inestimable) >= enough and bool(np.linalg.matrix_rank(inestimable, 1e-6) >= enough)
+
+
 def warn_of_errors(
     uncertainty: ModelCovariance, single_cluster: Array, names: list[str], explained: Array
 ) -> None:
@@ -100,9 +109,18 @@ def warn_of_errors(
     terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
     alone = depends_on(contrasts, single_cluster) & ~explained
     if alone.any():
+        cause = (
+            "as when a column is non-zero in one cluster only, so the inference there is NaN. The "
+            "other terms' inference stands. To test these, merge rare levels"
+        )
+        if has_cluster_dummies(uncertainty):
+            cause = (
+                "as the model has a term for each cluster, so the inference there is NaN. That of "
+                "terms which vary within clusters stands, and nothing need be changed"
+            )
+        after = f", {cause}."
         warn(
-            f"Only one cluster determines {listing(terms[alone])}, as when a column is non-zero in "
-            "one cluster only, so the inference there is NaN. Merge rare levels or drop columns.",
+            Finding.of("one cluster", "Only one cluster determines ", terms[alone].tolist(), after),
             DegenerateDataWarning,
         )
     rest = np.isnan(uncertainty.errors_by_outcome(contrasts)).any(axis=1) & ~alone & ~explained

@@ -23,7 +23,7 @@ def check_rows_of_survival(fit: Fit) -> None:
             "rows, between which a covariate changes, an event occurs or follow-up is broken. Pass "
             "one row for each member, with its covariates at entry and its first event."
         )
-    if rows.cluster_size is not None and (rows.reported_sizes == rows.sizes).all():
+    if rows.cluster_size is not None and (rows.cluster_size == rows.sizes[clusters.codes]).all():
         return
     if not links(clusters.codes, table, after_events=False).is_later.any():
         return

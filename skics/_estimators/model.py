@@ -25,6 +25,7 @@ from skics._estimators.inference import InferentialEstimator
 from skics._estimators.links import Link
 from skics._estimators.methods import prediction_docs
 from skics._estimators.predictions import Means, Prediction
+from skics._estimators.supervised_steps import warn_of_supervised_steps
 from skics._estimators.weighted_calls import final_step, fit_earlier_steps, split_pipeline
 from skics._estimators.wording import MEAN, Wording
 from skics._fitting.objective import Objective
@@ -250,9 +251,14 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     preprocessing, model = split_pipeline(fresh)
     if preprocessing is not None:
         check_indexes_of_fit(X, y, arguments)
+        warn_of_supervised_steps(preprocessing)
     X, arguments = fit_earlier_steps(fresh, X, y, arguments)
     if unknown := [name for name in arguments if not has_fit_parameter(model, name)]:
-        raise TypeError(f"{type(model).__name__}.fit takes no {listing(unknown)}. Leave it out.")
+        raise TypeError(
+            f"{type(model).__name__}.fit takes no {listing(unknown)}. Check the spelling, or use "
+            "the model that does: Poisson for exposure, logistic for trials, and Cox for entry and "
+            "strata."
+        )
     if arguments.get("groups") is None and model.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")
     if (given := final_step(estimator)[1]).__sklearn_is_fitted__():

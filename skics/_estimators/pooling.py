@@ -226,7 +226,8 @@ def _warn_of_learning(results: list[Any]) -> None:
         warn(
             f"{listing(names)} learned other knots, centres or summaries from each imputation, so "
             "the terms do not mean quite the same in each. State those values, as in "
-            "bs(x, knots=...) or pd.cut(x, [...]), or pool adjusted means.",
+            "bs(x, knots=..., lower_bound=..., upper_bound=...) or pd.cut(x, [...]), or pool "
+            "adjusted means.",
             UserWarning,
         )
 

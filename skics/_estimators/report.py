@@ -33,7 +33,7 @@ def facts_of(model: Any) -> dict[str, str]:
     )
     if not model._training.has_ids:
         facts["Clusters"] += "; no ids were given"
-    facts["Describes"] = described.whom
+    facts |= described.weight_facts()
     if described.arguments:
         facts["Also given"] = ", ".join(described.arguments)
     if coding is not None and (references := coding.references()):

@@ -38,18 +38,25 @@ def _remedies(part: Any, n_rows: int, has_validation_set: bool) -> Iterator[str]
     settings = {} if isinstance(part, FrozenEstimator) else part.get_params(deep=False)
     is_frozen = isinstance(settings.get("estimator"), FrozenEstimator)
     if "cv" in settings and _is_by_rows(settings["cv"]) and not is_frozen:
-        yield "needs cv=skics.model_selection.ClusterKFold()"
+        yield (
+            "needs cv=skics.model_selection.ClusterKFold(); or, if it cannot take ids, "
+            "cv=list(ClusterKFold().split(X, y, groups))"
+        )
     stopping = settings.get("early_stopping", settings.get("n_iter_no_change") is not None)
     stops_early = n_rows > _AUTOMATIC_STOPPING if stopping == "auto" else stopping
     if stops_early and settings.get("validation_fraction") and not has_validation_set:
         yield (
             "stops early on random rows: turn that off and tune its iterations with "
-            "ClusterSearchCV, or if its fit takes X_val and y_val, pass other clusters as those"
+            "ClusterSearchCV, or if its fit takes X_val and y_val, pass other clusters as those, "
+            "with their cluster_weights as sample_weight_val"
         )
     if settings.get("oob_score"):
         yield "has an out-of-bag score: use skics.model_selection.compare_models instead"
     if settings.get("probability") is True:
-        yield "has probability=True: put it in CalibratedClassifierCV(cv=ClusterKFold()) instead"
+        yield (
+            "has probability=True: turn that off, and put it in "
+            "CalibratedClassifierCV(cv=ClusterKFold()) instead"
+        )
 
 
 def _is_by_rows(cv: Any) -> bool:

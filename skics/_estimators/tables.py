@@ -134,8 +134,9 @@ class Tables(ABC):
             one contrast, as in ``{"low": 1, "high": -1}``;
             or a contrast matrix for ``params_``. With several outcomes,
             a name stands for that term in each, and ``(outcome, name)`` for one.
-        value : float or array-like of shape (q,), default=0
-            The values under the null hypothesis.
+        value : float, array-like of shape (q,), or dict, default=0
+            The values under the null hypothesis. A dict, or a Series with names, is matched to the
+            terms by label.
 
         Returns
         -------
@@ -228,6 +229,10 @@ class Tables(ABC):
     ) -> Report:
         model, facts = self._model, self._facts()
         summary = self.summary(confidence_level, exponentiate=exponentiate)
+        # A coefficient with no standard error may be aliased or infinite, so it is not shown.
+        summary["estimate"] = nan_where(
+            summary["std_error"].to_numpy(), summary["estimate"].to_numpy()
+        )
         naming = Naming.of(terms_of(model), labels, model._term_names())
         wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects

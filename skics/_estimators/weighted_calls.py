@@ -162,7 +162,7 @@ def _check_arrival(last: Any, is_routed: bool) -> None:
             raise ValueError(
                 f"The weights cannot reach {step!r} inside estimator. If it is a placeholder, put "
                 "one of the candidates there. Or put any search or Pipeline outside, as in "
-                "GridSearchCV(ClusterWeightedEstimator(model), ...)."
+                "ClusterSearchCV(ClusterWeightedEstimator(model), ...)."
             )
 
 

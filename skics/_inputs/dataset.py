@@ -11,7 +11,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes_of_fit, check_lengths
 from skics._core.clusters import Clusters
-from skics._core.messages import listing, warn
+from skics._core.messages import warn
 from skics._inputs.arguments import AMOUNTS, ROW_ARGUMENTS, Rows
 from skics._inputs.containers import (
     as_array,
@@ -30,6 +30,7 @@ from skics._inputs.ids import MISSING, column_of_ids, encode, factorize, is_miss
 from skics._inputs.membership import (
     Membership,
     counts_among,
+    lack_first_rows,
     membership_of,
     present_rows,
     read_codes,
@@ -130,6 +131,7 @@ def read_dataset(
     position: int | None = None,
     coding: Coding | None = None,
     nan_policy: str = "raise",
+    weighting: str = "cluster",
     has_classes: bool = False,
 ) -> Dataset:
     """Read a table, whose column `position` gives the ids unless `groups` does.
@@ -140,12 +142,14 @@ def read_dataset(
     rows, groups = _gather(table, y, arguments, position, coding, nan_policy)
     is_omitted = np.zeros(rows.count, dtype=bool)
     if nan_policy == "omit":
-        is_omitted = _omit_incomplete(rows, coding)
+        is_omitted = _omit_incomplete(rows, coding, weighting)
     amounts = {k: read_amounts(v, k, rows.count) for k, v in rows.arguments.items() if k in AMOUNTS}
     rows.arguments |= amounts
     given_y = rows.y
     if coding is not None:
         rows.table = coding.operands(complete_frame(rows.table))
+        if coding.is_learning:
+            coding.warn_of_comparisons(rows.table)
         rows.y = _left_side(coding, rows, given_y, has_classes)
     for name, values in amounts.items():
         ROW_ARGUMENTS[name].check(values, rows.y)
@@ -226,7 +230,7 @@ def _gather(
     given, name = {k: v for k, v in arguments.items() if v is not None}, "groups"
     check_indexes_of_fit(table.native, y, given)
     if coding is not None:
-        _refuse_lists_of_names(given, coding, table.shape[0])
+        given |= {k: table.listed(v, k) for k, v in given.items()}
         given |= {k: table.column(v, k).rename(v) for k, v in given.items() if isinstance(v, str)}
     if position is not None and "groups" not in given:
         given["groups"], name = column_at(table.native, position), "groups_column"
@@ -239,7 +243,7 @@ def _gather(
     return Rows(columns, y, given, table.shape[0]), groups
 
 
-def _omit_incomplete(rows: Rows, coding: Coding | None) -> Array:
+def _omit_incomplete(rows: Rows, coding: Coding | None, weighting: str) -> Array:
     parts = [rows.table] if coding is None else list(rows.table.values())
     parts += [
         v
@@ -249,11 +253,22 @@ def _omit_incomplete(rows: Rows, coding: Coding | None) -> Array:
     missing = np.logical_or.reduce([np.zeros(rows.count, dtype=bool), *map(is_missing, parts)])
     if "groups" in rows.arguments:
         missing |= rows.arguments["groups"] == MISSING
+        if weighting == "first" and missing.any():
+            missing |= lack_first_rows(present_codes(rows.arguments, rows.count), missing)
     if missing.all():
         raise ValueError("Every row has a missing value. Leave out the emptiest columns.")
     if missing.any():
         rows.take(np.flatnonzero(~missing))
     return missing
+
+
+def present_codes(arguments: Mapping[str, Data], n_rows: int) -> Array:
+    """Return the codes among some arguments, but `MISSING` for rows that a zero makes absent."""
+    codes = arguments["groups"]
+    for name in AMOUNTS:
+        if name in arguments:
+            codes = np.where(read_amounts(arguments[name], name, n_rows, None) == 0, MISSING, codes)
+    return codes
 
 
 def _amounts(rows: Rows) -> dict[str, Array]:
@@ -281,16 +296,6 @@ def _join_split_follow_up(rows: Rows, coding: Coding | None, position: int | Non
         rows.take(joined.first)
         ends = survival.table[joined.last]
         rows.y = np.column_stack([survival.times[ends[:, EXIT]], ends[:, EVENT]])
-
-
-def _refuse_lists_of_names(given: dict[str, Data], coding: Coding, n_rows: int) -> None:
-    for name, value in given.items():
-        is_short = isinstance(value, list | tuple) and 0 < len(value) != n_rows
-        if is_short and all(item in coding.available for item in value):
-            raise ValueError(
-                f"{name} must be one column, but names {listing(value)}. To cross factors, pass "
-                f"frame.groupby({list(value)}).ngroup(); of nested ids, name the outer alone."
-            )
 
 
 def _left_side(coding: Coding, rows: Rows, y: Data, has_classes: bool) -> Data:

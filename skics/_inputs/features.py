@@ -19,7 +19,10 @@ _MOST_DENSITY = 0.05
 # A copy of this many numbers costs less than reading them column by column, again and again.
 _SMALL = 2**19
 _PLAIN_DTYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool))
-DROP_OR_IMPUTE = "Drop those rows, as nan_policy='omit' does, or impute the values."
+DROP_OR_IMPUTE = (
+    "Drop those rows, as nan_policy='omit' does, or impute the values: for inference, several "
+    "times, and combine the fits with skics.pool."
+)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,11 @@ from skics.exceptions import SuspiciousGroupsWarning
 
 MISSING = -1
 _MOST_LEVELS_OF_IDS = 10
-_COMBINE = "To cross factors, combine them first, as in frame.groupby(['a', 'b']).ngroup()."
+# Numbers from ngroup() would mean other levels in new rows.
+_COMBINE = (
+    "To cross factors, join their labels first, as in "
+    "frame['a'].astype(str) + ':' + frame['b'].astype(str)."
+)
 
 
 def encode(
@@ -123,10 +127,11 @@ def _which_column(table: Data) -> str:
                 "too small."
             )
     return (
-        "If one numbers the members of the other, as with teeth within patients, pass the outer "
-        "one alone: anything finer makes the standard errors too small. Only where independent "
-        "clusters need both to tell them apart, combine them, as in "
-        "frame.groupby(['a', 'b']).ngroup()."
+        "If they are crossed, as patients and raters are, that is two-way clustering, which is not "
+        "supported: neither one alone, nor the two combined, gives the right standard errors. If "
+        "one numbers the members of the other, as with teeth within patients, pass the outer one "
+        "alone. Only if the two form one key, as when each centre numbers its own patients from 1, "
+        "combine them, as in frame.groupby(['a', 'b']).ngroup()."
     )
 
 
@@ -147,7 +152,7 @@ def _warn_of_floats(distinct: Any, name: str) -> None:
     elif (np.abs(distinct) >= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)).any():
         warn(
             f"{name} holds floats too large to be exact, so distinct ids may have been merged. "
-            "Keep the ids as integers or text.",
+            "Read the ids again from their source, as integers or text.",
             SuspiciousGroupsWarning,
         )
 
@@ -163,22 +168,32 @@ def _screen_objects(codes: Array, distinct: Any, name: str, are_levels: bool) ->
         plain = [text.removesuffix(".0") for text in plain]
     different = set(plain)
     blank = np.equal(np.array(plain, dtype=object), "") if "" in different else np.zeros(1, bool)
-    if are_levels:  # typed words also vary in their accents' encoding, and in a last full stop
-        plain = [unicodedata.normalize("NFKC", text).removesuffix(".") for text in plain]
+    if are_levels:
+        plain = [plain_word(text) for text in plain]
     has_repeats = are_levels or len(different) < len(plain)
     if has_repeats and (repeated := [k for k, n in Counter(plain).items() if k and n > 1]):
         first, second = [v for v, text in zip(values, plain, strict=True) if text == repeated[0]][
             :2
         ]
-        warn(
-            f"{name} has values that differ only in case, outer spaces or type, such as "
-            f"{first!r} and {second!r}. They were kept distinct; tidy them if they mean the same.",
-            SuspiciousGroupsWarning,
-        )
+        warn_of_lookalikes(name, first, second)
     if blank.any():
         renumbered = np.append(np.where(blank, MISSING, np.cumsum(~blank) - 1), MISSING)
         return renumbered[codes], distinct[~blank]
     return codes, distinct
+
+
+def plain_word(text: str) -> str:
+    """Undo the ways in which a typed word varies: case, spaces, accents' encoding, a full stop."""
+    return unicodedata.normalize("NFKC", text.strip().casefold()).removesuffix(".")
+
+
+def warn_of_lookalikes(name: str, first: Any, second: Any) -> None:
+    """Warn of two values of a column that may be slips for one another."""
+    warn(
+        f"{name} has values that differ only in case, outer spaces or type, such as {first!r} and "
+        f"{second!r}. They were kept distinct; tidy them if they mean the same.",
+        SuspiciousGroupsWarning,
+    )
 
 
 def is_missing(values: Data) -> Array:

@@ -7,7 +7,6 @@ from typing import Any, Required, TypedDict, TypeVar, cast
 
 from skics._core.arrays import Data
 from skics._core.docstrings import shared_docs
-from skics._inputs.containers import take_columns
 from skics._inputs.table import Table
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -85,10 +84,7 @@ def _column(table: Table, value: Data, argument: str) -> Data:
         # With the frame's index, so that it is checked against any other column that is passed.
         column = table.column(value, argument).rename(value)
         return column.set_axis(table.native.index) if hasattr(table.native, "iloc") else column
-    is_short = isinstance(value, list | tuple) and 0 < len(value) != table.shape[0]
-    if is_short and all(isinstance(item, str) for item in value):
-        return take_columns(table.native, [table.find(name, argument) for name in value])
-    return value
+    return table.listed(value, argument)
 
 
 def refuse_weights(common: Clustering, method: str, remedy: str) -> None:

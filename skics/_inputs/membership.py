@@ -13,12 +13,12 @@ from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.ids import MISSING, encode
-from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
+from skics.exceptions import DegenerateDataWarning, EstimandWarning, SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
     "Pass groups= directly. In a search or cross-validation, groups reaches only the splitter "
-    "unless you call sklearn.set_config(enable_metadata_routing=True). Or keep the ids in a column "
-    "of X, and name it with groups_column=."
+    "unless you call sklearn.set_config(enable_metadata_routing=True); cross_val_score then takes "
+    "params={'groups': ...}. Or keep the ids in a column of X, and name it with groups_column=."
 )
 
 
@@ -65,10 +65,15 @@ class Membership:
 
     @property
     def reported_sizes(self) -> Array:
-        """Each cluster's size as a table or a report gives it: as stated, or else as counted."""
-        if self.cluster_size is None:
+        """Each cluster's size for a report: as stated if that is a count, else as counted."""
+        if (stated := self.cluster_size) is None:
             return self.sizes
-        return self.clusters.sum(self.cluster_size * self.clusters.members_per_row) / self.sizes
+        of_clusters = np.empty(self.clusters.count)
+        of_clusters[self.clusters.codes] = stated
+        is_count = (of_clusters[self.clusters.codes] == stated).all() and not (
+            of_clusters % 1
+        ).any()
+        return of_clusters if is_count else self.sizes
 
     @property
     def member_weights(self) -> Array | None:
@@ -109,7 +114,7 @@ class Membership:
         if weighting == "first" and "trials" in self.amounts:
             raise ValueError(
                 "weighting='first' cannot be used with trials, as a row of counts has no first "
-                "member. Pass one row for each member."
+                "member. Pass one row for each member, in their true order, which counts lack."
             )
         if weighting != "cluster":
             weights = self.clusters.weights(weighting)
@@ -150,8 +155,8 @@ class Membership:
         if left < _NEARLY_SIZE_WEIGHTS * np.log(weights).std():
             warn(
                 "sample_weight is nearly one over the cluster size, which skics applies by itself, "
-                "so rows now weigh one over its square. Leave sample_weight out. To state the "
-                "sizes yourself, pass cluster_size=.",
+                "so rows now weigh one over its square. Leave the sizes out of sample_weight. To "
+                "state them yourself, pass cluster_size=.",
                 SuspiciousGroupsWarning,
             )
 
@@ -197,10 +202,38 @@ def present_rows(amounts: dict[str, Array]) -> Array | None:
     return None if is_present.all() else np.flatnonzero(is_present)
 
 
+def lack_first_rows(codes: Array, is_missing: Array) -> Array:
+    """Tell which rows are in a cluster whose first row `is_missing` a value.
+
+    Under weighting="first" they go with it, as a later row would stand in for another occasion.
+    Rows whose code is `MISSING` are in no cluster.
+    """
+    clusters, first_rows = np.unique(codes, return_index=True)
+    return np.isin(codes, clusters[is_missing[first_rows] & (clusters != MISSING)])
+
+
 def read_codes(groups: Data, name: str = "groups", nan_policy: str = "raise") -> Array:
     """Return integer codes for ids, which are `MISSING` only if they are to be omitted."""
-    remedy = "Drop those rows, as nan_policy='omit' does, or give each its cluster's id."
+    remedy = "Drop those rows, as a model's nan_policy='omit' does, or give each its cluster's id."
     return encode(groups, name, remedy if nan_policy == "raise" else None)[0]
+
+
+def warn_if_sizes_stand_alone(codes: Array, amounts: dict[str, Array], weighting: str) -> None:
+    """Warn where rows seem to be whole clusters, whose sizes divide weights that are only one."""
+    if weighting != "cluster" or list(amounts) != ["cluster_size"]:
+        return
+    is_used = codes != MISSING
+    if (
+        is_used.any()
+        and np.ptp(amounts["cluster_size"][is_used])
+        and np.bincount(codes[is_used]).max() == 1
+    ):
+        warn(
+            "Every cluster has one row, and cluster_size only divides its weight, so the large "
+            "clusters now count least. If a row stands for all its cluster's members, pass their "
+            "number as sample_weight= too. If it is one member of many, pass sample_weight=1.",
+            EstimandWarning,
+        )
 
 
 def warn_if_sizes_are_one(rows: Membership) -> None:
@@ -208,8 +241,8 @@ def warn_if_sizes_are_one(rows: Membership) -> None:
     if ((rows.sizes if rows.cluster_size is None else rows.cluster_size) == 1).all():
         warn(
             "Every cluster has one row, so there was nothing to test and the p-value is 1. If "
-            "rows stand for several members, give a model their number as trials= or "
-            "cluster_size=; otherwise check groups.",
+            "rows stand for several members, pass their number as both sample_weight= and "
+            "cluster_size=, or for counts of events as trials=; otherwise check groups.",
             DegenerateDataWarning,
         )
 

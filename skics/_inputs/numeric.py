@@ -16,10 +16,13 @@ from skics._inputs.containers import (
 )
 
 _TO_NUMERIC = "For numbers, use pandas.to_numeric, or decimal=',' in read_csv."
+# The codes of a Categorical may follow the alphabet, and make -1 of a missing value.
+_MAP = "For grades, give each its number, as in x.map({'low': 0, 'high': 1}).astype(float)."
 _ENCODE = (
-    "For a factor, give a model formula=, which encodes it; or use OneHotEncoder(drop='first'), or "
-    f".cat.codes for grades. {_TO_NUMERIC}"
+    "For a factor, give a model formula=, which encodes it; or use OneHotEncoder(drop='first'). "
+    f"{_MAP} {_TO_NUMERIC}"
 )
+_MOST_CHOICES = 5
 # Text in these arguments can only be numbers that were misread.
 _MEASURED = {
     "time",
@@ -45,12 +48,10 @@ def _advice(column: Data, argument: str) -> str:
     labels = pd.Series(as_array(column)).dropna().unique()
     if argument in _MEASURED:
         return _TO_NUMERIC
-    # The codes of a Categorical follow the alphabet, so they may reverse an event.
-    example = min(map(str, labels), default="yes")
-    compare = f'Say which value is the event, as in {argument} == "{example}".'
     if argument == "event" or len(labels) <= 2:
-        return compare
-    return f"{_TO_NUMERIC} For grades, use the .cat.codes of an ordered Categorical."
+        choices = [f'{argument} == "{label}"' for label in sorted(map(str, labels))[:_MOST_CHOICES]]
+        return f"Say which value is the event, as in {' or '.join(choices)}."
+    return f"{_TO_NUMERIC} {_MAP}"
 
 
 def numeric_column(column: Data, name: str, argument: str = "X") -> Array:
@@ -190,7 +191,7 @@ def read_amounts(
     values: Data,
     name: str,
     n_rows: int,
-    nan_remedy: str | None = "Drop those rows, or use nan_policy='omit'.",
+    nan_remedy: str | None = "Drop those rows, as a model's nan_policy='omit' does.",
     beside: str = "X",
 ) -> Array:
     """Return one number of at least zero for each row, such as its weight."""

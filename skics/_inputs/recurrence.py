@@ -138,6 +138,8 @@ def _warn() -> None:
     warn(
         "Each cluster's rows look like successive intervals of one member, as for recurrent "
         "events. Its size then counts its events, and weighting by that makes rates too low. State "
-        "the number of members as cluster_size=, which is 1 if each cluster is one member.",
+        "the number of members as cluster_size=, which is 1 if each cluster is one member, and "
+        "each interval's start as entry=, or its length as exposure=. For survival to a first "
+        "event, keep only each member's first row.",
         SuspiciousGroupsWarning,
     )

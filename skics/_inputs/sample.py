@@ -16,7 +16,14 @@ from skics._inputs.arguments import ROW_ARGUMENTS
 from skics._inputs.containers import column_labels
 from skics._inputs.ids import MISSING, encode
 from skics._inputs.keywords import Clustering, Common, looked_up
-from skics._inputs.membership import Membership, counts_among, membership_of, with_counts
+from skics._inputs.membership import (
+    Membership,
+    counts_among,
+    lack_first_rows,
+    membership_of,
+    warn_if_sizes_stand_alone,
+    with_counts,
+)
 from skics._inputs.numeric import float_array, float_column, read_amounts, surely_finite
 
 _OMIT = "Pass nan_policy='omit' to drop such rows."
@@ -123,7 +130,12 @@ class Reading:
         for name in (name for name in ("sample_weight", "cluster_size") if name in given):
             amounts[name] = read_amounts(given[name], name, len(codes), remedy, "groups")
             ROW_ARGUMENTS[name].check(amounts[name], None)
-            codes = np.where(amounts[name] > 0, codes, MISSING)
+            codes = np.where(amounts[name] == 0, MISSING, codes)
+        if amounts and (is_missing := np.isnan(sum(amounts.values()))).any():
+            if weighting == "first":
+                is_missing |= lack_first_rows(codes, is_missing)
+            codes = np.where(is_missing, MISSING, codes)
+        warn_if_sizes_stand_alone(codes, amounts, weighting)
         return cls(codes, with_counts(codes, amounts), weighting)
 
     def sample(self, columns: list[Array], name: str, **factors: Factor) -> Sample:
@@ -133,6 +145,8 @@ class Reading:
             kept &= ~np.isnan(column)
         for factor in factors.values():
             kept &= factor.codes != MISSING
+        if self.weighting == "first" and not kept.all():
+            kept &= ~lack_first_rows(self.codes, ~kept)
         if not kept.any():
             raise ValueError(f"{name} has no complete rows. At least one is needed.")
         codes, amounts = self.codes, self.amounts

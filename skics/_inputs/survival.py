@@ -18,7 +18,7 @@ from skics._inputs.outcomes import read_outcome
 EXIT, EVENT, ENTRY, STRATUM, MEMBERS = range(5)
 _FORMS = (
     "Pass two columns, time and then event; or scikit-survival's structured array; or a formula "
-    "such as 'Surv(time, event) ~ x'."
+    "such as 'Surv(time, event) ~ x'. Pass any start times as entry=."
 )
 
 
@@ -74,7 +74,8 @@ def ranked(time: Array, event: Array, entry: Array | None = None) -> Survival:
     if (is_late := table[:, ENTRY] >= table[:, EXIT]).any():
         raise ValueError(
             f"entry is not before the time in {is_late.sum()} row(s), first at position "
-            f"{is_late.argmax()}. A row is at risk for entry < t <= time; drop such rows."
+            f"{is_late.argmax()}. A row is at risk for entry < t <= time. If its event came on "
+            "the day of entry, move entry a little earlier; otherwise drop such rows."
         )
     return Survival(table, both[ties.order[ties.starts]], None)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skics._core.arrays import Data
 from skics._core.messages import listing
-from skics._inputs.containers import as_series, as_table, column_at, column_labels
+from skics._inputs.containers import as_series, as_table, column_at, column_labels, take_columns
 
 
 class Table:
@@ -31,6 +31,13 @@ class Table:
     def column(self, key: object, argument: str) -> pd.Series:
         """Return the column that `find` finds."""
         return self.series(self.find(key, argument))
+
+    def listed(self, value: Data, argument: str) -> Data:
+        """Return the columns that a list of names stands for, and anything else as it is."""
+        is_short = isinstance(value, list | tuple) and 0 < len(value) != self.shape[0]
+        if is_short and all(isinstance(item, str) for item in value):
+            return take_columns(self.native, [self.find(name, argument) for name in value])
+        return value
 
     def has(self, name: str) -> bool:
         """Tell whether `find` would find some column of that name."""

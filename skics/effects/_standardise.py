@@ -24,6 +24,7 @@ from skics._core.distributions import effective_count
 from skics._core.skewness import Coskewness
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level
+from skics._estimators.degeneracy import has_cluster_dummies
 from skics._estimators.members import check_rows_of_rates
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
@@ -45,6 +46,10 @@ _MOST_SLOPES = 256
 _WHY_MISSING = (
     "the data lack some combination of levels, a subgroup lies in one cluster, a time is beyond "
     "follow-up, or a term has no standard error. Drop an interaction, or merge rare levels"
+)
+_OF_DUMMIES = (
+    "with a term for each cluster, nothing shows how the clusters vary. A linear model's "
+    "differences within clusters keep their errors. For the means' own, leave those terms out"
 )
 
 
@@ -85,7 +90,7 @@ class Standardised(NamedTuple):
             offset=self.offset,
             title=f"Adjusted {wording.quantity.lower()} by {title}",
             n_members=self.n_members,
-            why_missing=_WHY_MISSING,
+            why_missing=_OF_DUMMIES if has_cluster_dummies(self.sources[0].model) else _WHY_MISSING,
             **more,
         )
 

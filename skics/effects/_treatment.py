@@ -112,6 +112,11 @@ def treatment_effect(
     Each is a contrast of ``trial_means``, the second level against the first. The estimator's own
     ``weighting`` is ignored. To pool imputations, pool the results of ``trial_means``.
 
+    For a rate, clusters count by their exposure under both estimands. With one row for each
+    cluster the two are therefore equal, unless ``cluster_size`` is the exposure. If the treatment
+    varies within clusters, as in a stepped wedge, the model must hold its confounders, such as the
+    period. The report of ``trial_means`` says where either applies.
+
     Parameters
     ----------
     {effects_estimator}
@@ -195,7 +200,26 @@ def _trial_means(
     title = f"{columns[0].name}, under both estimands"
     effective = effective_count(fit.clusters.sum(fit.solution.objective.weights))
     facts = {"Effective clusters": f"{effective:.1f} for the participant average"}
+    facts |= _caveats(fit, columns[0])
     return _side_by_side(*parts).as_estimates(Estimates, fit, description, title, facts=facts)
+
+
+def _caveats(fit: Fit, treatment: Column) -> dict[str, str]:
+    """Return the lines of a report that say where the two estimands are not the usual ones."""
+    clusters, amounts, facts = fit.clusters, fit.data.membership.amounts, {}
+    if "exposure" in amounts and "cluster_size" not in amounts:
+        facts["Rates"] = (
+            "clusters count by their exposure under both estimands; for the mean of the clusters' "
+            "rates, pass each cluster's total exposure as cluster_size="
+        )
+    arms = treatment.factor(fit).codes
+    if (arms != arms[clusters.first_rows][clusters.codes]).any():
+        facts["Design"] = (
+            "the treatment varies within clusters, so the consistency that a parallel trial has "
+            "under a wrong model does not apply; in a stepped wedge or a crossover, the model "
+            "must have the period"
+        )
+    return facts
 
 
 def _side_by_side(first: Standardised, second: Standardised) -> Standardised:

@@ -79,7 +79,9 @@ def check_scoring(scoring: Any) -> None:
         scoring, "__name__"
     ):
         raise ValueError(
-            "scoring is a metric, not a scorer. Wrap it in sklearn.metrics.make_scorer."
+            "scoring is a metric, not a scorer. Pass its name, such as 'neg_mean_squared_error' or "
+            "'roc_auc'. Or wrap it in sklearn.metrics.make_scorer, with greater_is_better=False "
+            "for a loss, and response_method='predict_proba' for a metric of probabilities."
         )
     get_scorer(scoring)
 

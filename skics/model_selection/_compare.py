@@ -89,7 +89,9 @@ def compare_models(
     with as_one_analysis():
         candidates = named_candidates(estimators)
         measures = read_measures(scoring, candidates, y)
-        study = read_study(candidates, Rows.read(X, y, {"groups": groups, **row_arguments}))
+        study = read_study(
+            candidates, Rows.read(X, y, {"groups": groups, **row_arguments}), weighting
+        )
         if not study.truth.membership.has_ids:
             raise ValueError("groups is required. Pass the cluster ids, or their column's name.")
         splits = read_splits(cv, study, candidates)

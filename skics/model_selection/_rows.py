@@ -199,7 +199,7 @@ def check_arguments(candidate: Candidate, arguments: Mapping[str, Data]) -> None
         raise ValueError(
             f"{name} cannot be given to the candidate {candidate.name!r}, as "
             f"{type(last).__name__}.fit takes neither it nor weights that could stand for it. "
-            "Leave out one of the two."
+            "Leave out that candidate."
         )
 
 

@@ -375,7 +375,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         measures = read_measures(self.scoring, candidates, given.y)
         self._deciding = deciding_measure(self.refit, [*measures], is_named)
         penalties = penalties_of(candidates) if self.refit == ONE_SE else None
-        study = read_study(candidates, given)
+        study = read_study(candidates, given, self.weighting)
         splits = read_splits(self.cv, study, candidates)
         has_ids = study.truth.membership.has_ids
         if not has_ids:

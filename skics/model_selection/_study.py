@@ -16,10 +16,11 @@ from skics._estimators.base import ClusteredEstimator, outcome_name
 from skics._estimators.model import WeightedModel, is_own
 from skics._estimators.weighted_calls import is_search, parts_of
 from skics._inputs.containers import as_array, as_table, columns_of
-from skics._inputs.dataset import Dataset, named_columns, read_dataset
+from skics._inputs.dataset import Dataset, named_columns, present_codes, read_dataset
 from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding, same_values
 from skics._inputs.ids import MISSING, factorize
+from skics._inputs.membership import lack_first_rows, read_codes
 from skics._inputs.recurrence import keys_of
 from skics._inputs.table import Table
 from skics.model_selection._candidates import Candidate, grid_candidates, has_formula, stages_of
@@ -78,10 +79,18 @@ class _Findings:
         self.is_omitted |= data.is_omitted
         self.groups = data.groups if self.groups is None else self.groups
 
-    def applied_to(self, rows: Rows) -> Rows:
-        """Keep the complete rows, here too, and give them any ids and outcome that were found."""
+    def applied_to(self, rows: Rows, is_first: bool) -> Rows:
+        """Keep the complete rows, here too, and give them any ids and outcome that were found.
+
+        `is_first` says that some fit or score takes only each cluster's first row.
+        """
         if "groups" not in rows.arguments and self.groups is not None:
             rows = replace(rows, arguments=rows.arguments | {"groups": plain_column(self.groups)})
+        if is_first and "groups" in rows.arguments and self.is_omitted.any():
+            coded = rows.arguments | {
+                "groups": read_codes(rows.arguments["groups"], nan_policy="omit")
+            }
+            self.is_omitted |= lack_first_rows(present_codes(coded, rows.n_rows), self.is_omitted)
         if self.is_omitted.all():
             raise ValueError("No row is complete for all the candidates. Compare fewer columns.")
         if self.is_omitted.any():
@@ -104,7 +113,7 @@ class _Findings:
             self.factors[text] = codes, levels
 
 
-def read_study(candidates: list[Candidate], given: Rows) -> Study:
+def read_study(candidates: list[Candidate], given: Rows, weighting: str) -> Study:
     """Check all that can be checked before any fit. Raise if no candidate can be fitted."""
     check_shape(given.table, None)
     check_indexes_of_fit(given.table.native, given.y, given.arguments)
@@ -116,6 +125,8 @@ def read_study(candidates: list[Candidate], given: Rows) -> Study:
 
     found, failures = _Findings(), dict[int, Exception]()
     rows, used = given.hiding_ids_of(candidates), np.arange(given.n_rows)
+    weightings = [weighting, *(getattr(one.last_step, "weighting", None) for one in candidates)]
+    is_first = "first" in weightings
     # Formulas come first, as they say what the outcome is, which the others must not see.
     for has_one in (True, False):
         some = {k: c for k, c in enumerate(candidates) if c.columns.has_formula == has_one}
@@ -123,7 +134,7 @@ def read_study(candidates: list[Candidate], given: Rows) -> Study:
         failures |= _read_all(some, rows, found)
         if len(failures) == len(candidates):
             raise failures[0]
-        rows, used = found.applied_to(rows), used[~found.is_omitted]
+        rows, used = found.applied_to(rows, is_first), used[~found.is_omitted]
 
     for candidate in candidates:
         warn_of_shifted_positions(candidate, rows)
@@ -254,7 +265,7 @@ def _left_side(codings: dict[str, Coding], table: Table) -> Data:
         raise ValueError(
             f"The candidates have different outcomes, {listing(codings)}, whose scores cannot be "
             "compared. Give all the same left side. To try a transformed outcome, use "
-            "scikit-learn's TransformedTargetRegressor."
+            "scikit-learn's TransformedTargetRegressor, start the formulas at ~, and pass y."
         )
     return outcomes[0]
 

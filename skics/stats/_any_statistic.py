@@ -75,7 +75,8 @@ def evaluate(function: Callable[..., Any], name: str, rows: list[Data], **keywor
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must return a number or an array of numbers; got {type(result).__name__}. "
-            "From a test's result, return its .estimate or .statistic."
+            "From a test's result, return its .estimate. resample_test tests against zero, so for "
+            "that take off the null value, and return no chi-square, F or U."
         ) from None
     if not np.isfinite(value).all():
         raise ValueError(f"{name} returned NaN or infinity")

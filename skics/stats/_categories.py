@@ -236,6 +236,7 @@ def _chances(p: Data, labels: tuple[Any, ...]) -> Array:
     ):
         raise ValueError(
             "p must hold probabilities above 0 that add up to 1, with one for each level that "
-            f"occurs in x: {listing(labels)}. Merge any level that no row has with another."
+            f"occurs in x: {listing(labels)}. A level that no row has is itself evidence against "
+            "p, which merging it would hide: test only the shares among the other levels."
         )
     return chances / chances.sum()

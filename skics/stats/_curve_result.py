@@ -199,9 +199,10 @@ class CurveResult(Stored):
                 "A restricted mean needs kaplan_meier or cumulative_incidence, from time 0."
             )
         if short := [curve for curve in self._curves if self._is_unknown(curve, end)]:
-            last = min(curve.times[-1] for curve in short)
+            # All its digits, as a rounded limit might be beyond the follow-up too.
+            last = np.format_float_positional(min(curve.times[-1] for curve in short), trim="-")
             raise ValueError(
-                f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last:g}."
+                f"horizon={horizon:g} is beyond the follow-up of a curve. Use at most {last}."
             )
 
         def time_weights(curve: Curve) -> list[Array]:
@@ -474,7 +475,7 @@ class KaplanMeierResult(CurveResult):
             "Median (95% CI)": median_texts(medians),
         }
         facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= {"Describes": self._description.whom, "Covariance": self._cov_type}
+        facts |= self._description.weight_facts() | {"Covariance": self._cov_type}
         if np.isinf(medians).any():
             facts[NOT_REACHED] = "not reached"
         table = pd.DataFrame(columns, product_index(levels) if levels else ["Overall"])

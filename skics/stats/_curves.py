@@ -357,7 +357,8 @@ def _warn_of_risk_sets(rows: Rows, times: Array, entries: Array | None, where: s
     if (is_bad := is_early & (is_tiny | (n_after == 0))).any():
         warn(
             f"Delayed entry leaves the risk set{where} empty or tiny at time {times[is_bad][0]:g}, "
-            "so the curve after that cannot be trusted. Start later: drop the rows that end before "
-            "some time, and raise the others' entry to it.",
+            "so the curve after that cannot be trusted. Start later: count each cluster's size, "
+            "and pass it as cluster_size=; then drop the rows that end before some time, and raise "
+            "the others' entry to it. The curve is then of those who reach that time.",
             DegenerateDataWarning,
         )

@@ -19,6 +19,10 @@ from skics._inputs.sample import Sample, name_of, read_sample
 
 # A variance below this share of the squared range is rounding error.
 _ROUNDING = 1e-24
+_ONLY_COUNTS = (
+    "Each cluster counts equally, and each member within it. For rows that count members, pass the "
+    "counts as sample_weight, and each cluster's total as cluster_size."
+)
 
 
 @statistic()
@@ -65,17 +69,18 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
     >>> round(stats.icc("weight", groups="litter", by="treatment", data=pups).estimate, 2)
     0.56
     """
-    refuse_weights(common, "icc", "Each cluster counts equally, and each row within it.")
     sample = read_sample(common, {"by": by}, x=_as_numbers(looked_up(common, x=x)["x"]))
-    if not (has_others := sample.clusters.sizes > 1).any():
+    if not _is_counted(sample):
+        refuse_weights(common, "icc", _ONLY_COUNTS)
+    if not (has_others := sample.clusters.n_members > 1).any():
         raise ValueError("Every cluster has one row, so nothing varies within one. Check groups.")
     sample = sample.subset(has_others[sample.clusters.codes])
     clusters, levels = sample.clusters, _levels_of_clusters(sample)
-    x = sample.x - sample.x[0]
-    means, m, df = clusters.mean(x), clusters.count, clusters.count - levels.count
-    variances = clusters.sum((x - means[clusters.codes]) ** 2) / (clusters.sizes - 1)
+    x, members, sizes = sample.x - sample.x[0], clusters.members_per_row, clusters.n_members
+    means, m, df = clusters.sum(members * x) / sizes, clusters.count, clusters.count - levels.count
+    variances = clusters.sum(members * (x - means[clusters.codes]) ** 2) / (sizes - 1)
     deviations, peers = means - levels.mean(means)[levels.codes], levels.sizes[levels.codes]
-    shift = float(np.mean(1 / clusters.sizes))
+    shift = float(np.mean(1 / sizes))
 
     def mean_of(values: Array) -> Array:
         """Return the mean of all clusters, and then that without each."""
@@ -85,10 +90,10 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         # A level loses its last cluster together with its own mean.
         lost = np.append(0, deviations**2 * peers / np.maximum(peers - 1, 1))
         spread = (deviations @ deviations - lost) / (df - np.append(0, peers > 1))
-        between, within = spread - mean_of(variances / clusters.sizes), mean_of(variances)
+        between, within = spread - mean_of(variances / sizes), mean_of(variances)
         if (between / within + shift <= 0).any():
             # The small clusters vary most. With this shift, the logarithm is of spread / within.
-            shift = float(np.max(mean_of(variances / clusters.sizes) / within))
+            shift = float(np.max(mean_of(variances / sizes) / within))
         correlation = between[0] / (between[0] + within[0])
         scale, logs = LogVarianceRatio(shift), np.log(between / within + shift)
         # The jackknife is of the logarithm, and the delta method brings it back.
@@ -101,6 +106,14 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
         )
     description = sample.describe("icc", options={"levels": levels.count})
     return wald_test(estimate, description, reason=reason)
+
+
+def _is_counted(sample: Sample) -> bool:
+    """Tell whether the rows are counts of members, and the stated sizes are whole clusters'."""
+    clusters, stated = sample.clusters, sample.membership.cluster_size
+    if sample.weighting != "cluster" or clusters.counts is None or stated is None:
+        return False
+    return bool((stated == stated[clusters.first_rows][clusters.codes]).all())
 
 
 def _as_numbers(x: Data) -> Data:

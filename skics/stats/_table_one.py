@@ -9,7 +9,6 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
-from skics._core.description import WHOM
 from skics._core.messages import listing
 from skics._core.names import level_text
 from skics._display.table import NOTES
@@ -186,8 +185,11 @@ def _journal(
                 )
         if any(variable.missing):
             rows.append((indented("Missing, n"), [f"{count:,}" for count in variable.missing]))
-    whom = WHOM[sample.membership.estimand(sample.weighting)]
-    note = f"Counts and sizes are not weighted; the rest are, for {whom}."
+    described = sample.describe("table_one")
+    note = (
+        f"Counts and sizes are not weighted; the rest are, for {described.whom}. A row weighs "
+        f"{described.row_weight}."
+    )
     if len(levels) == 3 and any(np.isinf(variable.gap) for _, variable in variables):
         note += f" {NOT_ESTIMABLE}: not estimable, as the column separates the two levels."
     table = journal_table(

@@ -99,7 +99,7 @@ def natural_splines(x, df):
 @pytest.mark.parametrize(
     ("written", "remedy", "rewritten", "basis"),
     [
-        ("a^2", "poly(a, 2)", "poly(a, 2)", np.column_stack([A, A * A])),
+        ("a^2", "poly(a, degree)", "poly(a, 2)", np.column_stack([A, A * A])),
         (
             "ns(a, df=4)",
             "cr(x, df=4, constraints='center')",
@@ -108,8 +108,8 @@ def natural_splines(x, df):
         ),
         (
             "interaction(arm, a > 0)",
-            "Write a:b",
-            "arm:C(a > 0)",
+            "Write C(a):C(b)",
+            "C(arm):C(a > 0)",
             pd.get_dummies(ARM + np.where(A > 0, "+", "-"), drop_first=True).to_numpy(),
         ),
     ],

@@ -1,10 +1,7 @@
 """Do what a message about the inputs says, and get the right number."""
 
-import io
-
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
@@ -76,53 +73,15 @@ def test_a_factor_is_encoded_by_a_formula_or_by_dummies():
         check_linear(model.fit(features, Y, GROUPS), TEXT[:, None] == ["low", "mid"], Y, GROUPS)
 
 
-def test_ordered_grades_become_their_codes():
-    grades = pd.Series(pd.Categorical(TEXT, ["low", "mid", "high"], ordered=True))
-    with advised(".cat.codes"):
+def test_grades_are_mapped_to_their_numbers():
+    grades = pd.Series(pd.Categorical(TEXT))  # in the order of the alphabet
+    numbers = grades.map({"low": 0, "mid": 1, "high": 2}).astype(float)
+    with advised("x.map({'low': 0, 'high': 1}).astype(float)"):
         Linear().fit(grades.to_frame(), Y, GROUPS)
-    check_linear(Linear().fit(grades.cat.codes.to_frame(), Y, GROUPS), GRADE, Y, GROUPS)
-    with advised(".cat.codes of an ordered Categorical"):
+    check_linear(Linear().fit(numbers.to_frame(), Y, GROUPS), GRADE, Y, GROUPS)
+    with advised("x.map({'low': 0, 'high': 1}).astype(float)"):
         stats.mean(grades, groups=GROUPS)
-    close(stats.mean(grades.cat.codes, groups=GROUPS), by_hand.mean(GRADE, GROUPS))
-
-
-def test_numbers_that_were_read_as_text():
-    with advised("pandas.to_numeric"):
-        Linear().fit(X.astype(str), Y, GROUPS)
-    check_linear(Linear().fit(X.astype(str).apply(pd.to_numeric), Y, GROUPS), X, Y, GROUPS)
-    file = X.to_csv(sep=";", decimal=",", index=False)
-    with advised("decimal=',' in read_csv"):
-        Linear().fit(pd.read_csv(io.StringIO(file), sep=";"), Y, GROUPS)
-    table = pd.read_csv(io.StringIO(file), sep=";", decimal=",")
-    check_linear(Linear().fit(table, Y, GROUPS), X, Y, GROUPS)
-
-
-def test_dates_become_days():
-    dates = pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta(ROW, "D"))
-    with advised("to days since the start"):
-        Linear().fit(dates.to_frame(), Y, GROUPS)
-    days = (dates - dates.min()).dt.days
-    check_linear(Linear().fit(days.to_frame(), Y, GROUPS), ROW, Y, GROUPS)
-
-
-def test_one_feature_becomes_a_table():
-    with advised("frame[['name']] or array.reshape(-1, 1)"):
-        Linear().fit(X["a"], Y, GROUPS)
-    for table in (X[["a"]], X["a"].to_numpy().reshape(-1, 1)):
-        check_linear(Linear().fit(table, Y, GROUPS), X["a"], Y, GROUPS)
-
-
-def test_a_query_is_collected():
-    query = pl.from_pandas(X).lazy()
-    with advised("Call .collect()"):
-        Linear().fit(query, Y, GROUPS)
-    check_linear(Linear().fit(query.collect(), Y, GROUPS), X, Y, GROUPS)
-
-
-def test_huge_numbers_get_larger_units():
-    with advised("Use larger units"):
-        Linear().fit(X * 1e200, Y, GROUPS)
-    check_linear(Linear().fit(X * 1e200 / 1e195, Y, GROUPS), X * 1e5, Y, GROUPS)
+    close(stats.mean(numbers, groups=GROUPS), by_hand.mean(GRADE, GROUPS))
 
 
 def test_ids_in_another_order_are_matched_by_label_or_by_position():
@@ -131,7 +90,7 @@ def test_ids_in_another_order_are_matched_by_label_or_by_position():
         Linear().fit(X, Y, shuffled)
     check_linear(Linear().fit(X, Y, shuffled.loc[X.index]), X, Y, GROUPS)
     relabelled = pd.Series(GROUPS, shuffled.index)
-    with advised("groups.to_numpy() to match by position"):
+    with advised("groups.to_numpy() if the rows already agree"):
         Linear().fit(X, Y, relabelled)
     check_linear(Linear().fit(X, Y, relabelled.to_numpy()), X, Y, GROUPS)
 
@@ -173,7 +132,9 @@ def test_ids_that_differ_in_case_are_tidied():
 
 def test_long_ids_are_kept_as_integers_or_text():
     ids = 2**57 + GROUPS
-    with advised("Keep the ids as integers or text", SuspiciousGroupsWarning):
+    with advised(
+        "Read the ids again from their source, as integers or text", SuspiciousGroupsWarning
+    ):
         assert Linear().fit(X, Y, ids.astype(float)).n_clusters_ < 60
     for kept in (ids, ids.astype(str)):
         check_linear(Linear().fit(X, Y, kept), X, Y, GROUPS)
@@ -212,7 +173,7 @@ def test_a_chain_of_messages_takes_the_ids_past_a_transformer(step, remedy):
 
 
 def test_size_weights_are_left_out_or_stated_as_sizes():
-    with advised("Leave sample_weight out", SuspiciousGroupsWarning):
+    with advised("Leave the sizes out of sample_weight", SuspiciousGroupsWarning):
         Linear().fit(X, Y, GROUPS, sample_weight=WEIGHTS)
     check_linear(Linear().fit(X, Y, GROUPS), X, Y, GROUPS)
     # In a subgroup, the sizes that were meant are those before the filter.

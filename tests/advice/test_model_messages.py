@@ -205,7 +205,7 @@ def test_the_resampler_holds_the_formula():
 
 def test_an_exposure_needs_a_base_that_takes_it():
     counts, years = (ROW % 4)[FIRST[GROUPS]], 1 + GROUPS % 3
-    with advised("choose a base estimator whose fit takes it"):
+    with advised("Choose a base estimator whose fit takes it"):
         Resampler().fit(COPIES[0], counts, GROUPS, exposure=years)
     model = Resampler(Poisson()).fit(COPIES[0], counts, GROUPS, exposure=years)
     close(model.params_, by_hand.poisson(COPIES[0], counts, WEIGHTS, years), rtol=1e-6)

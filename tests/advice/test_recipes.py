@@ -22,6 +22,7 @@ from statsmodels.stats.contingency_tables import mcnemar
 
 import skics
 from skics import effects, stats
+from skics.exceptions import EstimandWarning
 from skics.metrics import cluster_scorer
 from skics.model_selection import ClusterKFold, ClusterSearchCV
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, Poisson, close
@@ -153,7 +154,10 @@ def test_sizes_from_before_filtering_describe_a_typical_tooth_given_its_subgroup
     # Half of a frail patient's teeth are molars, and a tenth of another's: so 5 to 1 are frail.
     d = mouths(rng, 100).assign(y=lambda d: 1.0 * d["frail"], molar=lambda d: d["tooth"] == 0)
     molars = d.assign(size=printed_sizes("A subgroup", d)).query("molar")
-    close(stats.mean("y", groups="patient", cluster_size="size", data=molars), 5 / 6)
+    sized = {"groups": "patient", "cluster_size": "size", "data": molars}
+    with pytest.warns(EstimandWarning, match="one member of many, pass sample_weight=1"):
+        stats.mean("y", **sized)  # as each patient has but one
+    close(stats.mean("y", sample_weight=1, **sized), 5 / 6)
     close(Linear(formula="y ~ molar", cov_type=None).fit(d, groups="patient").params_.sum(), 5 / 6)
     close(stats.mean("y", groups="patient", data=molars), 1 / 2)
 

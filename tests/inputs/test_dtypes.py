@@ -121,7 +121,7 @@ def test_advice_suits_the_argument(dtype):
         lambda: Cox().fit(d[["age"]], d[["futime", "event"]], d["id"]),
         lambda: Cox(formula="Surv(futime, event) ~ age").fit(d, groups="id"),
     ):
-        with pytest.raises(ValueError, match=r'as in event == "Dead"\.$'):
+        with pytest.raises(ValueError, match=r'as in event == "Dead" or event == "Living"\.$'):
             call()
     with pytest.raises(
         ValueError, match=r"(numeric|numbers)\. For numbers, use pandas.to_numeric, [^.]*\.$"

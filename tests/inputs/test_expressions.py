@@ -135,7 +135,7 @@ def test_spellings_that_work():
     )
     named, plain = "Surv(time=futime, event=status == 2) ~ age", "Surv(futime, status == 2) ~ age"
     same_fit(fit(named, kind=Cox), fit(plain, kind=Cox))
-    with pytest.raises(ValueError, match=r"strata must be one column.*groupby"):
+    with pytest.raises(ValueError, match=r"strata must be one column.*join their labels"):
         Cox(formula=plain).fit(D, groups="id", strata=["sex", "trt"])
 
 

@@ -309,8 +309,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
                 ROW_ARGUMENTS[name].suits(self) if own is None else has_fit_parameter(own, name)
             ):
                 raise ValueError(
-                    f"{name} does not suit {type(own or self.estimator).__name__}. Leave it out, "
-                    "or choose a base estimator whose fit takes it."
+                    f"{name} does not suit {type(own or self.estimator).__name__}, and without "
+                    "it the question changes. Choose a base estimator whose fit takes it."
                 )
 
     def _fit(self, data: Dataset) -> None:

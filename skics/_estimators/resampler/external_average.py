@@ -134,7 +134,7 @@ def _draws(
     if weights is not None and (part := part_without_weights(estimator)) is not None:
         raise ValueError(
             f"A weight or exposure needs sample_weight, but {type(part).__name__}.fit does not "
-            "take it. Leave it out, or choose another estimator."
+            "take it. Choose an estimator that does."
         )
     design = None
     if features is not None and external_checks.is_barely_penalised(estimator):

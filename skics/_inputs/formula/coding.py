@@ -22,6 +22,7 @@ from skics._inputs.formula.factors import (
     is_factor,
     learn_levels,
     refuse_numbers_as_text,
+    warn_of_compared_levels,
 )
 from skics._inputs.formula.layout import Columns, as_matrix, lay_out, naming
 from skics._inputs.formula.operands import as_kind, as_operand, kind_of, plain_levels
@@ -32,6 +33,10 @@ from skics._inputs.table import Table
 Frame: TypeAlias = dict[str, pd.Series]
 _ACCESSOR = re.compile(r"[\w.]+\.(dt|cat)\.\w+")
 _DIGEST_LENGTH = 16
+_NOT_FINITE = (
+    "Correct those rows. If they are logarithms of real zeros, dropping them would bias the fit: "
+    "for an outcome, a Poisson model gives ratios of means."
+)
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
 
@@ -136,6 +141,15 @@ class Coding:
             for name, kind in self.kinds.items()
             if name in frame
         }
+
+    def warn_of_comparisons(self, frame: Frame) -> None:
+        """Check the levels that expressions compare the training rows with."""
+        compared: dict[str, list[Any]] = {}
+        for factor in self.outcomes + self._factors():
+            for name, levels in self._compiled(factor).compared.items():
+                compared.setdefault(name, []).extend(levels)
+        for name, levels in compared.items():
+            warn_of_compared_levels(frame[name], levels, column_name("X", name))
 
     def columns(self, with_outcome: bool) -> list[str]:
         """Return the names of the columns that are read."""
@@ -362,7 +376,8 @@ class Coding:
             if compared != labels[1:]:
                 raise ValueError(
                     f"In formula, {factor[0]} cannot choose the outcome's reference, which is the "
-                    f"first in sorted order. Name the event, as in I(y == {compared[0]!r})."
+                    f"first in sorted order. Name the event, as in I(y == {compared[0]!r}); "
+                    "with more than two classes, rename the reference so that it sorts first."
                 )
         if declared.levels is None:
             return declared.data
@@ -373,7 +388,7 @@ class Coding:
         is_survival = isinstance(values, pd.DataFrame) and list(values) == ["time", "event"]
         columns = values.items() if is_survival else (("X", one) for one in as_matrix(values).T)
         for role, column in columns:
-            check_finite(numeric_column(column, name, role), name, "Correct or drop those rows.")
+            check_finite(numeric_column(column, name, role), name, _NOT_FINITE)
 
     def _warn_of_numbers_as_levels(self, factor: Factor, values: Any, frame: Frame) -> None:
         """Warn where pandas kept a Categorical's type for the numbers that it was mapped to."""

@@ -28,7 +28,6 @@ _FROM_R = {
     "cbind": "For events out of n, put the events on the left and pass trials=. For several "
     "outcomes, write y1 + y2 ~ x.",
     "factor": "Write C(x).",
-    "as.factor": "Write C(x).",
     "ordered": "Write C(x).",
     "relevel": "Write C(x, contr.treatment('reference')).",
     "strata": "Pass strata= to the fit of a Cox model.",
@@ -38,7 +37,7 @@ _FROM_R = {
     "c": "Write a list, as in [1, 2].",
     "cut": "Write pd.cut(x, [0, 10, 20]).",
     "ifelse": "Write np.where(test, yes, no).",
-    "interaction": "Write a:b.",
+    "interaction": "Write C(a):C(b).",
 }
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -68,6 +67,7 @@ class Expression(ast.NodeTransformer):
     """A factor, compiled so that a name is a column unless it is called or is a module.
 
     `columns` lists the names that it reads. `is_row_wise` is True where its form proves that.
+    `compared` holds, by column, the levels that it is compared with.
     `as_numpy` keeps numpy's own arithmetic, for models that were fitted with it.
     """
 
@@ -86,6 +86,7 @@ class Expression(ast.NodeTransformer):
         }
         tree = self.visit(tree)
         self.is_row_wise = is_row_wise(tree.body)
+        self.compared = _compared_levels(tree)
         if not (as_numpy or self.is_name):
             tree = _Arithmetic().visit(tree)
         self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -211,6 +212,29 @@ def log_base(factor: Factor) -> float | None:
         case "log", [ast.Constant(int(base) | float(base))]:
             return float(base)
     return None
+
+
+def _compared_levels(tree: ast.AST) -> dict[str, list[Any]]:
+    """Find a column's comparisons with text, as in x == "a", and with any list, as in x.isin."""
+    found: dict[str, list[Any]] = {}
+    for node in ast.walk(tree):
+        match node:
+            case (
+                ast.Compare(column, [ast.Eq() | ast.NotEq()], [ast.Constant(str() as level)])
+                | ast.Compare(ast.Constant(str() as level), [ast.Eq() | ast.NotEq()], [column])
+                | ast.Call(ast.Attribute(column, "eq" | "ne"), [ast.Constant(str() as level)])
+            ):
+                levels: list[Any] = [level]
+            case ast.Call(ast.Attribute(column, "isin"), [listed]) | ast.Call(
+                ast.Attribute(ast.Name("np"), "isin"), [column, listed]
+            ):
+                items = getattr(listed, "elts", [])
+                levels = [item.value for item in items if isinstance(item, ast.Constant)]
+            case _:
+                continue
+        if isinstance(column, ast.Subscript) and _is_column(column):
+            found.setdefault(ast.literal_eval(column.slice), []).extend(levels)
+    return found
 
 
 def _as_q(match: re.Match[str]) -> str:

@@ -9,7 +9,7 @@ from skics._core.arrays import Array, Data
 from skics._core.messages import listing, warn
 from skics._inputs.formula.expressions import Declared
 from skics._inputs.formula.operands import plain_levels, unfitted_level
-from skics._inputs.ids import MISSING, encode, factorize
+from skics._inputs.ids import MISSING, encode, factorize, plain_word, warn_of_lookalikes
 from skics.exceptions import DegenerateDataWarning
 
 # A bound, such as "<65", is no number: it is as often the name of a band.
@@ -32,6 +32,8 @@ def refuse_numbers_as_text(values: Data, name: str, remedy: str = "") -> None:
     counts = pd.Series(values).value_counts(sort=False)
     texts = pd.Series([str(value) for value in counts.index], dtype=object)
     is_number = texts.str.fullmatch(_NUMBER).to_numpy(bool)
+    if len(texts) <= _MANY_LEVELS and _are_codes(texts):
+        return
     is_mostly_numbers = 2 * counts[is_number].sum() > counts.sum()
     # Most values of an assay may lie below its limit, but most of its distinct ones are numbers.
     has_limit = texts.str.fullmatch(r"\s*[<>=~≤≥]+" + _NUMBER).any()
@@ -44,13 +46,37 @@ def refuse_numbers_as_text(values: Data, name: str, remedy: str = "") -> None:
         )
 
 
+def _are_codes(texts: pd.Series) -> bool:
+    """Tell labels such as "01" and "7p" from numbers, which have no leading zero or last letter."""
+    return bool(
+        texts.str.fullmatch(r"\d+[A-Za-z]?").all() and not texts.str.fullmatch(r"0|[1-9]\d*").all()
+    )
+
+
+def warn_of_compared_levels(column: pd.Series, compared: list[Any], name: str) -> None:
+    """Warn if a comparison with some levels finds no row, or misses rows that look the same."""
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) == "date":
+        return  # text stands for a time there
+    levels = factorize(column)[1].tolist()
+    found = {plain_word(one): one for one in compared if isinstance(one, str) and one in levels}
+    missed = (one for one in levels if isinstance(one, str) and one not in compared)
+    if slips := [one for one in missed if plain_word(one) in found]:
+        warn_of_lookalikes(name, *sorted([slips[0], found[plain_word(slips[0])]]))
+    if absent := [level for level in dict.fromkeys(compared) if level not in levels]:
+        warn(
+            f"In formula, no row has the level {listing(absent)}. {name} holds {listing(levels)}. "
+            "Check the spelling, or leave the level out.",
+            DegenerateDataWarning,
+        )
+
+
 def read_factor(values: Data, name: str) -> tuple[Array, list[Any]]:
     """Return codes and the levels that occur, in a Categorical's order or else sorted."""
     codes, distinct = encode(values, name, "Drop those rows.", are_levels=True)
     if len(distinct) > max(_MANY_LEVELS, _SHARE_OF_ROWS * len(codes)):
         raise ValueError(
             f"{name} has {len(distinct):,} levels in {len(codes):,} rows, so nearly every row "
-            "has a level of its own. If it is an id, pass it as groups=; or merge levels."
+            "has a level of its own. If it is an id, leave it out of formula; or merge levels."
         )
     return codes, plain_levels(distinct)
 

@@ -36,19 +36,21 @@ def lay_out(
     context, widths = {}, {}
     for text, part in parts.items():
         if not isinstance(part, Declared):
-            context[text] = _as_floats(part, n_rows)
+            context[_key(text)] = _as_floats(part, n_rows)
             continue
         coded = part.data.cat.rename_categories(_shielded)[:n_rows]
         if part.contrasts is not None:
             with naming(text):
                 encode_contrasts(coded[:1], part.contrasts, reduced_rank=True)
-        context[text] = C(coded, part.contrasts, spans_intercept=part.spans_intercept)
+        context[_key(text)] = C(coded, part.contrasts, spans_intercept=part.spans_intercept)
         widths[text] = len(coded.cat.categories)
     width = sum(math.prod(widths.get(text, 1) for text, _ in term) for term in terms)
     check_covariance_size(width, "Merge levels, or drop an interaction, in formula.")
     theirs = [
         types.Term(
-            types.Factor(text, eval_method="literal" if kind == "literal" else "lookup")
+            types.Factor(text, eval_method="literal")
+            if kind == "literal"
+            else types.Factor(_key(text), eval_method="lookup")
             for text, kind in term
         )
         for term in [[("1", "literal")]] * intercept + terms
@@ -66,6 +68,11 @@ def lay_out(
         [name.replace(_SHIELD, "") for name in spec.column_names][first:],
         [[at - first for at in positions] for positions in spec.term_indices.values()][first:],
     )
+
+
+def _key(text: str) -> str:
+    """Hide a column that is called 1, which formulaic would take for the intercept."""
+    return _SHIELD + text if text == "1" else text
 
 
 def _shielded(level: Any) -> Any:

@@ -33,6 +33,8 @@ def parse(formula: object, available: Sequence[str]) -> Parsed:
 
     if not isinstance(formula, str) or "~" not in formula:
         raise ValueError(f"formula must be text such as 'y ~ a + b' or '~ a + b'; got {formula!r}.")
+    if "as.factor(" in formula:  # which Python cannot parse, as 'as' is a keyword
+        raise ValueError("formula calls as.factor(), which it does not know. Write C(x).")
     context = {"__formulaic_variables_available__": list(available)}
     # formulaic mangles some quoted names inside calls, so it gets a stand-in for each.
     quoted = [match[2] for match in TEXT_OR_BACKTICKS.finditer(formula) if match[2] is not None]
@@ -87,9 +89,10 @@ def _check_operators(tokens: list[tuple[str, str]]) -> None:
         name = next((text for text, kind in tokens[at::-1] if kind in ("lookup", "python")), "x")
         if text in ("^", "**") and not _can_cross(operand := _last_operand(tokens[:at])):
             shown = "".join(text for text, _ in operand) if len(operand) > 3 else name
+            power = following[0] if following[1] == "value" else "..."
             raise ValueError(
                 f"In formula, {text} crosses terms, so it would not make a power of {shown}. For a "
-                f"power, write I({shown} ** 2), or poly({name}, 2)."
+                f"power, write I({shown} ** {power}), or for a polynomial poly({name}, degree)."
             )
         is_number = following[1] == "value" and following[0] not in ("0", "1")
         if text[-1] == "-" and is_number and not any(t in ("^", "**") for t, _ in tokens[at:]):

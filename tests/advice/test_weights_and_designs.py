@@ -1,0 +1,259 @@
+"""Advice on clusters, weights and designs, followed to the letter."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
+from sklearn.metrics import make_scorer, mean_squared_error
+from sklearn.utils import Bunch
+
+import skics
+from skics import diagnostics, effects, stats
+from skics.exceptions import DegenerateDataWarning, EstimandWarning, FewClustersWarning
+from skics.model_selection import ClusterSearchCV, compare_models
+from tests.advice import by_hand
+from tests.advice.by_hand import advised, check_linear
+from tests.advice.test_recipes import finds, printed_sizes, run_printed
+from tests.helpers import Cox, Linear, Logistic, Poisson, close, make, make_frame
+from tests.test_docs import TOP
+
+PUPS = skics.datasets.load_rat_pups()
+LITTERS = PUPS.frame.groupby(["litter", "treatment"], as_index=False, observed=True).agg(
+    weight=("weight", "mean"), n=("weight", "size")
+)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_crossed_ids_are_refused_and_only_a_key_is_combined():
+    d = make_frame().assign(centre=lambda d: d["id"] // 10, patient=lambda d: d["id"] % 10)
+    model, both = Linear(formula="y ~ a"), ["centre", "patient"]
+    for call in (
+        lambda: model.fit(d, groups=both),
+        lambda: model.fit(d, groups=d[both]),
+        lambda: stats.mean("y", groups=both, data=d),
+    ):
+        with pytest.raises(
+            ValueError, match=r"two-way clustering, which is not supported.*one key"
+        ):
+            call()
+    check_linear(model.fit(d, groups=d.groupby(both).ngroup()), d[["a"]], d["y"], d["id"])
+    with advised("pass the outer one, 'centre', alone"):
+        model.fit(d, groups=["id", "centre"])
+
+
+def test_crossed_strata_keep_their_meaning_in_new_rows():
+    X, y, ids = make("cox")
+    d = X.assign(time=y[:, 0], event=y[:, 1], s=X["b"] > 0, t=X["c"] > 0)
+    model = Cox(formula="Surv(time, event) ~ a")
+    with advised("frame['a'].astype(str) + ':' + frame['b'].astype(str)"):
+        model.fit(d, groups=ids, strata=["s", "t"])
+    d["both"] = d["s"].astype(str) + ":" + d["t"].astype(str)
+    model.fit(d, groups=ids, strata="both")
+    close(
+        model.coef_,
+        by_hand.cox(d[["a"]], *y.T, by_hand.weights_of(ids), strata=d["both"].to_numpy(str)),
+    )
+    is_new = d["s"].to_numpy()
+    whole, part = (model.predict_survival(rows, [1], strata="both") for rows in (d, d[is_new]))
+    close(part, whole[is_new])
+
+
+def test_a_row_for_each_litter_needs_its_count_as_weight_and_size():
+    model = Linear(formula="weight ~ treatment")
+    with advised("as both sample_weight= and cluster_size=", DegenerateDataWarning):
+        diagnostics.weighting_test(model, LITTERS, groups="litter")
+    with advised("pass their number as sample_weight= too", EstimandWarning):
+        model.fit(LITTERS, groups="litter", cluster_size="n")
+    with advised("pass their number as sample_weight= too", EstimandWarning):
+        stats.mean("weight", groups="litter", cluster_size="n", data=LITTERS)
+    counts = {"groups": "litter", "cluster_size": "n", "sample_weight": "n"}
+    dummies = pd.get_dummies(PUPS.frame["treatment"], drop_first=True)
+    check_linear(model.fit(LITTERS, **counts), dummies, PUPS.target, PUPS.groups)
+    close(
+        diagnostics.weighting_test(model, LITTERS, **counts).terms,
+        diagnostics.weighting_test(clone(model), PUPS.frame, groups="litter").terms,
+    )
+
+
+def test_the_sizes_for_the_mean_at_a_visit_count_each_patient_once(rng):
+    n_teeth, n_visits = rng.integers(2, 9, 60), rng.integers(1, 5, 60)
+    rows = [(i, j, k) for i in range(60) for j in range(n_teeth[i]) for k in range(n_visits[i])]
+    d = pd.DataFrame(rows, columns=["patient", "tooth", "visit"])
+    d["y"] = rng.normal(size=len(d)) - n_visits[d["patient"]]
+    sizes = printed_sizes("Visits within teeth within patients, for the mean at each visit", d)
+    model = Linear(formula="y ~ 0 + C(visit)", cov_type="CR2")
+    model.fit(d, groups="patient", cluster_size=sizes)
+    close(model.coef_, d.groupby(["visit", "patient"])["y"].mean().groupby("visit").mean())
+
+    sizes = printed_sizes("The same, for a typical visit", d)
+    model.set_params(formula="y ~ 1").fit(d, groups="patient", cluster_size=sizes)
+    close(
+        model.intercept_,
+        d.groupby(["patient", "tooth"])["y"].mean().groupby("patient").mean().mean(),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
+@pytest.mark.parametrize("sizes", [lambda d: d["n"] + 0.1209, lambda d: d["n"] + d.index % 2])
+def test_a_size_prints_as_a_count(sizes):
+    d = PUPS.frame.assign(n=lambda d: d.groupby("litter")["weight"].transform("size"))
+    model = Linear(formula="weight ~ sex").fit(d, groups="litter", cluster_size=sizes(d))
+    assert "27, of size 2 to 18 (median 13)" in repr(model.report())
+
+
+@pytest.mark.filterwarnings("ignore:The outcome has a long tail")
+def test_a_trial_of_rates_says_how_to_average_the_clusters_own(rng):
+    d = pd.DataFrame({"id": range(80), "arm": np.arange(80) % 2, "years": rng.uniform(5, 90, 80)})
+    d["cases"] = rng.poisson(np.sqrt(d["years"]) * (3 + d["arm"]))
+    model, rows = (
+        Poisson(formula="cases ~ arm", cov_type="CR2"),
+        {"groups": "id", "exposure": "years"},
+    )
+    plain = effects.trial_means(model, d, treatment="arm", **rows)
+    assert "count by their exposure" in repr(plain)
+    assert "total exposure as cluster_size=" in repr(plain)
+    stated = effects.trial_means(model, d, treatment="arm", cluster_size="years", **rows)
+    totals = d.groupby("arm").sum()
+    expected = [
+        (d["cases"] / d["years"]).groupby(d["arm"]).mean(),
+        totals["cases"] / totals["years"],
+    ]
+    close(stated.estimate, np.transpose(expected).ravel())
+    assert "count by their exposure" not in repr(stated)
+
+
+def test_a_stepped_wedge_is_told_that_it_needs_the_period(rng):
+    d = pd.DataFrame({"id": np.arange(60).repeat(10), "period": np.tile(np.arange(10) // 2, 60)})
+    d["arm"] = 1 * (d["period"] > d["id"] % 4)
+    d["y"] = d["arm"] + d["period"] + rng.normal(size=60)[d["id"]] + rng.normal(size=600)
+
+    def means(formula, d):
+        return effects.trial_means(
+            Linear(formula=formula, cov_type="CR2"), d, treatment="arm", groups="id"
+        )
+
+    assert "does not apply" in repr(means("y ~ arm", d))
+    assert not finds(means("y ~ arm", d).contrast(), 1)
+    assert finds(means("y ~ arm + C(period)", d).contrast(), 1)
+    assert "does not apply" not in repr(means("y ~ arm", d.assign(arm=d["id"] % 2)))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "1 / its cluster's size"),
+        ({"sample_weight": "w"}, "sample_weight / its cluster's size"),
+        ({"sample_weight": "w", "cluster_size": 20}, "sample_weight / cluster_size"),
+        ({"sample_weight": "w", "weighting": "observation"}, "sample_weight"),
+        ({"weighting": "first"}, "1 if it is its cluster's first, and else 0"),
+    ],
+)
+def test_every_report_and_note_says_what_a_row_weighs(options, words, rng):
+    d = make_frame(n_clusters=200).assign(w=lambda d: rng.uniform(1, 2, len(d)), event=True)
+    rows = {"groups": "id"} | {k: v for k, v in options.items() if k != "weighting"}
+    model = Linear(formula="y ~ arm", cov_type="CR2", weighting=options.get("weighting", "cluster"))
+    curves = stats.kaplan_meier("y", "event", groups="id", data=d, **options)
+    for report in (
+        model.fit(d, **rows).report(),
+        effects.adjusted_means(model, d, by="arm", **rows).report(),
+        curves.report(),
+        curves.at(0).report(),
+    ):
+        assert report.facts["A row weighs"] == words
+    table = stats.table_one(d[["id", "w", "a"]], groups="id", layout="journal", **options)
+    assert table.index[-1].endswith(f"A row weighs {words}.")
+
+
+def test_cluster_dummies_get_one_warning_and_keep_their_estimates():
+    d = make_frame(n_clusters=30).assign(treated=lambda d: d["a"] > 0)
+    model = Linear(formula="y ~ treated + C(id)", cov_type="CR2")
+    with pytest.warns(DegenerateDataWarning, match="a term for each cluster") as caught:
+        means = effects.trial_means(model, d, treatment="treated", groups="id")
+    with pytest.warns(DegenerateDataWarning, match="a term for each cluster") as later:
+        table = means.report(scale="difference").table
+    assert len(caught) == len(later) == 1
+    assert "erge" not in f"{caught[0].message} {later[0].message}"
+    assert f"{means.estimate.iloc[0]:.3f}"[:4] in table.to_string()
+    assert "(no interval)" in table.to_string()
+    assert "not estimable" not in table.to_string()
+    x, y = (d[name] - d.groupby("id")[name].transform("mean") for name in ("treated", "y"))
+    close(means.contrast()["estimate"].iloc[1], x @ y / (x @ x))
+    assert means.contrast().notna().all(axis=None)
+
+
+def test_stated_sizes_give_the_rank_test_the_weights_of_the_t_test(rng):
+    # Within a cluster, a level has higher values where it has more rows, and both levels do alike.
+    cells = pd.DataFrame({"litter": np.arange(600) // 2, "sex": np.arange(600) % 2})
+    is_high = rng.random(600) < 0.5
+    n_rows = np.where(cells["sex"] == 1, 1 + 7 * is_high, 3)
+    d = cells.loc[cells.index.repeat(n_rows)].reset_index(drop=True)
+    d["weight"] = 2 * is_high.repeat(n_rows) + rng.normal(size=len(d))
+    assert stats.ranksums("weight", by="sex", groups="litter", data=d).pvalue < 1e-4
+    found = run_printed("stats.md", "of_level", pups=Bunch(frame=d), stats=stats)
+    given = {"by": "sex", "groups": "litter", "data": d}
+    as_stated = stats.ttest_ind("weight", weighting="cluster", cluster_size=found["sizes"], **given)
+    close(as_stated.estimate, stats.ttest_ind("weight", **given).estimate)
+    assert found["ranks"].pvalue > 0.01
+
+
+def test_small_strata_become_the_clusters_and_keep_the_weights():
+    X, y, ids = make("cox", n_clusters=120)
+    X, strata, sizes = X[["c"]], ids // 2, np.bincount(ids)[ids]
+    with advised("original clusters' sizes as cluster_size", FewClustersWarning):
+        Cox().fit(X, y, ids, strata=strata).summary()
+    table = Cox(cov_type="CR2").fit(X, y, strata, strata=strata, cluster_size=sizes).summary()
+    close(table["estimate"], by_hand.cox(X, *y.T, 1 / sizes, strata=strata), rtol=1e-6)
+
+
+def test_the_weights_for_drop_out_allow_for_each_visit_and_any_order(rng):
+    text = (TOP / "docs" / "visits.md").read_text("utf-8")
+    values = rng.normal(size=(6000, 1)) + rng.normal(size=(6000, 5)) / 2
+    leaves = rng.random(values.shape) < 1 / (1 + np.exp([0.5, 2, 3, 3, 3] - values / 2))
+    patient, visit = np.nonzero(leaves.cumsum(axis=1) == leaves)
+    seen = pd.DataFrame({"id": patient, "visit": visit, "y": values[patient, visit]})
+    names = {"np": np, "skics": skics, "seen": seen.sample(frac=1, random_state=0)}
+    exec(text[text.index("seen = seen.sort_values") :].partition("```")[0], names)
+    assert finds(names["means"], 0)
+
+
+def test_a_weighted_dummy_is_the_baseline_that_a_useless_model_does_not_beat(rng):
+    sizes = rng.integers(1, 20, 300)
+    ids = np.arange(300).repeat(sizes)
+    X, y = rng.normal(size=(len(ids), 1)), np.log(sizes)[ids] + rng.normal(size=len(ids)) / 4
+    models = {"noise": Linear(), "weighted": skics.ClusterWeightedEstimator(DummyRegressor())}
+    scores = compare_models(models | {"bare": DummyRegressor()}, X, y, groups=ids).estimate
+    close(scores["weighted"], scores["noise"], rtol=0.01)
+    assert scores["bare"] < 1.05 * scores["noise"]
+
+
+def test_a_loss_is_wrapped_so_that_the_least_wins():
+    X, y, ids = make()
+    search = ClusterSearchCV(Linear(), {"alpha": [1, 1000]}, scoring=mean_squared_error)
+    with advised("greater_is_better=False for a loss"):
+        search.fit(X, y, groups=ids)
+    for scoring in (
+        "neg_mean_squared_error",
+        make_scorer(mean_squared_error, greater_is_better=False),
+    ):
+        assert search.set_params(scoring=scoring).fit(X, y, groups=ids).best_params_ == {"alpha": 1}
+
+
+def test_a_separated_level_stays_in_the_model():
+    X, y, ids = make("logistic", n_clusters=120)
+    is_safe = ids < 20
+    with advised("Any other terms' estimates stand", skics.exceptions.SeparationWarning):
+        model = Logistic().fit(X.assign(safe=is_safe), y * ~is_safe, ids)
+    rest = by_hand.logistic(X[~is_safe], y[~is_safe], by_hand.weights_of(ids)[~is_safe])
+    close(model.params_[:4], rest, rtol=1e-5)
+
+
+def test_the_horizon_that_is_offered_is_taken():
+    curve = stats.kaplan_meier([1, 2, 14.30549], [1, 1, 0], groups=[0, 1, 2])
+    with advised("Use at most 14.30549."):
+        curve.restricted_mean(15)
+    close(curve.restricted_mean(14.30549).estimate, 1 + 2 / 3 + 12.30549 / 3)
