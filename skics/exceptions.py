@@ -35,7 +35,7 @@ class ResamplingBiasWarning(FewClustersWarning):
 
 
 class EstimandWarning(UserWarning):
-    """The weights answer another question than the one that the design suggests."""
+    """The weights or the terms answer another question than the one that the design suggests."""
 
 
 class DegenerateDataWarning(UserWarning):

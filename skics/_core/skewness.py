@@ -32,6 +32,7 @@ class Values(Enum):
 
     BINARY = "binary"
     POSITIVE = "positive"
+    RATES = "rates"
     TIME_LOST = "time lost"
     OTHER = "other"
 

@@ -10,10 +10,11 @@ from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._inputs.outcomes import USE_TRIALS, Outcome
 from skics._sandwich.fitted import ModelCovariance
-from skics.exceptions import DegenerateDataWarning, SeparationWarning
+from skics.exceptions import DegenerateDataWarning, EstimandWarning, SeparationWarning
 
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
 SEPARATED = "separation: some outcomes in the draw are predicted perfectly"
+_UNBIASED_BY_DUMMIES = ("identity", "log")
 
 
 def why_unusable(solution: Solution) -> str | None:
@@ -96,7 +97,11 @@ def has_cluster_dummies(uncertainty: ModelCovariance) -> bool:
 
 
 def warn_of_errors(
-    uncertainty: ModelCovariance, single_cluster: Array, names: list[str], explained: Array
+    uncertainty: ModelCovariance,
+    single_cluster: Array,
+    names: list[str],
+    explained: Array,
+    link: str = "identity",
 ) -> None:
     """Give a reason for each NaN standard error that has not been `explained` yet."""
     if uncertainty.n_clusters == 1:
@@ -108,15 +113,24 @@ def warn_of_errors(
         return
     terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
     alone = depends_on(contrasts, single_cluster) & ~explained
+    has_dummies = has_cluster_dummies(uncertainty)
+    if has_dummies and link not in _UNBIASED_BY_DUMMIES:
+        # Neyman and Scott's incidental parameters: for pairs, a log odds ratio is doubled.
+        warn(
+            "The model has a term for each cluster, which biases the other coefficients away from "
+            "zero unless the clusters are large. To compare rows within clusters, leave those "
+            "terms out, and add the cluster mean of each term that varies within them.",
+            EstimandWarning,
+        )
     if alone.any():
         cause = (
             "as when a column is non-zero in one cluster only, so the inference there is NaN. The "
             "other terms' inference stands. To test these, merge rare levels"
         )
-        if has_cluster_dummies(uncertainty):
-            cause = (
-                "as the model has a term for each cluster, so the inference there is NaN. That of "
-                "terms which vary within clusters stands, and nothing need be changed"
+        if has_dummies:
+            cause = "as the model has a term for each cluster, so the inference there is NaN"
+            cause += ". That of terms which vary within clusters stands" * (
+                link in _UNBIASED_BY_DUMMIES
             )
         after = f", {cause}."
         warn(

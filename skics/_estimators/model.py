@@ -212,7 +212,9 @@ class WeightedModel(InferentialEstimator):
             solution, objective, data.membership, self.cov_type, self.weighting
         )
         if explained is not None:
-            warn_of_errors(self._uncertainty, alone, self._names_for_warnings(), explained)
+            warn_of_errors(
+                self._uncertainty, alone, self._names_for_warnings(), explained, outcome.link
+            )
         return solved._replace(influences=influences)
 
     def _score(self, data: Dataset, weights: Array) -> float:

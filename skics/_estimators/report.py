@@ -26,7 +26,12 @@ def facts_of(model: Any) -> dict[str, str]:
     else:
         facts["Outcome"] = (described.outcome or "y") + model._layout.note
     facts["Rows"] = f"{described.n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
-    if described.n_members > described.n_rows and described.weighting != "first":
+    if described.weighting == "first":
+        facts["Rows"] = f"{described.n_rows:,} first rows used"
+        facts["Rows"] += "; clusters whose first row is incomplete are omitted" * bool(
+            model.n_omitted_
+        )
+    elif described.n_members > described.n_rows:
         facts["Rows"] += f"; they count {described.n_members:,} members"
     facts["Clusters"] = "{:,}, of size {:,.7g} to {:,.7g} (median {:,.7g})".format(
         described.n_clusters, *np.take(described.cluster_sizes, [0, 2, 1])

@@ -18,6 +18,9 @@ _WHY_NOT_PENALISED = (
     "a ridge penalty biases the estimates by an unknown amount, which their standard errors "
     "ignore. For tests and intervals, fit with alpha=0."
 )
+_FOR_RATES = (
+    "Give the counts and exposures too; a test of the counts alone would ignore the exposure"
+)
 _CATEGORIES = {
     Cause.RARE_EVENTS: SkewnessWarning,
     Cause.LONG_TAIL: SkewnessWarning,
@@ -65,10 +68,10 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
             )
         case Cause.SMALL_STRATA:
             return "The standard errors of ", (
-                " are too small under every cov_type: the strata hold so few clusters each that "
-                f"their baselines absorb up to {figure:.0%} of the variance. Use fewer strata, or "
-                "pass the strata as groups= too, with cov_type='CR2' and the original clusters' "
-                "sizes as cluster_size, which keeps the weights."
+                " are too small, whatever the covariance: the strata hold so few clusters each "
+                f"that their baselines absorb up to {figure:.0%} of the variance. Use fewer "
+                "strata, or pass the strata as groups= too, with the original clusters' sizes as "
+                "cluster_size, which keeps the weights, and for a model cov_type='CR2'."
             )
         case Cause.FEW_EVENTS_FOR_TERMS:
             return (
@@ -81,7 +84,7 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
         case Cause.RARE_EVENTS:
             return "Too few events inform ", (
                 ", so p-values may be too small and intervals too narrow. "
-                f"{remedy or _for_rare_events(concern, evidence.errors.values)}."
+                f"{remedy or _for_rare_events(concern, evidence)}."
             )
         case Cause.LONG_TAIL:
             return f"{evidence.subject} has a long tail, which makes the estimate of ", (
@@ -94,7 +97,8 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
                 " seems to mark an occasion, as it never recurs within a cluster. Weights of one "
                 "over the counted size do not give the mean at an occasion, because those who "
                 "leave early weigh more. Pass the planned number of occasions as cluster_size, "
-                "with inverse-probability weights for any drop-out as sample_weight."
+                "with weighting='cluster', and inverse-probability weights for any drop-out as "
+                "sample_weight."
             )
         case Cause.RESAMPLING_BIAS:
             return "The averages of ", (
@@ -116,22 +120,27 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
 THE_MEAN = Phrase("the mean")
 
 
-def _for_rare_events(concern: Concern, values: Values) -> str:
+def _for_rare_events(concern: Concern, evidence: Evidence) -> str:
+    values, support = evidence.errors.values, evidence.support
+    if values is Values.RATES:
+        return _FOR_RATES
     if values is Values.TIME_LOST:
         return "Use cov_type='CR2', whose degrees of freedom count the clusters with events"
     if concern.names == [THE_MEAN]:
         tests = "use stats.chisquare, whose test and intervals allow for that"
     else:
-        tests = (
-            "test with stats.chi2_contingency, or for times stats.logrank; they pool the "
-            "variance, but adjust for no covariate"
-        )
+        tests = "test with stats.chi2_contingency, or for times stats.logrank"
+        if support is not None and support.is_measurement.any():
+            tests += ", or for a measurement stats.pearsonr"
+        tests += "; they pool the variance, but adjust for no covariate"
     if values is Values.BINARY:
         return tests[0].upper() + tests[1:]
     return f"If it is enough to know who has any event, make that the outcome, and {tests}"
 
 
 def _for_a_long_tail(concern: Concern, values: Values) -> str:
+    if values is Values.RATES:
+        return _FOR_RATES
     if values is Values.POSITIVE:
         return "If a geometric mean answers your question, analyse the logarithm"
     if concern.names == [THE_MEAN]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from skics._core.arrays import Array, cross_product, is_well_conditioned
 from skics._core.clusters import Clusters
-from skics._core.skewness import Skewness
+from skics._core.skewness import Skewness, Values
 from skics._fitting.coupled import Coupled
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
@@ -37,11 +37,12 @@ def has_sandwich(solution: Solution, clusters: Clusters) -> bool:
     return is_regular and len(solution.undetermined) < solution.objective.rank
 
 
-def skewness_at(solution: Solution, clusters: Clusters) -> Skewness:
+def skewness_at(solution: Solution, membership: Membership) -> Skewness:
     """Return the skewness of a fit's errors, or none if it has no residuals to speak of."""
-    if not has_sandwich(solution, clusters):
+    if not has_sandwich(solution, membership.clusters):
         return Skewness()
-    return solution.objective.skewness(solution.theta, clusters)
+    skewness = solution.objective.skewness(solution.theta, membership.clusters)
+    return skewness._replace(values=Values.RATES) if "exposure" in membership.amounts else skewness
 
 
 def sandwich(
@@ -54,7 +55,7 @@ def sandwich(
     """
     objective, size, clusters = solution.objective, solution.estimate.size, membership.clusters
     m, columns = clusters.count, objective.coordinates.columns()
-    skewness = skewness_at(solution, clusters)
+    skewness = skewness_at(solution, membership)
     informed = None if COV_TYPES[cov_type].has_own_df else _under_hessian(solution)
     support = support_of(
         posed.design, posed.weights, clusters, columns, posed.strata, skewness, informed

@@ -177,7 +177,11 @@ def support_of(
         measures = _by_column(design, weights, clusters, of_rows, plain)
     squares = measures.squared_leverages[columns]
     from_events, from_tail = skewness.of_estimates(measures.moments)
-    lost = np.zeros(design.width) if strata is None else _lost_to(strata, design, weights, clusters)
+    lost = (
+        np.zeros(design.width)
+        if strata is None
+        else lost_to_strata(strata, design, weights, clusters)
+    )
     is_measurement = np.zeros(design.width, dtype=bool)
     if (
         skewness.of_events > RARE
@@ -284,7 +288,7 @@ def _dot(left: Array, right: Array) -> Array:
     return np.einsum("pn,pn->p", left, right)
 
 
-def _lost_to(strata: Array, design: Design, weights: Array, clusters: Clusters) -> Array:
+def lost_to_strata(strata: Array, design: Design, weights: Array, clusters: Clusters) -> Array:
     """Return the share of each column's variance that the strata's own means take from clusters.
 
     With z centred in the strata, and W_k the weight of stratum k, it is the sum over clusters and

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.docstrings import shared_docs
-from skics._core.messages import collect_warnings, warn
+from skics._core.messages import collect_warnings, warn, warn_once_each
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.inference import InferentialEstimator
 from skics._estimators.linear import ClusterWeightedLinearRegression
@@ -78,22 +78,24 @@ def compare_methods(
         raise ValueError("groups is required. Pass the cluster ids.")
     reading: dict[str, Any] = {"formula": formula, "nan_policy": nan_policy}
     rows = {"groups": groups, "cluster_size": cluster_size}
-    huber = ClusterWeightedHuberRegressor(**reading).fit(X, y, **rows)
-    weighted = ClusterWeightedLinearRegression(**reading).fit(X, y, **rows)
-    pooled = fit_clone(weighted, X, y, rows, weighting="observation", cov_type=None)
-    solution, results = pooled.solution, {}
-    seed = read_seed(random_state, "random_state")
-    resampler = WithinClusterResampler(random_state=seed, **reading)
-    try:
-        resampler.fit(X, y, **rows)
-        results["resampling"] = _columns(resampler)
-    except ValueError as error:
-        results["resampling"] = _failed("resampling", error, solution)
-    results["pooled"] = pooled.model.params_, _naive_errors(solution)
-    results["weighted"] = weighted.params_, weighted.summary()["std_error"].to_numpy()
-    if (mixed := _mixed_model(solution, pooled.clusters.codes)) is not None:
-        results["mixed"] = mixed
-    results["huber"] = _columns(huber)
+    with collect_warnings() as notices:  # as every model reads the same rows
+        huber = ClusterWeightedHuberRegressor(**reading).fit(X, y, **rows)
+        weighted = ClusterWeightedLinearRegression(**reading).fit(X, y, **rows)
+        pooled = fit_clone(weighted, X, y, rows, weighting="observation", cov_type=None)
+        solution, results = pooled.solution, {}
+        seed = read_seed(random_state, "random_state")
+        resampler = WithinClusterResampler(random_state=seed, **reading)
+        try:
+            resampler.fit(X, y, **rows)
+            results["resampling"] = _columns(resampler)
+        except ValueError as error:
+            results["resampling"] = _failed("resampling", error, solution)
+        results["pooled"] = pooled.model.params_, _naive_errors(solution)
+        results["weighted"] = weighted.params_, weighted.summary()["std_error"].to_numpy()
+        if (mixed := _mixed_model(solution, pooled.clusters.codes)) is not None:
+            results["mixed"] = mixed
+        results["huber"] = _columns(huber)
+    warn_once_each(notices)
     columns = pd.MultiIndex.from_product(
         [results, ["estimate", "std_error"]], names=["method", None]
     )

@@ -26,7 +26,7 @@ from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import float_column
 from skics.exceptions import DegenerateDataWarning
-from skics.stats._degenerate import why_too_few
+from skics.stats._degenerate import warn_if_occasions, why_too_few
 from skics.stats._levels import (
     by_level,
     centred_indicators,
@@ -200,6 +200,8 @@ def chi2_contingency(
     reason = why_too_few(first, by_level(first), "x") or why_too_few(second, by_level(second))
     pooled = None
     if reason is None:
+        for one in (first, second):
+            warn_if_occasions(one, by_level(one))
         z, r = (centred_indicators(one.by, weights) for one in (second, first))
         own = second.weights_of_members()
         pooled = PooledVariance(z * own[:, None], r, clusters, own, subject="some cells")

@@ -12,7 +12,7 @@ from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores, score_test
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Sample
-from skics.stats._degenerate import warn_if_skewed, why_incomparable
+from skics.stats._degenerate import warn_if_occasions, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, read_levels
 from skics.stats._one_sample import check_rank_method
 
@@ -146,6 +146,7 @@ def _scores(sample: Sample, is_testable: bool) -> Array:
     ranks = Ties.of(sample.x).mid_ranks(weights) - 0.5
     if is_testable:
         warn_if_skewed(ranks, weights, sample.clusters, sample.by)
+        warn_if_occasions(sample, by_level(sample))
     sums, shares = by_level(sample, weights * ranks), np.bincount(sample.by.codes, weights)
     return sums - sums.sum(axis=1, keepdims=True) * shares
 

@@ -1,18 +1,25 @@
 """Compare the survival of levels."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 
-from skics._core.arrays import EPS, Data
+from skics._core.arrays import EPS, Array, Data
 from skics._core.clusters import WEIGHTINGS
+from skics._core.messages import Phrase
 from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores, score_test
+from skics._fitting.design import Design
 from skics._fitting.risk_sets import Hazards, RiskSets
+from skics._inference.advice import warn_about
+from skics._inference.concerns import Evidence
 from skics._inference.pooled_variance import PooledVariance, check_variance
+from skics._inputs.features import Features
 from skics._inputs.keywords import Common, statistic
-from skics._inputs.sample import read_sample
+from skics._inputs.sample import Sample, read_sample
 from skics._inputs.survival import EVENT, STRATUM, check_events
+from skics._sandwich.support import Support, lost_to_strata
 from skics.stats._degenerate import why_too_few
 from skics.stats._follow_up import follow_up
 from skics.stats._levels import (
@@ -95,6 +102,8 @@ def logrank(
         by_cluster = hazards.cluster_scores(x, sample.clusters)
         by_cluster[np.abs(by_cluster) < 64 * EPS * hazards.event_weights.sum()] = 0
         scores = Scores(by_cluster)
+        if strata is not None:
+            _warn_of_small_strata(sample, x)
         if variance != "robust" and not np.isnan(scores.joint_test().pvalue):
             z, residuals, scales = hazards.row_parts(x)
             own = sample.weights_of_members()
@@ -107,3 +116,12 @@ def logrank(
         reason=reason,
         why_singular="there are no events, or a level is never at risk beside the others",
     )
+
+
+def _warn_of_small_strata(sample: Sample, x: Array) -> None:
+    """Judge the (n, levels - 1) indicators as the terms of a Cox model are judged."""
+    weights, strata = sample.weights(), sample.factors["strata"].codes
+    design = Design(Features(x, *x.shape), weights, intercept=True)
+    lost = lost_to_strata(strata, design, weights, sample.clusters)[1:]
+    support = replace(Support.of_means(np.full(len(lost), np.inf)), strata=lost)
+    warn_about(Evidence([Phrase("the scores")] * len(lost), support=support))

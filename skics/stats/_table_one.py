@@ -17,6 +17,8 @@ from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
 from skics._inputs.table import Table
+from skics.stats._degenerate import warn_if_occasions
+from skics.stats._levels import by_level
 from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
 Variables = list[tuple[str, Variable]]
@@ -102,6 +104,8 @@ def table_one(
     )
     sample = read_sample(common, {"by": by}, frame=blank)
     sizes, sample = sample.membership.reported_sizes, sample.weighted_rows()
+    if by is not None:
+        warn_if_occasions(sample, by_level(sample))
     arms = [] if by is None else [(sample.by.name, label) for label in sample.by.labels]
     of_levels = (
         [key for key in labels if isinstance(key, tuple)] if isinstance(labels, Mapping) else []

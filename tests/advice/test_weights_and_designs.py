@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import make_scorer, mean_squared_error
@@ -257,3 +258,64 @@ def test_the_horizon_that_is_offered_is_taken():
     with advised("Use at most 14.30549."):
         curve.restricted_mean(15)
     close(curve.restricted_mean(14.30549).estimate, 1 + 2 / 3 + 12.30549 / 3)
+
+
+def test_small_strata_are_named_in_the_log_rank_test_too(rng):
+    ids = np.arange(80).repeat(5)
+    time, strata = rng.exponential(np.exp(rng.normal(size=80))[ids]), ids // 2
+    given = {"by": ids % 2, "strata": strata, "variance": "robust"}
+    with advised("pass the strata as groups= too", FewClustersWarning):
+        stats.logrank(time, np.ones(400), groups=ids, **given)
+    found = stats.logrank(time, np.ones(400), groups=strata, cluster_size=5, **given)
+    # Each pair's score is its observed events less those expected, so the pairs are independent.
+    at_risk, arm = (time[:, None] <= time) & (strata[:, None] == strata), ids % 2
+    scores = np.bincount(strata, arm - at_risk @ arm / at_risk.sum(axis=1))
+    close(found.statistic, scores.sum() ** 2 / (scores @ scores))
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
+def test_cluster_dummies_bias_a_logistic_model_and_cluster_means_do_not(rng):
+    d = pd.DataFrame({"id": np.arange(150).repeat(2), "x": np.tile([0, 1], 150)})
+    d["y"] = rng.logistic(size=300) < rng.normal(size=150)[d["id"]] + d["x"] - 0.5
+    discordant = d["y"].astype(int).diff()[1::2].value_counts()
+    with advised("add the cluster mean of each term", EstimandWarning):
+        model = Logistic(formula="y ~ x + C(id)").fit(d, groups="id")
+    close(model.params_[1], 2 * np.log(discordant[1] / discordant[-1]), rtol=1e-5)
+    # Here that mean is the same in every pair.
+    risks = d.groupby("x")["y"].mean()
+    close(
+        Logistic(formula="y ~ x").fit(d, groups="id").coef_[0], np.diff(np.log(risks / (1 - risks)))
+    )
+
+
+def test_skewed_rates_are_not_sent_to_a_test_of_their_counts(rng):
+    d = pd.DataFrame({"id": range(120), "arm": np.arange(120) < 10})
+    d["years"] = np.where(d["arm"], 60, 15)
+    d["cases"] = rng.poisson(d["years"] * np.exp(1.2 * rng.normal(size=120)))
+    model = Poisson(formula="cases ~ arm", cov_type="CR2").fit(d, groups="id", exposure="years")
+    with advised("would ignore the exposure", FewClustersWarning):
+        model.summary()
+
+
+def test_a_measurement_with_rare_events_is_tested_by_its_correlation(rng):
+    ids, x, y = np.arange(300).repeat(3), rng.lognormal(size=900), rng.random(900) < 0.02
+    with advised("for a measurement stats.pearsonr", FewClustersWarning):
+        Logistic(cov_type="CR2").fit(x[:, None], y, ids).summary()
+    # The rows are independent, so a permutation test has the right variance.
+    z = np.corrcoef(x, y)[0, 1] * np.sqrt(900)
+    close(stats.pearsonr(x, y, groups=ids).pvalue, 2 * norm.sf(abs(z)), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "name", ["ttest_ind", "f_oneway", "ranksums", "kruskal", "chi2_contingency"]
+)
+def test_every_comparison_of_occasions_is_told_the_sizes_to_state(name):
+    visits = skics.datasets.load_pbc_visits().frame
+    visits = visits.assign(entry=visits["day"] == 0, low=visits["albumin"] < 3.5)
+    test, given = getattr(stats, name), {"by": "entry", "groups": "id", "data": visits}
+    with advised("as cluster_size, with weighting='cluster'", EstimandWarning):
+        test("low", **given)
+    stated = test("low", weighting="cluster", cluster_size=16, **given)
+    close(stated.pvalue, test("low", weighting="observation", **given).pvalue)
+    with advised("seems to mark an occasion", EstimandWarning):
+        stats.table_one(["low"], **given)

@@ -55,7 +55,7 @@ def own_uncertainty(
         plan.clusters,
         columns,
         objective.strata,
-        skewness_at(weighted, plan.clusters),
+        skewness_at(weighted, plan.data.membership),
     )
     of_design = objective.coordinates.lift_directions(
         single_cluster_in_design(design, weights, plan.clusters)
