@@ -12,6 +12,7 @@ FAMILIES = {
     "Costs, sigma 1 or 1.5": "lognormal sigma 1",
     "Costs, sigma 0.5": "lognormal sigma 0.5",
     "A sensitivity of 97%": "sensitivity 97%",
+    "Sound designs that invite a false alarm": "sound: ",
     "The imputation recipe": "covariate missing",
 }
 # For each call that has a known limit, by the start of its name.
@@ -19,6 +20,12 @@ ADVICE = {
     "compare_models, nested": "To ask whether a term is needed, use `wald_test`",
     "compare_models, squared": "With outliers, use absolute error",
     "compare_models": "This is [a useless predictor](choosing.md#scores); test it with `wald_test`",
+    "logrank": "It assumes one correlation; use a Cox model with CR2",
+    "chi2_contingency": "It assumes one correlation; use a logistic model with CR2",
+    "summary, a mean with": "Take the interval as too narrow; a few large clusters decide it",
+    "summary, the intercept": 'It is not judged beside other terms; call `wald_test("intercept")`',
+    "bootstrap": "A high percentile needs more clusters",
+    "roc_auc, out of fold": "The area is too low; test the predictor with `wald_test`",
     "ecdf": "For a rare share, use `chisquare`",
     "resample_test": "It cannot see that its statistic is skewed; use a model",
     "proportional_hazards_test": "Read a borderline p-value with caution",

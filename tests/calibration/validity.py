@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tests.calibration import calls, hard, selection
+from tests.calibration import alarms, calls, hard, selection
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -131,7 +131,7 @@ known(
 HARD = {}
 
 
-def hard_case(name, description, design, function, **options):
+def hard_case(name, description, design, function, /, **options):
     HARD[name, description] = design, partial(function, **options)
 
 
@@ -178,6 +178,61 @@ for m in (60, 150):
     hard_case("summary, logistic, CR2", description, Design(m, risk=0.2), hard.lognormal_covariate)
     hard_case("summary, linear, CR2", f"{m} clusters, counts", Design(m), hard.linear_counts)
 hard_case("summary, linear, CR0", "60 clusters", Design(60), hard.ordinary_fit)
+for m in (12, 20):
+    description = f"{m} clusters, lognormal sigma 1"
+    hard_case("ttest_1samp, costs", description, Design(m, icc=0.3), hard.mean_cost, sigma=1)
+
+# Errors that a warning, or a better variance, must catch.
+for kind in ("logistic", "Cox"):
+    name, description = f"wald_test, {kind}, CR2", "24 events and five measurements"
+    hard_case(name, description, Design(100, risk=0.053), alarms.many_covariates, kind=kind)
+for name in ("pearsonr", "spearmanr", "kendalltau"):
+    description, design = "two independent events of 10%", Design(100, risk=0.1)
+    hard_case(name, description, design, alarms.correlation_of_events, name=name)
+hard_case("pearsonr", "two independent lognormals", Design(100), alarms.correlation_of_costs)
+description, design = "two events of 10%, with a correlation of 0.13", Design(100, risk=0.1)
+hard_case("pearsonr", description, design, alarms.correlation_of_linked_events)
+description = "100 clusters, overdispersed, a steep rate"
+hard_case("summary, Poisson, CR0", description, Design(100), alarms.steep_rate, cov_type="CR0")
+for name in ("logrank", "chi2_contingency", "wald_test, logistic, CR2"):
+    description, design = (
+        "large clusters, whose correlation differs by arm",
+        Design(100, (10, 50), 0.1, 0.2),
+    )
+    hard_case(name, description, design, alarms.unequal_correlations, name=name)
+description = "200 clusters of lognormal, informative size"
+hard_case(
+    "summary, a mean with observation weights", description, Design(200), alarms.mean_over_members
+)
+hard_case("bootstrap, 90th percentile", "30 clusters", Design(30), alarms.high_percentile)
+description = "60 clusters, costs with sigma 1.5"
+hard_case("summary, the intercept", description, Design(60, icc=0.3), alarms.intercept_of_costs)
+description = "100 clusters, a useless predictor"
+hard_case("roc_auc, out of fold", description, Design(100), alarms.area_of_folds)
+
+
+def sound_case(name, description, design, function, /, **options):
+    hard_case(name, f"sound: {description}", design, function, **options)
+
+
+# Designs in which any warning is a false alarm.
+for m in (12, 20):
+    sound_case("ttest_1samp", f"{m} normal clusters", Design(m), alarms.normal_mean)
+    sound_case("summary, linear, CR2", f"{m} normal clusters", Design(m), alarms.normal_fit)
+sound_case("summary, Poisson, CR2", "60 clusters", Design(60), alarms.poisson_fit)
+sound_case("summary, Poisson, CR0", "300 clusters, a steep rate", Design(300), alarms.pure_poisson)
+for cov_type, risk in [("CR0", 0.4), ("CR0", 0.1), ("CR2", 0.1), ("CR2", 0.05)]:
+    name, description = f"contrast, restricted means, {cov_type}", f"60 clusters, risk {risk:.0%}"
+    sound_case(
+        name, description, Design(60, risk=risk), alarms.difference_of_areas, cov_type=cov_type
+    )
+for terms in ("0 + arm + x", "arm * x"):
+    description, design = f"100 clusters, risk 5%, {terms}", Design(100, risk=0.05)
+    sound_case("contrast, risks", description, design, alarms.difference_of_risks, terms=terms)
+description, design = "24 events and three levels", Design(100, risk=0.053)
+sound_case("wald_test, logistic, CR2", description, design, alarms.factor_with_rare_events)
+for name in ("summary", "contrast", "ttest_ind"):
+    sound_case(name, "two equal arms of costs", Design(60), alarms.difference_of_costs, name=name)
 
 CELLS = {(name, key): (design, CALLS[name]) for name in CALLS for key, design in COMMON.items()}
 CELLS |= KNOWN | HARD
