@@ -114,7 +114,8 @@ def warn_of_errors(
     terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
     alone = depends_on(contrasts, single_cluster) & ~explained
     has_dummies = has_cluster_dummies(uncertainty)
-    if has_dummies and link not in _UNBIASED_BY_DUMMIES:
+    is_biased = has_dummies and link not in _UNBIASED_BY_DUMMIES
+    if is_biased and np.isfinite(uncertainty.parameter_errors()).any():
         # Neyman and Scott's incidental parameters: for pairs, a log odds ratio is doubled.
         warn(
             "The model has a term for each cluster, which biases the other coefficients away from "
@@ -129,9 +130,7 @@ def warn_of_errors(
         )
         if has_dummies:
             cause = "as the model has a term for each cluster, so the inference there is NaN"
-            cause += ". That of terms which vary within clusters stands" * (
-                link in _UNBIASED_BY_DUMMIES
-            )
+            cause += "" if is_biased else ". That of terms which vary within clusters stands"
         after = f", {cause}."
         warn(
             Finding.of("one cluster", "Only one cluster determines ", terms[alone].tolist(), after),

@@ -193,6 +193,8 @@ def _numbers(result):
     if hasattr(result, "summary"):
         return np.ravel(result.summary())
     if isinstance(result, pd.DataFrame) and result.index.name == "Characteristic":
+        # The note says what a row weighs, which for counts is in other words.
+        result = result.rename(lambda label: label.partition(" A row weighs")[0])
         return result.to_string().replace("members", "rows").split()
     return np.ravel(np.asarray(result, dtype=float))
 

@@ -15,7 +15,7 @@ from tests.invariance.calls import CALLS, FRAME, STATISTICS, TIMES, quietly, sam
 COUNTED = FRAME.assign(size=FRAME.groupby("id")["n"].transform("sum"))
 EXPANDED = FRAME.loc[FRAME.index.repeat(FRAME["n"])].reset_index(drop=True)
 AS_COUNTS = {"sample_weight": "n", "cluster_size": "size"}
-REFUSE_COUNTS = {"icc", "WithinClusterResampler"}
+REFUSE_COUNTS = {"WithinClusterResampler"}
 
 
 def takes(name, argument):
