@@ -22,6 +22,10 @@ _ENCODE = (
     "For a factor, give a model formula=, which encodes it; or use OneHotEncoder(drop='first'). "
     f"{_MAP} {_TO_NUMERIC}"
 )
+_FOR_INFINITY = (
+    "Correct those rows. If they are logarithms of real zeros, dropping them would bias the "
+    "result: for such an outcome, a Poisson model gives ratios of means."
+)
 _MOST_CHOICES = 5
 # Text in these arguments can only be numbers that were misread.
 _MEASURED = {
@@ -105,7 +109,7 @@ def check_finite(values: Array, name: str, nan_remedy: str | None) -> None:
     if surely_finite(values):
         return
     for found, what, remedy in (
-        (np.isinf(values), "infinity", "Correct or drop those rows."),
+        (np.isinf(values), "infinity", _FOR_INFINITY),
         (np.isnan(values), "NaN (a missing value)", nan_remedy),
     ):
         if remedy is not None and found.any():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import gmean, norm
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import make_scorer, mean_squared_error
@@ -319,3 +319,40 @@ def test_every_comparison_of_occasions_is_told_the_sizes_to_state(name):
     close(stated.pvalue, test("low", weighting="observation", **given).pvalue)
     with advised("seems to mark an occasion", EstimandWarning):
         stats.table_one(["low"], **given)
+
+
+def test_start_times_go_to_entry(rng):
+    X, y, ids = make("cox")
+    start = y[:, 0] * rng.random(len(y))
+    with advised("Pass any start times as entry="):
+        Cox().fit(X, np.column_stack([start, y]), ids)
+    expected = by_hand.cox(X, *y.T, by_hand.weights_of(ids), entry=start)
+    close(Cox().fit(X, y, ids, entry=start).coef_, expected, rtol=1e-6)
+
+
+def test_an_event_on_the_day_of_entry_is_kept():
+    time, entry, ids = np.arange(10.0), np.zeros(10), np.arange(10)
+    with advised("move entry a little earlier"):
+        stats.kaplan_meier(time, np.ones(10), entry=entry, groups=ids)
+    close(stats.kaplan_meier(time, np.ones(10), entry=entry - 0.5, groups=ids).evaluate(2), 0.7)
+
+
+def test_logarithms_of_zeros_lead_to_a_ratio_of_means():
+    d = make_frame("poisson").assign(high=lambda d: d["a"] > 0)
+    with advised("a Poisson model gives ratios of means"):
+        Linear(formula="np.log(y) ~ high").fit(d, groups="id")
+    weights = by_hand.weights_of(d["id"])
+    low, high = (np.average(d["y"], weights=weights * (d["high"] == k)) for k in (False, True))
+    close(np.exp(Poisson(formula="y ~ high").fit(d, groups="id").coef_), high / low)
+
+
+def test_a_difference_of_logarithms_is_raised_to_their_own_base():
+    d = make_frame(n_clusters=120).assign(y=lambda d: np.exp(d["y"] + 9), high=lambda d: d["a"] > 0)
+    means = effects.adjusted_means(
+        Linear(formula="np.log2(y) ~ high", cov_type="CR2"), d, by="high", groups="id"
+    )
+    with advised("base, 2, to the power of each difference", UserWarning):
+        means.contrast("ratio")
+    weights = by_hand.weights_of(d["id"])
+    low, high = (gmean(d["y"], weights=weights * (d["high"] == k)) for k in (False, True))
+    close(2 ** means.contrast()["estimate"], high / low)

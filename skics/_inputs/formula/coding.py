@@ -33,10 +33,6 @@ from skics._inputs.table import Table
 Frame: TypeAlias = dict[str, pd.Series]
 _ACCESSOR = re.compile(r"[\w.]+\.(dt|cat)\.\w+")
 _DIGEST_LENGTH = 16
-_NOT_FINITE = (
-    "Correct those rows. If they are logarithms of real zeros, dropping them would bias the fit: "
-    "for an outcome, a Poisson model gives ratios of means."
-)
 _BOOLEANS = [False, True]
 _compiled = lru_cache(maxsize=256)(Expression)
 
@@ -388,7 +384,7 @@ class Coding:
         is_survival = isinstance(values, pd.DataFrame) and list(values) == ["time", "event"]
         columns = values.items() if is_survival else (("X", one) for one in as_matrix(values).T)
         for role, column in columns:
-            check_finite(numeric_column(column, name, role), name, _NOT_FINITE)
+            check_finite(numeric_column(column, name, role), name, "Correct or drop those rows.")
 
     def _warn_of_numbers_as_levels(self, factor: Factor, values: Any, frame: Frame) -> None:
         """Warn where pandas kept a Categorical's type for the numbers that it was mapped to."""
