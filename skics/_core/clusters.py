@@ -65,6 +65,16 @@ class Clusters:
         """The number of each cluster's first row."""
         return self.order[self.starts]
 
+    def one_of_each(self, values: Array) -> Array:
+        """Return, for each cluster, the value of one of its rows."""
+        found = np.empty(self.count, dtype=values.dtype)
+        found[self.codes] = values
+        return found
+
+    def is_constant_within(self, values: Array) -> bool:
+        """Tell whether all the rows of each cluster have one value."""
+        return bool((self.one_of_each(values)[self.codes] == values).all())
+
     def weights(self, weighting: str = "cluster") -> Array:
         """Return each row's weight."""
         check_option("weighting", weighting, WEIGHTINGS)

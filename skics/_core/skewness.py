@@ -169,12 +169,9 @@ def _is_evident(skewness: float, n: float) -> bool:
     return bool(skewness > _EVIDENT * standard_error)
 
 
-def rarity(y: Array, counts: Array | None = None) -> float:
-    """Return the size of an outcome's skewness if most members are at one end of it, and else 0.
-
-    `counts` is how many members each row stands for.
-    """
-    return 0.0 if _events(y, counts) is None else skewness_of(y, counts)
+def rarity(y: Array) -> float:
+    """Return the size of an outcome's skewness if most rows are at one end of it, and else 0."""
+    return 0.0 if _events(y, None) is None else skewness_of(y)
 
 
 def _events(y: Array, counts: Array | None) -> Array | None:

@@ -106,9 +106,7 @@ class Dataset:
 
     def ids_of_clusters(self) -> Data:
         """Return each cluster's own id, in an array of numpy's or of pandas'."""
-        clusters = self.membership.clusters
-        some_row = np.empty(clusters.count, dtype=np.intp)
-        some_row[clusters.codes] = self.counted_rows
+        some_row = self.membership.clusters.one_of_each(self.counted_rows)
         ids = self.groups
         if not isinstance(ids, pd.Series):
             ids = next(columns_of(as_table(ids)))

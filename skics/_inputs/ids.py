@@ -222,7 +222,7 @@ def column_of_ids(columns: Mapping[str, Data], clusters: Clusters, groups: Data)
             continue
         if len(distinct) != clusters.count:
             continue
-        if (codes[clusters.first_rows][clusters.codes] == codes).all():
+        if clusters.is_constant_within(codes):
             # A measurement of whole clusters also tells them apart; relabelled ids are not floats.
             is_label = distinct.dtype.kind != "f" and clusters.count < len(codes)
             ids = factorize(_one_column(groups, "groups", "level of clustering"))[1]

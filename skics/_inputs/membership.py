@@ -68,11 +68,8 @@ class Membership:
         """Each cluster's size for a report: as stated if that is a count, else as counted."""
         if (stated := self.cluster_size) is None:
             return self.sizes
-        of_clusters = np.empty(self.clusters.count)
-        of_clusters[self.clusters.codes] = stated
-        is_count = (of_clusters[self.clusters.codes] == stated).all() and not (
-            of_clusters % 1
-        ).any()
+        of_clusters = self.clusters.one_of_each(stated)
+        is_count = self.clusters.is_constant_within(stated) and not (of_clusters % 1).any()
         return of_clusters if is_count else self.sizes
 
     @property

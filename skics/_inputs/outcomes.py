@@ -17,6 +17,10 @@ from skics._inputs.features import DROP_OR_IMPUTE
 from skics._inputs.ids import encode, is_missing
 from skics._inputs.numeric import check_present, float_array, narrowed
 
+NO_OUTCOME = (
+    "This estimator requires y to be passed, but the target y is None. Pass y, or name it "
+    "on the left side of a formula."
+)
 USE_TRIALS = " For events out of n, give a logistic model the counts as y, and n as trials=."
 
 
@@ -102,10 +106,7 @@ def warn_of_class_order(y: Data, classes: list[Any], name: str = "y", advice: st
 
 def _present(y: Data) -> Data:
     if y is None:
-        raise ValueError(
-            "This estimator requires y to be passed, but the target y is None. Pass y, or name it "
-            "on the left side of a formula."
-        )
+        raise ValueError(NO_OUTCOME)
     return y.toarray() if sparse.issparse(y) else y
 
 

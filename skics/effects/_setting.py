@@ -235,7 +235,7 @@ def rows_in_set_strata(fit: Fit, column: Column, factor: Factor, values: list[An
     if (codes := fit.solution.objective.strata) is None:
         return None
     strata, levels = Clusters(codes), Clusters(factor.codes + 1)
-    if (factor.codes[strata.first_rows][strata.codes] != factor.codes).any() or levels.count < 2:
+    if not strata.is_constant_within(factor.codes) or levels.count < 2:
         return None
     if levels.count < strata.count:
         raise ValueError(

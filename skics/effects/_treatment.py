@@ -206,14 +206,13 @@ def _trial_means(
 
 def _caveats(fit: Fit, treatment: Column) -> dict[str, str]:
     """Return the lines of a report that say where the two estimands are not the usual ones."""
-    clusters, amounts, facts = fit.clusters, fit.data.membership.amounts, {}
+    amounts, facts = fit.data.membership.amounts, {}
     if "exposure" in amounts and "cluster_size" not in amounts:
         facts["Rates"] = (
             "clusters count by their exposure under both estimands; for the mean of the clusters' "
             "rates, pass each cluster's total exposure as cluster_size="
         )
-    arms = treatment.factor(fit).codes
-    if (arms != arms[clusters.first_rows][clusters.codes]).any():
+    if not fit.clusters.is_constant_within(treatment.factor(fit).codes):
         facts["Design"] = (
             "the treatment varies within clusters, so the consistency that a parallel trial has "
             "under a wrong model does not apply; in a stepped wedge or a crossover, the model "

@@ -21,6 +21,7 @@ from skics._inputs.features import check_shape
 from skics._inputs.formula.coding import Coding, same_values
 from skics._inputs.ids import MISSING, factorize
 from skics._inputs.membership import lack_first_rows, read_codes
+from skics._inputs.outcomes import NO_OUTCOME
 from skics._inputs.recurrence import keys_of
 from skics._inputs.table import Table
 from skics.model_selection._candidates import Candidate, grid_candidates, has_formula, stages_of
@@ -171,10 +172,7 @@ def _check_outcome(study: Study, candidates: list[Candidate]) -> None:
         for one in candidates
         if hasattr(one.estimator, "__sklearn_tags__")
     ):
-        raise ValueError(
-            "This estimator requires y to be passed, but the target y is None. Pass y, or name it "
-            "on the left side of a formula."
-        )
+        raise ValueError(NO_OUTCOME)
 
 
 def _read_all(

@@ -197,11 +197,12 @@ def chi2_contingency(
         np.eye(k) - shares.sum(axis=(0, 3 - at))[:, None] for at, k in enumerate(shape, 1)
     )
     by_cluster = (right[1:] @ transposed(shares) @ left[1:].T).reshape(m, -1)
-    reason = why_too_few(first, by_level(first), "x") or why_too_few(second, by_level(second))
+    of_first, of_second = by_level(first), by_level(second)
+    reason = why_too_few(first, of_first, "x") or why_too_few(second, of_second)
     pooled = None
     if reason is None:
-        for one in (first, second):
-            warn_if_occasions(one, by_level(one))
+        warn_if_occasions(first, of_first)
+        warn_if_occasions(second, of_second)
         z, r = (centred_indicators(one.by, weights) for one in (second, first))
         own = second.weights_of_members()
         pooled = PooledVariance(z * own[:, None], r, clusters, own, subject="some cells")

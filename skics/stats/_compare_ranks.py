@@ -75,7 +75,7 @@ def ranksums(
     n_rows = by_level(sample)
     reason = why_incomparable(sample, n_rows)
     if method == "weighted":
-        scores = Scores(_scores(sample, is_testable=reason is None)[:, 0])
+        scores = Scores(_scores(sample, n_rows, is_testable=reason is None)[:, 0])
     else:
         scores = _datta_satten(sample, n_rows[:, 0] / sample.clusters.sizes)
     return score_test(
@@ -130,9 +130,10 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     2
     """
     sample = read_levels({"by": by}, common, x=x)
-    reason = why_incomparable(sample, by_level(sample))
+    n_rows = by_level(sample)
+    reason = why_incomparable(sample, n_rows)
     return score_test(
-        Scores(_scores(sample, is_testable=reason is None)[:, :-1]),
+        Scores(_scores(sample, n_rows, is_testable=reason is None)[:, :-1]),
         sample.describe("kruskal"),
         levels=sample.by.labels,
         reason=reason,
@@ -140,13 +141,13 @@ def kruskal(x: Data, *, by: Data, **common: Unpack[Common]) -> TestResult:
     )
 
 
-def _scores(sample: Sample, is_testable: bool) -> Array:
+def _scores(sample: Sample, n_rows: Array, is_testable: bool) -> Array:
     """Return the (clusters, levels) scores S_ia = sum_j w_ij {1(by_ij = a) - p_a} (R_ij - 1/2)."""
     weights = sample.weights()
     ranks = Ties.of(sample.x).mid_ranks(weights) - 0.5
     if is_testable:
         warn_if_skewed(ranks, weights, sample.clusters, sample.by)
-        warn_if_occasions(sample, by_level(sample))
+        warn_if_occasions(sample, n_rows)
     sums, shares = by_level(sample, weights * ranks), np.bincount(sample.by.codes, weights)
     return sums - sums.sum(axis=1, keepdims=True) * shares
 

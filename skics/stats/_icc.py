@@ -113,7 +113,7 @@ def _is_counted(sample: Sample) -> bool:
     clusters, stated = sample.clusters, sample.membership.cluster_size
     if sample.weighting != "cluster" or clusters.counts is None or stated is None:
         return False
-    return bool((stated == stated[clusters.first_rows][clusters.codes]).all())
+    return clusters.is_constant_within(stated)
 
 
 def _as_numbers(x: Data) -> Data:
@@ -130,10 +130,9 @@ def _as_numbers(x: Data) -> Data:
 def _levels_of_clusters(sample: Sample) -> Clusters:
     if not sample.factors:
         return Clusters(np.zeros(sample.clusters.count, dtype=np.intp))
-    levels = sample.by.codes[sample.clusters.first_rows]
-    if (levels[sample.clusters.codes] != sample.by.codes).any():
+    if not sample.clusters.is_constant_within(sample.by.codes):
         raise ValueError(
             "by must be the same in all the rows of a cluster, as an arm of a cluster trial is. To "
             "allow for anything else, pass a model's residuals as x."
         )
-    return Clusters(levels)
+    return Clusters(sample.clusters.one_of_each(sample.by.codes))
