@@ -11,6 +11,9 @@ from skics._core.arrays import Array, running_sum, spans
 from skics._core.checks import check_option
 
 WEIGHTINGS = ("cluster", "observation", "first")
+# Where chance would put this many pairs of a level's rows in one cluster, it puts none there once
+# in a thousand times.
+_LEAST_EXPECTED_PAIRS = 7
 
 
 class Piece(NamedTuple):
@@ -74,6 +77,16 @@ class Clusters:
     def is_constant_within(self, values: Array) -> bool:
         """Tell whether all the rows of each cluster have one value."""
         return bool((self.one_of_each(values)[self.codes] == values).all())
+
+    def never_recur(self, n_rows: Array, n_clusters: Array) -> Array:
+        """Tell which levels never recur in a cluster, though by chance they would.
+
+        Each level has `n_rows`, which lie in `n_clusters` different clusters.
+        """
+        sizes, total = self.sizes.astype(float), float(len(self.codes))
+        chance_of_one_cluster = sizes @ (sizes - 1) / max(total * (total - 1), 1)
+        expected_pairs = chance_of_one_cluster * n_rows * (n_rows - 1.0) / 2
+        return (n_rows == n_clusters) & (expected_pairs >= _LEAST_EXPECTED_PAIRS)
 
     def weights(self, weighting: str = "cluster") -> Array:
         """Return each row's weight."""

@@ -9,31 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from skics._core.arrays import Array, block_rows, spans
-from skics._core.clusters import Clusters
 from skics._fitting.design import Design, probe_rows
 from skics._inputs.features import Features
 from skics._inputs.membership import Membership
-
-# Where chance would put this many pairs of a level's rows in one cluster, it puts none there once
-# in a thousand times.
-_LEAST_EXPECTED_PAIRS = 7
 
 
 def is_weighted_by_counted_sizes(membership: Membership, weighting: str) -> bool:
     """Tell whether rows are weighted by sizes that were counted, and that differ."""
     is_counted = weighting not in ("observation", "first") and membership.cluster_size is None
     return is_counted and membership.counts is None and bool(np.ptp(membership.sizes))
-
-
-def is_occasion(n_rows: Array, n_clusters: Array, clusters: Clusters) -> Array:
-    """Tell which levels never recur in a cluster, though by chance they would.
-
-    Each level has `n_rows`, which lie in `n_clusters` different clusters.
-    """
-    sizes, total = clusters.sizes.astype(float), float(len(clusters.codes))
-    chance_of_one_cluster = sizes @ (sizes - 1) / max(total * (total - 1), 1)
-    expected_pairs = chance_of_one_cluster * n_rows * (n_rows - 1.0) / 2
-    return (n_rows == n_clusters) & (expected_pairs >= _LEAST_EXPECTED_PAIRS)
 
 
 def occasions_among(design: Design, membership: Membership, weighting: str) -> Array:
@@ -46,7 +30,7 @@ def occasions_among(design: Design, membership: Membership, weighting: str) -> A
         ones = np.bincount(clusters.codes[rows], minlength=clusters.count)
         # The level that is coded zero may be the occasion, as in a column for any later visit.
         counts = np.array([ones, clusters.sizes - ones])
-        is_found = is_occasion(counts.sum(axis=1), np.count_nonzero(counts, axis=1), clusters)
+        is_found = clusters.never_recur(counts.sum(axis=1), np.count_nonzero(counts, axis=1))
         found[column + int(design.intercept)] = is_found.any()
     return found
 

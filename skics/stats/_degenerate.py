@@ -12,7 +12,7 @@ from skics._core.ties import is_constant
 from skics._inference.advice import THE_MEAN, warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.sample import Factor, Sample
-from skics._sandwich.occasions import is_occasion, is_weighted_by_counted_sizes
+from skics._sandwich.occasions import is_weighted_by_counted_sizes
 
 ONE_CLUSTER = "there is only one cluster, and standard errors need differences between clusters"
 
@@ -80,6 +80,6 @@ def warn_if_skewed(
 def warn_if_occasions(sample: Sample, counts: Array) -> None:
     """Warn if the levels, with these (clusters, levels) counts of rows, seem to be occasions."""
     if is_weighted_by_counted_sizes(sample.membership, sample.weighting):
-        is_found = is_occasion(counts.sum(axis=0), np.count_nonzero(counts, 0), sample.clusters)
+        is_found = sample.clusters.never_recur(counts.sum(axis=0), np.count_nonzero(counts, 0))
         labels = list(itertools.compress(sample.by.labels, is_found))
         warn_about(Evidence(sample.by.labels, occasions=labels))
