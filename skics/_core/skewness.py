@@ -56,6 +56,7 @@ class Skewness(NamedTuple):
     of_clusters : that of a cluster's mean residual; 0 if the outcome has only two values.
     is_tail_seen : whether the outcome has so few values that the sample shows its tail.
     n_clusters_with_events : how many have a member who is not at that end.
+    of_members : that of a member's residual, if `of_events` is 0 and chance does not explain it.
     """
 
     of_events: float = 0.0
@@ -63,13 +64,20 @@ class Skewness(NamedTuple):
     is_tail_seen: bool = False
     n_clusters_with_events: float = np.inf
     values: Values = Values.BINARY
+    of_members: float = 0.0
 
     @classmethod
     def worst_of(cls, outcomes: Sequence["Skewness"]) -> "Skewness":
         """Return one that speaks for several outcomes."""
-        of_events, of_clusters, is_tail_seen, n_clusters, values = zip(*outcomes, strict=True)
-        common = values[0] if len(set(values)) == 1 else Values.OTHER
-        return cls(max(of_events), max(of_clusters), all(is_tail_seen), min(n_clusters), common)
+        values = {one.values for one in outcomes}
+        return cls(
+            of_events=max(one.of_events for one in outcomes),
+            of_clusters=max(one.of_clusters for one in outcomes),
+            is_tail_seen=all(one.is_tail_seen for one in outcomes),
+            n_clusters_with_events=min(one.n_clusters_with_events for one in outcomes),
+            values=values.pop() if len(values) == 1 else Values.OTHER,
+            of_members=max(one.of_members for one in outcomes),
+        )
 
     def of_estimates(self, moments: Moments) -> tuple[Array, Array]:
         """Return the skewness of some estimates that comes from rare events, and from a tail."""
@@ -82,7 +90,9 @@ class Skewness(NamedTuple):
         within = self.of_events * np.abs(moments.cubes) / variance**1.5
         if self.is_tail_seen:
             return np.maximum(within, between), np.zeros_like(between)
-        return within, between
+        # The clusters' sums of z vanish for a contrast within them, but its rows may be lopsided.
+        of_rows = self.of_members * np.abs(moments.cubes) / larger**1.5
+        return within, np.maximum(between, of_rows)
 
 
 @storable("coskewness")
@@ -131,8 +141,10 @@ def skewness_of(values: Array, counts: Array | None = None) -> float:
     n_members = len(values) if counts is None else counts.sum()
     mean = values.mean() if counts is None else counts @ values / n_members
     deviations = values - mean
-    largest = np.abs(deviations).max()
-    return float(imbalance(deviations / largest, counts) * np.sqrt(n_members)) if largest else 0.0
+    if not (largest := max(deviations.max(), -deviations.min())):
+        return 0.0
+    deviations /= largest
+    return float(imbalance(deviations, counts) * np.sqrt(n_members))
 
 
 def skewness_of_events(y: Array, clusters: Clusters) -> Skewness:
@@ -152,15 +164,17 @@ def skewness_of_errors(
     if np.count_nonzero(y == low) + np.count_nonzero(y == y.max()) >= len(y):
         return events
     sums = clusters.sum(residuals if counts is None else residuals * counts)
-    of_clusters, is_tail_seen = skewness_of(sums / clusters.n_members), False
+    values = Values.POSITIVE if low + offset > 0 else Values.OTHER
+    found = events._replace(of_clusters=skewness_of(sums / clusters.n_members), values=values)
     if events.of_events:
         repeats = np.bincount(np.unique(y, return_inverse=True)[1], counts)
         is_tail_seen = bool(np.count_nonzero(repeats == 1) < _MOST_UNSEEN * repeats.sum())
-    elif of_clusters > SLIGHT and not _is_evident(of_clusters, clusters.count):
-        # A few clusters often look skewed by chance, but then their members do not.
-        of_clusters *= _is_evident(skewness_of(residuals, counts), clusters.n_members.sum())
-    values = Values.POSITIVE if low + offset > 0 else Values.OTHER
-    return events._replace(of_clusters=of_clusters, is_tail_seen=is_tail_seen, values=values)
+        return found._replace(is_tail_seen=is_tail_seen)
+    if _is_evident(of_members := skewness_of(residuals, counts), clusters.n_members.sum()):
+        return found._replace(of_members=of_members)
+    # A few clusters often look skewed by chance, but then their members do not.
+    is_chance = found.of_clusters > SLIGHT and not _is_evident(found.of_clusters, clusters.count)
+    return found._replace(of_clusters=0.0) if is_chance else found
 
 
 def _is_evident(skewness: float, n: float) -> bool:
@@ -186,5 +200,6 @@ def _events(y: Array, counts: Array | None) -> Array | None:
 
 def imbalance(z: Array, counts: Array | None = None) -> Array:
     """Return the skewness of the sum of z times independent errors whose own skewness is one."""
-    squares = z * z if counts is None else (counts * z.T * z.T).T
-    return np.abs((squares * z).sum(axis=0)) / np.maximum(squares.sum(axis=0), 1e-200) ** 1.5
+    counted = z if counts is None else (counts * z.T).T
+    squares, cubes = np.einsum("n...,n...", counted, z), np.einsum("n...,n...,n...", counted, z, z)
+    return np.abs(cubes) / np.maximum(squares, 1e-200) ** 1.5

@@ -59,7 +59,7 @@ class Support:
     shortfall : sum_i c' L_i^2 c, the share of its variance that the sandwich misses.
     skewness : that of its estimate, from rare events.
     strata : the further share that is lost to the baselines of a model's strata.
-    long_tail : the skewness of its estimate, from that of the clusters' mean residuals.
+    long_tail : the skewness of its estimate, from a long tail of the residuals.
     is_measurement : whether its column codes no factor; only known where few clusters have events.
     errors : the skewness of the errors, from which those two come.
     """
@@ -167,7 +167,8 @@ def support_of(
     is_even = max(whole.max(), inverse_df) * (FEW_EFFECTIVE if is_large else _MANY_EFFECTIVE) <= 1
     # No column's imbalance is much above the root of a row's leverage, or of a cluster's.
     most_skewness = max(
-        skewness.of_events * np.sqrt(of_rows.max()), skewness.of_clusters * np.sqrt(whole.max())
+        max(skewness.of_events, skewness.of_members) * np.sqrt(of_rows.max()),
+        skewness.of_clusters * np.sqrt(whole.max()),
     )
     if is_even and (is_large or most_skewness < SLIGHT):
         typical = [0, inverse_df, whole @ whole / design.rank, of_rows @ of_rows / design.rank]

@@ -200,3 +200,23 @@ def test_the_band_of_an_ecdf_and_its_interval_each_get_their_own_remedy():
     with pytest.warns(FewClustersWarning, match="chisquare of x <= t"):
         result.confidence_interval()
     close(stats.chisquare(d["z"] <= 0, groups=d["id"]).estimate[1], result.evaluate(0))
+
+
+@pytest.mark.parametrize(("n_exposed", "is_skewed"), [(5, False), (1, True)])
+def test_a_long_tail_is_judged_where_the_levels_vary_within_clusters(n_exposed, is_skewed):
+    d = pd.DataFrame({"id": np.arange(600) // 10, "arm": np.arange(600) % 10 < n_exposed})
+    d["cost"] = np.random.default_rng(0).lognormal(sigma=1.5, size=600)
+    model = Linear(formula="cost ~ arm", cov_type="CR2")
+    found = [
+        warnings_of(ask)
+        for ask in (
+            model.fit(d, groups="id").summary,
+            effects.adjusted_means(model, d, by="arm", groups="id").contrast,
+            lambda: stats.ttest_ind("cost", by="arm", groups="id", data=d),
+        )
+    ]
+    z = np.where(d["arm"], 1 / d["arm"].sum(), -1 / (~d["arm"]).sum())
+    residuals = d["cost"] - d.groupby("arm")["cost"].transform("mean")
+    skewness = scipy.stats.skew(residuals) * (z**3).sum() / (z @ z) ** 1.5
+    for messages in found:
+        assert [f"skewed (about {skewness:.2f})" in one for one in messages] == [True] * is_skewed
