@@ -21,6 +21,11 @@ _WHY_NOT_PENALISED = (
 _FOR_RATES = (
     "Give the counts and exposures too; a test of the counts alone would ignore the exposure"
 )
+_TO_KEEP_LEVEL_WEIGHTS = (
+    ". Those weight the rows differently. To keep this test's weights, pass as cluster_size= the "
+    "number of members that the row's level has in its cluster, times that cluster's number of "
+    "levels"
+)
 _CATEGORIES = {
     Cause.RARE_EVENTS: SkewnessWarning,
     Cause.LONG_TAIL: SkewnessWarning,
@@ -82,15 +87,17 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
                 "Test the terms one at a time, and allow for their number."
             )
         case Cause.RARE_EVENTS:
+            are_amounts = evidence.errors.values not in (Values.BINARY, Values.TIME_LOST)
+            other_cause = ", or a few large values outweigh the rest" * are_amounts
             return "Too few events inform ", (
-                ", so p-values may be too small and intervals too narrow. "
+                f"{other_cause}, so p-values may be too small and intervals too narrow. "
                 f"{remedy or _for_rare_events(concern, evidence)}."
             )
         case Cause.LONG_TAIL:
             return f"{evidence.subject} has a long tail, which makes the estimate of ", (
                 f" skewed (about {figure:.2f}), so its confidence interval may miss too often "
                 "whatever the covariance. "
-                f"{remedy or _for_a_long_tail(concern, evidence.errors.values)}."
+                f"{remedy or _for_a_long_tail(concern, evidence)}."
             )
         case Cause.OCCASIONS:
             return "", (
@@ -133,19 +140,22 @@ def _for_rare_events(concern: Concern, evidence: Evidence) -> str:
         if support is not None and support.is_measurement.any():
             tests += ", or for a measurement stats.pearsonr"
         tests += "; they pool the variance, but adjust for no covariate"
+        tests += _TO_KEEP_LEVEL_WEIGHTS * evidence.has_level_weights
     if values is Values.BINARY:
         return tests[0].upper() + tests[1:]
     return f"If it is enough to know who has any event, make that the outcome, and {tests}"
 
 
-def _for_a_long_tail(concern: Concern, values: Values) -> str:
+def _for_a_long_tail(concern: Concern, evidence: Evidence) -> str:
+    values = evidence.errors.values
     if values is Values.RATES:
         return _FOR_RATES
     if values is Values.POSITIVE:
         return "If a geometric mean answers your question, analyse the logarithm"
     if concern.names == [THE_MEAN]:
         return "If the median answers your question, use stats.sign_test"
-    return "If a comparison of ranks answers your question, use stats.ranksums or an ordinal model"
+    ranks = "If a comparison of ranks answers your question, use stats.ranksums or an ordinal model"
+    return ranks + _TO_KEEP_LEVEL_WEIGHTS * evidence.has_level_weights
 
 
 def _of_leverage(concern: Concern, evidence: Evidence) -> tuple[str, str]:

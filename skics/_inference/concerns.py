@@ -83,6 +83,7 @@ class Evidence:
     is_all_or_none : (n,) which came out on their bound, with no variance.
     subject : what it is that has any long tail.
     is_penalised : whether they come from a model with a penalty.
+    has_level_weights : whether the levels in a cluster share its weight, as in no other method.
     """
 
     names: Sequence[Any]
@@ -101,6 +102,7 @@ class Evidence:
     is_all_or_none: Array | None = None
     subject: str = "The outcome"
     is_penalised: bool = False
+    has_level_weights: bool = False
 
     @classmethod
     def of_terms(

@@ -241,7 +241,13 @@ def _level_means(sample: Sample, warns_of_tail: bool = True) -> _LevelMeans:
         if np.ptp(changes, axis=1).max() <= _ROUNDING * np.abs(x).max() / len(changes):
             reason = NO_VARIANCE
     if reason is None:
-        warn_if_skewed(sample.x, weights, sample.clusters, sample.by, warns_of_tail)
+        # Where each cluster has one level, those are the usual weights.
+        has_level_weights = sample.weighting == "level" and np.count_nonzero(n_members) > len(
+            n_members
+        )
+        warn_if_skewed(
+            sample.x, weights, sample.clusters, sample.by, warns_of_tail, bool(has_level_weights)
+        )
         warn_if_occasions(sample, n_members)
     inference = inference_by_jackknife(changes, WeightedMeans.of(cell_weights))
     return _LevelMeans(overall, means, inference, reason)

@@ -46,7 +46,12 @@ def why_too_few(sample: Sample, counts: Array, name: str = "by") -> str | None:
 
 
 def warn_if_skewed(
-    x: Array, weights: Array, clusters: Clusters, by: Factor | None = None, of_tail: bool = True
+    x: Array,
+    weights: Array,
+    clusters: Clusters,
+    by: Factor | None = None,
+    of_tail: bool = True,
+    has_level_weights: bool = False,
 ) -> None:
     """Warn if the mean is too skewed for its test, or some level's difference from the rest."""
     counts = clusters.members_per_row
@@ -74,7 +79,15 @@ def warn_if_skewed(
     from_events, from_tail = skewness.of_estimates(moments)
     names = [Phrase(f"the level {listing([label])}") for label in by.labels]
     long_tail = from_tail if of_tail else None
-    warn_about(Evidence(names, skewness=from_events, long_tail=long_tail, errors=skewness))
+    warn_about(
+        Evidence(
+            names,
+            skewness=from_events,
+            long_tail=long_tail,
+            errors=skewness,
+            has_level_weights=has_level_weights,
+        )
+    )
 
 
 def warn_if_occasions(sample: Sample, counts: Array) -> None:

@@ -356,3 +356,22 @@ def test_a_difference_of_logarithms_is_raised_to_their_own_base():
     weights = by_hand.weights_of(d["id"])
     low, high = (gmean(d["y"], weights=weights * (d["high"] == k)) for k in (False, True))
     close(2 ** means.contrast()["estimate"], high / low)
+
+
+@pytest.mark.parametrize("name", ["chi2_contingency", "ranksums"])
+def test_the_test_that_replaces_a_t_test_keeps_its_level_weights(name, rng):
+    # The exposure does nothing, but sicker clusters have more exposed members.
+    is_sick = rng.random(300) < 0.3
+    n_members = np.where(is_sick[:, None], [2, 8], [10, 1]).ravel()
+    d = pd.DataFrame({"id": np.arange(600) // 2, "arm": np.arange(600) % 2, "n": n_members})
+    d = d.loc[d.index.repeat(n_members)].reset_index(drop=True)
+    if name == "ranksums":
+        d["y"] = rng.lognormal(is_sick[d["id"]], 1.5) * (rng.random(len(d)) < 0.8)
+    else:
+        d["y"] = rng.random(len(d)) < np.where(is_sick, 0.04, 0.004)[d["id"]]
+    test, given = getattr(stats, name), {"by": "arm", "groups": "id", "data": d}
+    for remedy in (name, "times that cluster's number of levels"):
+        with advised(remedy, FewClustersWarning):
+            stats.ttest_ind("y", **given)
+    assert test("y", **given).pvalue < 0.001
+    assert test("y", cluster_size=2 * d["n"], **given).pvalue > 0.05
