@@ -139,7 +139,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
 
     def _check_members(self, rows: Membership, y: Array) -> None:
         counts = np.round(y * rows.amounts.get("exposure", 1), 9)
-        warn_if_rows_are_intervals(rows.clusters, counts)
+        warn_if_rows_are_intervals(rows.clusters, counts, has_exposure="exposure" in rows.amounts)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

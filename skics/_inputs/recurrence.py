@@ -102,11 +102,12 @@ def join_pieces(
 
 
 def warn_if_rows_are_intervals(
-    clusters: Clusters, events: Array, table: Array | None = None
+    clusters: Clusters, events: Array, table: Array | None = None, has_exposure: bool = False
 ) -> None:
     """Warn, for weights from counted rows, if a cluster's rows seem to follow one another.
 
-    Without entry times, the sign is that every row of a cluster but one ends in an event.
+    Without entry times, the sign is that every row of a cluster but one ends in an event. With
+    exposures it is also that events never recur in a cluster, as a death cannot.
     """
     has_several = clusters.sizes > 1
     if has_several.sum() < _ENOUGH_CLUSTERS or not np.ptp(clusters.sizes):
@@ -118,8 +119,14 @@ def warn_if_rows_are_intervals(
     ):
         _warn()
         return
-    censored = clusters.sum(events == 0)[has_several]
-    if censored.max() == 1 and censored.mean() > 0.5 and ((events == 0) | (events == 1)).all():
+    if not ((events == 0) | (events == 1)).all():
+        return
+    n_events = clusters.sum(events)
+    censored = (clusters.sizes - n_events)[has_several]
+    are_recurrent = censored.max() == 1 and censored.mean() > 0.5
+    if are_recurrent or (
+        has_exposure and clusters.never_recur(n_events.sum(), (n_events > 0).sum())
+    ):
         _warn()
 
 
@@ -137,9 +144,9 @@ def _has_partner(own: Array, others: Array) -> Array:
 def _warn() -> None:
     warn(
         "Each cluster's rows look like successive intervals of one member, as for recurrent "
-        "events. Its size then counts its events, and weighting by that makes rates too low. State "
-        "the number of members as cluster_size=, which is 1 if each cluster is one member, and "
-        "each interval's start as entry=, or its length as exposure=. For survival to a first "
-        "event, keep only each member's first row.",
+        "events or the time between visits. Its size then depends on its events, and weighting by "
+        "that biases the rates. State the number of members as cluster_size=, which is 1 if each "
+        "cluster is one member, and each interval's start as entry=, or its length as exposure=. "
+        "For survival to a first event, also drop each member's rows after that event.",
         SuspiciousGroupsWarning,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import gmean, norm
+from scipy.stats import CensoredData, ecdf, gmean, norm
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import make_scorer, mean_squared_error
@@ -11,7 +11,12 @@ from sklearn.utils import Bunch
 
 import skics
 from skics import diagnostics, effects, stats
-from skics.exceptions import DegenerateDataWarning, EstimandWarning, FewClustersWarning
+from skics.exceptions import (
+    DegenerateDataWarning,
+    EstimandWarning,
+    FewClustersWarning,
+    SuspiciousGroupsWarning,
+)
 from skics.model_selection import ClusterSearchCV, compare_models
 from tests.advice import by_hand
 from tests.advice.by_hand import advised, check_linear
@@ -22,6 +27,13 @@ from tests.test_docs import TOP
 PUPS = skics.datasets.load_rat_pups()
 LITTERS = PUPS.frame.groupby(["litter", "treatment"], as_index=False, observed=True).agg(
     weight=("weight", "mean"), n=("weight", "size")
+)
+
+VISITS = skics.datasets.load_pbc_visits().frame
+INTERVALS = VISITS.assign(
+    stop=VISITS.groupby("id")["day"].shift(-1).fillna(VISITS["futime"]),
+    days=lambda d: d["stop"] - d["day"],
+    died=(VISITS["status"] == 2) & ~VISITS["id"].duplicated(keep="last"),
 )
 
 
@@ -310,8 +322,7 @@ def test_a_measurement_with_rare_events_is_tested_by_its_correlation(rng):
     "name", ["ttest_ind", "f_oneway", "ranksums", "kruskal", "chi2_contingency"]
 )
 def test_every_comparison_of_occasions_is_told_the_sizes_to_state(name):
-    visits = skics.datasets.load_pbc_visits().frame
-    visits = visits.assign(entry=visits["day"] == 0, low=visits["albumin"] < 3.5)
+    visits = VISITS.assign(entry=VISITS["day"] == 0, low=VISITS["albumin"] < 3.5)
     test, given = getattr(stats, name), {"by": "entry", "groups": "id", "data": visits}
     with advised("as cluster_size, with weighting='cluster'", EstimandWarning):
         test("low", **given)
@@ -375,3 +386,32 @@ def test_the_test_that_replaces_a_t_test_keeps_its_level_weights(name, rng):
             stats.ttest_ind("y", **given)
     assert test("y", **given).pvalue < 0.001
     assert test("y", cluster_size=2 * d["n"], **given).pvalue > 0.05
+
+
+def test_deaths_in_the_intervals_between_visits_give_the_rate_per_day():
+    model, rows = Poisson(formula="died ~ 0 + C(trt)"), {"groups": "id", "exposure": "days"}
+    with advised("cluster_size=, which is 1 if each cluster is one", SuspiciousGroupsWarning):
+        model.fit(INTERVALS, **rows)
+    totals = INTERVALS.groupby("trt")[["died", "days"]].sum()
+    model.fit(INTERVALS, cluster_size=1, **rows)
+    close(np.exp(model.coef_), totals["died"] / totals["days"])
+
+
+def test_members_whose_rare_events_fall_apart_by_chance_are_not_taken_for_intervals(rng):
+    ids = np.arange(100).repeat(rng.integers(1, 9, 100))
+    events = ~pd.Series(ids).duplicated().to_numpy() & (ids < 10)
+    X, exposure = rng.normal(size=(len(ids), 1)), rng.uniform(1, 2, len(ids))
+    assert Poisson().fit(X, events, ids, exposure=exposure).n_clusters_ == 100
+
+
+@pytest.mark.parametrize("event", ["died", "ill"])
+def test_survival_to_a_first_event_keeps_all_the_intervals_before_it(event):
+    d = INTERVALS.assign(ill=INTERVALS["died"] | (INTERVALS["bili"] > 10))
+    given = {"groups": "id", "entry": "day"}
+    with advised("drop each member's rows after that event", SuspiciousGroupsWarning):
+        Cox(formula=f"Surv(stop, {event}) ~ albumin").fit(d, **given)
+    d = d[d.groupby("id")[event].cumsum() == d[event]]
+    curve = stats.kaplan_meier("stop", event, cluster_size=1, data=d, **given)
+    last = d.drop_duplicates("id", keep="last")
+    expected = ecdf(CensoredData.right_censored(last["stop"], ~last[event])).sf
+    close(curve.evaluate([365, 2000]), expected.evaluate([365, 2000]))
