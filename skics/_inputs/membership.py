@@ -228,7 +228,9 @@ def warn_if_sizes_stand_alone(codes: Array, amounts: dict[str, Array], weighting
         warn(
             "Every cluster has one row, and cluster_size only divides its weight, so the large "
             "clusters now count least. If a row stands for all its cluster's members, pass their "
-            "number as sample_weight= too. If it is one member of many, pass sample_weight=1.",
+            "number as sample_weight= too. If it was sampled from them, leave cluster_size out. If "
+            "it is its cluster's only member in a subgroup, and you mean to keep the whole "
+            "clusters' weights, pass sample_weight=1.",
             EstimandWarning,
         )
 

@@ -11,7 +11,7 @@ from skics._core.arrays import Array, Data, nan_where
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.distributions import effective_count
 from skics._core.docstrings import shared_docs
-from skics._core.messages import collect_warnings, listing, warn_once_each
+from skics._core.messages import collect_warnings, listing, warn, warn_once_each
 from skics._core.names import level_text
 from skics._core.results import exponentiated, wald_table
 from skics._core.skewness import Coskewness, Skewness
@@ -21,6 +21,7 @@ from skics._estimators.model import Fit
 from skics._inference.scales import COMPARISONS
 from skics.effects._setting import Column, find_columns, fit_for_effects
 from skics.effects._standardise import Standardised, describe_means, standardise
+from skics.exceptions import EstimandWarning
 
 # By name, the weighting of each estimand.
 _ESTIMANDS = {"cluster_average": "cluster", "participant_average": "observation"}
@@ -196,12 +197,27 @@ def _trial_means(
             arms = arms_of(columns[0], fit)
             parts.append(standardise(fit, columns, [arms], apart, times, "exposure"))
     warn_once_each(notices)
+    _warn_if_counts_stand_alone(fit)
     description = replace(describe_means(fit, "exposure"), weighting="trial", estimand="trial")
     title = f"{columns[0].name}, under both estimands"
     effective = effective_count(fit.clusters.sum(fit.solution.objective.weights))
     facts = {"Effective clusters": f"{effective:.1f} for the participant average"}
     facts |= _caveats(fit, columns[0])
     return _side_by_side(*parts).as_estimates(Estimates, fit, description, title, facts=facts)
+
+
+def _warn_if_counts_stand_alone(fit: Fit) -> None:
+    """Warn where rows seem to be whole clusters, whose counts then weight both estimands."""
+    amounts = fit.data.membership.amounts
+    if list(amounts) != ["sample_weight"] or fit.clusters.sizes.max() > 1:
+        return
+    if np.ptp(weights := amounts["sample_weight"]) and not (weights % 1).any():
+        warn(
+            "Every cluster has one row, so sample_weight weights both estimands alike. If it "
+            "counts each cluster's members, pass the same numbers as cluster_size= too; the "
+            "cluster average is otherwise the participant average.",
+            EstimandWarning,
+        )
 
 
 def _caveats(fit: Fit, treatment: Column) -> dict[str, str]:

@@ -155,7 +155,7 @@ def test_sizes_from_before_filtering_describe_a_typical_tooth_given_its_subgroup
     d = mouths(rng, 100).assign(y=lambda d: 1.0 * d["frail"], molar=lambda d: d["tooth"] == 0)
     molars = d.assign(size=printed_sizes("A subgroup", d)).query("molar")
     sized = {"groups": "patient", "cluster_size": "size", "data": molars}
-    with pytest.warns(EstimandWarning, match="one member of many, pass sample_weight=1"):
+    with pytest.warns(EstimandWarning, match="only member in a subgroup.*pass sample_weight=1"):
         stats.mean("y", **sized)  # as each patient has but one
     close(stats.mean("y", sample_weight=1, **sized), 5 / 6)
     close(Linear(formula="y ~ molar", cov_type=None).fit(d, groups="patient").params_.sum(), 5 / 6)

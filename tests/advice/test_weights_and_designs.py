@@ -415,3 +415,26 @@ def test_survival_to_a_first_event_keeps_all_the_intervals_before_it(event):
     last = d.drop_duplicates("id", keep="last")
     expected = ecdf(CensoredData.right_censored(last["stop"], ~last[event])).sf
     close(curve.evaluate([365, 2000]), expected.evaluate([365, 2000]))
+
+
+def test_a_member_sampled_from_each_cluster_needs_no_size():
+    sized = VISITS.assign(n=VISITS.groupby("id")["id"].transform("size"))
+    given = {"groups": "id", "data": sized.groupby("id").sample(1, random_state=0)}
+    with advised("If it was sampled from them, leave cluster_size out", EstimandWarning):
+        stats.mean("albumin", cluster_size="n", **given)
+    of_all = by_hand.mean(VISITS["albumin"], VISITS["id"])
+    assert abs(stats.mean("albumin", **given) - of_all) < 2 * stats.sem("albumin", **given)
+
+
+def test_a_trial_of_cluster_means_needs_their_counts_as_sizes_too():
+    model, given = (
+        Linear(formula="weight ~ treatment", cov_type="CR2"),
+        {"treatment": "treatment", "groups": "litter"},
+    )
+    with advised("pass the same numbers as cluster_size= too", EstimandWarning):
+        effects.trial_means(model, LITTERS, sample_weight="n", **given)
+    means = effects.trial_means(model, LITTERS, sample_weight="n", cluster_size="n", **given)
+    of_litters, of_pups = (
+        d.groupby("treatment", observed=True)["weight"].mean() for d in (LITTERS, PUPS.frame)
+    )
+    close(means.estimate, np.transpose([of_litters, of_pups]).ravel())
