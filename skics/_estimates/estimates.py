@@ -522,8 +522,8 @@ class Estimates(Stored):
             warn(
                 f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
                 "logarithms changes with the unit of measurement. For the ratio of geometric "
-                "means, use the model's report(exponentiate=True), or raise the "
-                f"logarithm's base, {described.log_base:.4g}, to the power of each difference.",
+                f"means, raise the logarithm's base, {described.log_base:.4g}, to the power of "
+                "each difference and of its confidence limits.",
                 UserWarning,
             )
         if (outside := matrix.any(axis=0) & ((values < low) | (values > high))).any():

@@ -138,7 +138,7 @@ def test_a_logarithm_has_a_ratio_of_geometric_means(kind, left):
     expected = np.exp(kind(formula="log_bili ~ sex").fit(D, groups="id").conf_int().iloc[1])
     close(model.summary(exponentiate=True).iloc[1, -2:], expected, rtol=1e-5)
     assert model.report(exponentiate=True).table.columns[0].startswith("Ratio of geometric means")
-    with pytest.warns(UserWarning, match=r"geometric means.*report\(exponentiate=True\)"):
+    with pytest.warns(UserWarning, match="geometric means, raise the logarithm's base"):
         means(model, by="sex").contrast("ratio")
 
 
