@@ -38,7 +38,8 @@ def describe(X: Data, **common: Unpack[Common]) -> pd.DataFrame:
     Notes
     -----
     The rows are the results of ``mean``, ``std``, ``sem`` and ``quantile``, whose pages give the
-    formulas. ``count`` and ``n_clusters`` are not weighted.
+    formulas. ``count`` and ``n_clusters`` are not weighted; with ``weighting="first"``, both
+    count the first rows.
 
     References
     ----------
@@ -66,7 +67,7 @@ def _summary(sample: Sample) -> list[float]:
     error = error_of_mean(weights * deviations, sample.clusters)
     quartiles = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
     return [
-        sample.membership.sizes.sum(),
+        sample.clusters.count if sample.weighting == "first" else sample.membership.sizes.sum(),
         sample.clusters.count,
         mean,
         spread,

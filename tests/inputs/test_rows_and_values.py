@@ -29,6 +29,8 @@ def test_the_first_row_is_chosen_before_any_is_omitted():
     close(
         stats.mean(PBC[["chol", "bili"]], groups=PBC["id"], **FIRST), ENTRY[["chol", "bili"]].mean()
     )
+    described = stats.describe("chol", groups="id", data=PBC, **FIRST).iloc[:, 0]
+    close(described[["count", "mean"]], ENTRY["chol"].describe()[["count", "mean"]])
     close(stats.ttest_1samp("chol", 0, groups="id", data=PBC, **FIRST).estimate, expected)
     close(model.fit(PBC, groups="id").intercept_, expected)
     assert model.n_clusters_ == ENTRY["chol"].count()
