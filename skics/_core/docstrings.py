@@ -113,7 +113,7 @@ groups : array-like of shape (n_samples,), default=None
     "selection_data": """
 X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     An estimator with no formula gets all its columns, but for those that another argument names
-    and those of any formula's outcome.
+    and those of the outcome, whether a formula names them or ``y`` was taken from them.
 y : array-like of shape (n_samples,), or (n_samples, n_targets), default=None
     The outcome, unless a formula names it. For times to an event, a time and then an event.
 groups : array-like of shape (n_samples,), or str

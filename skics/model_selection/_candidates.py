@@ -133,12 +133,19 @@ def grid_candidates(estimator: Any, param_grid: Any) -> list[Candidate]:
 
 def has_formula(estimator: Any) -> bool:
     """Tell whether something in an estimator chooses its own columns of X by a formula."""
-    return any(
-        any(str(key).endswith("formula") for key in part)
-        if isinstance(part, dict)
-        else isinstance(part, TakesGroups) and getattr(part, "formula", None) is not None
-        for part in parts_of(estimator)
-    )
+    return bool(formulas_of(estimator))
+
+
+def formulas_of(estimator: Any) -> list[Any]:
+    """Return the formulas of the models in an estimator, and those of any grid."""
+    found = []
+    for part in parts_of(estimator):
+        if isinstance(part, dict):
+            lists = (values for key, values in part.items() if str(key).endswith("formula"))
+            found += [formula for values in lists for formula in values]
+        elif isinstance(part, TakesGroups):
+            found.append(getattr(part, "formula", None))
+    return [formula for formula in found if formula is not None]
 
 
 def _has_own_ids(estimator: Any) -> bool:

@@ -1,13 +1,15 @@
 """Some rows of a study, and what each kind of estimator is given of them."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
@@ -21,7 +23,15 @@ from skics._estimators.weighted_calls import (
     parts_of,
 )
 from skics._inputs.arguments import ROW_ARGUMENTS
-from skics._inputs.containers import as_series, as_table, own_order, take_columns, take_rows
+from skics._inputs.containers import (
+    as_series,
+    as_table,
+    column_labels,
+    columns_of,
+    own_order,
+    take_columns,
+    take_rows,
+)
 from skics._inputs.dataset import read_dataset
 from skics._inputs.numeric import narrowed
 from skics._inputs.table import Table
@@ -38,7 +48,7 @@ class Rows:
     Attributes
     ----------
     positions : by argument, the column of the table that it was taken from, if any.
-    outcome_columns : the positions of those that any formula's left side reads.
+    outcome_columns : the positions of those that are y, or that any formula's left side reads.
     id_columns : those that any candidate names as its `groups_column`.
     left_side : the outcome, if only formulas gave it.
     """
@@ -60,12 +70,18 @@ class Rows:
                 f"{listing(unknown)} is no row argument. Use {listing(ROW_ARGUMENTS)}, with no "
                 "step's name in front."
             )
+        if isinstance(y, str):
+            raise ValueError(
+                f"y must hold one value for each row; got the text {y!r}. Pass the column itself, "
+                f"as in y=frame[{y!r}]. It is then no feature, though X holds it."
+            )
         table, given = Table(X), {k: v for k, v in arguments.items() if v is not None}
         positions = {k: table.find(v, k) for k, v in given.items() if isinstance(v, str)}
         if ids_column is not None:
             positions["groups"] = table.find(ids_column, "groups_column")
         given |= {name: table.series(position).array for name, position in positions.items()}
-        return cls(table, y, given, positions, outcome_name=outcome_name(y, None))
+        name = outcome_name(y, None)
+        return cls(table, y, given, positions, _copies_of(y, table), outcome_name=name)
 
     @property
     def n_rows(self) -> int:
@@ -82,18 +98,12 @@ class Rows:
 
     def hiding(self, outcome_names: Iterable[str]) -> Self:
         positions = (self.table.find(name, "formula") for name in outcome_names)
-        return replace(self, outcome_columns=frozenset(positions))
+        return replace(self, outcome_columns=self.outcome_columns | {*positions})
 
     def hiding_ids_of(self, candidates: Iterable[Candidate]) -> Self:
         """Note the columns that some candidates read as ids, and that no other may take in."""
-        parts = (
-            p for one in candidates if one.columns.has_own_ids for p in parts_of(one.estimator)
-        )
-        names = {part.groups_column for part in parts if isinstance(part, TakesGroups)}
-        found = (name for name in names if isinstance(name, str) and self.table.has(name))
-        return replace(
-            self, id_columns=frozenset(self.table.find(k, "groups_column") for k in found)
-        )
+        found = {at for one in candidates if one.columns.has_own_ids for at in self._ids_of(one)}
+        return replace(self, id_columns=self.id_columns | found)
 
     def suffice_for(self, candidate: Candidate) -> bool:
         """Tell whether a candidate needs no outcome or ids that only another one could find."""
@@ -167,6 +177,23 @@ class Rows:
             if model.groups_column is not None:
                 keywords.pop("groups", None)
         return rows.table.native, rows.y, keywords
+
+    def _ids_of(self, candidate: Candidate) -> Iterator[int]:
+        """Yield the positions in the table of a candidate's `groups_column`."""
+        hidden = self.hidden_from(candidate)
+        seen = [position for position in range(self.table.shape[1]) if position not in hidden]
+        # After a transformer, a position says nothing of this table.
+        is_transformed = any(isinstance(part, Pipeline) for part in parts_of(candidate.estimator))
+        for part in parts_of(candidate.estimator):
+            column = part.groups_column if isinstance(part, TakesGroups) else None
+            if isinstance(column, str) and self.table.has(column):
+                yield self.table.find(column, "groups_column")
+            elif (
+                isinstance(column, Integral)
+                and not is_transformed
+                and -len(seen) <= int(column) < len(seen)
+            ):
+                yield seen[int(column)]
 
     def _without(self, columns: list[int]) -> Self:
         kept = [position for position in range(self.table.shape[1]) if position not in columns]
@@ -252,6 +279,20 @@ def plain_column(values: Data) -> Data:
         return narrowed(values.to_numpy())
     table = as_table(values)
     return narrowed(table) if isinstance(table, np.ndarray) else table
+
+
+def _copies_of(y: Data, table: Table) -> frozenset[int]:
+    """Return the positions of the columns that y was taken from, by their names and values."""
+    if (labels := column_labels(y)) is None:
+        labels, columns = [getattr(y, "name", None)], [y]
+    else:
+        columns = list(columns_of(as_table(y)))
+    outcomes = dict(zip(labels, columns, strict=True))
+    return frozenset(
+        position
+        for position, label in enumerate(table.labels or [])
+        if label in outcomes and table.series(position).equals(as_series(outcomes[label]))
+    )
 
 
 def _taken(values: Data, rows: Array) -> Data:

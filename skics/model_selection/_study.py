@@ -24,7 +24,13 @@ from skics._inputs.membership import lack_first_rows, read_codes
 from skics._inputs.outcomes import NO_OUTCOME
 from skics._inputs.recurrence import keys_of
 from skics._inputs.table import Table
-from skics.model_selection._candidates import Candidate, grid_candidates, has_formula, stages_of
+from skics.model_selection._candidates import (
+    Candidate,
+    formulas_of,
+    grid_candidates,
+    has_formula,
+    stages_of,
+)
 from skics.model_selection._rows import (
     Rows,
     check_arguments,
@@ -125,16 +131,19 @@ def read_study(candidates: list[Candidate], given: Rows, weighting: str) -> Stud
         check_arguments(candidate, given.arguments)
 
     found, failures = _Findings(), dict[int, Exception]()
-    rows, used = given.hiding_ids_of(candidates), np.arange(given.n_rows)
+    rows, used = given, np.arange(given.n_rows)
     weightings = [weighting, *(getattr(one.last_step, "weighting", None) for one in candidates)]
     is_first = "first" in weightings
     # Formulas come first, as they say what the outcome is, which the others must not see.
     for has_one in (True, False):
         some = {k: c for k, c in enumerate(candidates) if c.columns.has_formula == has_one}
         found.is_omitted = np.zeros(rows.n_rows, dtype=bool)
+        rows = rows.hiding_ids_of(some.values())
         failures |= _read_all(some, rows, found)
         if len(failures) == len(candidates):
             raise failures[0]
+        if has_one and not found.outcomes and len(some) < len(candidates):
+            _refuse_unknown_outcome(candidates, failures)
         rows, used = found.applied_to(rows, is_first), used[~found.is_omitted]
 
     for candidate in candidates:
@@ -164,6 +173,14 @@ def classes_among(study: Study, candidates: list[Candidate]) -> tuple[Array, Any
     if labels.dtype.kind == "f" and (np.asarray(labels) % 1).any():
         return None  # a classifier will say what is wrong with these
     return study.truth.membership.select(codes), labels
+
+
+def _refuse_unknown_outcome(candidates: list[Candidate], failures: dict[int, Exception]) -> None:
+    """Raise if only a failed formula names the outcome, which others would take for a feature."""
+    for position, error in failures.items():
+        formulas = formulas_of(candidates[position].estimator)
+        if any(str(formula).partition("~")[0].strip() for formula in formulas):
+            raise error
 
 
 def _check_outcome(study: Study, candidates: list[Candidate]) -> None:

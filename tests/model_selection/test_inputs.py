@@ -304,3 +304,44 @@ def test_all_must_predict_one_fixed_outcome(models, message):
 def test_a_keyword_that_is_no_row_argument_is_refused():
     with pytest.raises(TypeError, match="'ridge__sample_weight' is no row argument"):
         compare_models(make_pipeline(Ridge()), X, Y, groups=GROUPS, ridge__sample_weight=Y**2)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pd.DataFrame.convert_dtypes, pl.from_pandas])
+def test_the_column_that_y_was_taken_from_is_no_feature(convert):
+    frame = convert(FRAME)
+    with pytest.raises(ValueError, match=r"as in y=frame\['y'\]"):
+        compare_models(Linear(), frame, "y", groups="id")
+    assert_same_scores(compare_models(Linear(), frame, frame["y"], groups="id"), PLAIN)
+    search = ClusterSearchCV(Linear(), {}).fit(frame, frame[["y"]], groups="id")
+    for new in (frame, X):
+        close(np.ravel(search.predict(new)), Linear().fit(X, Y, GROUPS).predict(X))
+
+
+def test_a_column_of_the_same_name_as_y_but_other_values_is_a_feature():
+    later = FRAME["y"].shift(-1, fill_value=0)
+    assert_same_scores(
+        compare_models(Linear(), FRAME, later, groups="id"),
+        compare_models(Linear(), FRAME, later.to_numpy(), groups="id"),
+    )
+
+
+@pytest.mark.parametrize("y", [None, np.asarray(Y)])
+def test_the_outcome_of_a_failed_formula_cannot_leak(y):
+    models = {"misspelt": Linear(formula="y ~ aa"), "all": Linear()}
+    with pytest.raises(ValueError, match="'aa', which is not a column"):
+        compare_models(models, FRAME, y, groups="id")
+    with pytest.warns(FitFailedWarning, match="'aa', which is not a column"):
+        scores = compare_models(models | {"a": Linear(formula="y ~ a")}, FRAME, groups="id")
+    close(scores.estimate["all"], PLAIN.estimate)
+
+
+@pytest.mark.parametrize("position", [3, -1])
+def test_a_column_of_ids_that_is_given_by_position_is_no_feature_for_another(position):
+    models = {"with": Linear(groups_column=position), "without": Linear()}
+    table = X.assign(id=GROUPS)
+    close(
+        compare_models(models, table.to_numpy(), Y, groups=GROUPS).estimate, PLAIN.estimate.item()
+    )
+    table.insert(0, "w", 1.0)  # which no candidate sees
+    scores = compare_models(models, table, Y, groups=GROUPS, sample_weight="w")
+    close(scores.estimate, PLAIN.estimate.item())
