@@ -15,12 +15,16 @@ from skics._estimators.weighted_calls import parts_of
 _SELECTORS = (SelectFromModel, SequentialFeatureSelector)
 
 
+def supervised_steps(steps: Any) -> list[str]:
+    """Name the kinds of step, among some or inside them, that will be fitted to the outcome."""
+    return [*dict.fromkeys(type(part).__name__ for part in parts_of(steps) if _learns_from_y(part))]
+
+
 def warn_of_supervised_steps(preprocessing: Pipeline) -> None:
     """Warn if any of some steps, or a step inside one, will be fitted to the outcome."""
-    names = [type(part).__name__ for part in parts_of(preprocessing) if _learns_from_y(part)]
-    if names:
+    if names := supervised_steps(preprocessing):
         warn(
-            f"The step {listing(dict.fromkeys(names))} learns from y, but the standard errors take "
+            f"The step {listing(names)} learns from y, but the standard errors take "
             "it as fixed, so intervals may be too narrow and p-values too small. Choose the terms "
             "without y, as with OneHotEncoder(drop='first') for a factor. Or fit the step to other "
             "clusters, and wrap it in FrozenEstimator.",

@@ -16,9 +16,13 @@ from skics._core.arrays import Array, Data
 from skics._core.messages import listing, warn
 from skics._estimators.base import TakesGroups, outcome_name
 from skics._estimators.model import is_own
+from skics._estimators.supervised_steps import supervised_steps
 from skics._estimators.weighted_calls import (
+    earlier_steps,
+    final_step,
     fit_step,
     fit_weighted,
+    is_search,
     part_without_weights,
     parts_of,
 )
@@ -38,7 +42,11 @@ from skics._inputs.table import Table
 from skics.model_selection._candidates import Candidate, has_formula, stages_of
 
 # For an estimator that does not take these, the rows are rewritten and weighted to the same effect.
-_REWRITTEN = ("trials", "exposure")
+# By each is how a user can do that for the earlier steps of a Pipeline too.
+_REWRITTEN = {
+    "trials": "Pass one row for each member",
+    "exposure": "Pass the rates as y, and the exposure as sample_weight",
+}
 
 
 @dataclass(frozen=True)
@@ -230,6 +238,21 @@ def check_arguments(candidate: Candidate, arguments: Mapping[str, Data]) -> None
         )
 
 
+def warn_of_steps_that_see_counts(candidate: Candidate, arguments: Mapping[str, Data]) -> None:
+    """Warn if a step learns from a y that only the last step knows to be counts."""
+    for name in arguments.keys() & _REWRITTEN.keys():
+        steps = (step for _, step in earlier_steps(candidate.estimator))
+        unaware = [
+            step for step in steps if not any(isinstance(p, TakesGroups) for p in parts_of(step))
+        ]
+        if names := supervised_steps(unaware):
+            warn(
+                f"The step {listing(names)} learns from y, but does not take {name}, so it takes "
+                f"the counts for outcomes. {_REWRITTEN[name]}.",
+                UserWarning,
+            )
+
+
 def fit_transformer(step: Any, rows: Rows) -> Rows:
     """Fit an earlier step of a Pipeline in place, and return what the next step gets."""
     if step is None or isinstance(step, str):
@@ -308,6 +331,11 @@ def _takes(model: Any, name: str) -> bool:
     """Tell whether an estimator, or something inside it, has a row argument of that name."""
     if isinstance(model, TakesGroups):
         return has_fit_parameter(model, name)
+    if name in _REWRITTEN:
+        # Any other part would take the counts for outcomes. A search only hands them on.
+        if is_search(model) and has_formula(model):
+            return _takes(final_step(model.estimator)[1], name)
+        return hasattr(model, "fit") and has_fit_parameter(model, name)
     return any(hasattr(part, "fit") and has_fit_parameter(part, name) for part in parts_of(model))
 
 

@@ -37,6 +37,7 @@ from skics.model_selection._rows import (
     fit_transformer,
     plain_column,
     warn_of_shifted_positions,
+    warn_of_steps_that_see_counts,
 )
 
 
@@ -129,6 +130,7 @@ def read_study(candidates: list[Candidate], given: Rows, weighting: str) -> Stud
             check_lengths(X=given.n_rows, **{name: shape[0]})
     for candidate in candidates:
         check_arguments(candidate, given.arguments)
+        warn_of_steps_that_see_counts(candidate, given.arguments)
 
     found, failures = _Findings(), dict[int, Exception]()
     rows, used = given, np.arange(given.n_rows)

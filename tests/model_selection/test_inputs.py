@@ -11,9 +11,9 @@ from scipy import sparse
 from sklearn import config_context, metrics
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
-from sklearn.ensemble import VotingRegressor
+from sklearn.ensemble import VotingClassifier, VotingRegressor
 from sklearn.exceptions import FitFailedWarning
-from sklearn.feature_selection import RFECV, SelectFromModel
+from sklearn.feature_selection import RFECV, SelectFromModel, SelectKBest, f_regression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit
@@ -158,7 +158,12 @@ def test_counts_score_as_the_rows_that_they_stand_for(scoring):
     base = LogisticRegression(tol=1e-10, solver="newton-cg")
     models = {"own": Logistic(), "plain": base, "wrapped": ClusterWeightedEstimator(base)}
     models["normalised"] = ClusterWeightedEstimator(base, normalize_weights=True)
+    models["mixed"] = VotingClassifier([("own", Logistic()), ("plain", base)], voting="soft")
     folds = PredefinedSplit(GROUPS[rows] % 4)
+    with pytest.warns(UserWarning, match="does not take trials.*one row for each member"):
+        compare_models(
+            make_pipeline(SelectKBest(k=1), Logistic()), X, events, groups=GROUPS, trials=trials
+        )
     assert_same_scores(
         compare_models(models, X, events, groups=GROUPS, trials=trials, cv=FOLDS, scoring=scoring),
         compare_models(models, X.iloc[rows], y, groups=GROUPS[rows], cv=folds, scoring=scoring),
@@ -175,9 +180,27 @@ def test_exposure_compares_rates_with_rates():
         "formula": Poisson(formula="y ~ ."),
         "wrapped": ClusterWeightedEstimator(base),
         "nested": GridSearchCV(Poisson(), {}, cv=ClusterKFold(2)),
+        "nested formula": GridSearchCV(Poisson(formula="y ~ a + b + c"), {}, cv=ClusterKFold(2)),
+        "mixed": VotingRegressor([("own", Poisson()), ("wrapped", ClusterWeightedEstimator(base))]),
     }
     frame = X.assign(y=y, id=groups, time=time)
-    close(compare_models(models, frame, groups="id", exposure="time").estimate, -deviance)
+    scoring = "neg_mean_poisson_deviance"
+    scores = compare_models(models, frame, groups="id", exposure="time", scoring=scoring)
+    close(scores.estimate, -deviance)
+
+
+def test_a_step_that_would_take_counts_for_outcomes_is_given_the_rates():
+    X, y, groups = make("poisson")
+    # The counts follow c through the time at risk, though the rates follow a.
+    time = np.exp(3 + X["c"])
+    y = np.random.default_rng(0).poisson(time * np.exp(X["a"] / 4))
+    model = make_pipeline(SelectKBest(f_regression, k=1), Poisson())
+    with pytest.warns(UserWarning, match="'SelectKBest'.*rates as y, and the exposure as sample_w"):
+        compare_models(model, X, y, groups=groups, exposure=time)
+    assert_same_scores(
+        compare_models(model, X, y / time, groups=groups, sample_weight=time),
+        compare_models(Poisson(), X[["a"]], y, groups=groups, exposure=time),
+    )
 
 
 def test_a_custom_scorer_gets_the_whole_pipeline_and_the_weights():
