@@ -1,5 +1,6 @@
 """The score that suits an estimator: the loss for which its prediction is the best one."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from skics._estimators.base import TakesGroups
 from skics._estimators.cox import ClusterWeightedCoxRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
-from skics._estimators.weighted_calls import final_step, is_search
+from skics._estimators.weighted_calls import final_step, is_search, parts_of
 from skics.model_selection._candidates import Candidate
 
 _BY_LOSS = {
@@ -44,15 +45,32 @@ def default_scoring(candidates: list[Candidate], y: Any) -> str:
 
 def quantile_of(candidates: list[Candidate]) -> float:
     """Return the quantile that the candidates predict; the median if none of them says."""
-    models = [_innermost(candidate.estimator) for candidate in candidates]
-    # Gradient boosting calls it alpha.
-    quantiles = {getattr(m, "quantile", None) or m.alpha for m in models if _loss(m) == "quantile"}
+    models = (part for one in candidates for part in parts_of(final_step(one.estimator)[1]))
+    quantiles = {
+        _own_quantile(model)
+        for model in models
+        if hasattr(model, "predict") and _loss(model) == "quantile"
+    }
     if len(quantiles) > 1:
         raise ValueError(
             f"The candidates predict different quantiles, {listing(sorted(quantiles))}, whose "
             "pinball losses cannot be compared. Compare those of one quantile at a time."
         )
     return float(quantiles.pop()) if quantiles else 0.5
+
+
+def _own_quantile(model: Any) -> float:
+    """Read it under XGBoost's name, the usual one, or that of other gradient boosting."""
+    settings = model.get_params()
+    for name in ("quantile_alpha", "quantile", "alpha"):
+        if (value := settings.get(name)) is not None:
+            break
+    if isinstance(value, Real):
+        return float(value)
+    raise ValueError(
+        f"{type(model).__name__} predicts a quantile, but its parameters name no single one. Set "
+        "it, or pass scoring=make_scorer(mean_pinball_loss, alpha=..., greater_is_better=False)."
+    )
 
 
 def _default(candidate: Candidate, y: Any) -> str:
@@ -79,5 +97,7 @@ def _innermost(estimator: Any) -> Any:
 
 
 def _loss(model: Any) -> str:
+    if any("quantile" in str(getattr(model, name, None)) for name in ("objective", "strategy")):
+        return "quantile"
     known = (loss for kind, loss in _LOSSES.items() if isinstance(model, kind))
     return next(known, str(getattr(model, "loss", None)))

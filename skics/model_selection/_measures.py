@@ -61,11 +61,15 @@ def _explained(loss: Array, rows: HeldOut) -> Summary:
 
 @dataclass(frozen=True)
 class MeanLoss(Measure):
-    """A smooth function of the mean of the rows' (n, outcomes) losses, over all the folds."""
+    """A smooth function of the mean of the rows' (n, outcomes) losses, over all the folds.
+
+    `quantile` is that of a pinball loss.
+    """
 
     loss: Callable[[Predictions, HeldOut], Array]
     summary: Callable[[Array, HeldOut], Summary] = _negative
     is_of_classes: bool = False
+    quantile: float | None = None
 
     def check(self, rows: HeldOut) -> None:
         _ = rows.labels if self.is_of_classes else rows.numbers
@@ -218,7 +222,8 @@ def _measure(scoring: Any, candidates: list[Candidate]) -> Measure:
         check_scoring(scoring)
         return Scorer(scoring)
     if scoring == PINBALL:
-        return MeanLoss(partial(_pinball, quantile_of(candidates)))
+        quantile = quantile_of(candidates)
+        return MeanLoss(partial(_pinball, quantile), quantile=quantile)
     if scoring not in _MEASURES and scoring not in get_scorer_names():
         raise ValueError(
             f"scoring={scoring!r} is not a score. Use one of {listing([*_MEASURES, PINBALL], 20)}, "

@@ -212,4 +212,8 @@ def _facts(found: Evaluation, times_held_out: Array) -> dict[str, str]:
     if times_held_out.max() > 1:
         splits += f"; a scored cluster was held out {times_held_out.mean():.3g} times"
     rows = f"{found.study.truth.n_counted:,} used, {n_omitted:,} omitted for missing values"
-    return {"Rows": rows, "Splits": splits}
+    facts = {"Rows": rows, "Splits": splits}
+    for measure in found.measures.values():
+        if isinstance(measure, MeanLoss) and measure.quantile is not None:
+            facts["Quantile"] = f"{measure.quantile:g}"
+    return facts

@@ -8,8 +8,9 @@ import pytest
 import scipy.stats
 from matplotlib.figure import Figure
 from sklearn import metrics
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.ensemble import GradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import GammaRegressor, QuantileRegressor, Ridge
 from sklearn.model_selection import GroupShuffleSplit, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
@@ -228,8 +229,38 @@ def test_the_default_score_suits_the_model(model, name):
     assert compare_models(model, X, y, groups=GROUPS, cv=2).quantity == name
 
 
-def test_the_pinball_loss_is_at_the_models_own_quantile():
-    model = GradientBoostingRegressor(loss="quantile", alpha=0.8, n_estimators=3, random_state=0)
+class Booster(RegressorMixin, BaseEstimator):
+    """It names its quantile as XGBoost does, where alpha is a penalty."""
+
+    def __init__(self, objective="reg:quantileerror", quantile_alpha=0.8, alpha=0.1):
+        self.objective, self.quantile_alpha, self.alpha = objective, quantile_alpha, alpha
+
+    def fit(self, X, y):
+        self.value_ = np.quantile(y, self.quantile_alpha)
+        return self
+
+    def predict(self, X):
+        return np.full(len(X), self.value_)
+
+
+def test_the_quantile_is_found_inside_an_ensemble_and_must_be_one():
+    options = {"groups": GROUPS, "scoring": "neg_mean_pinball_loss"}
+    scores = compare_models(VotingRegressor([("only", Booster())]), X, Y, **options)
+    close(scores.estimate, compare_models(Booster(), X, Y, **options).estimate)
+    assert scores.report().facts["Quantile"] == "0.8"
+    with pytest.raises(ValueError, match="no single one"):
+        compare_models(Booster(quantile_alpha=[0.1, 0.9]), X, Y, **options)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GradientBoostingRegressor(loss="quantile", alpha=0.8, n_estimators=3, random_state=0),
+        DummyRegressor(strategy="quantile", quantile=0.8),
+        Booster(),
+    ],
+)
+def test_the_pinball_loss_is_at_the_models_own_quantile(model):
     expected = metrics.mean_pinball_loss(
         Y, held_out(model, X, Y, GROUPS), alpha=0.8, sample_weight=cluster_weights(GROUPS)
     )
