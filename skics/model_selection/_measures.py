@@ -25,6 +25,11 @@ from skics.model_selection._rows import copied
 class Measure(ABC):
     """A score, of which higher is better."""
 
+    @property
+    @abstractmethod
+    def is_error(self) -> bool:
+        """Whether it is known to be minus an error."""
+
     @abstractmethod
     def check(self, rows: HeldOut) -> None:
         """Raise if the outcomes cannot be scored."""
@@ -71,6 +76,10 @@ class MeanLoss(Measure):
     is_of_classes: bool = False
     quantile: float | None = None
 
+    @property
+    def is_error(self) -> bool:
+        return self.summary in (_negative, _negative_root)
+
     def check(self, rows: HeldOut) -> None:
         _ = rows.labels if self.is_of_classes else rows.numbers
 
@@ -98,6 +107,10 @@ class Scorer(Measure):
 
     scoring: Any
 
+    @property
+    def is_error(self) -> bool:
+        return isinstance(self.scoring, str) and self.scoring.startswith("neg_")
+
     def check(self, rows: HeldOut) -> None:
         if rows.is_weighted and not (isinstance(self.scoring, str) or self._takes_weights()):
             raise ValueError(
@@ -119,6 +132,8 @@ class Scorer(Measure):
 
 class Concordance(Measure):
     """The weighted share of comparable pairs in which the higher risk has its event first."""
+
+    is_error = False
 
     def check(self, rows: HeldOut) -> None:
         _ = rows.survival

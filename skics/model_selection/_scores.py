@@ -21,7 +21,7 @@ from skics._inference.influences import InfluenceCovariance
 from skics._inference.judging import Reported
 from skics._inference.scales import IDENTITY
 from skics.model_selection._evaluate import Evaluation
-from skics.model_selection._measures import MeanLoss
+from skics.model_selection._measures import MeanLoss, Measure
 
 _TITLES = {
     "r2": "R²",
@@ -62,6 +62,7 @@ class ModelScores(Estimates):
 
     _is_by_fold: Array
     _skewness: Array
+    _signs: Array
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -77,7 +78,7 @@ class ModelScores(Estimates):
 
         Nothing compares two measures, so the covariances that are read stay as they are.
         """
-        signs = np.resize([sign_of(name) for name in self._measures], len(self._values))
+        signs = np.resize(self._signs, len(self._values))
         titles = [title_of(name) for name in self._measures]
         models, *others = self._levels
         return replace(
@@ -105,16 +106,19 @@ class ModelScores(Estimates):
         return super()._test(hypothesis, matrix, scale)
 
     def _reported(self, is_ratio: bool) -> Reported:
-        remedy = "Use five folds or more" if self._is_by_fold.any() else "Give the estimates alone"
+        remedy = (
+            "Use more folds, such as ten" if self._is_by_fold.any() else "Give the estimates alone"
+        )
         return super()._reported(is_ratio)._replace(remedy=remedy)
 
     def _pooled_kind(self) -> tuple[type[Estimates], dict[str, Any]]:
-        return ModelScores, {"_is_by_fold": self._is_by_fold, "_skewness": self._skewness}
+        return ModelScores, {k: getattr(self, k) for k in ("_is_by_fold", "_skewness", "_signs")}
 
 
-def sign_of(name: str) -> float:
-    """Return what turns a score into the number that a report shows."""
-    return -1.0 if str(name).startswith("neg_") else 1.0
+def _signs(measures: dict[str, Measure]) -> Array:
+    """Return what turns each score into the number that a report shows."""
+    are_errors = [one.is_error or str(name).startswith("neg_") for name, one in measures.items()]
+    return np.where(are_errors, -1.0, 1.0)
 
 
 def title_of(name: str) -> str:
@@ -160,9 +164,10 @@ def scores_of(found: Evaluation, has_several: bool) -> ModelScores:
         _describe(found, len(times), is_by_fold),
         title="Cross-validated scores",
         facts=_facts(found, times),
-        why_missing="the candidate failed, too little was held out, or R² has a constant outcome",
+        why_missing=_why_missing(found),
         _is_by_fold=is_by_fold,
         _skewness=skewness.ravel(),
+        _signs=_signs(found.measures),
     )
 
 
@@ -191,6 +196,12 @@ def _inference(
     return replace(of_clusters, covariance=covariance, df_rule=replace(rule, most=most))
 
 
+def _why_missing(found: Evaluation) -> str:
+    if found.failures:
+        return "the candidate failed, as a warning said when it was fitted"
+    return "too little was held out, or the outcome is constant"
+
+
 def _describe(found: Evaluation, n_clusters: int, is_by_fold: Array) -> Description:
     kinds = ["between folds" if one else "CR2" for one in dict.fromkeys(is_by_fold.tolist())]
     return found.study.truth.membership.describe(
@@ -212,7 +223,8 @@ def _facts(found: Evaluation, times_held_out: Array) -> dict[str, str]:
     if times_held_out.max() > 1:
         splits += f"; a scored cluster was held out {times_held_out.mean():.3g} times"
     rows = f"{found.study.truth.n_counted:,} used, {n_omitted:,} omitted for missing values"
-    facts = {"Rows": rows, "Splits": splits}
+    fits = "each has its own weighting; the lines below describe the scores"
+    facts = {"Rows": rows, "Splits": splits, "Fits": fits}
     for measure in found.measures.values():
         if isinstance(measure, MeanLoss) and measure.quantile is not None:
             facts["Quantile"] = f"{measure.quantile:g}"

@@ -17,7 +17,7 @@ from skics._display.text import interval_texts
 from skics._estimates.levels import labelled
 from skics._inference.influences import NEGLIGIBLE
 from skics.model_selection._results import Ranking
-from skics.model_selection._scores import ModelScores, sign_of, title_of
+from skics.model_selection._scores import ModelScores, title_of
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
 # In rows: how far each of a candidate's two intervals is drawn from its name.
@@ -48,7 +48,9 @@ class Standings(NamedTuple):
             limits = shown.summary(level)[_LIMITS].to_numpy()[ranking.positions]
         warn_once_each(notices)
         margins = critical_value((1 + level) / 2, ranking.difference_df) * ranking.difference_errors
-        differences = sign_of(name) * ranking.differences[:, None] + np.outer(margins, [0, -1, 1])
+        differences = scores._signs[measure] * ranking.differences[:, None] + np.outer(
+            margins, [0, -1, 1]
+        )
         is_tied = np.hypot(ranking.differences, ranking.difference_errors) <= (
             NEGLIGIBLE * ranking.errors
         )

@@ -149,7 +149,7 @@ def test_scores_of_both_kinds_have_no_joint_test_and_few_folds_warn():
     scores = compare_models(models, X, Y, scoring=["r2", "explained_variance"], **options)
     with pytest.raises(ValueError, match="one kind of scoring"):
         scores.equality_test()
-    with pytest.warns(FewClustersWarning, match="Use five folds or more"):
+    with pytest.warns(FewClustersWarning, match="Use more folds, such as ten"):
         scores.summary()
     one_kind = compare_models(models, X, Y, scoring="r2", **options)
     close(one_kind.equality_test().pvalue, one_kind.contrast()["pvalue"])
@@ -301,3 +301,20 @@ def test_scores_are_pooled_over_imputations():
     close(pooled.estimate, values.mean())
     close(pooled.cov, variances.mean() + 4 / 3 * values.var(ddof=1))
     assert pooled.report().table.columns[0] == "Mean squared error (95% CI)"
+
+
+def test_an_error_is_positive_under_any_name_that_a_dict_gives_it():
+    own = metrics.make_scorer(metrics.median_absolute_error, greater_is_better=False)
+    scoring = {
+        "MAE": "neg_mean_absolute_error",
+        "Median": "neg_median_absolute_error",
+        "neg_own": own,
+        "Fit": "r2",
+    }
+    search = ClusterSearchCV(Linear(), {"alpha": [0, 1000]}, scoring=scoring, refit="MAE", cv=10)
+    scores = search.fit(X, Y, groups=GROUPS).scores_
+    for result in (scores, skics.pool([scores, pickle.loads(pickle.dumps(scores))])):
+        cells = result.report().table.iloc[:, 0]
+        shown = [float(cell.split()[0]) for cell in cells if cell]
+        close(shown, scores.estimate * np.tile([-1, -1, -1, 1], 2), atol=0.05)
+    assert float(search.report().table.iloc[1, 1].split()[0]) > 0
