@@ -139,12 +139,25 @@ class Concordance(Measure):
         _ = rows.survival
 
     def on_fold(self, predictions: Predictions, rows: HeldOut) -> tuple[float, None]:
-        return concordance_of(rows.survival, predictions.of("predict"), rows.weights), None
+        risks = np.asarray(predictions.of("predict"))
+        if risks.size != len(rows.weights):
+            raise ValueError(
+                f"scoring='concordance' needs one risk for each row, but predict gave the shape "
+                f"{risks.shape}. Use a model of times to an event."
+            )
+        return concordance_of(rows.survival, risks.ravel(), rows.weights), None
 
 
 def _pair(predictions: Predictions, rows: HeldOut) -> tuple[Array, Array]:
     """Return the (n, outcomes) outcomes and their predictions."""
-    return rows.numbers, np.asarray(predictions.of("predict"), float).reshape(rows.numbers.shape)
+    y, predicted = rows.numbers, np.asarray(predictions.of("predict"), float)
+    if predicted.size != y.size:
+        raise ValueError(
+            f"This scoring compares y, of shape {y.shape}, with predictions of shape "
+            f"{predicted.shape}. Pass one outcome, or for times to an event, use "
+            "scoring='concordance'."
+        )
+    return y, predicted.reshape(y.shape)
 
 
 def _squared_error(predictions: Predictions, rows: HeldOut) -> Array:

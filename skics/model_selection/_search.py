@@ -27,7 +27,14 @@ from skics._estimators.base import (
 from skics._estimators.leakage import Fingerprint, warn_of_shared_clusters
 from skics._estimators.methods import only_if, predicting
 from skics._estimators.state import is_fitted_attribute
-from skics._estimators.weighted_calls import adopt_tags, inner_estimators, parts_of
+from skics._estimators.weighted_calls import (
+    adopt_tags,
+    final_step,
+    inner_estimators,
+    parts_of,
+    split_pipeline,
+    transformed,
+)
 from skics._inputs.containers import take_columns, take_rows
 from skics._inputs.dataset import Dataset, read_dataset
 from skics._inputs.membership import HOW_TO_PASS_GROUPS
@@ -76,10 +83,11 @@ class _Hidden(NamedTuple):
         return take_columns(table.native, [at for at, flag in enumerate(is_hidden) if not flag])
 
 
-def _best_has(name: str) -> Callable[[Any], bool]:
+def _best_has(name: str, in_last_step: bool = False) -> Callable[[Any], bool]:
     def check(search: Any) -> bool:
         search._check_refit(name)
-        return hasattr(getattr(search, "best_estimator_", search.estimator), name)
+        best = getattr(search, "best_estimator_", search.estimator)
+        return hasattr(final_step(best)[1] if in_last_step else best, name)
 
     return check
 
@@ -289,7 +297,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
     score_samples = _delegated("score_samples")
     transform = _delegated("transform")
 
-    @only_if(_best_has("predict_survival"))
+    @only_if(_best_has("predict_survival", in_last_step=True))
     def predict_survival(self, X: Data, times: Data, *, strata: Data = None) -> Array:
         """Return each row's probability of having no event up to each time, by the best model.
 
@@ -305,7 +313,10 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         """
         if isinstance(strata, str):
             strata = Table(X).column(strata, "strata").array
-        return self._predict("predict_survival", X, times=times, strata=strata)
+        check_is_fitted(self)
+        preprocessing, model = split_pipeline(self.best_estimator_)  # a Pipeline lacks the method
+        features = transformed(preprocessing, self._features(X))
+        return model.predict_survival(features, times, strata=strata)
 
     classes_ = _attribute("classes_")
     n_features_in_ = _attribute("n_features_in_")

@@ -14,7 +14,7 @@ from skics._core.clusters import Clusters
 from skics._core.messages import listing
 from skics._estimators.base import ClusteredEstimator, outcome_name
 from skics._estimators.model import WeightedModel, is_own
-from skics._estimators.weighted_calls import is_search, parts_of
+from skics._estimators.weighted_calls import parts_of
 from skics._inputs.containers import as_array, as_table, columns_of
 from skics._inputs.dataset import Dataset, named_columns, present_codes, read_dataset
 from skics._inputs.features import check_shape
@@ -237,8 +237,17 @@ def _readings(estimator: Any, rows: Rows) -> Iterator[tuple[Dataset, Table]]:
         rows = rows.with_ids_of(last)
         for candidate in distinct.values():
             yield from _readings(candidate.estimator, rows.seen_by(candidate))
-    elif is_search(last):
-        yield from _readings(last.estimator, rows)
+    else:
+        for member in _members(last):
+            yield from _readings(member, rows)
+
+
+def _members(estimator: Any) -> list[Any]:
+    """Return those to which one of scikit-learn's searches, ensembles or wrappers hands its X."""
+    settings = estimator.get_params(deep=False)
+    members = [member for _, member in settings.get("estimators", [])]
+    members += [settings.get("estimator"), settings.get("regressor")]
+    return [member for member in members if hasattr(member, "fit")]
 
 
 def has_own_rules(estimator: Any) -> bool:

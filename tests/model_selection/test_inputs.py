@@ -368,3 +368,26 @@ def test_a_column_of_ids_that_is_given_by_position_is_no_feature_for_another(pos
     table.insert(0, "w", 1.0)  # which no candidate sees
     scores = compare_models(models, table, Y, groups=GROUPS, sample_weight="w")
     close(scores.estimate, PLAIN.estimate.item())
+
+
+@pytest.mark.parametrize(
+    "wrap", [TransformedTargetRegressor, lambda model: VotingRegressor([("only", model)])]
+)
+def test_a_model_inside_a_wrapper_omits_its_rows_for_all(wrap):
+    gappy = X.assign(b=X["b"].mask(np.arange(len(X)) % 7 == 0))
+    models = {name: Linear(formula=f"~ {name}", nan_policy="omit") for name in "ab"}
+    assert_same_scores(
+        compare_models(models | {"b": wrap(models["b"])}, gappy, Y, groups=GROUPS),
+        compare_models(models, gappy, Y, groups=GROUPS),
+    )
+
+
+def test_a_score_that_does_not_suit_the_predictions_is_named():
+    X, y, groups = make("cox")
+    with pytest.raises(ValueError, match="for times to an event, use scoring='concordance'"):
+        compare_models(Cox(), X, y, groups=groups, scoring="neg_mean_squared_error")
+    with pytest.raises(
+        ValueError, match=r"one risk for each row.*Use a model of times to an event"
+    ):
+        compare_models(Ridge(), X, y, groups=groups, scoring="concordance")
+    assert compare_models(Cox(), X, y, groups=groups, scoring="concordance").estimate.item() > 0.5

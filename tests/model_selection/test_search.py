@@ -115,10 +115,13 @@ def test_work_in_place_spoils_neither_other_candidates_nor_the_input(in_place, g
     close(search.cv_results_["mean_test_score"], separately(in_place, grid, given, Y, **options))
 
 
-def test_a_search_of_cox_models_predicts_survival():
+@pytest.mark.parametrize(
+    "estimator", [Cox(alpha=1), make_pipeline(StandardScaler(with_std=False), Cox(alpha=1))]
+)
+def test_a_search_of_cox_models_predicts_survival(estimator):
     X, y, groups = make("cox")
     frame = X.assign(id=groups, site=groups % 2)
-    search = ClusterSearchCV(Cox(), {"alpha": [1]}).fit(frame, y, "id", strata="site")
+    search = ClusterSearchCV(estimator, {}).fit(frame, y, "id", strata="site")
     model = Cox(alpha=1).fit(X, y, groups, strata=groups % 2)
     close(
         search.predict_survival(frame, [1], strata="site"),
