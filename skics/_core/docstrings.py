@@ -126,7 +126,8 @@ scoring : str, scorer, list of str, or dict of scorers, default=None
 cv : int, splitter, or list of splits, default=5
     An integer means ``ClusterKFold``. Splits that cut through a cluster are refused.
 weighting : {"cluster", "observation", "first"}, default="cluster"
-    Whom the score describes, for every candidate alike. It does not change their fits.
+    Whom the score describes, for every candidate alike. Each is fitted with its own weighting,
+    though "first" leaves out a cluster whose first row is incomplete from the fits too.
 n_jobs : int, default=None
     The number of joblib workers. It does not change the result.""",
     "row_arguments": """

@@ -1,18 +1,20 @@
 """Helpers for warnings and error messages."""
 
+import contextlib
 import inspect
 import math
 import os
 import threading
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
 from skics.exceptions import DegenerateDataWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A warning that is given as one of our context managers ends also passes through contextlib.
+_OWN_FILES = (_PACKAGE, contextlib.__file__)
 
 Notice = tuple[type[Warning], str]
 # Where our own warnings go while they are being collected. Each thread has its own.
@@ -57,7 +59,7 @@ def warn(message: str, category: type[Warning]) -> None:
         notices.append((category, message))
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), category, stacklevel=level)
 
@@ -67,7 +69,7 @@ def is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-@contextmanager
+@contextlib.contextmanager
 def collect_warnings() -> Iterator[list[Notice]]:
     """Hold back our warnings in a list; other libraries' too, but only in the main thread."""
     notices: list[Notice] = []

@@ -310,7 +310,8 @@ def read_as_fitted(
         estimator,
         {**arguments, "sample_weight": 1},
         estimator._description.weighting,
-        " In a search, turn on metadata routing and request them with set_score_request.",
+        " In scikit-learn's searches, turn on metadata routing and request them with "
+        "set_score_request.",
     )
     coding, nan_policy = estimator._coding, estimator._training.nan_policy
     return read_dataset(

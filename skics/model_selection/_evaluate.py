@@ -24,8 +24,9 @@ from skics.model_selection._splits import Split
 from skics.model_selection._study import Study
 
 _NAN_SCORE = (
-    "Its score is NaN in some fold, as when that has one class or no events. Use fewer folds, or "
-    "cv=ClusterKFold(stratify=True)."
+    "Its score is NaN in some fold, as when that has one class or no events. Use "
+    "cv=ClusterKFold(stratify=True), with no more folds than there are clusters that have the "
+    "rarer outcome."
 )
 
 

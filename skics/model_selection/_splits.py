@@ -84,5 +84,6 @@ def _check_levels(name: str, levels: Any, held_out: Array, training: Array) -> N
         raise ValueError(
             f"The level {listing(levels[is_lacking].tolist())} of {name} is in so few clusters "
             "that a training fold lacks it, so those rows could not be predicted. Merge rare "
-            "levels, or drop their rows. For a rare outcome, use cv=ClusterKFold(stratify=True)."
+            "levels, or drop their rows. For a rare outcome that two clusters or more have, use "
+            "cv=ClusterKFold(stratify=True)."
         )

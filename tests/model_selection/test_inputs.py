@@ -391,3 +391,10 @@ def test_a_score_that_does_not_suit_the_predictions_is_named():
     ):
         compare_models(Ridge(), X, y, groups=groups, scoring="concordance")
     assert compare_models(Cox(), X, y, groups=groups, scoring="concordance").estimate.item() > 0.5
+
+
+def test_a_warning_from_the_folds_points_at_the_users_line():
+    models = {"sound": Huber(), "failing": Huber(c=0.5, d=1)}
+    with pytest.warns(FitFailedWarning) as caught:
+        compare_models(models, X, Y, groups=GROUPS)
+    assert [notice.filename for notice in caught] == [__file__]
