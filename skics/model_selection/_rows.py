@@ -8,22 +8,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skics._core.arrays import Array, Data
-from skics._core.messages import listing, warn
+from skics._core.messages import listing
 from skics._estimators.base import TakesGroups, outcome_name
 from skics._estimators.model import is_own
-from skics._estimators.supervised_steps import supervised_steps
 from skics._estimators.weighted_calls import (
-    earlier_steps,
     final_step,
     fit_step,
     fit_weighted,
     is_search,
-    part_without_weights,
     parts_of,
 )
 from skics._inputs.arguments import ROW_ARGUMENTS
@@ -39,14 +35,10 @@ from skics._inputs.containers import (
 from skics._inputs.dataset import read_dataset
 from skics._inputs.numeric import narrowed
 from skics._inputs.table import Table
-from skics.model_selection._candidates import Candidate, has_formula, stages_of
+from skics.model_selection._candidates import Candidate, has_formula
 
 # For an estimator that does not take these, the rows are rewritten and weighted to the same effect.
-# By each is how a user can do that for the earlier steps of a Pipeline too.
-_REWRITTEN = {
-    "trials": "Pass one row for each member",
-    "exposure": "Pass the rates as y, and the exposure as sample_weight",
-}
+REWRITTEN = ("trials", "exposure")
 
 
 @dataclass(frozen=True)
@@ -175,7 +167,7 @@ class Rows:
         """Return the X, y and keywords for the last step of an estimator."""
         rows = self._rewritten() if _needs_rewriting(model, self.arguments) else self
         keywords = {
-            k: v for k, v in rows.arguments.items() if k != "cluster_size" or _takes(model, k)
+            k: v for k, v in rows.arguments.items() if k != "cluster_size" or takes(model, k)
         }
         if isinstance(model, TakesGroups):
             if rows.positions and (labels := rows.table.labels) and has_formula(model):
@@ -222,37 +214,6 @@ class Rows:
         return replace(self, table=table, y=data.y[rows], arguments=arguments, positions={})
 
 
-def check_arguments(candidate: Candidate, arguments: Mapping[str, Data]) -> None:
-    """Refuse a row argument that a candidate could only ignore."""
-    last = candidate.last_step
-    for name in arguments:
-        if name in ("groups", "cluster_size") or _takes(last, name):
-            continue
-        is_weight = name == "sample_weight" or (name in _REWRITTEN and not has_formula(last))
-        if is_weight and ROW_ARGUMENTS[name].suits(last) and part_without_weights(last) is None:
-            continue
-        raise ValueError(
-            f"{name} cannot be given to the candidate {candidate.name!r}, as "
-            f"{type(last).__name__}.fit takes neither it nor weights that could stand for it. "
-            "Leave out that candidate."
-        )
-
-
-def warn_of_steps_that_see_counts(candidate: Candidate, arguments: Mapping[str, Data]) -> None:
-    """Warn if a step learns from a y that only the last step knows to be counts."""
-    for name in arguments.keys() & _REWRITTEN.keys():
-        steps = (step for _, step in earlier_steps(candidate.estimator))
-        unaware = [
-            step for step in steps if not any(isinstance(p, TakesGroups) for p in parts_of(step))
-        ]
-        if names := supervised_steps(unaware):
-            warn(
-                f"The step {listing(names)} learns from y, but does not take {name}, so it takes "
-                f"the counts for outcomes. {_REWRITTEN[name]}.",
-                UserWarning,
-            )
-
-
 def fit_transformer(step: Any, rows: Rows) -> Rows:
     """Fit an earlier step of a Pipeline in place, and return what the next step gets."""
     if step is None or isinstance(step, str):
@@ -276,22 +237,6 @@ def fit_last_step(model: Any, rows: Rows) -> None:
 def copied(values: Data) -> Data:
     """Return a copy for another library's estimator, which may work in place on shared rows."""
     return copy.deepcopy(values) if hasattr(values, "__setitem__") else values
-
-
-def warn_of_shifted_positions(candidate: Candidate, rows: Rows) -> None:
-    """Warn if columns are chosen by position from a table that has lost some."""
-    places = stages_of(candidate.estimator)[0]
-    first = places[0].step if places else None
-    if not isinstance(first, ColumnTransformer) or not (hidden := rows.hidden_from(candidate)):
-        return
-    kinds = {np.asarray(columns).dtype.kind for _, _, columns in first.transformers}
-    if "i" in kinds and rows.table.labels and hidden[0] < rows.table.shape[1] - len(hidden):
-        warn(
-            "A ColumnTransformer chooses columns by position, but it gets X without "
-            f"{listing(map(rows.table.label, hidden))}, so later columns have moved up. Choose "
-            "them by name.",
-            UserWarning,
-        )
 
 
 def plain_column(values: Data) -> Data:
@@ -327,17 +272,17 @@ def _taken(values: Data, rows: Array) -> Data:
     return plain[rows] if isinstance(plain, pd.Categorical) else take_rows(plain, rows)
 
 
-def _takes(model: Any, name: str) -> bool:
+def takes(model: Any, name: str) -> bool:
     """Tell whether an estimator, or something inside it, has a row argument of that name."""
     if isinstance(model, TakesGroups):
         return has_fit_parameter(model, name)
-    if name in _REWRITTEN:
+    if name in REWRITTEN:
         # Any other part would take the counts for outcomes. A search only hands them on.
         if is_search(model) and has_formula(model):
-            return _takes(final_step(model.estimator)[1], name)
+            return takes(final_step(model.estimator)[1], name)
         return hasattr(model, "fit") and has_fit_parameter(model, name)
     return any(hasattr(part, "fit") and has_fit_parameter(part, name) for part in parts_of(model))
 
 
 def _needs_rewriting(model: Any, arguments: Mapping[str, Data]) -> bool:
-    return any(name in arguments and not _takes(model, name) for name in _REWRITTEN)
+    return any(name in arguments and not takes(model, name) for name in REWRITTEN)

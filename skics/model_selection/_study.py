@@ -31,14 +31,12 @@ from skics.model_selection._candidates import (
     has_formula,
     stages_of,
 )
-from skics.model_selection._rows import (
-    Rows,
+from skics.model_selection._checks import (
     check_arguments,
-    fit_transformer,
-    plain_column,
     warn_of_shifted_positions,
     warn_of_steps_that_see_counts,
 )
+from skics.model_selection._rows import Rows, fit_transformer, plain_column
 
 
 @dataclass(frozen=True)
