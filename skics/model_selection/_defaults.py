@@ -97,7 +97,8 @@ def _innermost(estimator: Any) -> Any:
 
 
 def _loss(model: Any) -> str:
-    if any("quantile" in str(getattr(model, name, None)) for name in ("objective", "strategy")):
+    aims = (getattr(model, name, None) for name in ("objective", "strategy"))
+    if any(isinstance(aim, str) and "quantile" in aim for aim in aims):
         return "quantile"
     known = (loss for kind, loss in _LOSSES.items() if isinstance(model, kind))
     return next(known, str(getattr(model, "loss", None)))
