@@ -142,3 +142,15 @@ def area_of_folds(d):
     model, table = Logistic(cov_type=None, groups_column=2), np.column_stack([d.X, d.ids["groups"]])
     risks = cross_val_predict(model, table, d.event, cv=list(folds), method="predict_proba")[:, 1]
     return misses(metrics.roc_auc(d.event, risks, **d.ids).confidence_interval(), 0.5)
+
+
+def costs_within_clusters(d, name, n_exposed):
+    """Costs of the first members of each cluster, against those of its others."""
+    ids, y = d.ids["groups"], costs(d, 1.5)
+    is_exposed = np.arange(len(ids)) - np.searchsorted(ids, ids) < n_exposed
+    if name == "ttest_rel":
+        means = pd.Series(y).groupby([is_exposed, ids]).mean()
+        return rejects(stats.ttest_rel(means[True], means[False], groups=np.unique(ids)))
+    if name == "ttest_ind":
+        return rejects(stats.ttest_ind(y, by=is_exposed, **d.ids))
+    return rejects(Linear(cov_type="CR2").fit(is_exposed[:, None], y, **d.ids).summary()[1:])

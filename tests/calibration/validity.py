@@ -209,6 +209,16 @@ description = "60 clusters, costs with sigma 1.5"
 hard_case("summary, the intercept", description, Design(60, icc=0.3), alarms.intercept_of_costs)
 description = "100 clusters, a useless predictor"
 hard_case("roc_auc, out of fold", description, Design(100), alarms.area_of_folds)
+for name in ("summary", "ttest_ind", "ttest_rel"):
+    description = "60 clusters, the cost of one member against those of nine"
+    hard_case(
+        name,
+        description,
+        Design(60, (10, 10)),
+        alarms.costs_within_clusters,
+        name=name,
+        n_exposed=1,
+    )
 
 
 def sound_case(name, description, design, function, /, **options):
@@ -233,6 +243,9 @@ description, design = "24 events and three levels", Design(100, risk=0.053)
 sound_case("wald_test, logistic, CR2", description, design, alarms.factor_with_rare_events)
 for name in ("summary", "contrast", "ttest_ind"):
     sound_case(name, "two equal arms of costs", Design(60), alarms.difference_of_costs, name=name)
+for name in ("summary", "ttest_ind"):
+    description, design = "the costs of five members against five", Design(60, (10, 10))
+    sound_case(name, description, design, alarms.costs_within_clusters, name=name, n_exposed=5)
 
 CELLS = {(name, key): (design, CALLS[name]) for name in CALLS for key, design in COMMON.items()}
 CELLS |= KNOWN | HARD
