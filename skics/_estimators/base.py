@@ -275,7 +275,12 @@ class ClusteredEstimator(TakesGroups, ABC):
         position = self._ids_position(table)
         check_shape(table, position if self._coding is None else None)
         names = getattr(self, "feature_names_in_", None)
-        if self._coding is None and (names is None or [*names] != _plain_names(table, position)):
+        if names is None:
+            n_features = table.shape[1] - (position is not None)
+            is_as_fitted = type(table.native) is np.ndarray and n_features == self.n_features_in_
+        else:
+            is_as_fitted = self._coding is not None or [*names] == _plain_names(table, position)
+        if not is_as_fitted:
             validate_data(self, _header(table, position), skip_check_array=True, reset=False)
         return position
 

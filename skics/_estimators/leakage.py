@@ -17,7 +17,7 @@ _OPENING = "The scored rows share clusters"
 
 
 class Fingerprint(NamedTuple):
-    """A hash of each cluster's id, and one of all the rows' ids and outcomes in any order."""
+    """The sorted hashes of the clusters' ids, and one of all rows' ids and outcomes together."""
 
     clusters: Array
     rows: int
@@ -45,7 +45,8 @@ def _hashes(values: Array) -> Array:
 def warn_of_shared_clusters(training: Fingerprint, data: Dataset) -> None:
     """Warn if the data share clusters with the training data, unless they are those very data."""
     scored = Fingerprint.of(data)
-    if scored.rows != training.rows and np.isin(scored.clusters, training.clusters).any():
+    nearest = training.clusters.take(training.clusters.searchsorted(scored.clusters), mode="clip")
+    if scored.rows != training.rows and (nearest == scored.clusters).any():
         warn(
             f"{_OPENING} with the rows that the model was fitted to, so the score is too good for "
             "new clusters. Split with ClusterKFold. If these are new clusters that reuse old "
