@@ -26,7 +26,7 @@ from scipy import sparse
 from skics._core.arrays import Array, accumulate, block_rows, spans
 from skics._core.clusters import Clusters
 from skics._fitting.block import Block
-from skics._inputs.survival import EVENT, MEMBERS, stratified_times
+from skics._inputs.survival import COUNT, EVENT, stratified_times
 
 # Rows whose log risks lie within this of one another are summed together, without overflow.
 _BAND = 20.0
@@ -53,7 +53,7 @@ class RiskSets:
     def __init__(self, table: Array, efron: bool) -> None:
         exit, entry = stratified_times(table)
         self.table, self.events = table, np.flatnonzero(table[:, EVENT])
-        members = table[self.events, MEMBERS] if table.shape[1] > MEMBERS else None
+        members = table[self.events, COUNT] if table.shape[1] > COUNT else None
         counts = np.bincount(exit[self.events], members, exit.max() + 1).astype(np.intp, copy=False)
         times_up_to = np.cumsum(counts > 0)
         self.time_of_event = times_up_to[exit[self.events]] - 1

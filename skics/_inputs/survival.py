@@ -15,7 +15,7 @@ from skics._inputs.outcomes import read_outcome
 
 # The columns of a survival outcome as the fit sees it. Times are ranks, with -1 for no entry.
 # A fifth column may count the members of each row.
-EXIT, EVENT, ENTRY, STRATUM, MEMBERS = range(5)
+EXIT, EVENT, ENTRY, STRATUM, COUNT = range(5)
 _FORMS = (
     "Pass two columns, time and then event; or scikit-survival's structured array; or a formula "
     "such as 'Surv(time, event) ~ x'. Pass any start times as entry=."
