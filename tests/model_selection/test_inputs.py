@@ -149,7 +149,14 @@ def test_rows_of_no_weight_are_absent():
     )
 
 
-@pytest.mark.parametrize("scoring", ["neg_log_loss", "roc_auc"])
+def auc_with_ties(y, risks, sample_weight=None):
+    """BLAS may round the last rows of a product otherwise, which would part equal rows' ties."""
+    return metrics.roc_auc_score(y, risks.round(12), sample_weight=sample_weight)
+
+
+@pytest.mark.parametrize(
+    "scoring", ["neg_log_loss", metrics.make_scorer(auc_with_ties, response_method="predict_proba")]
+)
 def test_counts_score_as_the_rows_that_they_stand_for(scoring):
     trials = 1 + np.arange(len(Y)) % 3
     events = np.minimum((Y > 0) * 1 + (Y > 1), trials)
