@@ -83,6 +83,8 @@ def _from_format_4(value: Any) -> Any:
         of_events = float(contents.pop("rarity").max(initial=0))
         contents["errors"] = Skewness(of_events, values=Values.OTHER)
         contents["is_measurement"] = np.zeros(len(contents["effective"]), dtype=bool)
+    if value[TAG] == "curve":
+        contents["n_members"] = int(contents["n_left"][0])
     if value[TAG] == "influence covariance":
         contents["coskewness"] = _coskewness([one["long_tail"] for one in value["sources"]])
     return unpacked({name: item for name, item in contents.items() if name is not None})

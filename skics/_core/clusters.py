@@ -68,6 +68,13 @@ class Clusters:
         """The number of each cluster's first row."""
         return self.order[self.starts]
 
+    def rows_of(self, chosen: Array) -> tuple[Array, Array]:
+        """Return the rows of some clusters, and for each row its cluster's position among those."""
+        sizes = self.sizes[chosen]
+        positions = np.repeat(np.arange(len(chosen)), sizes)
+        offsets = self.starts[chosen] - (np.cumsum(sizes) - sizes)
+        return self.order[np.arange(len(positions)) + offsets[positions]], positions
+
     def one_of_each(self, values: Array) -> Array:
         """Return, for each cluster, the value of one of its rows."""
         found = np.empty(self.count, dtype=values.dtype)

@@ -73,10 +73,12 @@ class Description:
         """What a row weighs, in the names of the arguments."""
         given = self.arguments or ()
         own = " * ".join(name for name in _MULTIPLIERS if name in given) or "1"
-        size = "cluster_size" if "cluster_size" in given else "its cluster's size"
+        size = "its cluster's number of members" if "members" in given else "its cluster's size"
+        size = "cluster_size" if "cluster_size" in given else size
+        first = "its member" if "members" in given else "it"
         return {
             "observation": own,
-            "first": f"{own} if it is its cluster's first, and else 0",
+            "first": f"{own} if {first} is its cluster's first, and else 0",
             "trial": f"{own} / {size} for the cluster average, and {own} for the other",
         }.get(self.weighting, f"{own} / {size}")
 
@@ -90,6 +92,13 @@ class Description:
         """Whether the outcome is one of two labels, of which the second is the event."""
         has_trials = "trials" in (self.arguments or ())
         return len(self.classes or ()) == 2 and not (self.is_ordered or has_trials)
+
+    @property
+    def _can_recur(self) -> bool:
+        """Whether a member may have several events, so that the rest are not those censored."""
+        return self.method == "count" or (
+            self.method == "hazard" and "members" in (self.arguments or ())
+        )
 
     def subject(self, labels: Any = None) -> str | None:
         """Name what a mean or a risk is of, as in "weight" or "sex = m"."""
@@ -119,6 +128,7 @@ class Description:
                 f"{count:,.0f}" + ("" if cause is None else f" of cause {level_text(cause)}")
                 for cause, count in self.n_events.items()
             )
+        if self.n_events and self.n_members is not None and not self._can_recur:
             facts["Censored"] = f"{self.n_members - sum(self.n_events.values()):,.0f}"
             facts["Censored"] += " rows" if self.n_members == self.n_rows else " members"
             if self.censored is not None:

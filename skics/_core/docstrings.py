@@ -136,6 +136,7 @@ n_jobs : int, default=None
 {trials}
 {exposure}
 {entry}
+{members}
 {strata}""",
     "time_and_event": """
 time : array-like of shape (n_samples,)
@@ -300,6 +301,7 @@ cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR0"
 by : array-like of shape (n_samples,), default=None
     Each row's level, which gets a curve of its own. Rows keep the weights of their whole clusters.
 {entry}
+{members}
 {own_cov_type}
 {common}""",
     "tests_by_term": """

@@ -240,7 +240,7 @@ class ClusteredEstimator(TakesGroups, ABC):
             outcome=outcome,
             arguments=tuple(k for k, v in arguments.items() if v is not None and k != "groups"),
             alpha=self._alpha(),
-            n_rows=self.n_clusters_ if weighting == "first" else data.n_counted,
+            **({} if weighting == "first" else {"n_rows": data.n_counted}),
             **about_model(data.coding, vars(self)),
         )
 

@@ -27,7 +27,7 @@ from skics._inputs.ids import encode
 from skics._inputs.membership import Membership
 from skics._inputs.numeric import float_column, read_times
 from skics._inputs.outcomes import Outcome
-from skics._inputs.recurrence import warn_if_rows_are_intervals
+from skics._inputs.recurrence import check_intervals, warn_if_rows_are_intervals
 from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
 from skics._inputs.table import Table
 
@@ -109,7 +109,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         self.cov_type = cov_type
         self.groups_column = groups_column
 
-    @row_docs("entry", "strata")
+    @row_docs("entry", "members", "strata")
     def fit(
         self,
         X: Data,
@@ -119,6 +119,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         sample_weight: Data = None,
         cluster_size: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> Self:
         self._fit_whole(
@@ -128,12 +129,14 @@ class ClusterWeightedCoxRegression(WeightedModel):
             sample_weight=sample_weight,
             cluster_size=cluster_size,
             entry=entry,
+            members=members,
             strata=strata,
         )
         return self
 
     @row_docs(
         "entry",
+        "members",
         "strata",
         score="The weighted concordance: the share of comparable pairs in which the row with the "
         "higher hazard has its event first. A pair weighs the product of its rows' weights.",
@@ -147,6 +150,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
         sample_weight: Data = None,
         cluster_size: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> float:
         return self._score_whole(
@@ -156,6 +160,7 @@ class ClusterWeightedCoxRegression(WeightedModel):
             sample_weight=sample_weight,
             cluster_size=cluster_size,
             entry=entry,
+            members=members,
             strata=strata,
         )
 
@@ -214,6 +219,8 @@ class ClusterWeightedCoxRegression(WeightedModel):
     def _read_y(self, data: Dataset) -> Outcome:
         survival = read_survival(data.y, data.n_rows, **data.extras)
         rows, table = data.membership, survival.table
+        if rows.members is not None:
+            check_intervals(rows.members, rows.select(table))
         n_events = round(rows.clusters.members_per_row @ rows.select(table[:, EVENT]))
         if not n_events:
             raise ValueError("y has no events in the rows that count. Check that 1 marks an event.")

@@ -77,7 +77,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     0.98
     """
 
-    @row_docs("exposure")
+    @row_docs("exposure", "members")
     def fit(
         self,
         X: Data,
@@ -87,6 +87,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
         sample_weight: Data = None,
         cluster_size: Data = None,
         exposure: Data = None,
+        members: Data = None,
     ) -> Self:
         self._fit_whole(
             X,
@@ -95,10 +96,11 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
             sample_weight=sample_weight,
             cluster_size=cluster_size,
             exposure=exposure,
+            members=members,
         )
         return self
 
-    @row_docs("exposure", score="D^2, the share of the Poisson deviance explained.")
+    @row_docs("exposure", "members", score="D^2, the share of the Poisson deviance explained.")
     def score(
         self,
         X: Data,
@@ -108,6 +110,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
         sample_weight: Data = None,
         cluster_size: Data = None,
         exposure: Data = None,
+        members: Data = None,
     ) -> float:
         return self._score_whole(
             X,
@@ -116,6 +119,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
             sample_weight=sample_weight,
             cluster_size=cluster_size,
             exposure=exposure,
+            members=members,
         )
 
     def _wording(self, outcome: Outcome) -> Wording:

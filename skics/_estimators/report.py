@@ -31,6 +31,8 @@ def facts_of(model: Any) -> dict[str, str]:
         facts["Rows"] += "; clusters whose first row is incomplete are omitted" * bool(
             model.n_omitted_
         )
+    elif "members" in (described.arguments or ()):
+        facts["Rows"] += f"; they follow {described.n_members:,} members"
     elif described.n_members > described.n_rows:
         facts["Rows"] += f"; they count {described.n_members:,} members"
     facts["Clusters"] = "{:,}, of size {:,.7g} to {:,.7g} (median {:,.7g})".format(

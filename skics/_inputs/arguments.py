@@ -130,6 +130,11 @@ ROW_ARGUMENTS = {
         "For times to an event, when each row came under observation. It is at risk for "
         "entry < t <= time."
     ),
+    "members": RowArgument(
+        "Where a member's follow-up has several rows, a label for each row's member. It need be "
+        "distinct only within a cluster. Sizes then count members, and not rows.",
+        suits=is_regressor,
+    ),
     "strata": RowArgument(
         "For times to an event, each row's stratum, which has a baseline hazard of its own."
     ),

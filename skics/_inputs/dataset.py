@@ -30,10 +30,12 @@ from skics._inputs.ids import MISSING, column_of_ids, encode, factorize, is_miss
 from skics._inputs.membership import (
     Membership,
     counts_among,
+    id_remedy,
     lack_first_rows,
     membership_of,
     present_rows,
     read_codes,
+    read_members,
     with_counts,
 )
 from skics._inputs.numeric import column_name, read_amounts
@@ -41,6 +43,8 @@ from skics._inputs.recurrence import join_pieces
 from skics._inputs.survival import EVENT, EXIT, from_records, read_survival
 from skics._inputs.table import Table
 from skics.exceptions import SuspiciousGroupsWarning
+
+_IDS = ("groups", "members")
 
 
 @dataclass(frozen=True)
@@ -165,12 +169,13 @@ def read_dataset(
         _apply_formula(coding, rows, arguments.get("groups"))
     for name in amounts:
         ROW_ARGUMENTS[name].effect(rows)
+    ids, members = map(rows.arguments.get, _IDS)
     return Dataset(
         table=rows.table,
         position=position if coding is None else None,
         y=rows.y,
-        membership=membership_of(rows.arguments.get("groups"), _amounts(rows), rows.count),
-        extras={k: v for k, v in rows.arguments.items() if k not in ("groups", *AMOUNTS)},
+        membership=membership_of(ids, _amounts(rows), rows.count, members),
+        extras={k: v for k, v in rows.arguments.items() if k not in (*_IDS, *AMOUNTS)},
         origin=rows.origin,
         is_omitted=is_omitted,
         coding=coding,
@@ -237,6 +242,10 @@ def _gather(
     for name, values in {"y": y, **given}.items():
         if shape := (values if hasattr(values, "shape") else as_table(values)).shape:
             check_lengths(X=table.shape[0], **{name: shape[0]})
+    if "members" in given:
+        given["members"] = read_members(
+            given["members"], given.get("groups"), id_remedy(nan_policy)
+        )
     columns = table.native if coding is None else named_columns(table, coding, with_outcome=True)
     return Rows(columns, y, given, table.shape[0]), groups
 
@@ -250,7 +259,7 @@ def _omit_incomplete(rows: Rows, coding: Coding | None, weighting: str) -> Array
     ]
     missing = np.logical_or.reduce([np.zeros(rows.count, dtype=bool), *map(is_missing, parts)])
     if "groups" in rows.arguments:
-        missing |= rows.arguments["groups"] == MISSING
+        missing |= rows.arguments.get("members", rows.arguments["groups"]) == MISSING
         if weighting == "first" and missing.any():
             missing |= lack_first_rows(present_codes(rows.arguments, rows.count), missing)
     if missing.all():
@@ -271,7 +280,7 @@ def present_codes(arguments: Mapping[str, Data], n_rows: int) -> Array:
 
 def _amounts(rows: Rows) -> dict[str, Array]:
     amounts = {name: values for name, values in rows.arguments.items() if name in AMOUNTS}
-    return with_counts(rows.arguments.get("groups"), amounts)
+    return with_counts(rows.arguments.get("groups"), amounts, rows.arguments.get("members"))
 
 
 def _join_split_follow_up(rows: Rows, coding: Coding | None, position: int | None) -> None:
@@ -288,8 +297,12 @@ def _join_split_follow_up(rows: Rows, coding: Coding | None, position: int | Non
         if "strata" in rows.arguments:
             yield encode(rows.arguments["strata"], "strata", None, are_levels=True)[0]
 
+    ids, members = map(rows.arguments.get, _IDS)
     clusters = Clusters(rows.arguments["groups"], counts_among(amounts))
-    joined = join_pieces(clusters, amounts.get("cluster_size"), survival.table, covariates())
+    all_rows = Membership(
+        clusters, None, ids, amounts, None if members is None else Clusters(members)
+    )
+    joined = join_pieces(all_rows, survival.table, covariates())
     if joined is not None:
         rows.take(joined.first)
         ends = survival.table[joined.last]

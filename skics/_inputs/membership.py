@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array, Data
+from skics._core.checks import check_lengths
 from skics._core.clusters import Clusters, stable_order
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._inputs.arguments import ROW_ARGUMENTS
-from skics._inputs.ids import MISSING, encode
+from skics._inputs.ids import MISSING, encode, factorize
 from skics.exceptions import DegenerateDataWarning, EstimandWarning, SuspiciousGroupsWarning
 
 HOW_TO_PASS_GROUPS = (
@@ -38,12 +39,14 @@ class Membership:
     ----------
     ids : a code for every row, counted or not; None if no ids were given.
     amounts : the arguments that are amounts, for the rows that count.
+    members : which of those rows are one member's, if the user said so.
     """
 
     clusters: Clusters
     rows: Array | None
     ids: Array | None
     amounts: dict[str, Array]
+    members: Clusters | None = None
 
     @property
     def cluster_size(self) -> Array | None:
@@ -58,10 +61,31 @@ class Membership:
     def has_ids(self) -> bool:
         return self.ids is not None
 
-    @property
+    @functools.cached_property
     def sizes(self) -> Array:
         """The number of members of each cluster."""
-        return self.clusters.n_members
+        if self.members is None:
+            return self.clusters.n_members
+        of_each = self.members.one_of_each
+        return Clusters(
+            of_each(self.clusters.codes), of_each(self.clusters.members_per_row)
+        ).n_members
+
+    def count_members(self, cells: Array, n_cells: int, rows: Array | slice = slice(None)) -> Array:
+        """Count the members that have a row in each cell, from the `cells` of some `rows`."""
+        counts = self.clusters.members_per_row[rows]
+        if self.members is not None:
+            pairs = Clusters(factorize(self.members.codes[rows] * n_cells + cells)[0])
+            cells, counts = pairs.one_of_each(cells), pairs.one_of_each(counts)
+        return np.rint(np.bincount(cells, counts, n_cells)).astype(np.int64)
+
+    @property
+    def exposure_of_members(self) -> Array | float:
+        """For each row, the whole exposure of its member. Without any, a row has one unit."""
+        exposure, members = self.amounts.get("exposure", 1.0), self.members
+        if members is None:
+            return exposure
+        return members.sum(np.broadcast_to(exposure, len(members.codes)))[members.codes]
 
     @property
     def reported_sizes(self) -> Array:
@@ -92,10 +116,11 @@ class Membership:
         sizes, is_first = self.reported_sizes, weighting == "first"
         middle = (len(sizes) - 1) // 2  # the lower of two, as in stats.median
         low, median, high = np.partition(sizes, [0, middle, -1])[[0, middle, -1]].tolist()
+        arguments = ["sample_weight" if k == _COUNTS else k for k in self.amounts]
         known: dict[str, Any] = {
             "estimand": self.estimand("cluster" if weighting == "level" else weighting),
-            "arguments": tuple("sample_weight" if k == _COUNTS else k for k in self.amounts),
-            "n_rows": len(sizes) if is_first else len(self.clusters.codes),
+            "arguments": (*arguments, *["members"] * (self.members is not None)),
+            "n_rows": int(self._is_first().sum()) if is_first else len(self.clusters.codes),
             "n_members": len(sizes) if is_first else int(self.sizes.sum()),
             "n_clusters": len(sizes),
             "cluster_sizes": (low, median, high),
@@ -104,7 +129,7 @@ class Membership:
 
     def counts_rows(self, weighting: str) -> bool:
         """Tell whether a weighting takes each cluster's size to be its number of rows."""
-        return weighting == "cluster" and self.cluster_size is None
+        return weighting == "cluster" and self.cluster_size is None and self.members is None
 
     def weights(self, weighting: str) -> Array:
         """Return the weight of each row that counts."""
@@ -113,7 +138,9 @@ class Membership:
                 "weighting='first' cannot be used with trials, as a row of counts has no first "
                 "member. Pass one row for each member, in their true order, which counts lack."
             )
-        if weighting != "cluster":
+        if weighting == "first":
+            weights = self._is_first().astype(float)
+        elif weighting != "cluster":
             weights = self.clusters.weights(weighting)
         else:
             stated = self.cluster_size
@@ -143,7 +170,15 @@ class Membership:
         first = first[stable_order(self.clusters.codes[first])]
         amounts = {name: values[first] for name, values in self.amounts.items() if name != _COUNTS}
         rows = first if self.rows is None else self.rows[first]
-        return Membership(Clusters(np.arange(len(first))), rows, self.ids, amounts)
+        clusters = Clusters(self.clusters.codes[first])
+        return Membership(clusters, rows, self.ids, amounts, self.members and clusters)
+
+    def _is_first(self) -> Array:
+        """Tell which rows are those of the member that has its cluster's first row."""
+        is_first = self.clusters.weights("first") > 0
+        if self.members is None:
+            return is_first
+        return (self.members.sum(is_first) > 0)[self.members.codes]
 
     def _warn_of_double_weighting(self, weights: Array) -> None:
         if "sample_weight" not in self.amounts or not np.ptp(weights):
@@ -158,16 +193,34 @@ class Membership:
             )
 
 
-def membership_of(ids: Array | None, amounts: dict[str, Array], n_rows: int) -> Membership:
+def membership_of(
+    ids: Array | None, amounts: dict[str, Array], n_rows: int, members: Array | None = None
+) -> Membership:
     """Put together checked codes and amounts. A row is absent if any of its amounts is zero."""
     codes = np.arange(n_rows) if ids is None else ids
-    if (rows := present_rows(amounts)) is None:
-        return Membership(Clusters(codes, counts_among(amounts)), None, ids, amounts)
-    amounts = {name: values[rows] for name, values in amounts.items()}
-    return Membership(Clusters(codes[rows], counts_among(amounts)), rows, ids, amounts)
+    if (rows := present_rows(amounts)) is not None:
+        codes, amounts = codes[rows], {name: values[rows] for name, values in amounts.items()}
+        members = None if members is None else members[rows]
+    clusters = Clusters(codes, counts_among(amounts))
+    return Membership(clusters, rows, ids, amounts, None if members is None else Clusters(members))
 
 
-def with_counts(ids: Array | None, amounts: dict[str, Array]) -> dict[str, Array]:
+def read_members(labels: Data, ids: Array | None, missing_remedy: str | None) -> Array:
+    """Return a code for each row's member, which is known by its cluster and its label together."""
+    if ids is None:
+        raise ValueError(
+            "members was given without groups. If each member is a cluster, pass the same ids as "
+            "both."
+        )
+    codes, distinct = encode(labels, "members", missing_remedy)
+    check_lengths(groups=len(ids), members=len(codes))
+    members = factorize(ids * len(distinct) + codes)[0]
+    return np.where((ids == MISSING) | (codes == MISSING), MISSING, members)
+
+
+def with_counts(
+    ids: Array | None, amounts: dict[str, Array], members: Array | None = None
+) -> dict[str, Array]:
     """Return the amounts, in which `sample_weight` is renamed if it counts members.
 
     It does if it is whole numbers that add up to no more than each cluster's stated size; they add
@@ -178,6 +231,12 @@ def with_counts(ids: Array | None, amounts: dict[str, Array]) -> dict[str, Array
     weights, sizes = amounts["sample_weight"], amounts["cluster_size"]
     codes = np.arange(len(weights)) if ids is None else ids
     is_used = codes != MISSING
+    if members is not None:  # each counts once, and needs one count in all its rows
+        rows = np.flatnonzero(is_used & (weights > 0))
+        of_members = Clusters(members[rows])
+        if not of_members.is_constant_within(weights[rows]):
+            return amounts
+        is_used = np.bincount(of_members.one_of_each(rows), minlength=len(codes)) > 0
     if (weights[is_used] % 1).any() or not (weights[is_used] > 1).any():
         return amounts
     shares = np.bincount(codes[is_used], weights[is_used] / sizes[is_used])
@@ -211,8 +270,13 @@ def lack_first_rows(codes: Array, is_missing: Array) -> Array:
 
 def read_codes(groups: Data, name: str = "groups", nan_policy: str = "raise") -> Array:
     """Return integer codes for ids, which are `MISSING` only if they are to be omitted."""
-    remedy = "Drop those rows, as a model's nan_policy='omit' does, or give each its cluster's id."
-    return encode(groups, name, remedy if nan_policy == "raise" else None)[0]
+    return encode(groups, name, id_remedy(nan_policy))[0]
+
+
+def id_remedy(nan_policy: str) -> str | None:
+    """Return what to advise about a missing id, or None if its row is to be omitted."""
+    remedy = "Drop those rows, as a model's nan_policy='omit' does, or give each its id."
+    return remedy if nan_policy == "raise" else None
 
 
 def warn_if_sizes_stand_alone(codes: Array, amounts: dict[str, Array], weighting: str) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Array, Data
-from skics._core.clusters import Clusters
+from skics._core.clusters import Clusters, stable_order
 from skics._core.messages import warn
 from skics._inputs.ids import factorize
-from skics._inputs.survival import ENTRY, EVENT, EXIT
+from skics._inputs.membership import Membership
+from skics._inputs.survival import ENTRY, EVENT, EXIT, stratified_times
 from skics.exceptions import SuspiciousGroupsWarning
 
 # With fewer clusters of several rows, either pattern could be chance.
@@ -69,6 +70,37 @@ def are_disjoint(clusters: Clusters, table: Array) -> bool:
     return bool((table[order[1:], ENTRY] >= table[order[:-1], EXIT])[is_next].all())
 
 
+def check_intervals(members: Clusters, table: Array, is_final: Array | None = None) -> None:
+    """Require that no member is twice at risk in one stratum, nor after a row that `is_final`."""
+    exit, entry = stratified_times(table)
+    order = stable_order(exit)
+    order = order[stable_order(members.codes[order])]
+    is_next = np.diff(members.codes[order]) == 0
+    earlier, later = order[:-1][is_next], order[1:][is_next]
+    if (overlaps := later[entry[later] < exit[earlier]]).size:
+        remedy = (
+            "Check for repeated rows, and for members of one cluster that share a label."
+            if table[0, ENTRY] >= 0
+            else "Pass each interval's start as entry=. If each follows the last, sort by time "
+            "and take frame.groupby([cluster, member])[time].shift(fill_value=0)."
+        )
+        raise ValueError(
+            f"members shows that {_how_many(members, overlaps)} at risk in two rows at once. "
+            f"{remedy}"
+        )
+    if is_final is not None and (too_late := later[is_final[earlier]]).size:
+        raise ValueError(
+            f"members shows that {_how_many(members, too_late)} followed after an event that ends "
+            "follow-up. Drop the rows after it. For an event that can recur, pass it as the event "
+            "of mean_count."
+        )
+
+
+def _how_many(members: Clusters, rows: Array) -> str:
+    count = len(np.unique(members.codes[rows]))
+    return "1 member is" if count == 1 else f"{count:,} members are"
+
+
 def keys_of(clusters: Clusters, columns: Iterable[Data]) -> Array:
     """Return codes that are equal for rows of one cluster that agree in all the columns."""
     keys = clusters.codes
@@ -78,20 +110,22 @@ def keys_of(clusters: Clusters, columns: Iterable[Data]) -> Array:
     return keys
 
 
-def join_pieces(
-    clusters: Clusters, stated_sizes: Array | None, table: Array, columns: Iterable[Data]
-) -> Joined | None:
+def join_pieces(rows: Membership, table: Array, columns: Iterable[Data]) -> Joined | None:
     """Undo a split of the follow-up; None if there was none, or if `columns` change at a cut.
 
     Members of a cluster that agree in all the columns are interchangeable, so it does not matter
     which of their ends goes with which start.
     """
-    if not are_intervals(clusters, stated_sizes, table):
+    clusters = rows.members or rows.clusters
+    if table[0, ENTRY] < 0 or clusters.sizes.max() == 1:
         return None
-    n_cuts = links(clusters.codes, table, after_events=False).is_later.sum()
+    if not (n_cuts := links(clusters.codes, table, after_events=False).is_later.sum()):
+        return None
+    if rows.members is None and not are_intervals(clusters, rows.cluster_size, table):
+        return None
     keys = keys_of(clusters, columns)
     cuts = links(keys, table, after_events=False)
-    if not 0 < n_cuts == cuts.is_later.sum():
+    if cuts.is_later.sum() < n_cuts:
         return None
     first, last = np.flatnonzero(~cuts.is_later), np.flatnonzero(~cuts.is_earlier)
     by_entry = np.lexsort([table[first, ENTRY], keys[first]])
@@ -145,8 +179,8 @@ def _warn() -> None:
     warn(
         "Each cluster's rows look like successive intervals of one member, as for recurrent "
         "events or the time between visits. Its size then depends on its events, and weighting by "
-        "that biases the rates. State the number of members as cluster_size=, which is 1 if each "
-        "cluster is one member, and each interval's start as entry=, or its length as exposure=. "
+        "that biases the rates. Pass each row's member as members=, which is the same as groups if "
+        "each cluster is one, and each interval's start as entry=, or its length as exposure=. "
         "For survival to a first event, also drop each member's rows after that event.",
         SuspiciousGroupsWarning,
     )

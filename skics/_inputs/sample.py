@@ -21,6 +21,7 @@ from skics._inputs.membership import (
     counts_among,
     lack_first_rows,
     membership_of,
+    read_members,
     warn_if_sizes_stand_alone,
     with_counts,
 )
@@ -92,7 +93,8 @@ class Sample:
     def subset(self, is_kept: Array) -> "Sample":
         """Keep some rows, and count the sizes afresh."""
         codes = np.where(is_kept, self.clusters.codes, MISSING)
-        reading, kept = Reading(codes, self.membership.amounts, self.weighting), self.kept.copy()
+        rows, kept = self.membership, self.kept.copy()
+        reading = Reading(codes, rows.amounts, self.weighting, rows.members and rows.members.codes)
         kept[self.kept] = is_kept
         return replace(
             reading.sample(self.columns, "x", **self.factors), kept=kept, names=self.names
@@ -106,9 +108,9 @@ class Sample:
         amounts = {
             k: v for k, v in first.membership.amounts.items() if v is not first.clusters.counts
         }
-        return replace(
-            first, membership=membership_of(first.clusters.codes, amounts, first.clusters.count)
-        )
+        codes = first.clusters.codes
+        members = None if first.membership.members is None else codes
+        return replace(first, membership=membership_of(codes, amounts, len(codes), members))
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,7 @@ class Reading:
     codes: Array
     amounts: dict[str, Array]
     weighting: str
+    members: Array | None = None
 
     @classmethod
     def of(cls, common: Common, given: dict[str, Data], weightings: Any = WEIGHTINGS) -> "Reading":
@@ -131,12 +134,16 @@ class Reading:
             amounts[name] = read_amounts(given[name], name, len(codes), remedy, "groups")
             ROW_ARGUMENTS[name].check(amounts[name], None)
             codes = np.where(amounts[name] == 0, MISSING, codes)
-        if amounts and (is_missing := np.isnan(sum(amounts.values()))).any():
+        gaps, members = [np.isnan(values) for values in amounts.values()], None
+        if "members" in given:
+            members = read_members(given["members"], codes, remedy)
+            gaps.append(members == MISSING)
+        if (is_missing := np.logical_or.reduce(gaps)).any():
             if weighting == "first":
                 is_missing |= lack_first_rows(codes, is_missing)
             codes = np.where(is_missing, MISSING, codes)
         warn_if_sizes_stand_alone(codes, amounts, weighting)
-        return cls(codes, with_counts(codes, amounts), weighting)
+        return cls(codes, with_counts(codes, amounts, members), weighting, members)
 
     def sample(self, columns: list[Array], name: str, **factors: Factor) -> Sample:
         """Drop the rows with anything missing, and only then count cluster sizes."""
@@ -150,11 +157,14 @@ class Reading:
         if not kept.any():
             raise ValueError(f"{name} has no complete rows. At least one is needed.")
         codes, amounts = self.codes, self.amounts
+        members = None if self.members is None else Clusters(self.members[kept])
         if not kept.all():
             columns, codes = [column[kept] for column in columns], codes[kept]
             amounts = {key: values[kept] for key, values in amounts.items()}
             factors = {key: factor.take(kept) for key, factor in factors.items()}
-        membership = Membership(Clusters(codes, counts_among(amounts)), None, None, amounts)
+        membership = Membership(
+            Clusters(codes, counts_among(amounts)), None, None, amounts, members
+        )
         return Sample(columns, factors, membership, self.weighting, kept)
 
 
@@ -168,11 +178,13 @@ def read_sample(
     common: Common,
     factors: dict[str, Data] | None = None,
     weightings: tuple[str, ...] = WEIGHTINGS,
+    members: Data = None,
     **columns: Data,
 ) -> Sample:
     """Read named single columns of numbers, and any `factors` that are not None."""
     factors = {name: value for name, value in (factors or {}).items() if value is not None}
-    given, remedy = looked_up(common, **columns, **factors), nan_remedy(common)
+    ids = {} if members is None else {"members": members}
+    given, remedy = looked_up(common, **columns, **factors, **ids), nan_remedy(common)
     values = {name: float_column(given[name], name, remedy) for name in columns}
     reading, found = Reading.of(common, given, weightings), {}
     for name in factors:

@@ -72,6 +72,15 @@ class Sampler:
         ends = None if counts is None else np.cumsum(counts[rows].astype(np.int64))
         return cls(rows, (np.cumsum(sizes) - sizes)[codes], sizes[codes], codes, ends)
 
+    @classmethod
+    def of_members(
+        cls, clusters: Clusters, members: Clusters, columns: Iterable[Data]
+    ) -> "Sampler":
+        """Do as `by_content` does, but draw the numbers of members that have several rows."""
+        ranks = _row_ranks(columns, len(clusters.codes))
+        contents = (members.sum(ranks.astype(float) ** power) for power in range(3))
+        return cls.by_content(Clusters(members.one_of_each(clusters.codes)), contents)
+
     def draw(self, seed: int, draws: slice) -> Array:
         """Return (draws, clusters) row numbers. A draw depends on its number, not on its batch."""
         bits = np.random.PCG64(seed)

@@ -17,7 +17,8 @@ from skics._inputs.membership import Membership
 def is_weighted_by_counted_sizes(membership: Membership, weighting: str) -> bool:
     """Tell whether rows are weighted by sizes that were counted, and that differ."""
     is_counted = weighting not in ("observation", "first") and membership.cluster_size is None
-    return is_counted and membership.counts is None and bool(np.ptp(membership.sizes))
+    are_rows_members = membership.counts is None and membership.members is None
+    return is_counted and are_rows_members and bool(np.ptp(membership.sizes))
 
 
 def occasions_among(design: Design, membership: Membership, weighting: str) -> Array:

@@ -120,7 +120,7 @@ class ClusterSizeDisplay:
             The drawn display.
         """
         check_is_fitted(estimator)
-        if unknown := set(fit_params) - set(AMOUNTS):
+        if unknown := set(fit_params) - {*AMOUNTS, "members"}:
             raise TypeError(f"from_estimator takes no {listing(unknown)}. Leave it out.")
         data = read_to_judge(estimator, X, y, {"groups": groups, **fit_params})
         rows, clusters = data.membership, data.membership.clusters

@@ -54,7 +54,7 @@ class Averager:
         clusters, size, codes = fit.clusters, len(subgroups.labels), subgroups.codes.clip(0)
         weights = fit.solution.objective.weights * (subgroups.codes >= 0)
         if average == "members":  # an exposure is then an offset, and no part of a row's weight
-            weights /= fit.data.membership.amounts.get("exposure", 1)
+            weights /= fit.data.membership.exposure_of_members
         weights /= np.bincount(codes, weights)[codes]
         shares = np.bincount(clusters.codes * size + codes, weights, clusters.count * size)
         return cls(fit, prediction, codes, weights, shares.reshape(-1, size))

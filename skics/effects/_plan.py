@@ -99,8 +99,7 @@ class Plan:
             is_counted &= (positions >= 0) & (one.factor.codes >= 0)
         cells = cells * len(subgroups.labels) + subgroups.codes
         n_cells = math.prod(self.shape) * len(subgroups.labels)
-        members = self.fit.clusters.members_per_row
-        return np.bincount(cells[is_counted], members[is_counted], n_cells)
+        return self.fit.data.membership.count_members(cells[is_counted], n_cells, is_counted)
 
     def changed_features(self, checksums: Array) -> Array:
         """Tell which of the design's columns the settings change; refuse any that changes none."""

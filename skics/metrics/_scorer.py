@@ -38,8 +38,9 @@ def cluster_scorer(
     -------
     scorer : callable
         ``scorer(estimator, X, y=None, groups=None, ...)``, which raises if it gets no ids. It also
-        takes ``sample_weight``, ``cluster_size``, ``trials`` and ``exposure``; to route one to it,
-        call ``set_score_request``. It follows a model's formula and ``nan_policy``.
+        takes ``sample_weight``, ``cluster_size``, ``trials``, ``exposure`` and ``members``; to
+        route one to it, call ``set_score_request``. It follows a model's formula and
+        ``nan_policy``.
 
     See Also
     --------
@@ -120,6 +121,7 @@ class _ClusterScorer(BaseEstimator):
         cluster_size: Data = None,
         trials: Data = None,
         exposure: Data = None,
+        members: Data = None,
     ) -> float:
         if self.groups_column is not None:
             table = Table(X)
@@ -127,7 +129,12 @@ class _ClusterScorer(BaseEstimator):
             check_one_source_of_ids(position, {"groups": groups})
             groups = table.series(position).array
         amounts = {"cluster_size": cluster_size, "trials": trials, "exposure": exposure}
-        arguments = {"groups": groups, "sample_weight": sample_weight, **amounts}
+        arguments = {
+            "groups": groups,
+            "members": members,
+            "sample_weight": sample_weight,
+            **amounts,
+        }
         data = read_to_judge(estimator, X, y, arguments, is_score=True)
         if not data.membership.has_ids:
             raise ValueError(f"cluster_scorer got no cluster ids. {HOW_TO_PASS_GROUPS}")

@@ -27,6 +27,8 @@ def check_arguments(candidate: Candidate, arguments: Mapping[str, Data]) -> None
     for name in arguments:
         if name in ("groups", "cluster_size") or takes(last, name):
             continue
+        if name == "members" and "exposure" in arguments and not takes(last, "exposure"):
+            continue  # the rewritten rows have their sizes
         is_weight = name == "sample_weight" or (name in REWRITTEN and not has_formula(last))
         if is_weight and ROW_ARGUMENTS[name].suits(last) and part_without_weights(last) is None:
             continue

@@ -47,8 +47,9 @@ def compare_models(
     {selection_data}
     {selection_options}
     **row_arguments
-        ``sample_weight``, ``cluster_size``, ``trials``, ``exposure``, ``entry`` or ``strata``, as
-        arrays or the names of columns. They apply to both the fits and the scores.
+        ``sample_weight``, ``cluster_size``, ``trials``, ``exposure``, ``entry``, ``members``,
+        ``strata`` or ``censoring_by``, as arrays or the names of columns. They apply to both the
+        fits and the scores.
 
     Returns
     -------

@@ -211,6 +211,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         trials: Data = None,
         exposure: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> Self:
         """Score every candidate, and fit the chosen one. If that fails, the search stays as it was.
@@ -232,6 +233,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             "trials": trials,
             "exposure": exposure,
             "entry": entry,
+            "members": members,
             "strata": strata,
         }
         draft = object.__new__(type(self))
@@ -254,6 +256,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         trials: Data = None,
         exposure: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> float:
         """Score the best estimator on other rows, by the search's own score and weighting.
@@ -276,6 +279,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             "trials": trials,
             "exposure": exposure,
             "entry": entry,
+            "members": members,
             "strata": strata,
         }
         with as_one_analysis():

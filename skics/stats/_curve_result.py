@@ -393,7 +393,7 @@ class CurveResult(Stored):
             [levels[0]._replace(role=Role.COMPARED), *levels[1:]],
             scale,
             self._description,
-            n_members=np.repeat([curve.n_left[0] for curve in self._curves], values[0].size),
+            n_members=np.repeat([curve.n_members for curve in self._curves], values[0].size),
             why_missing="a time is beyond follow-up, or a level lies in one cluster",
         )
 
@@ -470,7 +470,7 @@ class KaplanMeierResult(CurveResult):
             [np.atleast_1d(v) for v in (self.median, *self.median_interval())]
         )
         columns = {
-            "n": [f"{curve.n_left[0]:,}" for curve in self._curves],
+            "n": [f"{curve.n_members:,}" for curve in self._curves],
             "Events": [f"{curve.n_events.sum():,.0f}" for curve in self._curves],
             "Median (95% CI)": median_texts(medians),
         }

@@ -221,6 +221,7 @@ class Curve:
     rows : from which its influences follow.
     values, errors, effective_clusters : (causes, T); the last counts those at risk.
     n_events : (T,) the members' events of any cause.
+    n_members : how many have any row here.
     """
 
     times: Array
@@ -231,6 +232,7 @@ class Curve:
     errors: Array
     effective_clusters: Array
     n_events: Array
+    n_members: int
 
     def events_up_to(self, points: Array) -> Array:
         """Count the events at or before some times."""

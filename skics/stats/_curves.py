@@ -7,7 +7,7 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
-from skics._core.clusters import WEIGHTINGS, stable_order
+from skics._core.clusters import stable_order
 from skics._core.description import Description
 from skics._core.distributions import effective_count
 from skics._core.messages import listing, undefined, warn
@@ -16,14 +16,14 @@ from skics._inference.influences import inflation
 from skics._inputs.containers import own_order
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
-from skics._inputs.sample import Factor, Sample, name_of, read_sample
-from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival, check_events
+from skics._inputs.sample import Factor, Sample, name_of
+from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
 from skics.stats._curve_result import CurveResult, KaplanMeierResult, Levels
 from skics.stats._curve_sums import Curve, Rows
 from skics.stats._degenerate import ONE_CLUSTER
-from skics.stats._follow_up import follow_up
+from skics.stats._follow_up import follow_up, read_follow_up
 
 Result = TypeVar("Result", bound=CurveResult)
 # Before the last entry, an event among fewer rows than this can ruin all that follows.
@@ -38,6 +38,7 @@ def kaplan_meier(
     *,
     by: Data = None,
     entry: Data = None,
+    members: Data = None,
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> KaplanMeierResult:
@@ -80,7 +81,7 @@ def kaplan_meier(
     >>> stats.kaplan_meier([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).survival
     array([0.75, 0.5 , 0.5 ])
     """
-    sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
+    sample = read_follow_up(common, {"by": by}, entry, members, time=time, event=event)
     return _curves(KaplanMeierResult, "survival", sample, cov_type)
 
 
@@ -91,13 +92,15 @@ def nelson_aalen(
     *,
     by: Data = None,
     entry: Data = None,
+    members: Data = None,
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> CurveResult:
     r"""Estimate the cumulative hazard of a typical member of a typical cluster.
 
-    With a row for each interval of a member's follow-up, it is the mean number of recurrent events.
-    State the number of members as ``cluster_size`` then.
+    With a row for each interval of a member's follow-up, it is the cumulative rate of a recurrent
+    event among the living. If members can die, that overstates the mean number of events, which
+    ``mean_count`` gives.
 
     Parameters
     ----------
@@ -131,7 +134,7 @@ def nelson_aalen(
     >>> stats.nelson_aalen([1, 2, 3], [1, 1, 0], groups=["a", "a", "b"]).evaluate([1, 2]).round(2)
     array([0.25, 0.58])
     """
-    sample = _read(common, {"by": by}, time=time, event=event, entry=entry)
+    sample = read_follow_up(common, {"by": by}, entry, members, time=time, event=event)
     return _curves(CurveResult, "hazard", sample, cov_type)
 
 
@@ -143,6 +146,7 @@ def cumulative_incidence(
     censored: Any = None,
     by: Data = None,
     entry: Data = None,
+    members: Data = None,
     cov_type: str = "CR0",
     **common: Unpack[Common],
 ) -> CurveResult:
@@ -187,7 +191,7 @@ def cumulative_incidence(
     array([0.25, 0.25])
     """
     cause = looked_up(common, cause=cause)["cause"]
-    sample = _read(common, {"by": by, "cause": cause}, time=time, entry=entry)
+    sample = read_follow_up(common, {"by": by, "cause": cause}, entry, members, time=time)
     factor = sample.factors["cause"]
     censored = _censored_level(cause, factor, censored)
     is_cause = np.array([label != censored for label in factor.labels])
@@ -197,16 +201,6 @@ def cumulative_incidence(
     columns, names = [sample.x, codes, *sample.columns[1:]], (sample.names[0], name_of(cause))
     sample = replace(sample, columns=columns, names=names, factors=factors)
     return _curves(CurveResult, "incidence", sample, cov_type, causes, plain_levels([censored])[0])
-
-
-def _read(common: Common, factors: dict[str, Data], **columns: Data) -> Sample:
-    """Read the time, any event and any entry, in that order."""
-    if columns["entry"] is None:
-        del columns["entry"]
-    sample = read_sample(common, factors, WEIGHTINGS, **columns)
-    if "event" in columns:
-        check_events(sample.columns[1], "event", " For competing causes, use cumulative_incidence.")
-    return sample
 
 
 def _censored_level(cause: Data, factor: Factor, censored: Any) -> Any:
@@ -260,10 +254,10 @@ def _curves(
     censored: Any = None,
 ) -> Result:
     check_option("cov_type", cov_type, SANDWICHES)
-    sample, survival = follow_up(sample)
+    n_causes = len(labels[0][1]) if labels else 1
+    sample, survival = follow_up(sample, () if kind == "hazard" else range(1, n_causes + 1))
     by = sample.factors.get("by")
     order = stable_order(survival.table[:, EXIT])
-    n_causes = len(labels[0][1]) if labels else 1
     curves = []
     for code, label in enumerate([None] if by is None else by.labels):
         rows = order if by is None else order[by.codes[order] == code]
@@ -338,6 +332,7 @@ def _curve(
         errors=errors,
         effective_clusters=effective_clusters,
         n_events=np.bincount(rows.exit, members * (causes > 0)),
+        n_members=int(sample.membership.count_members(0 * order, 1, order)[0]),
     )
 
 

@@ -1,29 +1,51 @@
 """Prepare a sample of times to an event, whose columns are the time, the event and any entry."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from skics._inputs.recurrence import join_pieces, warn_if_rows_are_intervals
-from skics._inputs.sample import Sample
-from skics._inputs.survival import EVENT, Survival, ranked
+from skics._core.arrays import Data
+from skics._inputs.keywords import Common
+from skics._inputs.recurrence import check_intervals, join_pieces, warn_if_rows_are_intervals
+from skics._inputs.sample import Sample, read_sample
+from skics._inputs.survival import EVENT, STRATUM, Survival, check_events, ranked
 
 
-def follow_up(sample: Sample) -> tuple[Sample, Survival]:
-    """Return the members that have any weight, with split follow-up joined, and their ranks."""
-    if len(sample.columns) == 3:
-        sample = _joined(sample)
-    sample = sample.weighted_rows()
+def read_follow_up(
+    common: Common, factors: dict[str, Data], entry: Data, members: Data, **columns: Data
+) -> Sample:
+    """Read the time, any columns of events, and any entry, in that order."""
+    _, *events = columns
+    columns |= {} if entry is None else {"entry": entry}
+    sample = read_sample(common, factors, members=members, **columns)
+    for name, values in zip(events, sample.columns[1:], strict=False):
+        check_events(values, name, " For competing causes, use cumulative_incidence or gray_test.")
+    return sample
+
+
+def follow_up(sample: Sample, final_events: Collection[int] = ()) -> tuple[Sample, Survival]:
+    """Return the members that have any weight, with split follow-up joined, and their ranks.
+
+    `final_events` holds the codes of the events after which a member cannot be followed.
+    """
     survival = ranked(*sample.columns)
-    if sample.membership.counts_rows(sample.weighting):
-        warn_if_rows_are_intervals(sample.clusters, survival.table[:, EVENT] > 0, survival.table)
+    if (used := _joined(sample, survival).weighted_rows()) is not sample:
+        sample, survival = used, ranked(*used.columns)
+    rows, table = sample.membership, survival.table
+    if "strata" in sample.factors:
+        table[:, STRATUM] = sample.factors["strata"].codes
+    if rows.members is not None:
+        check_intervals(rows.members, table, np.isin(table[:, EVENT], [*final_events]))
+    if rows.counts_rows(sample.weighting):
+        warn_if_rows_are_intervals(sample.clusters, table[:, EVENT] > 0, table)
     return sample, survival
 
 
-def _joined(sample: Sample) -> Sample:
+def _joined(sample: Sample, survival: Survival) -> Sample:
     rows = sample.membership
     columns = [*(factor.codes for factor in sample.factors.values()), *rows.amounts.values()]
-    joined = join_pieces(rows.clusters, rows.cluster_size, ranked(*sample.columns).table, columns)
+    joined = join_pieces(rows, survival.table, columns)
     if joined is None:
         return sample
     time, event, entry = sample.columns

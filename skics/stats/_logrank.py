@@ -6,7 +6,6 @@ from typing import Unpack
 import numpy as np
 
 from skics._core.arrays import EPS, Array, Data
-from skics._core.clusters import WEIGHTINGS
 from skics._core.messages import Phrase
 from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores, score_test
@@ -17,11 +16,11 @@ from skics._inference.concerns import Evidence
 from skics._inference.pooled_variance import PooledVariance, check_variance
 from skics._inputs.features import Features
 from skics._inputs.keywords import Common, statistic
-from skics._inputs.sample import Sample, read_sample
-from skics._inputs.survival import EVENT, STRATUM, check_events
+from skics._inputs.sample import Sample
+from skics._inputs.survival import EVENT
 from skics._sandwich.support import Support, lost_to_strata
 from skics.stats._degenerate import why_too_few
-from skics.stats._follow_up import follow_up
+from skics.stats._follow_up import follow_up, read_follow_up
 from skics.stats._levels import (
     by_level,
     centred_indicators,
@@ -36,6 +35,7 @@ def logrank(
     *,
     by: Data,
     entry: Data = None,
+    members: Data = None,
     strata: Data = None,
     variance: str = "auto",
     **common: Unpack[Common],
@@ -49,6 +49,7 @@ def logrank(
     {time_and_event}
     {by}
     {entry}
+    {members}
     {strata}
     {variance}
     {common}
@@ -84,16 +85,13 @@ def logrank(
     (61.3, 3)
     """
     check_variance(variance)
-    times = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
     if by is None:
         raise ValueError("by must hold each row's level; got None.")
-    sample = read_sample(common, {"by": by, "strata": strata}, WEIGHTINGS, **times)
-    check_events(sample.columns[1], "event")
+    factors = {"by": by, "strata": strata}
+    sample = read_follow_up(common, factors, entry, members, time=time, event=event)
     sample, survival = follow_up(sample)
     check_levels(sample, "by")
     table, weights = survival.table, sample.weights()
-    if strata is not None:
-        table[:, STRATUM] = sample.factors["strata"].codes
     reason = why_too_few(sample, by_level(sample))
     scores = Scores(np.zeros((sample.clusters.count, len(sample.by.labels) - 1)))
     if reason is None and table[:, EVENT].any():

@@ -349,16 +349,17 @@ def split_at(frame, cut):
     return pd.concat([first, frame.assign(start=frame["start"].mask(is_cut, cut))])
 
 
-def test_stated_sizes_join_the_split_follow_up_of_late_entrants():
+def test_members_join_the_split_follow_up_of_late_entrants():
     entry = TIME * (ROW % 5) / 7
     pieces, model = split_at(LIVES.assign(start=entry), 0.9), Cox(formula="Surv(time, event) ~ t")
     options = {"by": "t", "groups": "id", "entry": "start"}
     with advised("as in times=[365]"):
         adjusted_means(model, pieces, cluster_size="size", **options)
-    with advised("as cluster_size=, which settles it", SuspiciousGroupsWarning):
+    with advised("as members=, which settles it", SuspiciousGroupsWarning):
         adjusted_means(model, pieces, times=1, **options)
-    means = adjusted_means(model, pieces, times=1, cluster_size="size", **options)
-    close(means.estimate, adjusted_survival(1, entry), rtol=1e-6)
+    for stated in ({"members": pieces.index.to_numpy()}, {"cluster_size": "size"}):
+        means = adjusted_means(model, pieces, times=1, **stated, **options)
+        close(means.estimate, adjusted_survival(1, entry), rtol=1e-6)
 
 
 def test_a_covariate_that_changes_is_taken_at_entry():
@@ -377,11 +378,14 @@ def test_split_exposure_is_averaged_as_the_members_own():
     pieces = split_at(LIVES.assign(start=0.0), 0.9).assign(years=lambda d: d["time"] - d["start"])
     model = Poisson(formula="event ~ t + a")
     options = {"by": "t", "groups": "id", "exposure": "years", "cluster_size": "size"}
-    with advised("Pass average='exposure'", SuspiciousGroupsWarning):
+    with advised("as members=, or use average='exposure'", SuspiciousGroupsWarning):
         adjusted_means(model, pieces, **options)
     start, of_t, of_a = by_hand.poisson(LIVES[["t", "a"]], EVENT, WEIGHTS, TIME)
     rate = np.average(np.exp(start + of_a * D["a"]), weights=WEIGHTS * TIME)
     means = adjusted_means(model, pieces, average="exposure", **options)
+    close(means.estimate, rate * np.exp([0, of_t]), rtol=1e-6)
+    rate = np.average(np.exp(start + of_a * D["a"]), weights=WEIGHTS)
+    means = adjusted_means(model, pieces, members=pieces.index.to_numpy(), **options)
     close(means.estimate, rate * np.exp([0, of_t]), rtol=1e-6)
 
 
@@ -390,12 +394,12 @@ def test_recurrent_events_of_one_member_have_a_size_of_one():
     frame["stop"] = frame.groupby("id")["time"].cumsum()
     frame["start"] = frame.groupby("id")["stop"].shift(fill_value=0)
     frame["event"] = frame.duplicated("id", keep="last") * 1
-    remedy, ones = "cluster_size=, which is 1 if each cluster is one member", np.ones(len(Y))
+    remedy, ones = "members=, which is the same as groups if each cluster is one", np.ones(len(Y))
     rates, hazards = Poisson(formula="event ~ x"), Cox(formula="Surv(stop, event) ~ x")
     for model, rows in [(rates, {"exposure": "time"}), (hazards, {"entry": "start"})]:
         with advised(remedy, SuspiciousGroupsWarning):
             model.fit(frame, groups="id", **rows)
-        model.fit(frame, groups="id", cluster_size=1, **rows)
+        model.fit(frame, groups="id", members="id", **rows)
     totals = frame.groupby("x")[["event", "time"]].sum()
     close(rates.predict(pd.DataFrame({"x": [0, 1]})), totals["event"] / totals["time"], rtol=1e-6)
     andersen_gill = by_hand.cox(frame[["x"]], frame["stop"], frame["event"], ones, frame["start"])

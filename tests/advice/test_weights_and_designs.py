@@ -390,10 +390,10 @@ def test_the_test_that_replaces_a_t_test_keeps_its_level_weights(name, rng):
 
 def test_deaths_in_the_intervals_between_visits_give_the_rate_per_day():
     model, rows = Poisson(formula="died ~ 0 + C(trt)"), {"groups": "id", "exposure": "days"}
-    with advised("cluster_size=, which is 1 if each cluster is one", SuspiciousGroupsWarning):
+    with advised("members=, which is the same as groups", SuspiciousGroupsWarning):
         model.fit(INTERVALS, **rows)
     totals = INTERVALS.groupby("trt")[["died", "days"]].sum()
-    model.fit(INTERVALS, cluster_size=1, **rows)
+    model.fit(INTERVALS, members="id", **rows)
     close(np.exp(model.coef_), totals["died"] / totals["days"])
 
 
@@ -411,7 +411,7 @@ def test_survival_to_a_first_event_keeps_all_the_intervals_before_it(event):
     with advised("drop each member's rows after that event", SuspiciousGroupsWarning):
         Cox(formula=f"Surv(stop, {event}) ~ albumin").fit(d, **given)
     d = d[d.groupby("id")[event].cumsum() == d[event]]
-    curve = stats.kaplan_meier("stop", event, cluster_size=1, data=d, **given)
+    curve = stats.kaplan_meier("stop", event, members="id", data=d, **given)
     last = d.drop_duplicates("id", keep="last")
     expected = ecdf(CensoredData.right_censored(last["stop"], ~last[event])).sf
     close(curve.evaluate([365, 2000]), expected.evaluate([365, 2000]))

@@ -83,7 +83,7 @@ def test_recurrent_events_need_their_sizes():
         (Cox(formula="Surv(gap, event) ~ x"), {}),
         (Poisson(formula="event ~ x"), {"exposure": "gap"}),
     ]:
-        with pytest.warns(SuspiciousGroupsWarning, match="cluster_size="):
+        with pytest.warns(SuspiciousGroupsWarning, match="members="):
             model.fit(d, groups="id", **given)
         assert model.fit(d, groups="id", cluster_size=1, **given).n_clusters_ == 60
 

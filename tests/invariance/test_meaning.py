@@ -112,14 +112,16 @@ def test_a_pool_of_copies_is_the_original(name):
             pool(copies)
 
 
-ROWS = FRAME.assign(start=0.01 * (FRAME.index % 3), size=20.5)
+ROWS = FRAME.assign(start=0.01 * (FRAME.index % 3), size=20.5, row=FRAME.index)
 ARGUMENTS = {
     "sample_weight": "n",
     "cluster_size": "size",
     "trials": "n",
     "exposure": "n",
     "entry": "start",
+    "members": "row",
     "strata": "arm",
+    "censoring_by": "arm",
 }
 
 

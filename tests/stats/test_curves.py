@@ -160,7 +160,8 @@ def test_the_mean_number_of_recurrent_events():
     d["entry"] = d.groupby("id").cumcount()
     d["time"] = np.where(d["event"], d["entry"] + 1, 5)
     close(estimated("nelson_aalen", d, by=None, cluster_size=1).evaluate(5), 1.5)
-    with pytest.warns(SuspiciousGroupsWarning, match="cluster_size="):
+    close(estimated("nelson_aalen", d, by=None, members="id").evaluate(5), 1.5)
+    with pytest.warns(SuspiciousGroupsWarning, match="members="):
         estimated("nelson_aalen", d, by=None)
 
 

@@ -153,7 +153,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @row_docs("trials", "exposure", "entry", "strata")
+    @row_docs("trials", "exposure", "entry", "members", "strata")
     def fit(
         self,
         X: Data,
@@ -165,6 +165,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         trials: Data = None,
         exposure: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> Self:
         self._fit_whole(
@@ -176,6 +177,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             trials=trials,
             exposure=exposure,
             entry=entry,
+            members=members,
             strata=strata,
         )
         return self
@@ -184,6 +186,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         "trials",
         "exposure",
         "entry",
+        "members",
         "strata",
         score="As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.",
     )
@@ -198,6 +201,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         trials: Data = None,
         exposure: Data = None,
         entry: Data = None,
+        members: Data = None,
         strata: Data = None,
     ) -> float:
         return self._score_whole(
@@ -209,6 +213,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             trials=trials,
             exposure=exposure,
             entry=entry,
+            members=members,
             strata=strata,
         )
 

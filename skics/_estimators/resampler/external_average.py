@@ -70,6 +70,7 @@ def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
     weights = membership.weights("cluster")
     resampling = plan.resampling(y)
     draws = _draws(plan, estimator, membership.select(y), features, classes)
+    draws = replace(draws, members=membership.members)
     if classes is not None and isinstance(final_step(estimator)[1], WeightedModel):
         order = own_order(given)
         ordered = own_order(given, only_ordered=True) is not None

@@ -10,6 +10,7 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from skics._core.arrays import Array, Data, block_rows, spans
+from skics._core.clusters import Clusters
 from skics._core.messages import collect_warnings, is_main_thread
 from skics._estimators.degeneracy import RANK_LOST, SEPARATED
 from skics._estimators.model import WeightedModel
@@ -73,6 +74,7 @@ class ExternalDraws:
     n_classes : how many classes there are, or 0 for a regressor.
     may_lack_classes : whether a model without coefficients is of use if its draw lacks a class.
     declared : the Categorical type that y had, for a model that reads its order.
+    members : as in `OwnDraws`.
     """
 
     estimator: Any
@@ -85,12 +87,14 @@ class ExternalDraws:
     n_classes: int
     may_lack_classes: bool
     declared: Any = None
+    members: Clusters | None = None
     batch_size: int = 1
 
     def __call__(self, rows: Array, seed: int, first: int) -> Tally:
         tally = Tally()
         with config_context(enable_metadata_routing=False), collect_warnings() as notices:
-            for number, draw in enumerate(rows, first):
+            for number, drawn in enumerate(rows, first):
+                draw = drawn if self.members is None else self.members.rows_of(drawn)[0]
                 try:
                     tally.models.append(self._fit(shuffled(draw, seed, number), seed, number))
                 except DRAW_ERRORS as error:

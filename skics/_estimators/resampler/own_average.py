@@ -33,8 +33,8 @@ def draw_own(
     plan.check_sizes(objective.y.shape[1] * len(objective.coordinates.columns()))
     resampling, has_covariance = plan.resampling(y), m > least and plan.cov_type is not None
     per_draw = plan.cov_type if has_covariance and plan.cov_type != "bootstrap" else None
-    weights = plan.data.membership.member_weights
-    draws = OwnDraws(objective, weights, per_draw, m, *model._solver_limits(), model._alpha())
+    rows, settings = plan.data.membership, (*model._solver_limits(), model._alpha())
+    draws = OwnDraws(objective, rows.member_weights, per_draw, m, *settings, rows.members)
     tally = plan.draw(resampling, draws)
     if not has_covariance:
         return tally, np.zeros((tally.rows[0].shape[1],) * 2)

@@ -23,7 +23,8 @@ class OwnDraws:
     """Tally each draw's theta, in the coordinates of the whole `objective`.
 
     `cov_type` "sandwich" also sums the (clusters, k, rank) CR3 influences as "influence", and
-    "monte_carlo" the draws' own covariances as "covariance".
+    "monte_carlo" the draws' own covariances as "covariance". With `members`, a draw is of their
+    numbers, and has all their rows.
     """
 
     objective: Objective
@@ -33,6 +34,7 @@ class OwnDraws:
     max_iter: int
     tol: float
     alpha: float
+    members: Clusters | None = None
 
     @property
     def batch_size(self) -> int:
@@ -50,7 +52,7 @@ class OwnDraws:
     def _batched(self) -> Callable[..., Array] | None:
         """The way to solve many draws at once, if this objective has one."""
         objective = self.objective
-        if objective.is_penalised:
+        if objective.is_penalised or self.members is not None:
             return None
         if isinstance(objective, LeastSquares):
             return least_squares
@@ -81,8 +83,10 @@ class OwnDraws:
             )
         return x, self.objective.y.take(rows, axis=0), weights
 
-    def _solve_one(self, rows: Array, tally: Tally) -> None:
-        whole = self.objective
+    def _solve_one(self, draw: Array, tally: Tally) -> None:
+        whole, rows, codes = self.objective, draw, np.arange(len(draw))
+        if self.members is not None:
+            rows, codes = self.members.rows_of(draw)
         weights = np.ones(len(rows)) if self.sample_weight is None else self.sample_weight[rows]
         objective = whole.refactored(rows, weights, self.alpha)
         if objective.design.rank < whole.design.rank:
@@ -96,17 +100,19 @@ class OwnDraws:
         to_whole = whole.coordinates.map_from(solution.objective.coordinates).T
         tally.rows.append((theta.T @ to_whole).reshape(1, -1))
         if self.cov_type == "sandwich":
-            tally.add(influence=times(_influences(solution, "CR3"), to_whole))
+            tally.add(influence=times(_influences(solution, codes, "CR3"), to_whole))
         elif self.cov_type and isinstance(objective, LeastSquares) and not self.alpha:
             residual = objective.residuals(theta) * np.sqrt(objective.weights)[:, None]
             tally.add(covariance=classical(residual[None], (to_whole.T @ to_whole)[None]))
         elif self.cov_type:
-            tally.add(covariance=cross_product(times(_influences(solution, "CR0"), to_whole)))
+            tally.add(
+                covariance=cross_product(times(_influences(solution, codes, "CR0"), to_whole))
+            )
 
 
-def _influences(solution: Solution, cov_type: str) -> Array:
-    """Return the influence of each of a draw's rows."""
-    singletons = Clusters(np.arange(len(solution.objective.y)))
+def _influences(solution: Solution, codes: Array, cov_type: str) -> Array:
+    """Return the influence of each of a draw's members, whose rows have these codes."""
+    members = Clusters(codes)
     if solution.is_exact:
-        return np.full((singletons.count, *solution.estimate.T.shape), np.nan)
-    return gathered(influences(solution, singletons, cov_type)[0]).values
+        return np.full((members.count, *solution.estimate.T.shape), np.nan)
+    return gathered(influences(solution, members, cov_type)[0]).values

@@ -47,7 +47,11 @@ class Plan:
         features = (c for at, c in enumerate(columns_of(table)) if at != self.data.position)
         columns = (rows.select(as_array(c)) for c in itertools.chain(columns_of(y), features))
         weights = [] if rows.member_weights is None else [rows.member_weights]
-        sampler = Sampler.by_content(rows.clusters, itertools.chain(columns, weights), rows.counts)
+        contents = itertools.chain(columns, weights)
+        if rows.members is None:
+            sampler = Sampler.by_content(rows.clusters, contents, rows.counts)
+        else:
+            sampler = Sampler.of_members(rows.clusters, rows.members, contents)
         return Resampling(sampler, self.seed, self.n_jobs, self.verbose)
 
     def draw(self, resampling: Resampling, procedure: Procedure) -> Tally:
