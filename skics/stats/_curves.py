@@ -10,13 +10,13 @@ from skics._core.checks import check_option
 from skics._core.clusters import stable_order
 from skics._core.description import Description
 from skics._core.distributions import effective_count
-from skics._core.messages import listing, undefined, warn
+from skics._core.messages import undefined, warn
 from skics._core.names import level_text
 from skics._inference.influences import inflation
-from skics._inputs.containers import own_order
+from skics._inputs.causes import censored_level
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
-from skics._inputs.sample import Factor, Sample, name_of
+from skics._inputs.sample import Sample, name_of
 from skics._inputs.survival import ENTRY, EVENT, EXIT, Survival
 from skics._sandwich.types import SANDWICHES
 from skics.exceptions import DegenerateDataWarning
@@ -28,7 +28,6 @@ from skics.stats._follow_up import follow_up, read_follow_up
 Result = TypeVar("Result", bound=CurveResult)
 # Before the last entry, an event among fewer rows than this can ruin all that follows.
 _TINY_RISK_SET = 5
-_MOST_CAUSES = 20
 
 
 @statistic()
@@ -193,7 +192,7 @@ def cumulative_incidence(
     cause = looked_up(common, cause=cause)["cause"]
     sample = read_follow_up(common, {"by": by, "cause": cause}, entry, members, time=time)
     factor = sample.factors["cause"]
-    censored = _censored_level(cause, factor, censored)
+    censored = censored_level(cause, factor.labels, censored)
     is_cause = np.array([label != censored for label in factor.labels])
     causes = [("cause", plain_levels([label for label in factor.labels if label != censored]))]
     codes = (np.cumsum(is_cause) * is_cause)[factor.codes]
@@ -201,48 +200,6 @@ def cumulative_incidence(
     columns, names = [sample.x, codes, *sample.columns[1:]], (sample.names[0], name_of(cause))
     sample = replace(sample, columns=columns, names=names, factors=factors)
     return _curves(CurveResult, "incidence", sample, cov_type, causes, plain_levels([censored])[0])
-
-
-def _censored_level(cause: Data, factor: Factor, censored: Any) -> Any:
-    declared, labels = own_order(cause), factor.labels
-    if len(labels) > _MOST_CAUSES:
-        raise ValueError(
-            f"cause must be a few whole numbers or labels, but has {len(labels):,} different "
-            "values. Check that the time comes first."
-        )
-    if censored is None:
-        censored = _guess_censored_level(cause, labels)
-    elif np.ndim(censored) or censored not in (*labels, *(declared or [0] * _are_whole(labels))):
-        raise ValueError(
-            f"censored={censored!r} is not among the values of cause: {listing(labels)}. If no row "
-            "is censored, make cause a Categorical that has that level too."
-        )
-    if set(labels) <= {censored}:
-        raise ValueError(f"cause has no events, as every row is {censored!r}. Check its coding.")
-    return censored
-
-
-def _are_whole(labels: tuple[Any, ...]) -> bool:
-    return all(isinstance(label, int | float) and label >= 0 and label % 1 == 0 for label in labels)
-
-
-def _guess_censored_level(cause: Data, labels: tuple[Any, ...]) -> Any:
-    declared = own_order(cause)
-    if (declared is None and not _are_whole(labels)) or 0 in (declared or [])[1:]:
-        raise ValueError(
-            "cause must be a few whole numbers with 0 for censoring, or a Categorical whose first "
-            f"level means censoring; got {listing(declared or labels)}. Otherwise, name the label "
-            "that means censoring as censored=."
-        )
-    if declared is None:
-        return 0
-    if declared[0] != 0 and own_order(cause, only_ordered=True) is None:
-        warn(
-            f"The first level of cause, {declared[0]!r}, was taken to mean censoring, but the "
-            f"levels {listing(declared)} have no declared order. Name that label as censored=.",
-            UserWarning,
-        )
-    return declared[0]
 
 
 def _curves(
