@@ -143,6 +143,15 @@ time : array-like of shape (n_samples,)
     When each row had its event, or was censored.
 event : array-like of shape (n_samples,)
     1 or True for an event, and 0 or False for censoring.""",
+    "time_and_cause": """
+time : array-like of shape (n_samples,)
+    When each row had its first event, or was censored.
+cause : array-like of shape (n_samples,)
+    Each row's cause, or the label that means censoring.""",
+    "censored": """
+censored : label, default=None
+    The label that means censoring. None means 0 for whole numbers. For a Categorical it means the
+    first level, with a warning unless the levels are ordered. Plain text needs it.""",
     "returns_self": """
 Returns
 -------

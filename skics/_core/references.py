@@ -33,6 +33,9 @@ REFERENCES = {
     "efron_1977": """
 - Efron, B. (1977). The efficiency of Cox's likelihood function for censored data. Journal of
   the American Statistical Association, 72(359), 557-565. doi:10.1080/01621459.1977.10480613""",
+    "ghosh_2000": """
+- Ghosh, D., & Lin, D. Y. (2000). Nonparametric analysis of recurrent events and death.
+  Biometrics, 56(2), 554-562. doi:10.1111/j.0006-341X.2000.00554.x""",
     "grambsch_1994": """
 - Grambsch, P. M., & Therneau, T. M. (1994). Proportional hazards tests and diagnostics based
   on weighted residuals. Biometrika, 81(3), 515-526. doi:10.1093/biomet/81.3.515""",

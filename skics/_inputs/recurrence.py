@@ -164,6 +164,13 @@ def warn_if_rows_are_intervals(
         _warn()
 
 
+def warn_if_rows_may_be_intervals(clusters: Clusters, table: Array) -> None:
+    """Warn if any row enters after another of its cluster has left."""
+    first_exits = np.minimum.reduceat(table[clusters.order, EXIT], clusters.starts)
+    if (table[:, ENTRY] >= first_exits[clusters.codes]).any():
+        _warn()
+
+
 def _has_partner(own: Array, others: Array) -> Array:
     """Mark as many of each value in `own` as there are of it in `others`."""
     order, others = np.argsort(own, kind="stable"), np.sort(others)

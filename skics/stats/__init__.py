@@ -7,7 +7,7 @@ from skics.stats._compare_means import f_oneway, levene, ttest_ind
 from skics.stats._compare_ranks import kruskal, ranksums
 from skics.stats._correlation import kendalltau, pearsonr, spearmanr
 from skics.stats._curve_result import CurveResult, KaplanMeierResult
-from skics.stats._curves import cumulative_incidence, kaplan_meier, nelson_aalen
+from skics.stats._curves import cumulative_incidence, kaplan_meier, mean_count, nelson_aalen
 from skics.stats._describe import describe
 from skics.stats._ecdf import ECDFResult, ecdf
 from skics.stats._hodges_lehmann import hodges_lehmann
@@ -46,6 +46,7 @@ __all__ = [
     "levene",
     "logrank",
     "mean",
+    "mean_count",
     "median",
     "nelson_aalen",
     "pearsonr",

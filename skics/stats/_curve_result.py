@@ -18,7 +18,7 @@ from skics._core.storage import Stored
 from skics._core.ties import count_up_to
 from skics._display.curve_plot import CurveAxes, Drawn, draw_curves
 from skics._display.report import Report
-from skics._display.text import NOT_REACHED, median_texts
+from skics._display.text import NOT_REACHED, estimate_texts, median_texts
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level, Role, labelled, level_of_times, product_index
 from skics._inference.advice import warn_about
@@ -54,6 +54,7 @@ KINDS = {
     "survival": Kind("Survival", LOG_LOG, 1.0, "Restricted mean"),
     "incidence": Kind("Cumulative incidence", LOGIT, 0.0, "Mean time lost"),
     "hazard": Kind("Cumulative hazard", LOG, 0.0, None),
+    "count": Kind("Mean count", LOG, 0.0, None),
 }
 
 
@@ -179,7 +180,7 @@ class CurveResult(Stored):
         return self._estimates(kind.quantity, values, inference, levels, kind.scale)
 
     def restricted_mean(self, horizon: float) -> Estimates:
-        """Estimate the area under each curve from time 0; not for a cumulative hazard.
+        """Estimate the area under each curve from time 0; not for a hazard or a mean count.
 
         Parameters
         ----------
@@ -261,13 +262,11 @@ class CurveResult(Stored):
         kind, drawn = KINDS[self._kind], []
         levels = labelled(self._index_levels(), labels, ["time", kind.quantity])
         names = levels[0].values if self._by else [""]
-        causes = levels[-1].values if self._causes else []
-        causes = [f"cause {name}" if name.isdigit() else name for name in causes]
+        causes = _cause_names(levels[-1]) if self._causes else []
         for name, curve in zip(names, self._curves, strict=True):
             level_of_band = 0.95 if confidence_level is None else confidence_level
             values, _, _, df, band = self._at_points(curve, curve.times, level_of_band)
             band = np.where((values == kind.start) | (df < LEAST_DF), np.nan, band)
-            n_leaving = -np.diff(curve.n_left, append=0)
             drawn.append(
                 Drawn(
                     name=name,
@@ -275,7 +274,7 @@ class CurveResult(Stored):
                     times=curve.times,
                     values=values,
                     band=None if confidence_level is None else band,
-                    is_censored=n_leaving > curve.n_events,
+                    is_censored=curve.is_censored,
                     n_at_risk=partial(_n_at_risk, curve),
                     n_events=curve.events_up_to,
                 )
@@ -289,6 +288,46 @@ class CurveResult(Stored):
             is_share=kind.scale.high == 1,
         )
         return draw_curves(ax, drawn, about, risk_table, censor_marks, line_style)
+
+    @shared_docs
+    def report(self, labels: Mapping[Any, str] | None = None, *, times: Data = None) -> Report:
+        """Tabulate each curve's members and events, and for survival its median.
+
+        Parameters
+        ----------
+        {labels}
+        times : float or array-like of shape (n_times,), default=None
+            Add the estimates at these times, with their 95% intervals. For their contrasts, use
+            ``at(times).report(scale=...)``.
+
+        Returns
+        -------
+        report : Report
+            It prints, shows in a notebook, and goes to ``save_table``.
+        """
+        quantity, curves = KINDS[self._kind].quantity, self._curves
+        levels = labelled(self._index_levels(), labels, ["time", quantity])
+        columns = {"n": [f"{curve.n_members:,}" for curve in curves]}
+        columns["Events"] = [f"{curve.n_events.sum():,.0f}" for curve in curves]
+        if any(curve.n_terminal for curve in curves):
+            columns["Terminal events"] = [f"{curve.n_terminal:,}" for curve in curves]
+        own, notes = self._report_columns()
+        columns |= own
+        if times is not None:
+            points, name = read_times(times), (labels or {}).get(quantity, quantity)
+            texts = estimate_texts(self.at(points).summary(), is_ratio=False)
+            causes = [f", {one}" for one in _cause_names(levels[-1])] if self._causes else [""]
+            headings = [f"{name} at {t:.12g}{cause} (95% CI)" for cause in causes for t in points]
+            columns |= {text: texts[at :: len(headings)] for at, text in enumerate(headings)}
+        facts = {"Clusters": f"{self.n_clusters:,}"} | self._description.weight_facts()
+        facts |= {"Covariance": self._cov_type} | notes
+        table = pd.DataFrame(columns, product_index(levels[:1]) if self._by else ["Overall"])
+        title = type(self).__name__ if self._kind == "survival" else quantity
+        return Report(title, facts, table_to_plain(table))
+
+    def _report_columns(self) -> tuple[dict[str, list[str]], dict[str, str]]:
+        """Return any further columns of a report, and the notes that explain them."""
+        return {}, {}
 
     def _warn_of_concerns(self, effective_clusters: Array, df: Array) -> None:
         """Warn of the curves as a whole, and of points with these clusters at risk and df."""
@@ -340,7 +379,10 @@ class CurveResult(Stored):
     def _is_unknown(self, curve: Curve, points: Array) -> Array:
         """Tell which times are beyond follow-up, if any member was then still without an event."""
         last = curve.values[:, -1]
-        survival = {"survival": last[0], "incidence": 1 - last.sum(), "hazard": 1.0}[self._kind]
+        if self._kind == "count":
+            survival = curve.rows.survival[-1]
+        else:
+            survival = {"survival": last[0], "incidence": 1 - last.sum(), "hazard": 1.0}[self._kind]
         is_beyond = count_up_to(-curve.times[::-1], -points) == 0
         return is_beyond & (survival > _ROUNDING)
 
@@ -452,34 +494,11 @@ class KaplanMeierResult(CurveResult):
             found.append((-np.inf if low > _first_at_half(curve, values) else low, high))
         return ConfidenceInterval(*map(self._by_level, zip(*found, strict=True)))
 
-    @shared_docs
-    def report(self, labels: Mapping[Any, str] | None = None) -> Report:
-        """Tabulate each curve's members, events and median with its 95% interval.
-
-        Parameters
-        ----------
-        {labels}
-
-        Returns
-        -------
-        report : Report
-            It prints, shows in a notebook, and goes to ``save_table``.
-        """
-        levels = labelled(self._index_levels(), labels, ["time"])
-        medians = np.column_stack(
-            [np.atleast_1d(v) for v in (self.median, *self.median_interval())]
-        )
-        columns = {
-            "n": [f"{curve.n_members:,}" for curve in self._curves],
-            "Events": [f"{curve.n_events.sum():,.0f}" for curve in self._curves],
-            "Median (95% CI)": median_texts(medians),
-        }
-        facts = {"Clusters": f"{self.n_clusters:,}"}
-        facts |= self._description.weight_facts() | {"Covariance": self._cov_type}
-        if np.isinf(medians).any():
-            facts[NOT_REACHED] = "not reached"
-        table = pd.DataFrame(columns, product_index(levels) if levels else ["Overall"])
-        return Report("KaplanMeierResult", facts, table_to_plain(table))
+    def _report_columns(self) -> tuple[dict[str, list[str]], dict[str, str]]:
+        limits = (self.median, *self.median_interval())
+        medians = np.column_stack([np.atleast_1d(values) for values in limits])
+        notes = {NOT_REACHED: "not reached"} if np.isinf(medians).any() else {}
+        return {"Median (95% CI)": median_texts(medians)}, notes
 
     def _by_level(self, values: Any) -> Any:
         return pd.Series(values, product_index(self._by)) if self._by else values[0]
@@ -488,6 +507,10 @@ class KaplanMeierResult(CurveResult):
         if self._by:
             return repr(self.report())
         return f"KaplanMeierResult(median={self.median:.4g}, n_clusters={self.n_clusters})"
+
+
+def _cause_names(causes: Level) -> list[str]:
+    return [f"cause {name}" if name.isdigit() else name for name in causes.values]
 
 
 def _n_at_risk(curve: Curve, points: Array) -> Array:

@@ -42,6 +42,8 @@ class Rows:
     """The rows of a curve, in order of leaving. Row r is at risk at steps entry[r] to exit[r].
 
     `causes` is 0 for censoring, and `inflation` is what multiplies each cluster's influence.
+    Where events recur, `is_terminal` tells which rows end their member's life; otherwise every
+    event does.
     """
 
     codes: Array
@@ -50,6 +52,12 @@ class Rows:
     entry: Array
     exit: Array
     inflation: Array
+    is_terminal: Array | None = None
+
+    @property
+    def has_ended(self) -> Array:
+        """Which rows end in an event that lowers the survival."""
+        return self.causes > 0 if self.is_terminal is None else self.is_terminal
 
     @cached_property
     def n_at_risk(self) -> Array:
@@ -61,10 +69,9 @@ class Rows:
 
     @cached_property
     def left(self) -> Array:
-        """The weight at risk that has no event; infinite for none, as nothing then matters."""
-        has_event = self.causes > 0
-        is_any = self.n_at_risk > np.bincount(self.exit, has_event)
-        return np.where(is_any, self.at_risk - self._events(has_event), np.inf)
+        """The weight at risk that survives; infinite for none, as nothing then matters."""
+        is_any = self.n_at_risk > np.bincount(self.exit, self.has_ended)
+        return np.where(is_any, self.at_risk - self._events(self.has_ended), np.inf)
 
     @cached_property
     def survival(self) -> Array:
@@ -72,7 +79,7 @@ class Rows:
 
     def curve(self, kind: str, cause: int) -> tuple[Array, list[_Part]]:
         """Return a curve's values at each step, and the parts of the influence on them."""
-        has_event, ones = self.causes > 0, np.ones(len(self.at_risk))
+        has_event, ones = self.has_ended, np.ones(len(self.at_risk))
 
         def part(factor: Array, counted: Array, slopes: Array) -> _Part:
             return _Part(
@@ -84,8 +91,11 @@ class Rows:
         if kind == "hazard":
             values = np.cumsum(self._events(has_event) / self.at_risk)
             return values, [part(ones, has_event, 1 / self.at_risk)]
+        # An incidence and a mean count are both the sum of S(t-) dN / Y.
         slopes = np.append(1, self.survival[:-1]) / self.at_risk
-        values = np.minimum(np.cumsum(slopes * self._events(self.causes == cause)), 1)
+        values = np.cumsum(slopes * self._events(self.causes == cause))
+        if kind == "incidence":
+            values = np.minimum(values, 1)
         own, of_all = (
             part(ones, self.causes == cause, slopes),
             part(ones, has_event, values / self.left),
@@ -134,7 +144,7 @@ class Rows:
         A cluster's variance at a step is taken to be proportional to its weight at risk.
         """
         values, (first, *_) = self.curve(kind, cause)
-        if kind == "incidence":  # only the cause's own events, which carry most of the variance
+        if kind in ("incidence", "count"):  # only its own events, which carry most of the variance
             slopes = np.append(1, self.survival[:-1]) / self.at_risk
             rates = np.diff(values, prepend=0) * slopes / self.at_risk
         else:
@@ -222,6 +232,7 @@ class Curve:
     values, errors, effective_clusters : (causes, T); the last counts those at risk.
     n_events : (T,) the members' events of any cause.
     n_members : how many have any row here.
+    n_terminal : how many of those have a terminal event, where events recur.
     """
 
     times: Array
@@ -233,6 +244,14 @@ class Curve:
     effective_clusters: Array
     n_events: Array
     n_members: int
+    n_terminal: int | None = None
+
+    @property
+    def is_censored(self) -> Array:
+        """(T,) whether some row then leaves with no event."""
+        if self.n_terminal is None:
+            return -np.diff(self.n_left, append=0) > self.n_events
+        return np.bincount(self.rows.exit, (self.rows.causes == 0) & ~self.rows.has_ended) > 0
 
     def events_up_to(self, points: Array) -> Array:
         """Count the events at or before some times."""

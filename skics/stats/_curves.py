@@ -1,4 +1,4 @@
-"""Weighted curves for times to an event: Kaplan-Meier, Nelson-Aalen and Aalen-Johansen."""
+"""Weighted curves for times to an event: survival, hazard, incidence and the mean count."""
 
 from dataclasses import replace
 from typing import Any, TypeVar, Unpack
@@ -28,6 +28,8 @@ from skics.stats._follow_up import follow_up, read_follow_up
 Result = TypeVar("Result", bound=CurveResult)
 # Before the last entry, an event among fewer rows than this can ruin all that follows.
 _TINY_RISK_SET = 5
+# For a mean count, a row's event is coded as the sum of those of these that end it.
+_RECURRENT, _TERMINAL = 1, 2
 
 
 @statistic()
@@ -109,11 +111,12 @@ def nelson_aalen(
     Returns
     -------
     result : CurveResult
-        With ``summary``, ``at`` and ``plot``.
+        With ``summary``, ``at``, ``report`` and ``plot``.
 
     See Also
     --------
     skics.stats.kaplan_meier : Survival curves.
+    skics.stats.mean_count : The mean number of recurrent events.
 
     Notes
     -----
@@ -153,23 +156,19 @@ def cumulative_incidence(
 
     Parameters
     ----------
-    time : array-like of shape (n_samples,)
-        When each row had its first event, or was censored.
-    cause : array-like of shape (n_samples,)
-        Each row's cause, or the label that means censoring.
-    censored : label, default=None
-        That label. None means 0 for whole numbers. For a Categorical it means the first level,
-        with a warning unless the levels are ordered. Plain text needs it.
+    {time_and_cause}
+    {censored}
     {curve_options}
 
     Returns
     -------
     result : CurveResult
-        With ``summary``, ``at``, ``restricted_mean`` and ``plot``.
+        With ``summary``, ``at``, ``restricted_mean``, ``report`` and ``plot``.
 
     See Also
     --------
-    skics.stats.kaplan_meier : Survival curves.
+    skics.stats.gray_test : A test of equal incidences.
+    skics.ClusterWeightedFineGrayRegression : A model of one cause's incidence.
 
     Notes
     -----
@@ -202,6 +201,72 @@ def cumulative_incidence(
     return _curves(CurveResult, "incidence", sample, cov_type, causes, plain_levels([censored])[0])
 
 
+@statistic()
+def mean_count(
+    time: Data,
+    event: Data,
+    *,
+    terminal: Data = None,
+    by: Data = None,
+    entry: Data = None,
+    members: Data = None,
+    cov_type: str = "CR0",
+    **common: Unpack[Common],
+) -> CurveResult:
+    r"""Estimate the mean number of recurrent events by each time, where death may end them.
+
+    Give each interval of a member's follow-up a row, with its start as ``entry`` and its member as
+    ``members``. Censoring must be independent of both kinds of event.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_samples,)
+        When each interval ends.
+    event : array-like of shape (n_samples,)
+        1 or True if it ends in the recurrent event, and otherwise 0 or False.
+    terminal : array-like of shape (n_samples,), default=None
+        Likewise for an event after which no more can occur, such as death. A row may have both.
+    {curve_options}
+
+    Returns
+    -------
+    result : CurveResult
+        With ``summary``, ``at``, ``report`` and ``plot``.
+
+    See Also
+    --------
+    skics.stats.nelson_aalen : The cumulative rate among the living.
+    skics.ClusterWeightedCoxRegression : With ``entry`` and ``members``, a model of that rate.
+
+    Notes
+    -----
+    The estimate is :math:`\sum_{s \le t} \hat S(s-)\, dN(s)/Y(s)`. The recurrences :math:`dN` and
+    the numbers at risk :math:`Y` are sums of row weights, and :math:`\hat S` is the Kaplan-Meier
+    curve of the terminal event. Without one, it is Nelson and Aalen's. Those who die count with the
+    events that they had, so early deaths lower it. Confidence intervals are formed on the log
+    scale.
+
+    {curve_note}
+
+    References
+    ----------
+    {ghosh_2000}
+
+    Examples
+    --------
+    >>> from skics import stats
+    >>> rows = {"terminal": [0, 0, 1], "entry": [0, 3, 0], "members": ["a", "a", "b"]}
+    >>> stats.mean_count([3, 5, 2], [1, 1, 0], groups=["a", "a", "b"], **rows).evaluate(5)
+    1.0
+    """
+    ends = {} if terminal is None else {"terminal": terminal}
+    sample = read_follow_up(common, {"by": by}, entry, members, time=time, event=event, **ends)
+    times, codes, *rest = sample.columns
+    if terminal is not None:
+        codes = _RECURRENT * codes + _TERMINAL * rest.pop(0)
+    return _curves(CurveResult, "count", replace(sample, columns=[times, codes, *rest]), cov_type)
+
+
 def _curves(
     result: type[Result],
     kind: str,
@@ -212,7 +277,8 @@ def _curves(
 ) -> Result:
     check_option("cov_type", cov_type, SANDWICHES)
     n_causes = len(labels[0][1]) if labels else 1
-    sample, survival = follow_up(sample, () if kind == "hazard" else range(1, n_causes + 1))
+    least_final = {"hazard": None, "count": _TERMINAL}.get(kind, 1)
+    sample, survival = follow_up(sample, least_final, are_intervals_usual=kind == "count")
     by = sample.factors.get("by")
     order = stable_order(survival.table[:, EXIT])
     curves = []
@@ -236,6 +302,8 @@ def _describe(
 ) -> Description:
     labels = causes[0][1] if causes else [None]
     codes = sample.columns[1].astype(np.intp)
+    if kind == "count":
+        codes &= _RECURRENT
     counts = np.bincount(codes, sample.clusters.counts, len(labels) + 1)[1:]
     described = replace(sample, names=sample.names[:2]).describe(
         kind,
@@ -263,16 +331,19 @@ def _curve(
     is_new = np.diff(exit, prepend=-1) > 0
     shares = np.bincount(codes, weights, sample.clusters.count) / weights.sum()
     steps = np.searchsorted(exit[is_new], entry, "right") if entry[0] >= 0 else entry + 1
-    rows = Rows(codes, weights, causes, steps, np.cumsum(is_new) - 1, inflation(shares, cov_type))
+    factors, is_terminal = inflation(shares, cov_type), None
+    if kind == "count":
+        causes, is_terminal = causes & _RECURRENT, causes >= _TERMINAL
+    rows = Rows(codes, weights, causes, steps, np.cumsum(is_new) - 1, factors, is_terminal)
     times = survival.times[exit[is_new]]
     _warn_of_risk_sets(rows, times, survival.times[entry] if entry[0] >= 0 else None, where)
     values, parts = zip(*(rows.curve(kind, cause + 1) for cause in range(n_causes)), strict=True)
     errors, effective_clusters = (
         np.array(part) for part in zip(*map(rows.errors, parts), strict=True)
     )
-    errors[np.isin(values, [0] if kind == "hazard" else [0, 1])] = 0  # and not a rounding error
-    # An incidence, or a survival of zero, rests also on those who have had their event.
-    is_wider = (rows.survival == 0) if kind == "survival" else kind == "incidence"
+    errors[np.isin(values, [0] if kind in ("hazard", "count") else [0, 1])] = 0  # not rounding
+    # An incidence, a count or a survival of zero rests also on those whom an event has removed.
+    is_wider = (rows.survival == 0) if kind == "survival" else kind != "hazard"
     before = np.maximum(np.append(1, rows.survival[:-1]), 1e-12)
     whole = float(effective_count(shares))
     effective_clusters = np.minimum(
@@ -290,6 +361,7 @@ def _curve(
         effective_clusters=effective_clusters,
         n_events=np.bincount(rows.exit, members * (causes > 0)),
         n_members=int(sample.membership.count_members(0 * order, 1, order)[0]),
+        n_terminal=None if is_terminal is None else int(members @ is_terminal),
     )
 
 
@@ -305,7 +377,8 @@ def _warn_of_risk_sets(rows: Rows, times: Array, entries: Array | None, where: s
     n_after = rows.n_at_risk - np.bincount(rows.exit)
     # Rows that enter just as the others leave keep the follow-up unbroken.
     n_after += np.isin(times, entries)
-    is_tiny = (np.bincount(rows.exit, rows.causes > 0) > 0) & (rows.n_at_risk < _TINY_RISK_SET)
+    has_event = np.bincount(rows.exit, (rows.causes > 0) | rows.has_ended) > 0
+    is_tiny = has_event & (rows.n_at_risk < _TINY_RISK_SET)
     if (is_bad := is_early & (is_tiny | (n_after == 0))).any():
         warn(
             f"Delayed entry leaves the risk set{where} empty or tiny at time {times[is_bad][0]:g}, "

@@ -1,15 +1,19 @@
 """Prepare a sample of times to an event, whose columns are the time, the event and any entry."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from skics._core.arrays import Data
 from skics._inputs.keywords import Common
-from skics._inputs.recurrence import check_intervals, join_pieces, warn_if_rows_are_intervals
+from skics._inputs.recurrence import (
+    check_intervals,
+    join_pieces,
+    warn_if_rows_are_intervals,
+    warn_if_rows_may_be_intervals,
+)
 from skics._inputs.sample import Sample, read_sample
-from skics._inputs.survival import EVENT, STRATUM, Survival, check_events, ranked
+from skics._inputs.survival import ENTRY, EVENT, STRATUM, Survival, check_events, ranked
 
 
 def read_follow_up(
@@ -24,10 +28,13 @@ def read_follow_up(
     return sample
 
 
-def follow_up(sample: Sample, final_events: Collection[int] = ()) -> tuple[Sample, Survival]:
+def follow_up(
+    sample: Sample, least_final: int | None = None, are_intervals_usual: bool = False
+) -> tuple[Sample, Survival]:
     """Return the members that have any weight, with split follow-up joined, and their ranks.
 
-    `final_events` holds the codes of the events after which a member cannot be followed.
+    No member can be followed after an event whose code is at least `least_final`. Where
+    `are_intervals_usual`, it is enough for a warning that some row could follow another.
     """
     survival = ranked(*sample.columns)
     if (used := _joined(sample, survival).weighted_rows()) is not sample:
@@ -36,8 +43,11 @@ def follow_up(sample: Sample, final_events: Collection[int] = ()) -> tuple[Sampl
     if "strata" in sample.factors:
         table[:, STRATUM] = sample.factors["strata"].codes
     if rows.members is not None:
-        check_intervals(rows.members, table, np.isin(table[:, EVENT], [*final_events]))
-    if rows.counts_rows(sample.weighting):
+        is_final = None if least_final is None else table[:, EVENT] >= least_final
+        check_intervals(rows.members, table, is_final)
+    if rows.counts_rows(sample.weighting) and are_intervals_usual and table[0, ENTRY] >= 0:
+        warn_if_rows_may_be_intervals(sample.clusters, table)
+    elif rows.counts_rows(sample.weighting):
         warn_if_rows_are_intervals(sample.clusters, table[:, EVENT] > 0, table)
     return sample, survival
 
