@@ -6,6 +6,7 @@ from skics._display.report import Report
 from skics._display.save import save_table
 from skics._estimates.estimates import Estimates
 from skics._estimators.cox import ClusterWeightedCoxRegression
+from skics._estimators.fine_gray import ClusterWeightedFineGrayRegression
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
@@ -21,6 +22,7 @@ __version__ = "0.4.0"
 __all__ = [
     "ClusterWeightedCoxRegression",
     "ClusterWeightedEstimator",
+    "ClusterWeightedFineGrayRegression",
     "ClusterWeightedHuberRegressor",
     "ClusterWeightedLinearRegression",
     "ClusterWeightedLogisticRegression",

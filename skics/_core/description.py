@@ -40,6 +40,7 @@ class Description:
     cluster_sizes : the least, the median and the greatest.
     n_events : for times to an event, the number of each cause; the key is None if there is but one.
     censored : the label that meant censoring.
+    event_of_interest : the one cause whose incidence is meant.
     """
 
     method: str | None
@@ -61,6 +62,7 @@ class Description:
     cluster_sizes: tuple[float, float, float] | None = None
     n_events: dict[Any, float] | None = None
     censored: Any = None
+    event_of_interest: Any = None
     n_imputations: int | None = None
 
     @property
@@ -114,6 +116,8 @@ class Description:
         name, labels = self.outcome or "y", [level_text(label) for label in self.classes or ()]
         if "trials" in (self.arguments or ()):
             return f"{name}, as events among the trials"
+        if self.event_of_interest is not None:
+            return f"{name}; the event of interest is {level_text(self.event_of_interest)}"
         if self.has_event:
             return f"{name}; the event is {labels[1]}, against {labels[0]}"
         return f"{name}; in the order {' < '.join(labels)}" if self.is_ordered else name
@@ -160,6 +164,7 @@ class Description:
             "cov_type": self.cov_type,
             "clusters": self.n_clusters,
             "code for censoring": self.censored,
+            "event of interest": self.event_of_interest,
             **self.options,
         }
 

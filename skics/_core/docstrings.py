@@ -105,7 +105,7 @@ X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
     The features, and the ids too if ``groups_column`` is set. With a formula, any data frame.
 y : array-like of shape (n_samples,), default=None
     The outcome, unless the formula names it. Least squares also takes (n_samples, n_targets),
-    and a Cox model takes two columns, time and then event.
+    and a model of times takes two columns, time and then event or cause.
 groups : array-like of shape (n_samples,), default=None
     Each row's cluster id. Without ids, each row is a cluster and a warning says so.
 {sample_weight}
@@ -137,7 +137,8 @@ n_jobs : int, default=None
 {exposure}
 {entry}
 {members}
-{strata}""",
+{strata}
+{censoring_by}""",
     "time_and_event": """
 time : array-like of shape (n_samples,)
     When each row had its event, or was censored.
@@ -152,6 +153,20 @@ cause : array-like of shape (n_samples,)
 censored : label, default=None
     The label that means censoring. None means 0 for whole numbers. For a Categorical it means the
     first level, with a warning unless the levels are ordered. Plain text needs it.""",
+    "event_of_interest": """
+event_of_interest : label, default=1
+    The cause whose incidence is wanted. All other causes compete with it.""",
+    "ties": """
+ties : {"efron", "breslow"}, default="efron"
+    How the partial likelihood treats events at the same time.""",
+    "no_entry": """
+entry : None
+    Delayed entry is refused.""",
+    "times_and_strata": """
+times : float or array-like of shape (n_times,)
+    On the scale of the fit. After the last event, a curve stays level.
+strata : array-like of shape (n_samples,), or str, default=None
+    Each row's stratum, if the fit had strata; with a formula, it may be a column's name.""",
     "returns_self": """
 Returns
 -------
@@ -302,7 +317,7 @@ within : str or int, default=None
     The name or position of a column of ``X`` whose subgroups are averaged apart, each over its own
     rows with the weights of the whole fit.
 times : float or array-like of shape (n_times,), default=None
-    For a Cox model, when to estimate survival.""",
+    When to estimate survival for a Cox model, or the incidence for a Fine-Gray model.""",
     "own_cov_type": """
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR0"
     As for the models. "CR2" has degrees of freedom that allow for few clusters.""",

@@ -33,12 +33,19 @@ REFERENCES = {
     "efron_1977": """
 - Efron, B. (1977). The efficiency of Cox's likelihood function for censored data. Journal of
   the American Statistical Association, 72(359), 557-565. doi:10.1080/01621459.1977.10480613""",
+    "fine_1999": """
+- Fine, J. P., & Gray, R. J. (1999). A proportional hazards model for the subdistribution of a
+  competing risk. Journal of the American Statistical Association, 94(446), 496-509.
+  doi:10.1080/01621459.1999.10474144""",
     "ghosh_2000": """
 - Ghosh, D., & Lin, D. Y. (2000). Nonparametric analysis of recurrent events and death.
   Biometrics, 56(2), 554-562. doi:10.1111/j.0006-341X.2000.00554.x""",
     "grambsch_1994": """
 - Grambsch, P. M., & Therneau, T. M. (1994). Proportional hazards tests and diagnostics based
   on weighted residuals. Biometrika, 81(3), 515-526. doi:10.1093/biomet/81.3.515""",
+    "gray_1988": """
+- Gray, R. J. (1988). A class of K-sample tests for comparing the cumulative incidence of a
+  competing risk. The Annals of Statistics, 16(3), 1141-1154. doi:10.1214/aos/1176350951""",
     "gregg_2020": """
 - Gregg, M., Datta, S., & Lorenz, D. (2020). Variance estimation in tests of clustered
   categorical data with informative cluster size. Statistical Methods in Medical Research,

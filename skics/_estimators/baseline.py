@@ -18,11 +18,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skics._core.arrays import Array, check_memory, transposed
+from skics._core.arrays import CACHE_SIZE, Array, check_memory, spans, transposed
 from skics._core.clusters import Clusters
 from skics._core.distributions import effective_count
 from skics._core.ties import count_up_to
 from skics._fitting.cox import PartialLikelihood
+from skics._inputs.ids import factorize
 from skics._inputs.survival import ENTRY, EXIT, STRATUM
 
 # A time is beyond a subgroup's follow-up if it is so in strata that hold this share of its weight.
@@ -136,42 +137,28 @@ class Baseline:
             for factor in (1, *means.T)
         )
 
-        # A row that has left adds its whole part. One at risk takes off its risk times the sum of
-        # dH / S0 since its entry.
-        whole = -hazards.integrals(inverse)
-        whole[sets.events] += weights[sets.events] * sets.at_places(inverse)[sets.place_of_event]
-        risk, span = weights * np.exp(x @ theta[:, 0]), len(axis) + 1
-        last = np.searchsorted(
-            of_step * span + when, strata.codes * span + table[:, ENTRY], "right"
-        )
-        keys = clusters.codes[order] * strata.count + strata.codes
-        cells, codes = np.unique(keys, return_inverse=True)
+        cells = Clusters(factorize(clusters.codes[order] * strata.count + strata.codes)[0])
+        cell_of = np.array([cells.one_of_each(c) for c in (clusters.codes[order], strata.codes)])
         check_memory(
-            4.0 * len(cells) * k, f"The baseline's influences at {k:,} times", "Ask for fewer."
+            4.0 * cells.count * k, f"The baseline's influences at {k:,} times", "Ask for fewer."
         )
-        entry, exit, cell_of = (
-            table[:, ENTRY],
-            table[:, EXIT],
-            np.array(divmod(cells, strata.count)),
-        )
-        at_risk = up_to_each_time(codes, len(cells), (entry, risk), (exit, -risk))
 
-        def by_cell(increments: Array, of_leavers: Array) -> Array:
-            """Sum each row's risk times the increments while it is at risk, or what it leaves."""
-            so_far = np.append(0, Clusters(of_step).running_sum(increments))
-            early = risk * np.where(np.append(-1, of_step)[last] == strata.codes, so_far[last], 0)
-            totals = up_to_each_time(of_step, strata.count, (when, increments))
-            changes = (entry, -early), (exit, of_leavers + early)
-            return up_to_each_time(codes, len(cells), *changes) + at_risk * totals[cell_of[1]]
+        def by_cell(values: Array) -> Array:
+            """Return each cell's sum of S0_i(s) values(s) dH(s) up to each time."""
+            are_up_to = (when[:, None] < ranks[some] for some in spans(k, CACHE_SIZE // len(when)))
+            return np.hstack([hazards.integrals(values[:, None] * one, cells) for one in are_up_to])
 
-        influence = -by_cell(steps * inverse, -whole)
-        variance_parts = by_cell(steps * inverse**2, hazards.integrals(inverse**2)).clip(0)
+        entry, exit, events = table[:, ENTRY], table[:, EXIT], sets.events
+        jumps = weights[events] * sets.at_places(inverse)[sets.place_of_event]  # dN_i / S0
+        influence = up_to_each_time(cells.codes[events], cells.count, (exit[events], jumps))
+        influence -= by_cell(inverse)
+        variance_parts = by_cell(inverse**2).clip(0)
 
         left = up_to_each_time(
             clusters.codes[order], clusters.count, (entry, weights), (exit + 1, -weights)
         )
-        of_cells = up_to_each_time(codes, len(cells), (entry, weights), (exit + 1, -weights))
-        in_strata = Clusters(cell_of[1]).summing(np.ones(len(cells)))
+        of_cells = up_to_each_time(cells.codes, cells.count, (entry, weights), (exit + 1, -weights))
+        in_strata = Clusters(cell_of[1]).summing(np.ones(cells.count))
         by_stratum = (in_strata @ of_cells) ** 2 / np.maximum(in_strata @ of_cells**2, 1e-300)
         ends = axis[np.maximum.reduceat(exit, strata.starts)]
         has_ended = times > ends[:, None] + 1e-10 * np.abs(ends[:, None])

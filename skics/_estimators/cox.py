@@ -25,8 +25,7 @@ class ClusterWeightedCoxRegression(ProportionalHazards):
 
     Parameters
     ----------
-    ties : {"efron", "breslow"}, default="efron"
-        How the partial likelihood treats events at the same time.
+    {ties}
     {solver_parameters}
     {model_parameters}
 
@@ -41,6 +40,7 @@ class ClusterWeightedCoxRegression(ProportionalHazards):
     See Also
     --------
     skics.stats.kaplan_meier : Survival curves.
+    skics.ClusterWeightedFineGrayRegression : A model of the risk of one of several causes.
     skics.diagnostics.proportional_hazards_test : A test of proportional hazards.
 
     Notes
@@ -153,10 +153,7 @@ class ClusterWeightedCoxRegression(ProportionalHazards):
         Parameters
         ----------
         {new_X}
-        times : float or array-like of shape (n_times,)
-            On the scale of the fit. After the last event, a curve stays level.
-        strata : array-like of shape (n_samples,), or str, default=None
-            Each row's stratum, if the fit had strata; with a formula, it may be a column's name.
+        {times_and_strata}
 
         Returns
         -------

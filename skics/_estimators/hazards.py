@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes, check_lengths, check_option
+from skics._core.names import level_text
 from skics._core.ties import count_up_to
 from skics._estimators.baseline import Baseline
 from skics._estimators.members import check_rows_of_survival
@@ -24,7 +25,15 @@ from skics._inputs.membership import Membership
 from skics._inputs.numeric import float_column, read_times
 from skics._inputs.outcomes import Outcome
 from skics._inputs.recurrence import check_intervals, warn_if_rows_are_intervals
-from skics._inputs.survival import EVENT, EXIT, STRATUM, read_survival
+from skics._inputs.survival import (
+    COUNT,
+    EVENT,
+    EXIT,
+    STRATUM,
+    Survival,
+    is_competing,
+    read_survival,
+)
 from skics._inputs.table import Table
 
 
@@ -70,27 +79,39 @@ class ProportionalHazards(WeightedModel):
     def _has_intercept(self) -> None:
         return None
 
+    def _read_survival(self, data: Dataset) -> Survival:
+        return read_survival(data.y, data.n_rows, **data.extras)
+
     def _read_y(self, data: Dataset) -> Outcome:
-        survival = read_survival(data.y, data.n_rows, **data.extras)
-        rows, table = data.membership, survival.table
+        survival, rows = self._read_survival(data), data.membership
+        table, causes, counts = survival.table, survival.causes, rows.clusters.members_per_row
         if rows.members is not None:
             check_intervals(rows.members, rows.select(table))
-        n_events = round(rows.clusters.members_per_row @ rows.select(table[:, EVENT]))
-        if not n_events:
-            raise ValueError("y has no events in the rows that count. Check that 1 marks an event.")
-        note = f"; {n_events:,} events, with {self.ties.title()}'s ties"
+        if not (n_events := round(counts @ rows.select(table[:, EVENT]))):
+            event = 1 if causes is None else causes.of_interest
+            raise ValueError(
+                f"y has no events in the rows that count. Check that {event!r} marks an event."
+            )
+        note = f"; {n_events:,} events"
+        if causes is not None:
+            note += (
+                f" of cause {level_text(causes.of_interest)} and "
+                f"{counts @ rows.select(is_competing(table)):,.0f} of competing causes"
+            )
         if rows.counts is not None:  # Efron's method counts the tied members
-            members = np.zeros(len(table), dtype=np.int64)
-            members[slice(None) if rows.rows is None else rows.rows] = rows.counts
-            table = np.column_stack([table, members])
-        return Outcome(table, "log hazard", note=note, details=survival)
+            table = np.pad(table, [(0, 0), (0, max(COUNT + 1 - table.shape[1], 0))])
+            table[slice(None) if rows.rows is None else rows.rows, COUNT] = rows.counts
+        note += f", with {self.ties.title()}'s ties"
+        return Outcome(table, "log hazard", note=note, causes=causes, details=survival)
 
     def _check_members(self, rows: Membership, y: Array) -> None:
-        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], y)
+        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT] | is_competing(y), y)
 
     def _baseline_at(self, fit: Fit, times: Data) -> tuple[list[float], Baseline]:
         if times is None:
-            raise ValueError("times must be given for a Cox model, as in times=[365].")
+            raise ValueError(
+                "times must be given for a model of times to an event, as in times=[365]."
+            )
         points, objective = read_times(times), cast(PartialLikelihood, fit.solution.objective)
         check_rows_of_survival(fit)
         axis = fit.outcome.details.times
@@ -106,7 +127,8 @@ class ProportionalHazards(WeightedModel):
 
     def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
         self.n_iter_ = solution.n_iter
-        objective, (_, times, labels) = cast(PartialLikelihood, solution.objective), outcome.details
+        objective = cast(PartialLikelihood, solution.objective)
+        times, labels = outcome.details.times, outcome.details.strata
         rows, log_hazard = objective.baseline(solution.theta)
         ranks, numbers = np.unique(rows[:, EXIT], return_inverse=True)
         if labels is not None:  # a stratum whose rows are all absent has no curve

@@ -25,6 +25,7 @@ from skics._fitting.objective import Objective
 from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inference.engine import inference_on_theta
+from skics._inputs.causes import Causes
 from skics._inputs.features import read_features
 from skics._inputs.outcomes import Outcome
 from skics._sandwich.fitted import ModelCovariance
@@ -35,6 +36,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
     """An estimator that may have linear parameters, and a covariance for them."""
 
     _layout: Layout
+    _causes: Causes | None = None
     _uncertainty: ModelCovariance | str  # or the reason that there is none
 
     def _set_estimate(
@@ -42,6 +44,8 @@ class InferentialEstimator(Tables, ClusteredEstimator):
     ) -> None:
         if outcome.classes is not None:
             self.classes_ = outcome.classes
+        if outcome.causes is not None:
+            self._causes = outcome.causes
         intercept = objective.design.intercept and self._has_intercept() is not None
         layout = Layout(intercept, outcome.link, wording, outcome.labels, note=outcome.note)
         parameters = objective.parameters(theta)

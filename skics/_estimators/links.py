@@ -16,7 +16,7 @@ from skics._core.ties import Ties
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
 from skics._inputs.outcomes import read_labels, read_outcome
-from skics._inputs.survival import EVENT, read_survival, stratified_times
+from skics._inputs.survival import EVENT, read_survival, stratified_times, with_competing_at_risk
 from skics.exceptions import DegenerateDataWarning
 
 _CONSTANT = (
@@ -134,8 +134,8 @@ class LogHazard(Link):
     has_mean = False
 
     def score(self, model: Any, data: Dataset, weights: Array) -> float:
-        table, counted = read_survival(data.y, data.n_rows, **data.extras).table, weights > 0
-        risks = self.eta(model, data.features)
+        table = read_survival(data.y, data.n_rows, **data.extras, causes=model._causes).table
+        risks, counted = self.eta(model, data.features), weights > 0
         score = concordance_of(table[counted], risks[counted], weights[counted])
         if np.isnan(score):
             warn(
@@ -164,7 +164,7 @@ LINKS: dict[str | None, Link] = {
 
 def concordance_of(table: Array, risks: Array, weights: Array) -> float:
     """Return the weighted concordance of risks with the table of a `Survival`."""
-    ranks = Ties.of(risks).dense()
+    ranks, table = Ties.of(risks).dense(), with_competing_at_risk(table)
     return survival_concordance(*stratified_times(table), table[:, EVENT], ranks, weights)
 
 

@@ -258,8 +258,8 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     if unknown := [name for name in arguments if not has_fit_parameter(model, name)]:
         raise TypeError(
             f"{type(model).__name__}.fit takes no {listing(unknown)}. Check the spelling, or use "
-            "the model that does: Poisson for exposure, logistic for trials, and Cox for entry and "
-            "strata."
+            "the model that does: Poisson for exposure, logistic for trials, Cox for entry and "
+            "strata, and Fine-Gray for censoring_by."
         )
     if arguments.get("groups") is None and model.groups_column is None:
         raise ValueError("groups is required. Pass the cluster ids, or set groups_column.")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -83,3 +83,11 @@ class Survivals(Prediction):
         survival = np.exp(-risk * hazard)
         in_hazard = -risk * survival
         return Predicted(survival, (in_hazard * hazard)[..., None], in_hazard)
+
+
+class Incidences(Survivals):
+    """F(t) = 1 - S(t), where the hazard is that of a cause's subdistribution."""
+
+    def at(self, eta: Array, strata: Array | None) -> Predicted:
+        survival, slopes, in_hazard = super().at(eta, strata)
+        return Predicted(1 - survival, -slopes, -cast(Array, in_hazard))

@@ -10,7 +10,15 @@ from skics._estimators.wording import Wording
 from skics._inputs.formula.coding import Coding
 from skics._inputs.formula.operands import plain_levels
 
-_PRIVATE_STATE = ("_baseline", "_coding", "_description", "_layout", "_training", "_uncertainty")
+_PRIVATE_STATE = (
+    "_baseline",
+    "_causes",
+    "_coding",
+    "_description",
+    "_layout",
+    "_training",
+    "_uncertainty",
+)
 
 
 @storable("training")
@@ -78,6 +86,8 @@ def about_model(coding: Coding | None, attributes: Mapping[str, Any]) -> dict[st
     known: dict[str, Any] = {}
     if (classes := attributes.get("order_", attributes.get("classes_"))) is not None:
         known |= {"classes": tuple(plain_levels(classes)), "is_ordered": "order_" in attributes}
+    if (causes := attributes.get("_causes")) is not None:
+        known |= {"event_of_interest": causes.of_interest, "censored": causes.censored}
     if coding is not None:
         known |= {"terms": tuple(sorted(coding.term_columns)), "learned": coding.learned()}
         known |= {"log_base": coding.log_base()}

@@ -31,5 +31,11 @@ RATE = Wording("Rate", "Log rate ratio", "Rate ratio", LOG)
 RISK = Wording("Risk", "Log odds ratio", "Odds ratio", LOGIT)
 PROBABILITY = RISK._replace(quantity="Probability")
 SURVIVAL = Wording("Survival", "Log hazard ratio", "Hazard ratio", LOG_LOG)
+INCIDENCE = Wording(
+    "Cumulative incidence",
+    "Log subdistribution hazard ratio",
+    "Subdistribution hazard ratio",
+    LOGIT,
+)
 # Of another library's model, nothing is known but its link.
 BY_LINK: dict[str | None, Wording] = {"log": RATE, "logit": RISK, "multinomial": PROBABILITY}

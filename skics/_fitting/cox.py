@@ -17,13 +17,21 @@ from skics._core.arrays import CACHE_SIZE, Array, block_rows, check_memory, span
 from skics._core.clusters import Clusters, stable_order
 from skics._core.skewness import Skewness, skewness_of_events
 from skics._core.storage import storable
+from skics._fitting.competing import risk_sets_of
 from skics._fitting.coordinates import Coordinates, WithoutIntercept
 from skics._fitting.coupled import Coupled
 from skics._fitting.design import Design
 from skics._fitting.objective import Totals, Verdict, rescale
 from skics._fitting.risk_sets import Hazards, RiskSets, bands_of
 from skics._inputs.features import Features
-from skics._inputs.survival import ENTRY, EVENT, EXIT, STRATUM, stratified_times
+from skics._inputs.survival import (
+    ENTRY,
+    EVENT,
+    EXIT,
+    STRATUM,
+    stratified_times,
+    with_competing_at_risk,
+)
 
 # Risks spread over this many bands mean that a column orders the events perfectly.
 _MOST_BANDS = 64
@@ -57,7 +65,11 @@ class CoxRows:
         clusters, rank = Clusters(self.codes), self.x.shape[1]
         remedy = "Use fewer columns, or cov_type='CR1'."
         check_memory(3.0 * clusters.count * rank**2, "The clusters' Hessians", remedy)
-        hazards = Hazards(RiskSets(self.table.astype(np.int64), self.efron), self.weights, self.eta)
+        hazards = Hazards(
+            risk_sets_of(self.table.astype(np.int64), self.efron, self.weights),
+            self.weights,
+            self.eta,
+        )
         hessians = hazards.cluster_hessians(self.x, clusters)
         for span in spans(clusters.count, CACHE_SIZE // rank**2):
             # Rounding can leave an eigenvalue just below zero, which a small nudge usually lifts.
@@ -73,7 +85,7 @@ class CoxRows:
 
 @dataclass(frozen=True)
 class PartialLikelihood(Coupled):
-    """`y` is the table of a `Survival`."""
+    """`y` is the table of a `Survival`. If it has competing events, this is Fine and Gray's."""
 
     efron: bool
     are_rows_linked = True
@@ -169,8 +181,8 @@ class PartialLikelihood(Coupled):
         x, basis = np.empty((len(order), self.rank)), self.design.block_basis[:, 1:]
         for span in spans(len(order), block_rows(self.design.width)):
             x[span] = self.design.block(order[span]).times(basis)
-        table = self.y.T.take(order, axis=1).T
-        return _Sorted(order, x, self.weights[order], RiskSets(table, self.efron))
+        table, weights = self.y.T.take(order, axis=1).T, self.weights[order]
+        return _Sorted(order, x, weights, risk_sets_of(table, self.efron, weights))
 
     def hazards(self, theta: Array) -> Hazards:
         """Return the risk sets of the rows `in_order`."""
@@ -180,7 +192,7 @@ class PartialLikelihood(Coupled):
 
 def _linked_sets(table: Array) -> Clusters:
     """Group the rows that risk sets connect. A row that is in none is by itself."""
-    exit, entry = stratified_times(table)
+    exit, entry = stratified_times(with_competing_at_risk(table))
     steps = np.cumsum(np.bincount(exit, table[:, EVENT]) > 0)
     first, last = steps[entry], steps[exit]  # a row is at risk in the steps first <= k < last
     size, is_used = steps[-1] + 2, last > first

@@ -17,6 +17,7 @@ set is one sparse product and one cumulative sum from the end.
 import copy
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +32,29 @@ from skics._inputs.survival import COUNT, EVENT, stratified_times
 # Rows whose log risks lie within this of one another are summed together, without overflow.
 _BAND = 20.0
 # Taking off a row that has yet to enter, or another stratum, cancels digits, so it needs less.
-_NARROW_BAND = 12.0
+NARROW_BAND = 12.0
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The rows' risks r_j, as the sparse (places, rows) `changes` that they make to the risk sets.
+
+    A row adds its risk where it leaves, and takes it off before it enters.
+    """
+
+    changes: Any
+    row_of_entry: Array
+
+    def changes_of(self, values: Array) -> Array:
+        """Return the change at each place in the sum of r_j values_j."""
+        return self.changes @ values
+
+    def accrued(self, placed: Array, clusters: Clusters | None) -> Array:
+        """Return r_j times the growth of running sums while a row is at risk, or clusters' sums."""
+        if clusters is None:
+            return self.changes.T @ placed
+        layout = (self.changes.data, (clusters.codes[self.row_of_entry], self.changes.indices))
+        return sparse.coo_array(layout, (clusters.count, len(placed))) @ placed
 
 
 class RiskSets:
@@ -46,7 +69,8 @@ class RiskSets:
     table : the rows, as in `Survival`.
     events : the rows with an event; `time_of_event` and `place_of_event` go with them.
     time_of_step : the number of each step's event time; `n_steps` counts each time's steps.
-    changes : (places, rows) with 1 where a row leaves and -1 before it enters.
+    steps_passed : for each row, the number of steps up to its exit.
+    least_share : a bound below any Y_j(s) that is not zero.
     band : the range of log risks that can be summed together.
     """
 
@@ -67,16 +91,17 @@ class RiskSets:
         self._n_tied = self.n_steps[is_tied]
         self.n_places = size + len(self._n_tied)
         place_of_time = np.where(is_tied, size + np.cumsum(is_tied), np.cumsum(self.n_steps)) - 1
+        self.steps_passed, self.least_share = last, 1 / self.n_steps.max(initial=1)
         leaves = last - 1
         leaves[self.events] = self.place_of_event = place_of_time[self.time_of_event]
 
         has_place = np.column_stack([last > first, (last > first) & (first > 0)])
         entries = np.flatnonzero(has_place)
         places, signs = np.column_stack([leaves, first - 1]).take(entries), 1.0 - 2 * (entries & 1)
-        self.band = _NARROW_BAND if has_place[:, 1].any() else _BAND
+        self.band = NARROW_BAND if has_place[:, 1].any() else _BAND
         self._row_of_entry = entries >> 1
         pointers = np.append(0, np.cumsum(has_place)[1::2])
-        self.changes = sparse.csc_array((signs, places, pointers), (self.n_places, len(table)))
+        self._changes = sparse.csc_array((signs, places, pointers), (self.n_places, len(table)))
 
     @property
     def row_of_time(self) -> Array:
@@ -85,23 +110,18 @@ class RiskSets:
         rows[self.time_of_event] = self.events
         return rows
 
-    def scaled_changes(self, risk: Array) -> Any:
-        """Return `changes` with each row's entries times its risk."""
-        plain = self.changes
-        layout = (plain.data * risk[self._row_of_entry], plain.indices, plain.indptr)
-        return sparse.csc_array(layout, plain.shape)
+    def risks(self, of_rows: Array) -> Risks:
+        """Place the rows' risks."""
+        plain = self._changes
+        layout = (plain.data * of_rows[self._row_of_entry], plain.indices, plain.indptr)
+        return Risks(sparse.csc_array(layout, plain.shape), self._row_of_entry)
 
-    def by_cluster(self, changes: Any, clusters: Clusters) -> Any:
-        """Return the (clusters, places) sums of the rows' changes."""
-        layout = (changes.data, (clusters.codes[self._row_of_entry], changes.indices))
-        return sparse.coo_array(layout, (clusters.count, self.n_places))
+    def over_rows(self, risks: Risks, values: Array) -> Array:
+        """Return sum_j Y_j(s) r_j values_j at each step. Spare rows follow, one for each tie.
 
-    def over_rows(self, changes: Any, values: Array) -> Array:
-        """Return sum_j Y_j(s) values_j at each step. Spare rows follow, one for each tie.
-
-        With `scaled_changes` that is S0 for values of one, and S1 for x.
+        That is S0 for values of one, and S1 for x.
         """
-        sums, tied = np.split(whole := changes @ values, [len(self.time_of_step)])
+        sums, tied = np.split(whole := risks.changes_of(values), [len(self.time_of_step)])
         # Tied events leave in equal shares over their steps.
         shares = np.repeat((tied.T / self._n_tied).T, self._n_tied, axis=0)
         sums[self._tied_steps if len(shares) < len(sums) else slice(None)] += shares
@@ -152,16 +172,16 @@ class Hazards:
         levels = log_risk.max() - sets.band * (
             numbers := np.unique(band) if band.any() else band[:1]
         )
-        self._changes, logs, ones, steps = [], [], np.ones(len(eta)), slice(len(self.event_weights))
+        self._risks, logs, ones, steps = [], [], np.ones(len(eta)), slice(len(self.event_weights))
         for number, level in zip(numbers, levels, strict=True):
             is_in = band == number
-            changes = sets.scaled_changes(np.exp(np.minimum(log_risk - level, 0)) * is_in)
-            sums = sets.over_rows(changes, ones)[steps]
+            risks = sets.risks(np.exp(np.minimum(log_risk - level, 0)) * is_in)
+            sums = sets.over_rows(risks, ones)[steps]
             if len(numbers) > 1:  # where none of this band is at risk, only rounding is left
-                sums *= sets.over_rows(sets.changes, is_in / 1)[steps] > 0.5 / sets.n_steps.max()
+                sums *= sets.over_rows(sets.risks(is_in / 1), ones)[steps] > sets.least_share / 2
             with np.errstate(divide="ignore"):
                 logs.append(level + np.log(np.maximum(sums, 0)))
-            self._changes.append(changes)
+            self._risks.append(risks)
         self.log_s0 = functools.reduce(np.logaddexp, logs)
         # Each band's own unit of risk, over S0.
         self._units = [
@@ -174,12 +194,12 @@ class Hazards:
         return self._means_with_room(x)[: len(self.event_weights)]
 
     def _means_with_room(self, x: Array) -> Array:
-        def of_band(changes: Any, unit: Array) -> Array:
-            sums = self.sets.over_rows(changes, x)
+        def of_band(risks: Risks, unit: Array) -> Array:
+            sums = self.sets.over_rows(risks, x)
             sums[: len(unit)] *= unit[:, None]
             return sums
 
-        return _total(map(of_band, self._changes, self._units))
+        return _total(map(of_band, self._risks, self._units))
 
     def integrals(
         self, values: Array, clusters: Clusters | None = None, out: Array | None = None
@@ -189,9 +209,8 @@ class Hazards:
         With `clusters`, add those up within each. `out` is for `at_places` to work in.
         """
         return _total(
-            (changes.T if clusters is None else self.sets.by_cluster(changes, clusters))
-            @ self.sets.at_places(values, self.event_weights * unit, out)
-            for changes, unit in zip(self._changes, self._units, strict=True)
+            risks.accrued(self.sets.at_places(values, self.event_weights * unit, out), clusters)
+            for risks, unit in zip(self._risks, self._units, strict=True)
         )
 
     @cached_property

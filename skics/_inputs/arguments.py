@@ -138,6 +138,10 @@ ROW_ARGUMENTS = {
     "strata": RowArgument(
         "For times to an event, each row's stratum, which has a baseline hazard of its own."
     ),
+    "censoring_by": RowArgument(
+        "For a Fine-Gray model, each row's level of a factor on which censoring depends, such as "
+        "the arm. The distribution of censoring is estimated within each level, and each stratum."
+    ),
 }
 AMOUNTS = tuple(name for name, argument in ROW_ARGUMENTS.items() if argument.is_amount)
 for _name, _argument in ROW_ARGUMENTS.items():

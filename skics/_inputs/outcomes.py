@@ -12,6 +12,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_lengths
 from skics._core.decimals import as_decimals, is_narrow
 from skics._core.messages import listing, warn
+from skics._inputs.causes import Causes
 from skics._inputs.containers import as_array, own_order
 from skics._inputs.features import DROP_OR_IMPUTE
 from skics._inputs.ids import encode, is_missing
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     labels : for the rows of a 2-D `coef_`.
     order : the classes from lowest to highest, for an ordinal model.
     note : what a report adds to the outcome's name.
+    causes : the labels of the event of interest and of censoring, where others compete.
     details : anything more that the model itself needs after the fit.
     """
 
@@ -41,6 +43,7 @@ class Outcome(NamedTuple):
     classes: Array | None = None
     order: Array | None = None
     note: str = ""
+    causes: Causes | None = None
     details: Any = None
 
 

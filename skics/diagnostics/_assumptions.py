@@ -12,7 +12,7 @@ from skics._core.distributions import sign_flip_test
 from skics._core.docstrings import shared_docs
 from skics._core.messages import listing, warn
 from skics._core.skewness import imbalance, rarity
-from skics._estimators.cox import ClusterWeightedCoxRegression
+from skics._estimators.hazards import ProportionalHazards
 from skics._estimators.model import Fit, check_kind, check_unpenalised, fit_clone
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._fitting.cox import PartialLikelihood
@@ -33,14 +33,14 @@ _NEGLIGIBLE = 1e-7
 def proportional_hazards_test(
     estimator: Any, X: Data, y: Data = None, *, groups: Data = None, **fit_params: Data
 ) -> pd.DataFrame:
-    r"""Test that a Cox model's hazard ratios do not change with time.
+    r"""Test that a Cox or Fine-Gray model's hazard ratios do not change with time.
 
     It is the score test for adding each column times one less the Kaplan-Meier curve, with the
     clusters' scores referred to their distribution under random signs. No row is split.
 
     Parameters
     ----------
-    estimator : ClusterWeightedCoxRegression, or a Pipeline that ends in one
+    estimator : a Cox or Fine-Gray model, or a Pipeline that ends in one
         It is cloned; its ``cov_type`` is ignored.
     {X_y_groups}
     {fit_params}
@@ -71,7 +71,9 @@ def proportional_hazards_test(
     >>> skics.diagnostics.proportional_hazards_test(model, visits, groups="id").index.tolist()
     ['trt', 'all']
     """
-    check_kind(estimator, ClusterWeightedCoxRegression, "a ClusterWeightedCoxRegression")
+    check_kind(
+        estimator, ProportionalHazards, "a ClusterWeightedCoxRegression or a Fine-Gray model"
+    )
     check_unpenalised(estimator, "proportional_hazards_test")
     fit = fit_clone(estimator, X, y, {"groups": groups, **fit_params}, cov_type=None)
     return _by_term(fit, _scores_of_trends)

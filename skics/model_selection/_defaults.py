@@ -9,10 +9,12 @@ from sklearn.linear_model import GammaRegressor, HuberRegressor, PoissonRegresso
 
 from skics._core.messages import listing
 from skics._estimators.base import TakesGroups
-from skics._estimators.cox import ClusterWeightedCoxRegression
+from skics._estimators.fine_gray import ClusterWeightedFineGrayRegression
+from skics._estimators.hazards import ProportionalHazards
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.weighted_calls import final_step, is_search, parts_of
+from skics._inputs.causes import Causes
 from skics.model_selection._candidates import Candidate
 
 _BY_LOSS = {
@@ -59,6 +61,26 @@ def quantile_of(candidates: list[Candidate]) -> float:
     return float(quantiles.pop()) if quantiles else 0.5
 
 
+def causes_of(candidates: list[Candidate]) -> Causes | None:
+    """Return the labels by which any Fine-Gray models among the candidates read their outcome."""
+    found = [
+        Causes(part.event_of_interest, part.censored)
+        for one in candidates
+        for part in parts_of(one.estimator)
+        if isinstance(part, ClusterWeightedFineGrayRegression)
+    ]
+    # None is no other label than one that another candidate spells out.
+    named = [one for one in found if one.censored is not None] or found
+    if any(one.of_interest != found[0].of_interest for one in found) or any(
+        one.censored != named[0].censored for one in named
+    ):
+        raise ValueError(
+            "The candidates differ in event_of_interest or censored, so their concordances cannot "
+            "be compared. Compare the models of one cause at a time."
+        )
+    return named[0] if named else None
+
+
 def _own_quantile(model: Any) -> float:
     """Read it under XGBoost's name, the usual one, or that of other gradient boosting."""
     settings = model.get_params()
@@ -76,7 +98,7 @@ def _own_quantile(model: Any) -> float:
 def _default(candidate: Candidate, y: Any) -> str:
     estimator, model = candidate.estimator, _innermost(candidate.estimator)
     is_survival = isinstance(y, np.ndarray) and y.dtype.names is not None
-    if is_survival or isinstance(model, ClusterWeightedCoxRegression):
+    if is_survival or isinstance(model, ProportionalHazards):
         return "concordance"
     if is_classifier(estimator):
         return "neg_log_loss" if hasattr(estimator, "predict_proba") else "accuracy"

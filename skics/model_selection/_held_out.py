@@ -11,6 +11,7 @@ import pandas as pd
 from skics._core.arrays import Array, Data
 from skics._core.clusters import Clusters
 from skics._inference.influences import ratios
+from skics._inputs.causes import Causes
 from skics._inputs.containers import as_array, take_entries
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import DROP_OR_IMPUTE
@@ -106,10 +107,9 @@ class HeldOut:
         """Return the position of each row's label; -1 for one that is not among them."""
         return pd.Index(classes).get_indexer(self.labels.reshape(len(self.codes)))
 
-    @cached_property
-    def survival(self) -> Array:
-        """The table of a `Survival`."""
-        return read_survival(self.y, len(self.codes), **self.extras).table
+    def survival(self, causes: Causes | None) -> Array:
+        """Return the table of a `Survival`."""
+        return read_survival(self.y, len(self.codes), **self.extras, causes=causes).table
 
     @cached_property
     def variance(self) -> tuple[Array, Array]:

@@ -15,9 +15,10 @@ from skics._core.arrays import EPS, Array
 from skics._core.messages import listing
 from skics._estimators.links import concordance_of
 from skics._inference.influences import ratios
+from skics._inputs.causes import Causes
 from skics.metrics._scorer import check_scoring, weighted_score
 from skics.model_selection._candidates import Candidate
-from skics.model_selection._defaults import default_scoring, quantile_of
+from skics.model_selection._defaults import causes_of, default_scoring, quantile_of
 from skics.model_selection._held_out import HeldOut, Predictions
 from skics.model_selection._rows import copied
 
@@ -130,13 +131,15 @@ class Scorer(Measure):
         return any(one.name == "sample_weight" or one.kind is one.VAR_KEYWORD for one in arguments)
 
 
+@dataclass(frozen=True)
 class Concordance(Measure):
     """The weighted share of comparable pairs in which the higher risk has its event first."""
 
+    causes: Causes | None = None
     is_error = False
 
     def check(self, rows: HeldOut) -> None:
-        _ = rows.survival
+        rows.survival(self.causes)
 
     def on_fold(self, predictions: Predictions, rows: HeldOut) -> tuple[float, None]:
         risks = np.asarray(predictions.of("predict"))
@@ -145,7 +148,7 @@ class Concordance(Measure):
                 f"scoring='concordance' needs one risk for each row, but predict gave the shape "
                 f"{risks.shape}. Use a model of times to an event."
             )
-        return concordance_of(rows.survival, risks.ravel(), rows.weights), None
+        return concordance_of(rows.survival(self.causes), risks.ravel(), rows.weights), None
 
 
 def _pair(predictions: Predictions, rows: HeldOut) -> tuple[Array, Array]:
@@ -249,6 +252,8 @@ def _measure(scoring: Any, candidates: list[Candidate]) -> Measure:
     if not isinstance(scoring, str):
         check_scoring(scoring)
         return Scorer(scoring)
+    if scoring == "concordance":
+        return Concordance(causes_of(candidates))
     if scoring == PINBALL:
         quantile = quantile_of(candidates)
         return MeanLoss(partial(_pinball, quantile), quantile=quantile)

@@ -213,6 +213,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         entry: Data = None,
         members: Data = None,
         strata: Data = None,
+        censoring_by: Data = None,
     ) -> Self:
         """Score every candidate, and fit the chosen one. If that fails, the search stays as it was.
 
@@ -235,6 +236,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             "entry": entry,
             "members": members,
             "strata": strata,
+            "censoring_by": censoring_by,
         }
         draft = object.__new__(type(self))
         draft.__dict__ = {k: v for k, v in vars(self).items() if not is_fitted_attribute(k)}
@@ -258,6 +260,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         entry: Data = None,
         members: Data = None,
         strata: Data = None,
+        censoring_by: Data = None,
     ) -> float:
         """Score the best estimator on other rows, by the search's own score and weighting.
 
@@ -281,6 +284,7 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
             "entry": entry,
             "members": members,
             "strata": strata,
+            "censoring_by": censoring_by,
         }
         with as_one_analysis():
             data, features = self._read_to_score(X, y, arguments)
@@ -315,12 +319,31 @@ class ClusterSearchCV(MetaEstimatorMixin, TakesGroups):
         survival : ndarray of shape (n_samples, n_times)
             The exponential of minus the cumulative hazard.
         """
+        return self._predict_at_times("predict_survival", X, times, strata)
+
+    @only_if(_best_has("predict_incidence", in_last_step=True))
+    def predict_incidence(self, X: Data, times: Data, *, strata: Data = None) -> Array:
+        """Return each row's probability of the event of interest by each time, by the best model.
+
+        Parameters
+        ----------
+        X, times, strata
+            As for ``ClusterWeightedFineGrayRegression.predict_incidence``.
+
+        Returns
+        -------
+        incidence : ndarray of shape (n_samples, n_times)
+            The cumulative incidence.
+        """
+        return self._predict_at_times("predict_incidence", X, times, strata)
+
+    def _predict_at_times(self, method: str, X: Data, times: Data, strata: Data) -> Array:
         if isinstance(strata, str):
             strata = Table(X).column(strata, "strata").array
         check_is_fitted(self)
         preprocessing, model = split_pipeline(self.best_estimator_)  # a Pipeline lacks the method
         features = transformed(preprocessing, self._features(X))
-        return model.predict_survival(features, times, strata=strata)
+        return getattr(model, method)(features, times, strata=strata)
 
     classes_ = _attribute("classes_")
     n_features_in_ = _attribute("n_features_in_")

@@ -13,7 +13,7 @@ from skics.stats._ecdf import ECDFResult, ecdf
 from skics.stats._hodges_lehmann import hodges_lehmann
 from skics.stats._icc import icc
 from skics.stats._informative import informative_size_test
-from skics.stats._logrank import logrank
+from skics.stats._logrank import gray_test, logrank
 from skics.stats._moments import corrcoef, cov, mean, sem, std, var
 from skics.stats._one_sample import sign_test, ttest_1samp, ttest_rel, wilcoxon
 from skics.stats._quantiles import median, quantile, trim_mean
@@ -37,6 +37,7 @@ __all__ = [
     "describe",
     "ecdf",
     "f_oneway",
+    "gray_test",
     "hodges_lehmann",
     "icc",
     "informative_size_test",

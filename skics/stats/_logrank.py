@@ -1,7 +1,7 @@
-"""Compare the survival of levels."""
+"""Compare levels' hazards, or their incidences of one cause."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -9,15 +9,18 @@ from skics._core.arrays import EPS, Array, Data
 from skics._core.messages import Phrase
 from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores, score_test
+from skics._fitting.competing import risk_sets_of
 from skics._fitting.design import Design
-from skics._fitting.risk_sets import Hazards, RiskSets
+from skics._fitting.risk_sets import Hazards
 from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inference.pooled_variance import PooledVariance, check_variance
+from skics._inputs.causes import Causes
 from skics._inputs.features import Features
-from skics._inputs.keywords import Common, statistic
+from skics._inputs.formula.operands import plain_levels
+from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.sample import Sample
-from skics._inputs.survival import EVENT
+from skics._inputs.survival import CENSORING, EVENT, Survival, with_causes
 from skics._sandwich.support import Support, lost_to_strata
 from skics.stats._degenerate import why_too_few
 from skics.stats._follow_up import follow_up, read_follow_up
@@ -84,23 +87,105 @@ def logrank(
     >>> round(result.statistic, 1), result.df
     (61.3, 3)
     """
-    check_variance(variance)
-    if by is None:
-        raise ValueError("by must hold each row's level; got None.")
-    factors = {"by": by, "strata": strata}
-    sample = read_follow_up(common, factors, entry, members, time=time, event=event)
+    sample = _read(common, {"by": by, "strata": strata}, entry, members, time=time, event=event)
+    return _score_test("logrank", *follow_up(sample), variance)
+
+
+@statistic()
+def gray_test(
+    time: Data,
+    cause: Data,
+    *,
+    by: Data,
+    event_of_interest: Any = 1,
+    censored: Any = None,
+    strata: Data = None,
+    variance: str = "auto",
+    **common: Unpack[Common],
+) -> TestResult:
+    r"""Test that two or more levels have the same cumulative incidence of one cause.
+
+    Censoring must be independent of the events within each level, but may differ between them.
+
+    Parameters
+    ----------
+    {time_and_cause}
+    {by}
+    {event_of_interest}
+    {censored}
+    {strata}
+    {variance}
+    {common}
+
+    Returns
+    -------
+    result : TestResult
+        A chi-square statistic, on one less than the number of levels.
+
+    See Also
+    --------
+    skics.stats.cumulative_incidence : Curves for competing events.
+    skics.stats.logrank : A test of equal rates among those still at risk.
+    skics.ClusterWeightedFineGrayRegression : A model of one cause's incidence.
+
+    Notes
+    -----
+    This is the robust score test of the weighted Fine-Gray model at :math:`\beta = 0`, with
+    Breslow's ties, and with censoring estimated within each level and stratum. Its numerator is
+    Gray's. We depart from him in the variance, which is from the clusters' score residuals as in
+    ``logrank``, and takes the distribution of censoring as known.
+
+    References
+    ----------
+    {gray_1988}
+    {fine_1999}
+
+    Examples
+    --------
+    >>> from skics import datasets, stats
+    >>> d = datasets.load_pbc_visits().frame  # status 1 is a transplant, and 2 is death
+    >>> options = {"by": d.trt, "groups": d.id, "event_of_interest": 2}
+    >>> round(stats.gray_test(d.futime - d.day, d.status, **options).pvalue, 2)
+    0.96
+    """
+    cause = looked_up(common, cause=cause)["cause"]
+    sample = _read(common, {"by": by, "strata": strata, "cause": cause}, None, None, time=time)
+    labels = tuple(plain_levels(sample.factors["cause"].labels))
+    causes = Causes(event_of_interest, censored).checked(cause, labels)
+    is_event = np.array([label != causes.censored for label in labels])
+    sample = replace(sample, columns=[sample.x, is_event[sample.factors["cause"].codes]])
     sample, survival = follow_up(sample)
+    used = sample.factors["cause"]
+    survival = with_causes(survival, causes, used.codes, used.labels)
+    survival.table[:, CENSORING] = sample.by.codes
+    return _score_test("gray_test", sample, survival, variance)
+
+
+def _read(
+    common: Common, factors: dict[str, Data], entry: Data, members: Data, **columns: Data
+) -> Sample:
+    if factors["by"] is None:
+        raise ValueError("by must hold each row's level; got None.")
+    return read_follow_up(common, factors, entry, members, **columns)
+
+
+def _score_test(method: str, sample: Sample, survival: Survival, variance: str) -> TestResult:
+    """Test the levels' indicators in a proportional hazards model whose coefficients are zero."""
+    check_variance(variance)
+    has_strata, (event, censored) = "strata" in sample.factors, survival.causes or (None, None)
     check_levels(sample, "by")
     table, weights = survival.table, sample.weights()
     reason = why_too_few(sample, by_level(sample))
     scores = Scores(np.zeros((sample.clusters.count, len(sample.by.labels) - 1)))
     if reason is None and table[:, EVENT].any():
         x = centred_indicators(sample.by, weights)
-        hazards = Hazards(RiskSets(table, efron=False), weights, np.zeros(len(x)))
+        hazards = Hazards(
+            risk_sets_of(table, efron=False, weights=weights), weights, np.zeros(len(x))
+        )
         by_cluster = hazards.cluster_scores(x, sample.clusters)
         by_cluster[np.abs(by_cluster) < 64 * EPS * hazards.event_weights.sum()] = 0
         scores = Scores(by_cluster)
-        if strata is not None:
+        if has_strata:
             _warn_of_small_strata(sample, x)
         if variance != "robust" and not np.isnan(scores.joint_test().pvalue):
             z, residuals, scales = hazards.row_parts(x)
@@ -109,7 +194,9 @@ def logrank(
             scores = Scores(by_cluster, pooled=pooled.if_wanted(variance))
     return score_test(
         scores,
-        sample.describe("logrank", options={"strata": strata is not None}),
+        sample.describe(
+            method, options={"strata": has_strata}, event_of_interest=event, censored=censored
+        ),
         levels=sample.by.labels,
         reason=reason,
         why_singular="there are no events, or a level is never at risk beside the others",

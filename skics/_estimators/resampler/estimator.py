@@ -153,7 +153,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @row_docs("trials", "exposure", "entry", "members", "strata")
+    @row_docs("trials", "exposure", "entry", "members", "strata", "censoring_by")
     def fit(
         self,
         X: Data,
@@ -167,6 +167,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         entry: Data = None,
         members: Data = None,
         strata: Data = None,
+        censoring_by: Data = None,
     ) -> Self:
         self._fit_whole(
             X,
@@ -179,6 +180,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             entry=entry,
             members=members,
             strata=strata,
+            censoring_by=censoring_by,
         )
         return self
 
@@ -188,6 +190,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         "entry",
         "members",
         "strata",
+        "censoring_by",
         score="As for our own base; otherwise accuracy for a classifier, and R^2 for a regressor.",
     )
     def score(
@@ -203,6 +206,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         entry: Data = None,
         members: Data = None,
         strata: Data = None,
+        censoring_by: Data = None,
     ) -> float:
         return self._score_whole(
             X,
@@ -215,6 +219,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
             entry=entry,
             members=members,
             strata=strata,
+            censoring_by=censoring_by,
         )
 
     @prediction_docs
@@ -308,7 +313,8 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
                 "cluster_size cannot be used with the resampler, which draws from the rows that it "
                 "is given. Use a cluster-weighted model, or ClusterWeightedEstimator."
             )
-        own = self._own_model()
+        if (own := self._own_model()) is not None:
+            own._check_arguments(arguments)
         for name in (k for k, v in arguments.items() if v is not None and k != "groups"):
             if not (
                 ROW_ARGUMENTS[name].suits(self) if own is None else has_fit_parameter(own, name)

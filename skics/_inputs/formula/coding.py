@@ -382,6 +382,8 @@ class Coding:
     def _check_numbers(self, factor: Factor, values: Any) -> None:
         name = self._name(factor)
         is_survival = isinstance(values, pd.DataFrame) and list(values) == ["time", "event"]
+        if is_survival and is_factor(values["event"]):  # causes, which only some models take
+            values = values[["time"]]
         columns = values.items() if is_survival else (("X", one) for one in as_matrix(values).T)
         for role, column in columns:
             check_finite(numeric_column(column, name, role), name, "Correct or drop those rows.")
