@@ -6,12 +6,14 @@ import numpy as np
 
 from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import listing, warn
 from skics._estimators.hazards import ProportionalHazards
 from skics._estimators.methods import row_docs
 from skics._estimators.model import Fit
 from skics._estimators.predictions import Prediction, Survivals
 from skics._estimators.wording import SURVIVAL, Wording
 from skics._inputs.outcomes import Outcome
+from skics.exceptions import EstimandWarning
 
 
 @public("skics")
@@ -63,7 +65,7 @@ class ClusterWeightedCoxRegression(ProportionalHazards):
     --------
     >>> from skics import ClusterWeightedCoxRegression, datasets
     >>> visits = datasets.load_pbc_visits().frame
-    >>> model = ClusterWeightedCoxRegression(formula="Surv(futime - day, status == 2) ~ log_bili")
+    >>> model = ClusterWeightedCoxRegression(formula="Surv(futime - day, status > 0) ~ log_bili")
     >>> model.fit(visits, groups="id").predict_survival(visits[:3], [365, 1825]).shape
     (3, 2)
     """
@@ -160,10 +162,26 @@ class ClusterWeightedCoxRegression(ProportionalHazards):
         survival : ndarray of shape (n_samples, n_times)
             The exponential of minus the cumulative hazard.
         """
-        return np.exp(-self._cumulative_hazards(X, times, strata))
+        hazards = self._cumulative_hazards(X, times, strata)
+        self._warn_if_causes_compete()
+        return np.exp(-hazards)
+
+    def _warn_if_causes_compete(self) -> None:
+        """Of several codes that are not the event, only one is likely to mean censoring."""
+        for name, codes in ({} if self._coding is None else self._coding.other_codes).items():
+            if len(codes) > 1:
+                warn(
+                    f"The model takes all of {listing(codes)} in {name!r} for censoring. If any is "
+                    "a competing event, one minus this survival overstates the risk: use "
+                    "ClusterWeightedFineGrayRegression, with the column itself as the cause. If "
+                    "all mean censoring, compute the event as a column first.",
+                    EstimandWarning,
+                )
 
     def _wording(self, outcome: Outcome) -> Wording:
         return SURVIVAL
 
     def _prediction(self, fit: Fit, times: Data) -> Prediction:
-        return Survivals(*self._baseline_at(fit, times))
+        survivals = Survivals(*self._baseline_at(fit, times))
+        self._warn_if_causes_compete()
+        return survivals

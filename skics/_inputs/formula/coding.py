@@ -16,6 +16,7 @@ from skics._core.clusters import Clusters
 from skics._core.messages import listing, warn
 from skics._core.names import plain_name
 from skics._core.storage import storable
+from skics._inputs.causes import MOST_CAUSES
 from skics._inputs.formula.expressions import Declared, Expression, log_base
 from skics._inputs.formula.factors import (
     as_levels,
@@ -27,6 +28,7 @@ from skics._inputs.formula.factors import (
 from skics._inputs.formula.layout import Columns, as_matrix, lay_out, naming
 from skics._inputs.formula.operands import as_kind, as_operand, kind_of, plain_levels
 from skics._inputs.formula.syntax import Factor, parse
+from skics._inputs.ids import factorize
 from skics._inputs.numeric import check_finite, column_name, narrowed, numeric_column
 from skics._inputs.table import Table
 
@@ -71,6 +73,7 @@ class Coding:
     dotted : the columns that only a dot brought in.
     codes : by label, the number that stands for it, if y recoded the left side.
     digests : for each of `not_row_wise`, a digest of the training values of its columns.
+    other_codes : by a column from which an event is computed, its codes that are never the event.
     reads_decimals : whether a float32 is the decimal that it prints as, and not its binary value.
     as_numpy : whether expressions have numpy's own arithmetic, and times are read in UTC.
     """
@@ -90,6 +93,7 @@ class Coding:
     dotted: list[str] = field(default_factory=list)
     codes: dict[Any, int] | None = None
     digests: dict[str, str] = field(default_factory=dict)
+    other_codes: dict[str, list[Any]] = field(default_factory=dict)
     reads_decimals: bool = True
     as_numpy: bool = False
 
@@ -167,6 +171,9 @@ class Coding:
             elif not all(str(level).isdigit() for level in pd.unique(values)):
                 refuse_numbers_as_text(values, self._name(factor))
             columns[factor[0]] = values
+            if self.is_learning:
+                for name in self._compiled(factor).event_columns:
+                    self.other_codes[name] = _other_codes(frame[name], values["event"])
         if len(columns) > 1 and any(np.ndim(values) != 1 for values in columns.values()):
             raise ValueError(f"In formula, each of {listing(columns)} must be one column.")
         return pd.DataFrame(columns) if len(columns) > 1 else values
@@ -438,6 +445,14 @@ def _as_expression(factor: Factor, labels: list[str]) -> Factor:
     text, kind = factor
     is_accessor = kind == "lookup" and text not in labels and _ACCESSOR.fullmatch(text)
     return (text, "python") if is_accessor else factor
+
+
+def _other_codes(column: pd.Series, events: pd.Series) -> list[Any]:
+    """Return the values that are never an event, unless the column is a measurement."""
+    codes, labels = factorize(column)
+    if len(labels) > MOST_CAUSES:
+        return []
+    return plain_levels(labels[np.bincount(codes, np.asarray(events == 1)) == 0])
 
 
 def _take(frame: Frame, rows: Array, names: Iterable[str]) -> Frame:

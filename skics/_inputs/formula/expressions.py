@@ -68,6 +68,7 @@ class Expression(ast.NodeTransformer):
 
     `columns` lists the names that it reads. `is_row_wise` is True where its form proves that.
     `compared` holds, by column, the levels that it is compared with.
+    `event_columns` lists those from which Surv computes its event, and not its time.
     `as_numpy` keeps numpy's own arithmetic, for models that were fitted with it.
     """
 
@@ -87,6 +88,7 @@ class Expression(ast.NodeTransformer):
         tree = self.visit(tree)
         self.is_row_wise = is_row_wise(tree.body)
         self.compared = _compared_levels(tree)
+        self.event_columns = _event_columns(tree.body)
         if not (as_numpy or self.is_name):
             tree = _Arithmetic().visit(tree)
         self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -235,6 +237,22 @@ def _compared_levels(tree: ast.AST) -> dict[str, list[Any]]:
         if isinstance(column, ast.Subscript) and _is_column(column):
             found.setdefault(ast.literal_eval(column.slice), []).extend(levels)
     return found
+
+
+def _event_columns(node: ast.expr) -> list[str]:
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) != "Surv":
+        return []
+    given = dict(zip(["time", "event"], node.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
+    if set(given) != {"time", "event"} or _is_column(given["event"]):
+        return []
+    of_time, of_event = (_columns_in(given[role]) for role in ("time", "event"))
+    return sorted(of_event - of_time)
+
+
+def _columns_in(node: ast.expr) -> set[str]:
+    parts = (part for part in ast.walk(node) if isinstance(part, ast.Subscript))
+    return {ast.literal_eval(part.slice) for part in parts if _is_column(part)}
 
 
 def _as_q(match: re.Match[str]) -> str:
