@@ -32,11 +32,17 @@ Logistic = skics.ClusterWeightedLogisticRegression
 Poisson = skics.ClusterWeightedPoissonRegressor
 Ordinal = skics.ClusterWeightedOrdinalRegression
 Cox = skics.ClusterWeightedCoxRegression
+FineGray = skics.ClusterWeightedFineGrayRegression
 Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0)
 
 MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 ESTIMATORS = MODELS | {"resampler": Resampler}
-EVERY_MODEL = MODELS | {"ordinal": Ordinal, "multinomial": Logistic, "cox": Cox}
+EVERY_MODEL = MODELS | {
+    "ordinal": Ordinal,
+    "multinomial": Logistic,
+    "cox": Cox,
+    "fine-gray": FineGray,
+}
 COV_TYPES = ["CR0", "CR1", "CR1S", "CR2", "CR3"]
 COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES]
 COMBINATIONS += [("resampler", "sandwich")]
@@ -62,6 +68,10 @@ def make(kind="linear", n_clusters=60, seed=0, largest=9):
         return X, np.digitize(y + rng.logistic(size=len(y)), [-0.7, 0.7]), groups
     if kind == "cox":
         return X, np.column_stack([rng.exponential(np.exp(-y)), rng.random(len(y)) < 0.7]), groups
+    if kind == "fine-gray":
+        # Follow-up ends at one time for all, so that no weights depend on a curve of censoring.
+        times, causes = rng.exponential(np.exp(-y)), 1 + (rng.random(len(y)) < 0.3)
+        return X, np.column_stack([times.clip(max=2), causes * (times < 2)]), groups
     if kind == "poisson":
         return X, rng.poisson(np.exp(y + 1)), groups
     return X, y + rng.standard_t(5, len(y)), groups

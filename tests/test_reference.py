@@ -68,6 +68,7 @@ def test_cr2_joint_test_is_htz(case):
 @pytest.mark.parametrize(
     "case", cases("calls.jsonl") + cases("from_r.jsonl"), ids=lambda case: case["call"][6:60]
 )
+@pytest.mark.filterwarnings("ignore:The model takes all of 0, 1 in 'status'")  # as R's call did
 def test_calls(case):
     scope = {"skics": skics, "np": np, "d": load(case["data"]).frame.sample(frac=1, random_state=0)}
     scope["r"] = eval(case["call"], scope)

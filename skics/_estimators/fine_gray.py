@@ -78,7 +78,7 @@ class ClusterWeightedFineGrayRegression(ProportionalHazards):
     ...     formula="Surv(futime - day, status) ~ log_bili", event_of_interest=2
     ... )
     >>> model.fit(visits, groups="id").predict_incidence(visits[:1], [365, 1825]).round(2)
-    array([[0.57, 0.92]])
+    array([[0.4 , 0.87]])
     """
 
     def __init__(

@@ -244,7 +244,8 @@ def plain_column(values: Data) -> Data:
     if own_order(values) is not None and len(as_table(values).shape) == 1:
         return as_series(values).array
     if isinstance(values, pd.DataFrame):
-        return narrowed(values.to_numpy())
+        has_order = any(own_order(column) is not None for column in columns_of(values))
+        return values.reset_index(drop=True) if has_order else narrowed(values.to_numpy())
     table = as_table(values)
     return narrowed(table) if isinstance(table, np.ndarray) else table
 

@@ -146,7 +146,7 @@ def gray_test(
     >>> d = datasets.load_pbc_visits().frame  # status 1 is a transplant, and 2 is death
     >>> options = {"by": d.trt, "groups": d.id, "event_of_interest": 2}
     >>> round(stats.gray_test(d.futime - d.day, d.status, **options).pvalue, 2)
-    0.96
+    0.92
     """
     cause = looked_up(common, cause=cause)["cause"]
     sample = _read(common, {"by": by, "strata": strata, "cause": cause}, None, None, time=time)

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 import skics
 from skics import diagnostics, effects, metrics, stats
-from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, Poisson
+from tests.helpers import Cox, FineGray, Huber, Linear, Logistic, Ordinal, Poisson
 
 CALLS = {}
 
@@ -42,6 +42,7 @@ MODELS = {
     "ordinal": (Ordinal, lambda d: d.grade),
     "multinomial": (Logistic, lambda d: d.grade.clip(max=2)),
     "Cox": (Cox, survival),
+    "Fine-Gray": (FineGray, lambda d: np.column_stack([d.time, d.cause])),
 }
 
 
@@ -98,6 +99,7 @@ of_statistic("chi2_contingency", "event", by="arm")
 of_statistic("chi2_contingency", "grade", by="level", variant=", 4 by 3")
 of_statistic("logrank", "time", "event", by="arm")
 of_statistic("logrank", "time", "event", by="level", variant=", levels")
+of_statistic("gray_test", "time", "cause", by="arm")
 
 
 def factor_test(d, **params):
@@ -130,6 +132,16 @@ def by_levels(d, cov_type="CR2"):
 def curve(d, function="kaplan_meier", **options):
     outcome = d.cause if function == "cumulative_incidence" else d.event
     return getattr(stats, function)(d.time, outcome, **options, **d.ids)
+
+
+def first_count(d, **options):
+    """The first cause is counted, and both end the follow-up."""
+    curve = stats.mean_count(d.time, d.cause == 1, terminal=d.event, **options, **d.ids)
+    return misses(curve.at(0.9).summary(), true_incidence(d))
+
+
+def true_incidence(d):
+    return -np.expm1(-0.9 * d.hazard) / 2
 
 
 def imputed(d, n_imputations=5):
@@ -219,6 +231,9 @@ CALLS |= {
     "adjusted_means, survival": lambda d: misses(
         adjusted(d, "Cox", times=0.9).summary(), np.exp(-0.9 * d.hazard)
     ),
+    "adjusted_means, incidence": lambda d: misses(
+        adjusted(d, "Fine-Gray", times=0.9).summary(), true_incidence(d)
+    ),
     "adjusted_means, subgroups": lambda d: misses(
         adjusted(d, "logistic", within="high").summary(), d.design.risk
     ),
@@ -254,8 +269,9 @@ CALLS |= {
     ),
     "nelson_aalen": lambda d: misses(curve(d, "nelson_aalen").at(0.9).summary(), 0.9 * d.hazard),
     "cumulative_incidence": lambda d: misses(
-        curve(d, "cumulative_incidence").at(0.9).summary(), -np.expm1(-0.9 * d.hazard) / 2
+        curve(d, "cumulative_incidence").at(0.9).summary(), true_incidence(d)
     ),
+    "mean_count": first_count,
     "restricted_mean": lambda d: misses(curve(d).restricted_mean(0.9).summary(), true_area(d)),
     "restricted_mean, CR2": lambda d: misses(
         curve(d, cov_type="CR2").restricted_mean(0.9).summary(), true_area(d)

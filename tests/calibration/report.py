@@ -21,6 +21,7 @@ ADVICE = {
     "compare_models, squared": "With outliers, use absolute error",
     "compare_models": "This is [a useless predictor](choosing.md#scores); test it with `wald_test`",
     "logrank": "It assumes one correlation; use a Cox model with CR2",
+    "summary, Fine-Gray, without": "Pass the arm as `censoring_by`",
     "chi2_contingency": "It assumes one correlation; use a logistic model with CR2",
     "summary, a mean with": "Take the interval as too narrow; a few large clusters decide it",
     "summary, the intercept": 'It is not judged beside other terms; call `wald_test("intercept")`',

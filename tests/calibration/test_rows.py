@@ -17,9 +17,9 @@ WITHOUT_INFERENCE = """
     cluster_weights load_pbc_visits load_rat_pups make_informative_clusters cluster_scorer
     corrcoef cov describe hodges_lehmann mean median quantile rankdata sem signed_rank std table_one
     trim_mean var cluster_influence compare_methods fit predict predict_proba predict_log_proba
-    predict_survival decision_function score transform fit_transform evaluate score_samples
-    save_table inverse_transform set_output get_feature_names_out get_metadata_routing split
-    get_n_splits
+    predict_survival predict_incidence decision_function score transform fit_transform evaluate
+    score_samples save_table inverse_transform set_output get_feature_names_out get_metadata_routing
+    split get_n_splits
 """
 # These give the very numbers of a call that is simulated.
 SAME_AS = {

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tests.calibration import alarms, calls, hard, selection
+from tests.calibration import alarms, calls, competing, hard, selection
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -181,6 +181,34 @@ hard_case("summary, linear, CR0", "60 clusters", Design(60), hard.ordinary_fit)
 for m in (12, 20):
     description = f"{m} clusters, lognormal sigma 1"
     hard_case("ttest_1samp, costs", description, Design(m, icc=0.3), hard.mean_cost, sigma=1)
+
+for description, m, options in [
+    ("100 clusters of informative size", 100, {}),
+    ("20 clusters of informative size", 20, {}),
+    ("100 clusters of informative size, censoring by arm", 100, {"censoring": (0.05, 0.8)}),
+]:
+    by_arm = options | ({"censoring_by": "arm"} if options else {})
+    for cov_type in ("CR0", "CR2"):
+        own = {"cov_type": cov_type}
+        name = f"summary, Fine-Gray, {cov_type}"
+        hard_case(name, description, Design(m), competing.slope, **own, **by_arm)
+        hard_case(
+            f"mean_count, {cov_type}", description, Design(m), competing.count, **own, **options
+        )
+    name = "adjusted_means, incidence"
+    hard_case(name, description, Design(m), competing.adjusted_incidence, **by_arm)
+    hard_case("gray_test", description, Design(m), competing.gray, **options)
+    hard_case(
+        "summary, Cox, recurrent", description, Design(m), competing.recurrence_rate, **options
+    )
+hard_case(
+    "summary, Fine-Gray, without censoring_by",
+    "100 clusters of informative size, censoring by arm",
+    Design(100),
+    competing.slope,
+    cov_type="CR2",
+    censoring=(0.05, 0.8),
+)
 
 # Errors that a warning, or a better variance, must catch.
 for kind in ("logistic", "Cox"):

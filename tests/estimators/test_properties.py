@@ -13,7 +13,6 @@ from sklearn.base import clone
 from tests.helpers import (
     COV_TYPES,
     EVERY_MODEL,
-    Cox,
     Linear,
     Resampler,
     classes_named,
@@ -27,7 +26,7 @@ from tests.helpers import (
 pytestmark = ignore_few_clusters
 
 # Efron's form would take a repeated row for a tie.
-MODELS = EVERY_MODEL | {"cox": partial(Cox, ties="breslow")}
+MODELS = EVERY_MODEL | {k: partial(EVERY_MODEL[k], ties="breslow") for k in ("cox", "fine-gray")}
 ESTIMATORS = MODELS | {"resampler": Resampler}
 each_model = pytest.mark.parametrize("kind", MODELS)
 each_estimator = pytest.mark.parametrize("kind", ESTIMATORS)

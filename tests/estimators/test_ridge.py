@@ -248,7 +248,7 @@ def test_tables_give_estimates_and_one_warning(kind):
             assert "ridge, with alpha = 2" in report.facts["Penalty"]
             assert not any(word in str(report) for word in ("not estimable", "CI", "nan"))
 
-    options = {"groups": groups, "times": [0.5] if kind == "cox" else None}
+    options = {"groups": groups, "times": [0.5] if kind in ("cox", "fine-gray") else None}
     means = effects.adjusted_means(model, frame, y, by="arm", within="late", **options)
     moved = frame.assign(a=frame["a"] + 0.1 * frame["b"])
     other = effects.adjusted_means(model, moved, y, by="arm", within="late", **options)

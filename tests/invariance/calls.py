@@ -16,7 +16,7 @@ from sklearn.model_selection import PredefinedSplit
 import skics
 from skics import diagnostics, effects, metrics, stats
 from skics.model_selection import compare_models
-from tests.helpers import Cox, Logistic, Ordinal, close, make_frame
+from tests.helpers import Cox, FineGray, Logistic, Ordinal, close, make_frame
 
 # Each number has few digits, so that single precision can stand for it. "site" and "grade" are
 # unordered, and "n" is how many members a row stands for in the tests of counts.
@@ -28,6 +28,8 @@ FRAME = (
         time=lambda d: (d["y"] + 0.1 * (1 + d.index % 5)).round(1),
         event=lambda d: d["b"] < 0.7,
         cause=lambda d: d["event"] * (1 + d.index % 2),
+        relapse=lambda d: d["cause"] == 1,
+        death=lambda d: d["cause"] == 2,
         treated=lambda d: np.where(d["id"] % 2, "drug", "placebo"),
         site=lambda d: np.where(d.index % 5 < 2, "north", "south"),
         sick=lambda d: d["b"] + d["a"] > 0.9,
@@ -67,6 +69,8 @@ _OWN_ARGUMENTS = {
     "kruskal": {"by": "arm"},
     "levene": {"by": "arm"},
     "logrank": {"by": "arm"},
+    "gray_test": {"by": "arm"},
+    "mean_count": {"event": "relapse", "terminal": "death"},
     "sign_test": {"center": 1.1},
     "wilcoxon": {"center": 1.1},
     "table_one": {"layout": "journal"},
@@ -100,7 +104,7 @@ def _models():
         options = {"cov_type": "CR2"}
         if "n_resamples" in inspect.signature(kind).parameters:
             options = {"n_resamples": 20, "random_state": 0}
-        left = {Cox: "Surv(time, event)", Ordinal: "stage"}.get(kind)
+        left = {Cox: "Surv(time, event)", FineGray: "Surv(time, cause)", Ordinal: "stage"}.get(kind)
         left = left or ("sick" if is_classifier(kind()) else "y")
         yield name, partial(kind, formula=f"{left} ~ {RIGHT_SIDE}", **options)
     yield "multinomial", partial(Logistic, formula=f"grade ~ {RIGHT_SIDE}", cov_type="CR2")
@@ -116,7 +120,10 @@ def analyse(function, model, frame, **rows):
     parameters = inspect.signature(function).parameters
     arguments = {name: _ARGUMENTS[name] for name in ("by", "treatment") if name in parameters}
     if "within" in parameters:
-        arguments |= {"within": "site", "times": TIMES if isinstance(model, Cox) else None}
+        arguments |= {
+            "within": "site",
+            "times": TIMES if isinstance(model, Cox | FineGray) else None,
+        }
     return function(model, frame, **arguments, groups="id", **rows)
 
 

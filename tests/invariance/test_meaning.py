@@ -128,6 +128,8 @@ ARGUMENTS = {
 def arguments_of(make_model):
     model = make_model()
     names = set(inspect.signature(model.fit).parameters) - {"X", "y", "groups"}
+    if "censoring_by" in names:
+        names -= {"entry"}  # which a Fine-Gray model refuses
     if not hasattr(model, "weighting"):  # the resampler takes those of its base
         return ["sample_weight"]
     return sorted(names - {"trials"} if model.formula.startswith("grade") else names)

@@ -1,6 +1,7 @@
 """However the members are laid out in rows, every estimator and function gives one answer."""
 
 import inspect
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 
 from skics import metrics, stats
 from skics.effects import adjusted_means
-from skics.exceptions import SuspiciousGroupsWarning
+from skics.exceptions import DegenerateDataWarning, SuspiciousGroupsWarning
 from tests.helpers import Cox, Linear, Logistic, Poisson, close
 from tests.invariance.calls import CALLS, FRAME, STATISTICS, TIMES, quietly, same
 
@@ -32,7 +33,8 @@ def split(frame, cuts):
         some = frame[(frame["time"] > low) & (frame["start"] < high)]
         ends = some["time"] <= high
         piece = some.assign(start=some["start"].clip(lower=low), time=some["time"].clip(upper=high))
-        pieces.append(piece.assign(event=some["event"] & ends, cause=some["cause"] * ends))
+        events = some.columns.intersection(["event", "cause", "relapse", "death"])
+        pieces.append(piece.assign(member=some.index, **{k: some[k] * ends for k in events}))
     return pd.concat(pieces, ignore_index=True)
 
 
@@ -106,6 +108,22 @@ def test_split_follow_up_is_unsplit_follow_up(name, is_delayed):
     rows = {"entry": "start"} | ({"cluster_size": "size"} if is_delayed else {})
     pieces = split(whole, [0.55, 0.9, 1.25]).sample(frac=1, random_state=0)
     same(quietly(CALLS[name], pieces, **rows), quietly(CALLS[name], whole, **rows))
+
+
+@pytest.mark.parametrize("weighting", ["cluster", "first"])
+@pytest.mark.parametrize("name", [name for name in CALLS if takes(name, "entry")])
+def test_members_undo_any_split(name, weighting):
+    whole, rows = FRAME.assign(start=0.05 * (FRAME.index % 4)), {"entry": "start"}
+    pieces = split(whole, [0.55, 0.9, 1.25]).sort_values(["member", "time"], ascending=[1, 0])
+    pieces["member"] = pieces["member"] - pieces.groupby("id")["member"].transform("min")
+    if weighting == "first":
+        if "weighting_test" in name or "trial" in name or "treatment" in name:
+            pytest.skip("It chooses its own weightings.")
+        rows["weighting"] = weighting
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegenerateDataWarning)  # of tiny early risk sets
+        expected = quietly(CALLS[name], whole, members=whole.index.to_numpy(), **rows)
+        same(quietly(CALLS[name], pieces, members="member", **rows), expected)
 
 
 def test_adjusted_survival_of_patients_split_at_each_year(pbc):

@@ -40,6 +40,8 @@ CALLS = {
     "chi2_contingency": ({"x": "arm", "by": "two"}, {"variance": "robust"}),
     "logrank": (TIMES | {"by": "two"}, {"variance": "robust"}),
     "cumulative_incidence": ({"time": "time", "cause": "cause"}, {}),
+    "gray_test": ({"time": "time", "cause": "cause", "by": "two"}, {"variance": "robust"}),
+    "mean_count": (TIMES | {"terminal": "likely", "by": "two"}, {}),
     "table_one": ({"frame": ["y", "arm"]}, {}),
     "roc_auc": ({"y_true": "two", "y_score": "y"}, {}),
     "diagnostic_accuracy": ({"y_true": "two", "y_pred": "likely"}, {}),
