@@ -15,9 +15,10 @@ from sklearn.model_selection import GridSearchCV
 
 from skics.effects import treatment_effect
 from skics.model_selection import ClusterKFold, ClusterSearchCV
+from skics.stats import mean_count, nelson_aalen
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
-from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal
+from tests.helpers import Cox, FineGray, Huber, Linear, Logistic, Ordinal, peak_memory
 
 
 def other_models():
@@ -35,6 +36,32 @@ def other_models():
     times = race(runs, 3)[0]
     for name in list(fits)[1:]:
         slower(name, times, "our logistic fit", ours=name)
+
+
+def competing_events():
+    """Each new method beside the one whose sums it shares, in time and in memory."""
+    for n_rows in (100_000, 1_000_000):
+        data = workloads.large(n_rows)
+        y = workloads.with_times(data, tied=False)
+        causes = np.column_stack([y[:, 0], y[:, 1] * (1 + (data.X[:, 1] > 0.5))])
+        y[:, 1] = causes[:, 1] == 1
+        rows = workloads.intervals(n_rows)
+        given = {"entry": "start", "members": "member", "groups": "id", "data": rows}
+        pairs = [
+            {
+                "Fine-Gray": partial(FineGray().fit, data.X, causes, data.groups),
+                "a Cox fit": partial(Cox().fit, data.X, y, data.groups),
+            },
+            {
+                "`mean_count`": partial(mean_count, "stop", "event", terminal="died", **given),
+                "`nelson_aalen`": partial(nelson_aalen, "stop", "event", **given),
+            },
+        ]
+        for runs in pairs:
+            (ours, took), (peer, other) = race(runs, 3)[0].items()
+            memory = peak_memory(runs[ours]) / peak_memory(runs[peer])
+            figure = f"{took / other:.2f}x its time, {memory:.2f}x its memory"
+            row(f"{ours}, {n_rows:,} rows", seconds(took), f"{peer}, {seconds(other)}", figure)
 
 
 def teeth():

@@ -39,6 +39,16 @@ def one_hot(n_rows=200_000, n_levels=1000, drop="first"):
     return data
 
 
+def intervals(n_rows):
+    """Return shuffled intervals between recurrences, about three for each member."""
+    rng, ids = np.random.default_rng(3), large(n_rows).groups
+    rows = pd.DataFrame({"id": ids, "member": rng.integers(3, size=n_rows)})
+    of_member = rows.assign(gap=rng.exponential(size=n_rows)).groupby(["id", "member"])["gap"]
+    rows["stop"], event = of_member.cumsum(), rows.duplicated(keep="last")
+    rows["start"] = rows.groupby(["id", "member"])["stop"].shift(fill_value=0)
+    return rows.assign(event=event, died=~event & (rng.random(n_rows) < 0.3))
+
+
 def with_times(data, tied):
     """Return times and events to go with a workload; `tied` rounds the times up to 20 or so."""
     rng = np.random.default_rng(2)
