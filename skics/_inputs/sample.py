@@ -94,7 +94,8 @@ class Sample:
         """Keep some rows, and count the sizes afresh."""
         codes = np.where(is_kept, self.clusters.codes, MISSING)
         rows, kept = self.membership, self.kept.copy()
-        reading = Reading(codes, rows.amounts, self.weighting, rows.members and rows.members.codes)
+        members = None if rows.members is None else rows.members.codes
+        reading = Reading(codes, rows.amounts, self.weighting, members)
         kept[self.kept] = is_kept
         return replace(
             reading.sample(self.columns, "x", **self.factors), kept=kept, names=self.names
