@@ -174,7 +174,7 @@ def test_a_tooth_with_several_intervals_counts_once(rng):
     teeth["time"] = rng.exponential(np.where(teeth["frail"], 1, 3))
     early = teeth.assign(time=teeth["time"].clip(upper=1), event=1 * (teeth["time"] <= 1))
     d = pd.concat([early, teeth.query("time > 1").assign(entry=1.0)], ignore_index=True)
-    rows = {"groups": "patient", "cluster_size": printed_sizes("Several intervals", d), "data": d}
+    rows = {"groups": "patient", "members": "tooth", "data": d}
     curve = stats.kaplan_meier("time", "event", entry="entry", **rows)
     close(curve.evaluate(3), (teeth["time"] > 3).groupby(teeth["patient"]).mean().mean())
 
