@@ -42,6 +42,7 @@ class PooledVariance:
     scales : (n,) what each residual's standard deviation is proportional to; None if all alike.
     distribution : a residual's values and their probabilities, if the null hypothesis gives them.
     subject : what a warning says is rare.
+    inflation : a factor on the variance, for what the estimation of a baseline took from z and r.
     """
 
     z: Array
@@ -51,6 +52,7 @@ class PooledVariance:
     scales: Array | None = None
     distribution: tuple[Array, Array] | None = None
     subject: str = "the events"
+    inflation: float = 1.0
 
     def if_wanted(self, variance: str) -> Self | None:
         """Return this variance if `is_to_pool`, and otherwise None."""
@@ -105,9 +107,8 @@ class PooledVariance:
         """
         sums = self._sums(self._scaled_z) @ self._basis
         between = sums.T @ sums
-        return [
-            (1 - rho) * np.eye(len(between)) + rho * between for rho in self._residual_moments[1]
-        ]
+        own, rhos = np.eye(len(between)), self._residual_moments[1]
+        return [self.inflation * ((1 - rho) * own + rho * between) for rho in rhos]
 
     @cached_property
     def skewness(self) -> float:

@@ -191,6 +191,8 @@ def _score_test(method: str, sample: Sample, survival: Survival, variance: str) 
             z, residuals, scales = hazards.row_parts(x)
             own = sample.weights_of_members()
             pooled = PooledVariance(z * own[:, None], residuals, sample.clusters, own, scales)
+            if has_strata:
+                pooled = replace(pooled, inflation=_for_small_risk_sets(hazards, x, z, own))
             scores = Scores(by_cluster, pooled=pooled.if_wanted(variance))
     return score_test(
         scores,
@@ -200,6 +202,27 @@ def _score_test(method: str, sample: Sample, survival: Survival, variance: str) 
         levels=sample.by.labels,
         reason=reason,
         why_singular="there are no events, or a level is never at risk beside the others",
+    )
+
+
+def _for_small_risk_sets(hazards: Hazards, x: Array, z: Array, of_members: Array) -> float:
+    """Return the factor by which the pooled variance falls short where risk sets are small.
+
+    A member with the share p of a risk set has a residual whose variance is only 1 - p of its
+    expected events. And z is its mean of x - xbar(s) over the steps, which lacks their spread.
+    """
+    expected = of_members @ hazards.expected
+    lost = of_members**2 @ hazards.integrals(np.exp(-hazards.log_s0))
+    # In these units the choice of the reference level does not matter.
+    metric = np.linalg.pinv((z.T * (of_members * hazards.expected)) @ z, hermitian=True)
+    of_z, of_means, at_steps = (
+        ((v @ metric) * v).sum(axis=1) for v in (z, x - z, hazards.means(x))
+    )
+    spread = hazards.integrals(at_steps) - hazards.expected * of_means
+    return (
+        expected
+        / (expected - lost)
+        * (1 + of_members @ spread / (of_members @ (hazards.expected * of_z)))
     )
 
 

@@ -165,6 +165,15 @@ def test_the_mean_number_of_recurrent_events():
         estimated("nelson_aalen", d, by=None)
 
 
+def test_the_pooled_variance_of_pairs_is_that_of_a_sign_test():
+    """In each pair one row fails, while the other is still at risk."""
+    pairs, is_exposed = np.arange(200).repeat(2), np.arange(400) % 2
+    fails = is_exposed == (pairs < 115)
+    rows = {"by": is_exposed, "strata": pairs, "groups": pairs, "variance": "pooled"}
+    close(stats.logrank(2 - fails, fails, **rows).statistic, (115 - 85) ** 2 / 200)
+    close(stats.logrank(2 - fails, np.ones(400), **rows).statistic, (115 - 85) ** 2 / 200, rtol=0.3)
+
+
 def test_logrank_adds_its_scores_over_strata():
     d = D.assign(site=D["id"] % 3)
     rows, weights = {"groups": "id", "entry": "entry", "strata": "site"}, cluster_weights(d["id"])
