@@ -12,6 +12,7 @@ WHOM = {
     "cluster": "a typical member of a typical cluster",
     "observation": "a typical member, with all clusters pooled",
     "first": "the first row of a typical cluster",
+    "first member": "the first member of a typical cluster",
     "stated": "a typical member of a typical cluster, by the sizes in cluster_size",
     "trial": "the average cluster, and the average participant",
 }
@@ -37,6 +38,7 @@ class Description:
     options : other settings that change the meaning, by name.
     learned : a digest of what each expression took from the data, such as knots or a mean.
     alpha : the ridge penalty.
+    n_omitted : for a curve, how many rows had a missing value or no weight.
     cluster_sizes : the least, the median and the greatest.
     n_events : for times to an event, the number of each cause; the key is None if there is but one.
     censored : the label that meant censoring.
@@ -57,6 +59,7 @@ class Description:
     alpha: float = 0.0
     cov_type: str | None = None
     n_rows: int | None = None
+    n_omitted: int = 0
     n_members: int | None = None
     n_clusters: int
     cluster_sizes: tuple[float, float, float] | None = None
@@ -137,13 +140,18 @@ class Description:
             facts["Censored"] += " rows" if self.n_members == self.n_rows else " members"
             if self.censored is not None:
                 facts["Censored"] += f", with the code {level_text(self.censored)}"
-        facts |= self.weight_facts()
+        facts |= self.omission_facts() | self.weight_facts()
         if self.arguments:
             facts["Also given"] = ", ".join(self.arguments)
         facts |= self.penalty_facts() | {"Covariance": str(self.cov_type)}
         if self.options.get("average") == "exposure":
             facts["Averaged over"] = "exposure"
         return facts | imputation_facts(self.n_imputations)
+
+    def omission_facts(self) -> dict[str, str]:
+        """Return the line that counts the rows that were left out, if any were."""
+        text = f"{self.n_omitted:,} row(s), with a missing value or no weight"
+        return {"Omitted": text} if self.n_omitted else {}
 
     def penalty_facts(self) -> dict[str, str]:
         """Return the line that a report of a penalised fit has."""

@@ -1,7 +1,7 @@
 """Cluster-weighted Fine-Gray regression."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from skics._estimators.methods import row_docs
 from skics._estimators.model import Fit
 from skics._estimators.predictions import Incidences, Prediction
 from skics._estimators.wording import INCIDENCE, Wording
+from skics._fitting.cox import PartialLikelihood
+from skics._fitting.solver import Solution
+from skics._inference.censoring import warn_if_censoring_is_unknown
 from skics._inputs.causes import Causes
 from skics._inputs.dataset import Dataset
+from skics._inputs.membership import Membership
 from skics._inputs.outcomes import Outcome
-from skics._inputs.survival import Survival, read_survival
+from skics._inputs.recurrence import ONE_ROW_EACH, warn_if_rows_are_intervals
+from skics._inputs.survival import EVENT, Survival, is_competing, read_survival
 
 
 @public("skics")
@@ -188,6 +193,17 @@ class ClusterWeightedFineGrayRegression(ProportionalHazards):
     def _read_survival(self, data: Dataset) -> Survival:
         causes = Causes(self.event_of_interest, self.censored)
         return read_survival(data.y, data.n_rows, **data.extras, causes=causes, is_fit=True)
+
+    def _check_members(self, rows: Membership, y: Array) -> None:
+        warn_if_rows_are_intervals(
+            rows.clusters, y[:, EVENT] | is_competing(y), remedy=ONE_ROW_EACH
+        )
+
+    def _describe_solution(self, solution: Solution, data: Dataset, outcome: Outcome) -> None:
+        super()._describe_solution(solution, data, outcome)
+        rows = cast(PartialLikelihood, solution.objective).in_order
+        remedy = "Use fewer levels in censoring_by, or fewer strata."
+        warn_if_censoring_is_unknown(rows.sets, rows.weights, remedy)
 
     def _wording(self, outcome: Outcome) -> Wording:
         return INCIDENCE

@@ -94,9 +94,10 @@ class ProportionalHazards(WeightedModel):
             )
         note = f"; {n_events:,} events"
         if causes is not None:
+            n_competing = counts @ rows.select(is_competing(table))
             note += (
-                f" of cause {level_text(causes.of_interest)} and "
-                f"{counts @ rows.select(is_competing(table)):,.0f} of competing causes"
+                f" of cause {level_text(causes.of_interest)} and {n_competing:,.0f} of competing "
+                f"causes, and {counts.sum() - n_events - n_competing:,.0f} censored"
             )
         if rows.counts is not None:  # Efron's method counts the tied members
             table = np.pad(table, [(0, 0), (0, max(COUNT + 1 - table.shape[1], 0))])
@@ -105,7 +106,7 @@ class ProportionalHazards(WeightedModel):
         return Outcome(table, "log hazard", note=note, causes=causes, details=survival)
 
     def _check_members(self, rows: Membership, y: Array) -> None:
-        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT] | is_competing(y), y)
+        warn_if_rows_are_intervals(rows.clusters, y[:, EVENT], y)
 
     def _baseline_at(self, fit: Fit, times: Data) -> tuple[list[float], Baseline]:
         if times is None:

@@ -27,7 +27,8 @@ def facts_of(model: Any) -> dict[str, str]:
         facts["Outcome"] = (described.outcome or "y") + model._layout.note
     facts["Rows"] = f"{described.n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
     if described.weighting == "first":
-        facts["Rows"] = f"{described.n_rows:,} first rows used"
+        which = "rows of first members" if described.estimand == "first member" else "first rows"
+        facts["Rows"] = f"{described.n_rows:,} {which} used"
         facts["Rows"] += "; clusters whose first row is incomplete are omitted" * bool(
             model.n_omitted_
         )

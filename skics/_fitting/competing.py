@@ -63,7 +63,13 @@ class _CarriedRisks(Risks):
 
 
 class SubdistributionSets(RiskSets):
-    """Unlike Cox's, these depend on the weights, through G."""
+    """Unlike Cox's, these depend on the weights, through G.
+
+    Attributes
+    ----------
+    extrapolated : at each step, the weight that is carried on beyond its group's last time. It is
+        zero if no row at all is censored, as G is then surely one.
+    """
 
     def __init__(self, table: Array, efron: bool, weights: Array) -> None:
         super().__init__(table, efron)
@@ -83,6 +89,12 @@ class SubdistributionSets(RiskSets):
         n_competing = np.bincount(time_of_row[competes], minlength=len(row_of_time))
         self._rows, self._before = order[competes], before[time_of_row[competes]]
         self._spells = self._changes_of_spells(times, row_of_time, after, n_competing)
+        self.extrapolated = np.zeros(len(self.time_of_step))
+        if levels.any() and is_censored.any():
+            is_final = np.diff(times.codes, append=-1) != 0
+            spells = self._changes_of_spells(times, row_of_time, after * is_final, n_competing)
+            changes = spells @ np.cumsum(weights[self._rows] / self._before)
+            self.extrapolated += np.cumsum(changes[::-1])[::-1][: len(self.time_of_step)]
         self.band = NARROW_BAND
         self.least_share = after.min(where=after > 0, initial=self.least_share)
 

@@ -25,7 +25,7 @@ _FEW_CLUSTERS = 40
 # No cov_type allows for small strata, so a margin is left for each one's other faults.
 _MOST_RATE_FROM_STRATA = 0.07
 # An estimate that is this many standard errors off takes a 5% test to 8%.
-_MOST_BIAS = 0.5
+MOST_BIAS = 0.5
 # By Edgeworth's expansion, so does this skewness. Taking logarithms removes about half of it.
 _MOST_SKEWNESS = 0.35
 _MOST_SKEWNESS_OF_RATIO = 0.6
@@ -156,7 +156,7 @@ def _resampling_bias(evidence: Evidence) -> Iterator[Concern]:
     if evidence.resampling_gaps is None:
         return
     gaps, monte_carlo_errors = evidence.resampling_gaps
-    is_biased = gaps > _MOST_BIAS + monte_carlo_errors
+    is_biased = gaps > MOST_BIAS + monte_carlo_errors
     if is_biased.any():
         yield Concern(Cause.RESAMPLING_BIAS, evidence.marked(is_biased), gaps[is_biased].max())
 

@@ -51,6 +51,13 @@ def censored_level(cause: Data, labels: tuple[Any, ...], censored: Any) -> Any:
         )
     if censored is None:
         censored = guess_censored_level(cause, labels)
+        if censored not in labels and len(labels) > 1 and declared is None:
+            warn(
+                f"No row has the cause 0, so none was taken as censored. If one of "
+                f"{listing(labels)} means censoring, name it as censored=; if none does, pass "
+                "censored=0.",
+                UserWarning,
+            )
     elif np.ndim(censored) or censored not in (*labels, *(declared or [0] * _are_whole(labels))):
         raise ValueError(
             f"censored={censored!r} is not among the values of cause: {listing(labels)}. If no row "

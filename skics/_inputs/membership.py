@@ -105,6 +105,8 @@ class Membership:
     def estimand(self, weighting: str) -> str:
         """Return the key of `WHOM` that a weighting gives, with any stated sizes."""
         stated = self.cluster_size
+        if weighting == "first" and self.members is not None:
+            return "first member"
         if weighting != "cluster" or stated is None:
             return weighting
         if (stated == self.sizes[self.clusters.codes]).all():

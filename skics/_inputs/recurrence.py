@@ -19,6 +19,15 @@ from skics.exceptions import SuspiciousGroupsWarning
 
 # With fewer clusters of several rows, either pattern could be chance.
 _ENOUGH_CLUSTERS = 10
+NAME_THE_MEMBERS = (
+    "Pass each row's member as members=, which is the same as groups if each cluster is one, and "
+    "each interval's start as entry=, or its length as exposure=. For survival to a first event, "
+    "also drop each member's rows after that event."
+)
+ONE_ROW_EACH = (
+    "Pass one row for each member, with the time and the cause of its first event. If the rows "
+    "are members already, state their number as cluster_size=."
+)
 
 
 class Joined(NamedTuple):
@@ -91,8 +100,9 @@ def check_intervals(members: Clusters, table: Array, is_final: Array | None = No
     if is_final is not None and (too_late := later[is_final[earlier]]).size:
         raise ValueError(
             f"members shows that {_how_many(members, too_late)} followed after an event that ends "
-            "follow-up. Drop the rows after it. For an event that can recur, pass it as the event "
-            "of mean_count."
+            "follow-up. If it is marked in all of a member's rows, mark it in the last alone; if "
+            "follow-up really went on, drop the later rows. For an event that can recur, pass it "
+            "as the event of mean_count."
         )
 
 
@@ -136,7 +146,11 @@ def join_pieces(rows: Membership, table: Array, columns: Iterable[Data]) -> Join
 
 
 def warn_if_rows_are_intervals(
-    clusters: Clusters, events: Array, table: Array | None = None, has_exposure: bool = False
+    clusters: Clusters,
+    events: Array,
+    table: Array | None = None,
+    has_exposure: bool = False,
+    remedy: str = NAME_THE_MEMBERS,
 ) -> None:
     """Warn, for weights from counted rows, if a cluster's rows seem to follow one another.
 
@@ -151,7 +165,7 @@ def warn_if_rows_are_intervals(
         and table[0, ENTRY] >= 0
         and (are_disjoint(clusters, table) or are_intervals(clusters, None, table))
     ):
-        _warn()
+        _warn(remedy)
         return
     if not ((events == 0) | (events == 1)).all():
         return
@@ -161,14 +175,14 @@ def warn_if_rows_are_intervals(
     if are_recurrent or (
         has_exposure and clusters.never_recur(n_events.sum(), (n_events > 0).sum())
     ):
-        _warn()
+        _warn(remedy)
 
 
 def warn_if_rows_may_be_intervals(clusters: Clusters, table: Array) -> None:
     """Warn if any row enters after another of its cluster has left."""
     first_exits = np.minimum.reduceat(table[clusters.order, EXIT], clusters.starts)
     if (table[:, ENTRY] >= first_exits[clusters.codes]).any():
-        _warn()
+        _warn(NAME_THE_MEMBERS)
 
 
 def _has_partner(own: Array, others: Array) -> Array:
@@ -182,12 +196,10 @@ def _has_partner(own: Array, others: Array) -> Array:
     return has_partner
 
 
-def _warn() -> None:
+def _warn(remedy: str) -> None:
     warn(
         "Each cluster's rows look like successive intervals of one member, as for recurrent "
         "events or the time between visits. Its size then depends on its events, and weighting by "
-        "that biases the rates. Pass each row's member as members=, which is the same as groups if "
-        "each cluster is one, and each interval's start as entry=, or its length as exposure=. "
-        "For survival to a first event, also drop each member's rows after that event.",
+        f"that biases the rates. {remedy}",
         SuspiciousGroupsWarning,
     )

@@ -154,7 +154,8 @@ def ranked(time: Array, event: Array, entry: Array | None = None) -> Survival:
         raise ValueError(
             f"entry is not before the time in {is_late.sum()} row(s), first at position "
             f"{is_late.argmax()}. A row is at risk for entry < t <= time. If its event came on "
-            "the day of entry, move entry a little earlier; otherwise drop such rows."
+            "the day of entry, move entry a little earlier; otherwise drop such rows. For a death "
+            "on the day of a recurrence, mark both in one row."
         )
     return Survival(table, both[ties.order[ties.starts]], None)
 

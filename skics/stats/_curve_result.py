@@ -319,8 +319,8 @@ class CurveResult(Stored):
             causes = [f", {one}" for one in _cause_names(levels[-1])] if self._causes else [""]
             headings = [f"{name} at {t:.12g}{cause} (95% CI)" for cause in causes for t in points]
             columns |= {text: texts[at :: len(headings)] for at, text in enumerate(headings)}
-        facts = {"Clusters": f"{self.n_clusters:,}"} | self._description.weight_facts()
-        facts |= {"Covariance": self._cov_type} | notes
+        facts = {"Clusters": f"{self.n_clusters:,}"} | self._description.omission_facts()
+        facts |= self._description.weight_facts() | {"Covariance": self._cov_type} | notes
         table = pd.DataFrame(columns, product_index(levels[:1]) if self._by else ["Overall"])
         title = type(self).__name__ if self._kind == "survival" else quantity
         return Report(title, facts, table_to_plain(table))

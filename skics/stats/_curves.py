@@ -277,6 +277,7 @@ def _curves(
 ) -> Result:
     check_option("cov_type", cov_type, SANDWICHES)
     n_causes = len(labels[0][1]) if labels else 1
+    n_omitted = int(np.count_nonzero(~sample.kept))
     least_final = {"hazard": None, "count": _TERMINAL}.get(kind, 1)
     sample, survival = follow_up(sample, least_final, are_intervals_usual=kind == "count")
     by = sample.factors.get("by")
@@ -293,7 +294,9 @@ def _curves(
         _by=[] if by is None else [(by.name, plain_levels(by.labels))],
         _causes=labels or [],
         _curves=curves,
-        _description=_describe(sample, kind, cov_type, labels, censored),
+        _description=replace(
+            _describe(sample, kind, cov_type, labels, censored), n_omitted=n_omitted
+        ),
     )
 
 

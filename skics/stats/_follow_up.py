@@ -7,6 +7,7 @@ import numpy as np
 from skics._core.arrays import Data
 from skics._inputs.keywords import Common
 from skics._inputs.recurrence import (
+    NAME_THE_MEMBERS,
     check_intervals,
     join_pieces,
     warn_if_rows_are_intervals,
@@ -29,7 +30,10 @@ def read_follow_up(
 
 
 def follow_up(
-    sample: Sample, least_final: int | None = None, are_intervals_usual: bool = False
+    sample: Sample,
+    least_final: int | None = None,
+    are_intervals_usual: bool = False,
+    remedy: str = NAME_THE_MEMBERS,
 ) -> tuple[Sample, Survival]:
     """Return the members that have any weight, with split follow-up joined, and their ranks.
 
@@ -48,7 +52,7 @@ def follow_up(
     if rows.counts_rows(sample.weighting) and are_intervals_usual and table[0, ENTRY] >= 0:
         warn_if_rows_may_be_intervals(sample.clusters, table)
     elif rows.counts_rows(sample.weighting):
-        warn_if_rows_are_intervals(sample.clusters, table[:, EVENT] > 0, table)
+        warn_if_rows_are_intervals(sample.clusters, table[:, EVENT] > 0, table, remedy=remedy)
     return sample, survival
 
 

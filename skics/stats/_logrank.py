@@ -13,14 +13,16 @@ from skics._fitting.competing import risk_sets_of
 from skics._fitting.design import Design
 from skics._fitting.risk_sets import Hazards
 from skics._inference.advice import warn_about
+from skics._inference.censoring import warn_if_censoring_is_unknown
 from skics._inference.concerns import Evidence
 from skics._inference.pooled_variance import PooledVariance, check_variance
 from skics._inputs.causes import Causes
 from skics._inputs.features import Features
 from skics._inputs.formula.operands import plain_levels
 from skics._inputs.keywords import Common, looked_up, statistic
+from skics._inputs.recurrence import ONE_ROW_EACH
 from skics._inputs.sample import Sample
-from skics._inputs.survival import CENSORING, EVENT, Survival, with_causes
+from skics._inputs.survival import CENSORING, COUNT, EVENT, Survival, with_causes
 from skics._sandwich.support import Support, lost_to_strata
 from skics.stats._degenerate import why_too_few
 from skics.stats._follow_up import follow_up, read_follow_up
@@ -154,10 +156,11 @@ def gray_test(
     causes = Causes(event_of_interest, censored).checked(cause, labels)
     is_event = np.array([label != causes.censored for label in labels])
     sample = replace(sample, columns=[sample.x, is_event[sample.factors["cause"].codes]])
-    sample, survival = follow_up(sample)
+    sample, survival = follow_up(sample, remedy=ONE_ROW_EACH)
     used = sample.factors["cause"]
     survival = with_causes(survival, causes, used.codes, used.labels)
     survival.table[:, CENSORING] = sample.by.codes
+    survival.table[:, COUNT] = sample.clusters.members_per_row
     return _score_test("gray_test", sample, survival, variance)
 
 
@@ -182,6 +185,8 @@ def _score_test(method: str, sample: Sample, survival: Survival, variance: str) 
         hazards = Hazards(
             risk_sets_of(table, efron=False, weights=weights), weights, np.zeros(len(x))
         )
+        remedy = "Use fewer strata, so that each has many rows of every level."
+        warn_if_censoring_is_unknown(hazards.sets, weights, remedy)
         by_cluster = hazards.cluster_scores(x, sample.clusters)
         by_cluster[np.abs(by_cluster) < 64 * EPS * hazards.event_weights.sum()] = 0
         scores = Scores(by_cluster)

@@ -59,6 +59,16 @@ def gray(d, censoring=(0.3, 0.3)):
     return rejects(stats.gray_test("time", "cause", by="arm", groups="id", data=frame))
 
 
+def within_clusters(d, test, **options):
+    """The arms vary within small clusters, which are the strata, and differ in their follow-up."""
+    ids = d.ids["groups"]
+    arm, is_first = d.rng.integers(2, size=len(ids)), d.rng.random(len(ids)) < 0.4
+    time, end = d.rng.exponential(np.where(is_first, 1, 0.3)), d.rng.uniform(0, 1 + 4 * arm)
+    cause = (2 - is_first) * (time < end)
+    outcome = cause if test is stats.gray_test else cause == 1
+    return rejects(test(np.minimum(time, end), outcome, by=arm, strata=ids, groups=ids, **options))
+
+
 def intervals(d, censoring):
     """Frailer members have more recurrences. Death is independent of them."""
     frame = members(d, censoring)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from skics import stats
 from tests.calibration import alarms, calls, competing, hard, selection
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
@@ -201,6 +202,11 @@ for description, m, options in [
     hard_case(
         "summary, Cox, recurrent", description, Design(m), competing.recurrence_rate, **options
     )
+for size in (2, 4, 10, 20):
+    description, design = f"600 members in strata of {size}", Design(600 // size, (size, size))
+    for test in (stats.logrank, stats.gray_test):
+        name = f"{test.__name__}, small strata"
+        hard_case(name, description, design, competing.within_clusters, test=test)
 hard_case(
     "summary, Fine-Gray, without censoring_by",
     "100 clusters of informative size, censoring by arm",

@@ -18,7 +18,7 @@ from skics._fitting.risk_sets import Hazards
 from skics._inputs.causes import Causes
 from skics._inputs.survival import read_survival
 from skics.effects import adjusted_means, trial_means
-from skics.exceptions import EstimandWarning
+from skics.exceptions import DegenerateDataWarning, EstimandWarning, SuspiciousGroupsWarning
 from skics.model_selection import ClusterSearchCV, compare_models
 from tests.advice.by_hand import advised
 from tests.definitions import cluster_sums, size_weights
@@ -165,7 +165,7 @@ def test_without_censoring_it_is_cox_with_the_competing_rows_kept_to_the_end():
     d = D[D["cause"] > 0]
     kept = d.assign(time=d["time"].where(d["cause"] == 1, 999), event=d["cause"] == 1)
     cox = Cox(formula="Surv(time, event) ~ a + b + c").fit(kept, groups="id")
-    model = fine_gray().fit(d, groups="id")
+    model = fine_gray(censored=0).fit(d, groups="id")
     same_fit(model, cox)
     close(model.score(d, groups="id"), cox.score(kept, groups="id"))
     close(model.predict_incidence(d, 5), 1 - cox.predict_survival(d, 5))
@@ -280,6 +280,40 @@ def test_an_event_with_one_alternative_or_of_its_own_column_is_not_warned_of(eve
     assert cox.predict_survival(d, 6).shape == (len(d), 1)
 
 
+def test_small_groups_of_censoring_are_warned_of():
+    d, options = make_causes(300), {"groups": "id"}
+    with advised("Use fewer levels in censoring_by", DegenerateDataWarning):
+        fine_gray().fit(d, censoring_by="id", **options)
+    merged = fine_gray().fit(d, censoring_by="arm", **options)
+    close(merged.coef_, fine_gray().fit(d, **options).coef_, atol=0.01)
+    with advised("Use fewer strata", DegenerateDataWarning):
+        stats.gray_test("time", "cause", by="site", strata="id", data=d, **options)
+    whole = d[d["cause"] > 0]  # with no censoring at all, there is nothing to estimate
+    model = fine_gray(censored=0)
+    same_fit(clone(model).fit(whole, censoring_by="id", **options), model.fit(whole, **options))
+
+
+def test_numbered_causes_with_no_zero_are_warned_of():
+    d = D.assign(cause=D["cause"].replace(0, 9))
+    rows = {"by": "arm", "groups": "id", "data": d}
+    for call in (stats.gray_test, stats.cumulative_incidence):
+        with advised("means censoring, name it as censored=", UserWarning):
+            call("time", "cause", **rows)
+    with advised("If one of 1, 2, 3, 9 means censoring", UserWarning):
+        assert "and 0 censored" in fine_gray().fit(d, groups="id").report().facts["Outcome"]
+    same_fit(fine_gray(censored=9).fit(d, groups="id"), fine_gray().fit(D, groups="id"))
+
+
+def test_recurrences_are_sent_to_one_row_for_each_member():
+    d = D.assign(cause=np.where(D.duplicated("id", keep="last"), 1, D["id"] % 5 // 4 * 2))
+    with advised("Pass one row for each member, with the time", SuspiciousGroupsWarning):
+        fine_gray().fit(d, groups="id")
+    with advised("state their number as cluster_size=", SuspiciousGroupsWarning):
+        stats.gray_test("time", "cause", by="arm", groups="id", data=d)
+    stated = fine_gray().fit(d, groups="id", cluster_size=1 / WEIGHTS)
+    same_fit(stated, fine_gray(weighting="observation").fit(d, groups="id", sample_weight=WEIGHTS))
+
+
 class AllEvents(FineGray):
     """Takes scikit-learn's one column as the times, and makes every fifth row compete."""
 
@@ -300,7 +334,7 @@ class AllEvents(FineGray):
 @pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
 def test_estimator_checks():
     # As for Cox's model, the two checks of weights have no finite estimate to compare.
-    failed = failed_checks(AllEvents(ties="breslow"))
+    failed = failed_checks(AllEvents(ties="breslow", censored=0))
     assert [name for name in failed if "sample_weight_equivalence" not in name] == []
 
 

@@ -187,6 +187,15 @@ def test_a_missing_member_is_refused_or_omitted():
     )
 
 
+def test_reports_say_what_was_left_out():
+    curves = counted(D.assign(start=D["start"].where(D["start"] != 1)), nan_policy="omit")
+    for report in (curves.report(), curves.at(2).report()):
+        assert report.facts["Omitted"].startswith(f"{(D['start'] == 1).sum()} row(s)")
+    model = Cox(formula="Surv(stop, recurred) ~ arm", weighting="first").fit(D, **ROWS)
+    is_first = D["patient"] == D.groupby("id")["patient"].transform("first")
+    assert model.report().facts["Rows"] == f"{is_first.sum()} rows of first members used"
+
+
 def test_errors_and_their_remedies():
     expected, model = counted().summary(TIMES), MODELS[0][0]
     with advised("Pass each row's member as members=", SuspiciousGroupsWarning):
@@ -204,8 +213,15 @@ def test_errors_and_their_remedies():
         with advised("1 member is at risk in two rows at once. Check for repeated rows"):
             call()
     later = D[D["died"]][:2].assign(start=90, stop=91)
-    with advised("2 members are followed after an event that ends follow-up. Drop the rows"):
+    with advised("2 members are followed after an event that ends follow-up"):
         counted(pd.concat([D, later], ignore_index=True))
+    ever = D.assign(died=D.groupby(["id", "patient"])["died"].transform("max"))
+    with advised("mark it in the last alone"):
+        counted(ever)
+    is_last = D["stop"] == D.groupby(["id", "patient"])["stop"].transform("max")
+    close(counted(ever, terminal=ever["died"] & is_last).summary(TIMES), expected)
+    with advised("For a death on the day of a recurrence, mark both in one row"):
+        counted(pd.concat([D, later.assign(stop=90)], ignore_index=True))
     with advised("pass it as the event of mean_count"):
         stats.kaplan_meier("stop", "recurred", data=D, **ROWS)
     with advised("terminal must be 1 or True"):
