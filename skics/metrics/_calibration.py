@@ -11,6 +11,7 @@ from skics._core.arrays import Array, Data
 from skics._core.checks import check_confidence_level, check_option
 from skics._core.distributions import effective_count
 from skics._core.docstrings import public, shared_docs
+from skics._core.quantiles import quantile_of
 from skics._core.storage import storable
 from skics._display.axes import axes, legend_above, styled
 from skics._estimates.estimates import Estimates
@@ -28,7 +29,6 @@ from skics._inputs.sample import Sample
 from skics._sandwich.influence import Bread, gathered, plain_influences
 from skics._sandwich.types import SANDWICHES
 from skics.metrics._binary import read_binary
-from skics.stats._quantiles import quantile_of
 
 _MEASURES = {"brier": LOGIT, "observed/expected": LOG, "intercept": IDENTITY, "slope": IDENTITY}
 # Their values under perfect calibration. The Brier score has none.

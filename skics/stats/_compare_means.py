@@ -8,6 +8,7 @@ import numpy as np
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_option
 from skics._core.clusters import WEIGHTINGS, Clusters
+from skics._core.quantiles import quantile_of
 from skics._core.results import ALTERNATIVES
 from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
@@ -25,7 +26,6 @@ from skics._inputs.sample import Sample
 from skics.stats._degenerate import warn_if_occasions, warn_if_skewed, why_incomparable
 from skics.stats._levels import by_level, read_levels
 from skics.stats._moments import centred
-from skics.stats._quantiles import quantile_of
 
 _WEIGHTINGS = ("level", *WEIGHTINGS)
 # A change below this share of what one cluster could make is rounding error.

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skics._core.arrays import Data
+from skics._core.quantiles import quantile_of
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns, Sample
 from skics.stats._moments import centred, error_of_mean
-from skics.stats._quantiles import quantile_of
 
 _ROWS = ["count", "n_clusters", "mean", "std", "sem", "min", "25%", "50%", "75%", "max"]
 

@@ -7,10 +7,10 @@ import numpy as np
 from skics._core.arrays import EPS, Array, Data, running_sum
 from skics._core.clusters import Clusters
 from skics._core.messages import undefined
+from skics._core.quantiles import quantile_of
 from skics._inputs.keywords import Common, statistic
 from skics._inputs.sample import Columns
 from skics._resampling.sampler import generator
-from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, partners
 
 # With this many rows, a sample of pairs first narrows the search. It affects only the time taken.

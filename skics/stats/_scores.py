@@ -10,13 +10,13 @@ from skics._core.arrays import Array
 from skics._core.clusters import Clusters
 from skics._core.distributions import critical_value, pvalue_of
 from skics._core.messages import warn
+from skics._core.quantiles import quantile_of
 from skics._core.storage import storable
 from skics._core.ties import signed_ties, signs
 from skics._estimates.quantities import Estimate, Quantity
 from skics._estimates.scores import Scores
 from skics._inference.engine import inference_from_errors
 from skics.stats._hodges_lehmann import hodges_lehmann_of
-from skics.stats._quantiles import quantile_of
 from skics.stats._search import average_neighbours, first_step, value_neighbours
 
 

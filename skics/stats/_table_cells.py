@@ -7,6 +7,7 @@ import pandas as pd
 
 from skics._core.arrays import Array
 from skics._core.names import level_text
+from skics._core.quantiles import quantile_of
 from skics._core.ties import is_constant
 from skics._display.text import decimals
 from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
@@ -15,7 +16,6 @@ from skics._inputs.ids import is_missing
 from skics._inputs.numeric import float_column
 from skics._inputs.sample import Sample
 from skics.stats._moments import centred
-from skics.stats._quantiles import quantile_of
 
 _YES_AND_NO = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n")]
 

@@ -112,6 +112,6 @@ def test_selection_among_many_rows(digits, n_clusters, monkeypatch):
 
     plain = everything()
     monkeypatch.setattr(pairs, "_MANY_ROWS", 100)
-    monkeypatch.setattr("skics.stats._quantiles._SAMPLE_ROWS", 600)
-    monkeypatch.setattr("skics.stats._quantiles._MARGIN", 0.08)
+    monkeypatch.setattr("skics._core.quantiles._SAMPLE_ROWS", 600)
+    monkeypatch.setattr("skics._core.quantiles._MARGIN", 0.08)
     close(everything(), plain, rtol=1e-14, atol=1e-15)
