@@ -198,9 +198,9 @@ confidence_level : float, default=0.95
     Between 0 and 1.""",
     "exponentiate": """
 exponentiate : bool, default=False
-    Give estimates and confidence intervals as odds, rate or hazard ratios; or, where a formula's
-    left side is a logarithm, as ratios of geometric means. Standard errors and tests stay on the
-    log scale.""",
+    Give estimates and confidence intervals as ratios: of odds, risks, rates, means or hazards; or,
+    where a formula's left side is a logarithm, of geometric means or of quantiles. Standard errors
+    and tests stay on the log scale.""",
     "x": """
 x : array-like of shape (n_samples,)
     The values.""",

@@ -168,4 +168,7 @@ REFERENCES = {
     "yang_2012": """
 - Yang, D., & Dalton, J. E. (2012). A unified approach to measuring the effect size between
   two groups using SAS. SAS Global Forum 2012, Paper 335-2012.""",
+    "zou_2004": """
+- Zou, G. (2004). A modified Poisson regression approach to prospective studies with binary
+  data. American Journal of Epidemiology, 159(7), 702-706. doi:10.1093/aje/kwh090""",
 }

@@ -10,7 +10,7 @@ from skics._core.arrays import Array, Data
 from skics._core.docstrings import public, shared_docs
 from skics._estimators.methods import row_docs
 from skics._estimators.model import WeightedModel
-from skics._estimators.wording import RATE, Wording
+from skics._estimators.wording import Wording, of_log_link
 from skics._fitting.linear_predictor import LinearPredictor
 from skics._fitting.losses import PoissonLoss
 from skics._fitting.objective import Objective
@@ -27,7 +27,8 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     r"""Poisson regression with cluster weights and cluster-robust standard errors.
 
     Only the mean need be log-linear: ``y`` may be overdispersed or fractional. For counts over
-    unequal times at risk, pass ``exposure`` to ``fit``.
+    unequal times at risk, pass ``exposure`` to ``fit``. The exponentiated coefficients are then
+    rate ratios. Without it they are risk ratios for a 0/1 outcome, and otherwise ratios of means.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
-        The log rate ratios.
+        The logarithms of those ratios.
     intercept_ : float
         The intercept; zero if none was fitted.
     n_iter_ : int
@@ -50,7 +51,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
 
     Notes
     -----
-    The coefficients are marginal log rate ratios for a typical member of a typical cluster. The fit
+    The coefficients are marginal, for a typical member of a typical cluster. The fit
     solves :math:`\sum_i s_i = 0`, where
     :math:`s_i = N_i^{-1} \sum_j x_{ij} (y_{ij} - t_{ij} e^{x_{ij}'\beta})` and :math:`t_{ij}` is
     the exposure. The standard errors do not assume a Poisson variance.
@@ -65,6 +66,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
     {williamson_2003}
     {liang_1986}
     {pustejovsky_2018}
+    {zou_2004}
 
     Examples
     --------
@@ -123,7 +125,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
         )
 
     def _wording(self, outcome: Outcome) -> Wording:
-        return RATE
+        return outcome.details
 
     def _objective(
         self, features: Features, outcome: Outcome, weights: Array, intercept: bool
@@ -139,7 +141,7 @@ class ClusterWeightedPoissonRegressor(RegressorMixin, WeightedModel):
                 f"y is negative at position {np.argmax(counts < 0)}, but a Poisson model needs "
                 "counts or rates of zero or more. Check for missing-value codes such as -1."
             )
-        return Outcome(counts, "log")
+        return Outcome(counts, "log", details=of_log_link(counts, data.membership))
 
     def _check_members(self, rows: Membership, y: Array) -> None:
         counts = np.round(y * rows.amounts.get("exposure", 1), 9)

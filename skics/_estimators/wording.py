@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from skics._core.arrays import Array
 from skics._core.storage import storable
+from skics._inputs.membership import Membership
 from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
 
 
@@ -28,6 +30,8 @@ class Wording(NamedTuple):
 
 MEAN = Wording("Mean")
 RATE = Wording("Rate", "Log rate ratio", "Rate ratio", LOG)
+AMOUNT = Wording("Mean", "Log ratio of means", "Ratio of means", LOG)
+RELATIVE_RISK = Wording("Risk", "Log risk ratio", "Risk ratio", LOG)
 RISK = Wording("Risk", "Log odds ratio", "Odds ratio", LOGIT)
 PROBABILITY = RISK._replace(quantity="Probability")
 SURVIVAL = Wording("Survival", "Log hazard ratio", "Hazard ratio", LOG_LOG)
@@ -39,3 +43,11 @@ INCIDENCE = Wording(
 )
 # Of another library's model, nothing is known but its link.
 BY_LINK: dict[str | None, Wording] = {"log": RATE, "logit": RISK, "multinomial": PROBABILITY}
+
+
+def of_log_link(y: Array, rows: Membership) -> Wording:
+    """Name the results of a log-linear model by its outcome, which is given for all rows."""
+    if "exposure" in rows.amounts:
+        return RATE
+    counted = rows.select(y)
+    return RELATIVE_RISK if ((counted == 0) | (counted == 1)).all() else AMOUNT
