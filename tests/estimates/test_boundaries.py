@@ -79,7 +79,10 @@ def test_only_a_curve_that_ends_in_censoring_is_unknown_later():
     assert curve.at(7).estimate.item() == 0
     area = curve.restricted_mean(8).summary().iloc[0]
     close([area["estimate"], area["std_error"]], [time.mean(), stats.sem(time, groups=ids)])
-    close(stats.cumulative_incidence(time, 1 + ids % 2, groups=ids).at(7).estimate, [0.5, 0.5])
+    close(
+        stats.cumulative_incidence(time, 1 + ids % 2, censored=0, groups=ids).at(7).estimate,
+        [0.5, 0.5],
+    )
     censored = stats.kaplan_meier(time, ids < 59, groups=ids)
     assert np.isnan(censored.at(7).estimate.item())
     with pytest.raises(ValueError, match="beyond the follow-up"):
