@@ -33,6 +33,8 @@ Poisson = skics.ClusterWeightedPoissonRegressor
 Ordinal = skics.ClusterWeightedOrdinalRegression
 Cox = skics.ClusterWeightedCoxRegression
 FineGray = skics.ClusterWeightedFineGrayRegression
+Gamma = skics.ClusterWeightedGammaRegressor
+Quantile = skics.ClusterWeightedQuantileRegressor
 Resampler = partial(skics.WithinClusterResampler, n_resamples=30, random_state=0)
 
 MODELS = {"linear": Linear, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
@@ -43,6 +45,9 @@ EVERY_MODEL = MODELS | {
     "cox": Cox,
     "fine-gray": FineGray,
 }
+EVERY_MODEL |= {"gamma": Gamma, "quantile": Quantile}
+# A quantile takes no penalty, and has no derivative in the weights.
+SMOOTH_MODELS = {kind: model for kind, model in EVERY_MODEL.items() if kind != "quantile"}
 COV_TYPES = ["CR0", "CR1", "CR1S", "CR2", "CR3"]
 COMBINATIONS = [(k, c) for k in MODELS for c in COV_TYPES]
 COMBINATIONS += [("resampler", "sandwich")]
@@ -72,6 +77,8 @@ def make(kind="linear", n_clusters=60, seed=0, largest=9):
         # Follow-up ends at one time for all, so that no weights depend on a curve of censoring.
         times, causes = rng.exponential(np.exp(-y)), 1 + (rng.random(len(y)) < 0.3)
         return X, np.column_stack([times.clip(max=2), causes * (times < 2)]), groups
+    if kind == "gamma":
+        return X, np.exp(y / 2) * rng.gamma(9, 1 / 9, len(y)), groups
     if kind == "poisson":
         return X, rng.poisson(np.exp(y + 1)), groups
     return X, y + rng.standard_t(5, len(y)), groups

@@ -31,6 +31,7 @@ class Description:
     outcome : its name.
     classes : its labels. Of two, the second is the event; ordered ones go from low to high.
     log_base : that of an outcome which a formula writes as a logarithm.
+    quantile : that of the outcome which a model predicts.
     terms : those on the right side of a formula.
     weighting : as it was asked for.
     estimand : the key of `WHOM` that the weighting and any stated sizes amount to.
@@ -50,6 +51,7 @@ class Description:
     classes: tuple[Any, ...] | None = None
     is_ordered: bool = False
     log_base: float | None = None
+    quantile: float | None = None
     terms: tuple[str, ...] | None = None
     weighting: str = "cluster"
     estimand: str = "cluster"
@@ -165,6 +167,7 @@ class Description:
             "kind": self.method,
             "outcome": self.outcome,
             "event or classes": self.classes,
+            "quantile": self.quantile,
             "formula": self.terms,
             "weighting": self.weighting,
             "row arguments": None if self.arguments is None else sorted(self.arguments),

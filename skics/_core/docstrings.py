@@ -72,6 +72,8 @@ fit_intercept : bool, default=True
 alpha : float, default=0.0
     A ridge penalty, which adds ``alpha / 2`` times the sum of the squared coefficients to the
     weighted loss. Columns are not standardised. Above 0, there are no tests or intervals.
+{weighting_and_covariance}""",
+    "weighting_and_covariance": """
 {weighting}
 cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"} or None, default="CR0"
     The cluster sandwich covariance; None skips it. Use "CR2" unless hundreds of clusters
@@ -121,8 +123,9 @@ groups : array-like of shape (n_samples,), or str
     "selection_options": """
 scoring : str, scorer, list of str, or dict of scorers, default=None
     Any of scikit-learn's, ``"neg_mean_pinball_loss"`` or ``"concordance"``. None suits the
-    estimator: absolute error for Huber, the deviance for Poisson, squared error for most other
-    regressors, log loss for a classifier with probabilities, and concordance for survival.
+    estimator: absolute error for Huber, the pinball loss for a quantile, the deviance for Poisson
+    and Gamma, squared error for other regressors, log loss for a classifier with probabilities, and
+    concordance for survival.
 cv : int, splitter, or list of splits, default=5
     An integer means ``ClusterKFold``. Splits that cut through a cluster are refused.
 weighting : {"cluster", "observation", "first"}, default="cluster"

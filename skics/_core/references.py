@@ -54,6 +54,10 @@ REFERENCES = {
 - Gregg, M., Datta, S., & Lorenz, D. (2022). htestClust: A package for marginal inference of
   clustered data under informative cluster size. The R Journal, 14(2), 54-66.
   doi:10.32614/RJ-2022-024""",
+    "hall_1988": """
+- Hall, P., & Sheather, S. J. (1988). On the distribution of a studentized quantile. Journal of
+  the Royal Statistical Society, Series B, 50(3), 381-391.
+  doi:10.1111/j.2517-6161.1988.tb01735.x""",
     "hodges_1963": """
 - Hodges, J. L., & Lehmann, E. L. (1963). Estimates of location based on rank tests. The
   Annals of Mathematical Statistics, 34(2), 598-611. doi:10.1214/aoms/1177704172""",
@@ -87,6 +91,9 @@ REFERENCES = {
 - Kaplan, E. L., & Meier, P. (1958). Nonparametric estimation from incomplete observations.
   Journal of the American Statistical Association, 53(282), 457-481.
   doi:10.1080/01621459.1958.10501452""",
+    "koenker_1978": """
+- Koenker, R., & Bassett, G. (1978). Regression quantiles. Econometrica, 46(1), 33-50.
+  doi:10.2307/1913643""",
     "korn_1998": """
 - Korn, E. L., & Graubard, B. I. (1998). Confidence intervals for proportions with small
   expected number of positive counts estimated from survey data. Survey Methodology, 24(2),
@@ -133,9 +140,16 @@ REFERENCES = {
     "paper": """
 - Nevalainen, J., Datta, S., & Oja, H. Inference on the marginal distribution of clustered
   data with informative cluster size. Statistical Papers. arXiv:1803.01175""",
+    "parente_2016": """
+- Parente, P. M. D. C., & Santos Silva, J. M. C. (2016). Quantile regression with clustered
+  data. Journal of Econometric Methods, 5(1), 1-15.""",
     "pinheiro_2000": """
 - Pinheiro, J. C., & Bates, D. M. (2000). Mixed-effects models in S and S-PLUS. Springer.
   doi:10.1007/b98882""",
+    "portnoy_1997": """
+- Portnoy, S., & Koenker, R. (1997). The Gaussian hare and the Laplacian tortoise: Computability
+  of squared-error versus absolute-error estimators. Statistical Science, 12(4), 279-300.
+  doi:10.1214/ss/1030037960""",
     "pustejovsky_2018": """
 - Pustejovsky, J. E., & Tipton, E. (2018). Small-sample methods for cluster-robust variance
   estimation and hypothesis testing in fixed effects models. Journal of Business & Economic

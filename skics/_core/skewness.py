@@ -32,6 +32,8 @@ class Values(Enum):
 
     BINARY = "binary"
     POSITIVE = "positive"
+    RELATIVE = "relative"  # positive, with errors that a model takes as shares of the mean
+    QUANTILE = "quantile"  # whether each lies beyond a fitted quantile
     RATES = "rates"
     TIME_LOST = "time lost"
     OTHER = "other"

@@ -14,7 +14,7 @@ from skics.exceptions import DegenerateDataWarning, EstimandWarning, SeparationW
 
 RANK_LOST = "a column is constant or aliased in the draw, as when a rare level is absent"
 SEPARATED = "separation: some outcomes in the draw are predicted perfectly"
-_UNBIASED_BY_DUMMIES = ("identity", "log")
+_UNBIASED_BY_DUMMIES = ("identity", "log", "gamma")
 
 
 def why_unusable(solution: Solution) -> str | None:
@@ -48,6 +48,8 @@ def warn_of_estimates(solution: Solution, names: list[str], outcome: Outcome) ->
     """
     objective, terms = solution.objective, np.array(names, dtype=object)
     explained = warn_of_aliasing(objective, names)
+    if solution.is_exact and outcome.link == "quantile":
+        return None  # the estimates stand, and the model explains its own NaN errors
     if solution.is_exact:
         warn(
             "The scale is zero: most rows lie exactly on the fitted line, as when y is constant or "
@@ -118,8 +120,8 @@ def warn_of_errors(
     if is_biased and np.isfinite(uncertainty.parameter_errors()).any():
         # Neyman and Scott's incidental parameters: for pairs, a log odds ratio is doubled.
         warn(
-            "The model has a term for each cluster, which biases the other coefficients away from "
-            "zero unless the clusters are large. To compare rows within clusters, leave those "
+            "The model has a term for each cluster, which biases the other coefficients "
+            "unless the clusters are large. To compare rows within clusters, leave those "
             "terms out, and add the cluster mean of each term that varies within them.",
             EstimandWarning,
         )

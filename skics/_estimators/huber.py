@@ -150,7 +150,7 @@ class ClusterWeightedHuberRegressor(RegressorMixin, WeightedModel):
         self.n_iter_ = solution.n_iter
         self.scale_ = 0.0 if solution.is_exact else objective.unit(solution.theta)
         # An exact fit is exact only up to the scale at which the solver stopped.
-        scale = self.scale_ or 10 * objective.least_scale(solution.theta)
+        scale = self.scale_ or 10 * objective.negligible_residual(solution.theta)
         residuals = outcome.values - self._link.eta(self, data.features)
         self.outliers_ = np.zeros(data.n_given, dtype=bool)
         self.outliers_[data.matching(np.arange(data.n_given))] = np.abs(residuals) > self.c * scale

@@ -129,7 +129,7 @@ class InferentialEstimator(Tables, ClusteredEstimator):
 
     def _warn_of_concerns(self, used: Any, q: int = 1, test_df: float = np.inf) -> None:
         """Warn of the parameters that are `used`, in a test of q contrasts on these df."""
-        covariance, is_ratio = self._covariance(), self._layout.link != "identity"
+        covariance, is_ratio = self._covariance(), self._layout.link not in ("identity", "quantile")
         names = self._index().get_level_values("term")
         evidence = Evidence.of_terms(covariance, names, used, is_ratio)
         warn_about(replace(evidence, q=q, test_df=test_df))
@@ -190,9 +190,9 @@ class InferentialEstimator(Tables, ClusteredEstimator):
     def predict_interval(self, X: Data, confidence_level: float = 0.95) -> Array:
         """Return confidence intervals for the fitted mean; not for a new observation.
 
-        For a binary classifier the mean is the probability of ``classes_[1]``. Cox, ordinal and
-        multinomial models have no such mean, and raise an error; for them, use
-        ``skics.effects.adjusted_means``.
+        For a binary classifier the mean is the probability of ``classes_[1]``, and a quantile model
+        has its quantile instead. Cox, Fine-Gray, ordinal and multinomial models have no such mean,
+        and raise an error; for them, use ``skics.effects.adjusted_means``.
 
         Parameters
         ----------

@@ -12,10 +12,12 @@ from skics._core.arrays import Array, Data
 from skics._core.concordance import survival_concordance
 from skics._core.decimals import as_decimals
 from skics._core.messages import undefined, warn
+from skics._core.quantiles import quantile_of
 from skics._core.ties import Ties
+from skics._fitting.quantile import pinball
 from skics._inputs.dataset import Dataset
 from skics._inputs.features import Features
-from skics._inputs.outcomes import read_labels, read_outcome
+from skics._inputs.outcomes import read_labels, read_outcome, read_positive
 from skics._inputs.survival import EVENT, read_survival, stratified_times, with_competing_at_risk
 from skics.exceptions import DegenerateDataWarning
 
@@ -50,6 +52,7 @@ class Log(Link):
     """A log-linear mean."""
 
     inverse = np.exp
+    power = 1  # of the mean, in the variance that its deviance assumes
 
     def means(self, eta: Array) -> tuple[Array, Array]:
         return (mean := np.exp(eta)), mean[:, None]
@@ -59,7 +62,30 @@ class Log(Link):
         mean = np.maximum(self.predict(model, data.features)[counted], np.finfo(float).tiny)
         if not np.ptp(y[counted]):
             return undefined(_CONSTANT, "D^2")
-        return float(d2_tweedie_score(y[counted], mean, sample_weight=weights[counted], power=1))
+        return float(
+            d2_tweedie_score(y[counted], mean, sample_weight=weights[counted], power=self.power)
+        )
+
+
+class GammaLog(Log):
+    """A log-linear mean that is scored by the Gamma deviance."""
+
+    power = 2
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        read_positive(data.y, data.n_rows, np.flatnonzero(weights))
+        return super().score(model, data, weights)
+
+
+class LinearQuantile(Link):
+    """A quantile that is the linear predictor."""
+
+    def score(self, model: Any, data: Dataset, weights: Array) -> float:
+        y, tau = read_outcome(data.y, data.n_rows, several=False), model._layout.wording.tau
+        if not np.ptp(y[weights > 0]):
+            return undefined(_CONSTANT, "D^2")
+        loss = weights @ pinball(y - self.predict(model, data.features), tau)
+        return float(1 - loss / (weights @ pinball(y - quantile_of(y, weights, tau), tau)))
 
 
 class Logit(Link):
@@ -156,6 +182,8 @@ LINKS: dict[str | None, Link] = {
     "identity": Link(),
     "logit": Logit(),
     "log": Log(),
+    "gamma": GammaLog(),
+    "quantile": LinearQuantile(),
     "multinomial": Softmax(),
     "cumulative logit": CumulativeLogit(),
     "log hazard": LogHazard(),

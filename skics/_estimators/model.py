@@ -148,6 +148,9 @@ class WeightedModel(InferentialEstimator):
         """Set any fitted attributes that are this model's own."""
         self.n_iter_ = solution.n_iter
 
+    def _warn_of_covariance(self, solution: Solution) -> None:
+        """Warn if this model's own standard errors do not suit the data."""
+
     def _check_parameters(self) -> None:
         check_flag("fit_intercept", getattr(self, "fit_intercept", True))
         check_option("weighting", self.weighting, WEIGHTINGS)
@@ -211,6 +214,7 @@ class WeightedModel(InferentialEstimator):
         self._uncertainty, alone, influences = sandwich(
             solution, objective, data.membership, self.cov_type, self.weighting
         )
+        self._warn_of_covariance(solution)
         if explained is not None:
             warn_of_errors(
                 self._uncertainty, alone, self._names_for_warnings(), explained, outcome.link

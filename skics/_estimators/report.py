@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skics._display.terms import Term, TermFactor
-from skics._estimators.wording import Wording
+from skics._estimators.wording import Wording, name_of_quantile
 from skics._sandwich.types import COV_TYPES
 
 
@@ -14,6 +14,8 @@ def wording_of(model: Any) -> Wording:
     wording, base = model._layout.wording, model._description.log_base
     if model._layout.link == "identity" and base is not None:
         return wording._replace(ratio="Ratio of geometric means", log_base=base)
+    if wording.tau is not None and base is not None:
+        return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
     return wording
 
 
@@ -52,6 +54,8 @@ def facts_of(model: Any) -> dict[str, str]:
         base = "least squares" if model.estimator is None else type(model.estimator).__name__
         facts["Draws"] = f"{model.n_resamples:,} of {base}, {model.n_failed_:,} failed"
     reference = COV_TYPES[cov_type].wording(described.n_clusters)
+    if np.isfinite(model._uncertainty.hessian_df):
+        reference = "t, on df that allow for the estimated density"
     return facts | described.penalty_facts() | covariance_facts(model, reference)
 
 

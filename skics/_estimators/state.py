@@ -88,6 +88,8 @@ def about_model(coding: Coding | None, attributes: Mapping[str, Any]) -> dict[st
         known |= {"classes": tuple(plain_levels(classes)), "is_ordered": "order_" in attributes}
     if (causes := attributes.get("_causes")) is not None:
         known |= {"event_of_interest": causes.of_interest, "censored": causes.censored}
+    if isinstance(layout := attributes.get("_layout"), Layout):
+        known |= {"quantile": layout.wording.tau}
     if coding is not None:
         known |= {"terms": tuple(sorted(coding.term_columns)), "learned": coding.learned()}
         known |= {"log_base": coding.log_base()}

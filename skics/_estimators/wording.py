@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from skics._core.arrays import Array
 from skics._core.storage import storable
-from skics._inputs.membership import Membership
 from skics._inference.scales import IDENTITY, LOG, LOG_LOG, LOGIT, Scale
+from skics._inputs.membership import Membership
 
 
 @storable("wording")
@@ -19,6 +19,7 @@ class Wording(NamedTuple):
     effect, ratio : what a coefficient is called, and its exponential if that has a meaning.
     scale : that of the confidence interval of such an average.
     log_base : that of the logarithms that the coefficients are, if there is a `ratio`.
+    tau : the quantile that is predicted, if it is one.
     """
 
     quantity: str
@@ -26,6 +27,7 @@ class Wording(NamedTuple):
     ratio: str | None = None
     scale: Scale = IDENTITY
     log_base: float = math.e
+    tau: float | None = None
 
 
 MEAN = Wording("Mean")
@@ -43,6 +45,17 @@ INCIDENCE = Wording(
 )
 # Of another library's model, nothing is known but its link.
 BY_LINK: dict[str | None, Wording] = {"log": RATE, "logit": RISK, "multinomial": PROBABILITY}
+
+
+def name_of_quantile(tau: float) -> str:
+    """Return what running text calls a quantile."""
+    return "median" if tau == 0.5 else f"{tau:.12g} quantile"
+
+
+def of_quantile(tau: float) -> Wording:
+    """Name the results of a quantile model. An average of its predictions is no quantile."""
+    name = name_of_quantile(tau)
+    return Wording(f"Average conditional {name}", f"Estimate for the {name}", tau=tau)
 
 
 def of_log_link(y: Array, rows: Membership) -> Wording:

@@ -88,7 +88,7 @@ class PartialLikelihood(Coupled):
     """`y` is the table of a `Survival`. If it has competing events, this is Fine and Gray's."""
 
     efron: bool
-    are_rows_linked = True
+    are_rows_linked = hides_leverage = True
 
     @classmethod
     def build(

@@ -81,7 +81,8 @@ class Huber(LinearPredictor):
         return np.vstack([theta, _MEAN_TO_STANDARD * self.weights @ np.abs(self.residuals(theta))])
 
     def verdict(self, theta: Array) -> Verdict | None:
-        return Verdict.EXACT_FIT if self.unit(theta) <= self.least_scale(theta) else None
+        # Much below that scale, rounding would stall the steps.
+        return Verdict.EXACT_FIT if self.unit(theta) <= self.negligible_residual(theta) else None
 
     def unit(self, theta: Array) -> float:
         return float(theta[-1, 0])
@@ -94,9 +95,3 @@ class Huber(LinearPredictor):
             return self, theta
         loss = _ReweightedHuberLoss(self.loss, theta[-1])
         return LinearPredictor(self.design, self.y, self.weights, self.y_shift, loss), theta[:-1]
-
-    def least_scale(self, theta: Array) -> float:
-        """Return the scale that counts as zero. Much below it, rounding would stall the steps."""
-        # The typical y serves where the fitted line itself is zero.
-        size = max(np.linalg.norm(theta[:-1]), self.typical_y[0])
-        return float(1e-11 * size + 257 * self.rounding(theta)[0] + self.storage_error[0])

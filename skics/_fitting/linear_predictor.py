@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from skics._core.arrays import EPS, Array, with_identity
 from skics._core.clusters import Clusters
-from skics._core.skewness import Skewness, skewness_of_errors
+from skics._core.skewness import Skewness, Values, skewness_of_errors
 from skics._fitting.block import Block
 from skics._fitting.design import Design, centre_of, probe_rows
 from skics._fitting.losses import Loss, RowTerms
@@ -104,9 +104,10 @@ class LinearPredictor(Objective):
             scores.of_eta if scores.deviations is None else scores.of_eta / scores.deviations
         )
         outcomes = zip(self.y.T, residuals, self.y_shift, strict=True)
-        return Skewness.worst_of(
+        found = Skewness.worst_of(
             [skewness_of_errors(y, own, clusters, shift) for y, own, shift in outcomes]
         )
+        return found._replace(values=Values.RELATIVE) if self.loss.has_relative_errors else found
 
     def information_weights(self, theta: Array) -> Array | None:
         deviations = self._scores_at(theta).deviations
@@ -116,7 +117,10 @@ class LinearPredictor(Objective):
 
     def row_parts(self, theta: Array) -> tuple[Array, Array, Array] | None:
         is_binary = self.y.shape[1] == 1 and np.isin(self.y, [self.y.min(), self.y.max()]).all()
-        if len(theta) > self.rank or (self.loss.is_in_units_of_y and not is_binary):
+        is_measured = self.loss.has_relative_errors or (
+            self.loss.is_in_units_of_y and not is_binary
+        )
+        if len(theta) > self.rank or is_measured:
             return None
         terms = self.loss.terms(self.y, self.eta(theta), theta[:0, 0])
         return self.design.orthonormal(slice(None)), terms.score, np.sqrt(terms.hessian)
@@ -155,6 +159,12 @@ class LinearPredictor(Objective):
 
     def resolution(self, theta: Array) -> Array:
         return self.rounding(theta) + self.storage_error
+
+    def negligible_residual(self, theta: Array) -> float:
+        """Return the size of a residual that counts as zero, well above its rounding error."""
+        # The typical y serves where the fitted line itself is zero.
+        size = max(np.linalg.norm(theta[: self.rank]), self.typical_y[0])
+        return float(1e-11 * size + 257 * self.rounding(theta)[0] + self.storage_error[0])
 
     @cached_property
     def storage_error(self) -> Array:
@@ -198,7 +208,8 @@ class LinearPredictor(Objective):
         """
         if (last := vars(self).get("_last_scores")) and np.array_equal(last.theta, theta):
             return last
-        n_rows, is_pearson = len(self.y), not self.loss.is_in_units_of_y
+        n_rows = len(self.y)
+        is_pearson = not (self.loss.is_in_units_of_y or self.loss.has_relative_errors)
         of_eta, of_scale = (
             np.empty((theta.shape[1], n_rows)),
             np.empty((len(theta) - self.rank, n_rows)),

@@ -37,6 +37,8 @@ class Loss(ABC):
     is_in_units_of_y: ClassVar[bool] = True
     # Whether a row's Hessian grows without limit with its mean.
     has_unbounded_variance: ClassVar[bool] = False
+    # Whether y is a measurement whose score is already its residual over its standard deviation.
+    has_relative_errors: ClassVar[bool] = False
 
     @abstractmethod
     def terms(self, y: Array, eta: Array, scale: Array) -> RowTerms:
@@ -104,3 +106,19 @@ class PoissonLoss(Loss):
         counts = y[:, 0]
         typical = np.median(counts[counts > 0]) if counts.any() else 1
         return terms.hessian * ((counts > 0) | (terms.hessian > SATURATED * typical))
+
+
+@dataclass(frozen=True)
+class GammaLoss(Loss):
+    """The Gamma deviance with a log link, for y above zero."""
+
+    is_in_units_of_y = False
+    has_relative_errors = True
+
+    def terms(self, y: Array, eta: Array, scale: Array) -> RowTerms:
+        ratio = y * np.exp(np.minimum(-eta, 300))  # a wild trial step must not overflow
+        return RowTerms.without_scale((ratio + eta)[:, 0], ratio - 1, ratio[:, 0])
+
+    def first_guess(self, y: Array, weights: Array) -> Array:
+        # Taking y halfway to its mean keeps values near zero from dragging the start down.
+        return np.log((y + weights @ y[:, 0]) / 2)

@@ -66,6 +66,8 @@ class Objective(ABC):
     is_smooth: ClassVar[bool] = True
     # Whether a row's score depends on other rows, as through a risk set.
     are_rows_linked: ClassVar[bool] = False
+    # Whether the scores can vary in a direction that one cluster determines alone.
+    hides_leverage: ClassVar[bool] = False
     # CR2's working model: whether rows have equal variances, whatever their weights. Otherwise a
     # cluster's score has a variance that is proportional to its Hessian.
     has_equal_variances: ClassVar[bool] = False
@@ -161,6 +163,11 @@ class Objective(ABC):
     def hessian(self, theta: Array) -> Array:
         """Return the Hessian alone."""
         return self.totals(theta).hessian
+
+    @property
+    def hessian_df(self) -> float:
+        """The degrees of freedom that the noise of an estimated Hessian leaves a variance."""
+        return np.inf
 
     def for_covariance(self, theta: Array) -> tuple["Objective", Array]:
         """Return the objective whose scores and Hessian make the sandwich, and its theta."""

@@ -1,4 +1,4 @@
-"""Newton's method in a trust region, for any objective."""
+"""Newton's method in a trust region, for any objective but that of a quantile."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from skics._core.arrays import EPS, WIDE, Array, is_well_conditioned, with_identity
 from skics._core.directions import complement
 from skics._fitting.objective import Objective, Totals, Verdict
+from skics._fitting.quantile import Quantile
 
 # An eigenvalue below this share of the largest is lost in rounding, or soon will be.
 _FLAT = 1e-10
@@ -74,6 +75,8 @@ def solve(
     The solution of a `near` objective is a better start, for a fit with no covariance. Where the
     end could depend on the start, it is not used.
     """
+    if isinstance(objective, Quantile):
+        return _by_linear_program(objective, max_iter)
     if near is not None and near.is_regular:
         start = _start(objective, objective.start_near(near.objective, near.theta))
         if (solution := _newton(start, max_iter, tol, stop_early=True)).is_regular:
@@ -93,6 +96,16 @@ def solve(
         if is_settled and len(solution.undetermined) == len(before.undetermined):
             break  # the Hessian is ill-conditioned, but not singular
     return solution
+
+
+def _by_linear_program(objective: Quantile, max_iter: int) -> Solution:
+    """The fit counts as exact if so many residuals are zero that they give the kernel no width."""
+    vertex = objective.vertex(max_iter)
+    start = _start(objective, vertex.theta[:, None])
+    found = replace(start, n_iter=max(vertex.n_steps, 1), converged=vertex.is_optimal)
+    if (smoothed := objective.with_kernel(found.theta)) is None:
+        return replace(found, is_exact=True)
+    return replace(found, objective=smoothed, hessian=smoothed.hessian(found.theta))
 
 
 def _reorient(solution: Solution) -> Solution:

@@ -21,6 +21,11 @@ _WHY_NOT_PENALISED = (
 _FOR_RATES = (
     "Give the counts and exposures too; a test of the counts alone would ignore the exposure"
 )
+_FOR_QUANTILES = "Choose a quantile nearer the median, or give the estimates alone"
+_FOR_MEDIANS = "if a median does, use ClusterWeightedQuantileRegressor"
+_FOR_RATIOS = (
+    ". For a ratio of means, ClusterWeightedGammaRegressor helps if the spread grows with the mean"
+)
 _TO_KEEP_LEVEL_WEIGHTS = (
     ". Those weight the rows differently. To keep this test's weights, pass as cluster_size= the "
     "number of members that the row's level has in its cluster, times that cluster's number of "
@@ -69,7 +74,7 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
             return "The confidence intervals of ", (
                 f" have as few as {figure:.1f} degrees of freedom and are unreliable, as are any "
                 "tests, because too few clusters inform them. "
-                f"{remedy or 'Ask for earlier times, or merge rare levels'}."
+                f"{remedy or _for_few_df(evidence)}."
             )
         case Cause.SMALL_STRATA:
             return "The standard errors of ", (
@@ -85,6 +90,10 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
             ), (
                 f": it may reject a true null {figure:.0%} of the time, whatever the covariance. "
                 "Test the terms one at a time, and allow for their number."
+            )
+        case Cause.RARE_EVENTS if evidence.errors.values is Values.QUANTILE:
+            return "Too few members beyond the quantile inform ", (
+                f", so p-values may be too small and intervals too narrow. {_FOR_QUANTILES}."
             )
         case Cause.RARE_EVENTS:
             are_amounts = evidence.errors.values not in (Values.BINARY, Values.TIME_LOST)
@@ -127,6 +136,11 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
 THE_MEAN = Phrase("the mean")
 
 
+def _for_few_df(evidence: Evidence) -> str:
+    is_quantile = evidence.errors.values is Values.QUANTILE
+    return _FOR_QUANTILES if is_quantile else "Ask for earlier times, or merge rare levels"
+
+
 def _for_rare_events(concern: Concern, evidence: Evidence) -> str:
     values, support = evidence.errors.values, evidence.support
     if values is Values.RATES:
@@ -150,11 +164,16 @@ def _for_a_long_tail(concern: Concern, evidence: Evidence) -> str:
     values = evidence.errors.values
     if values is Values.RATES:
         return _FOR_RATES
-    if values is Values.POSITIVE:
-        return "If a geometric mean answers your question, analyse the logarithm"
+    if values in (Values.POSITIVE, Values.RELATIVE):
+        advice = f"If a geometric mean answers your question, analyse the logarithm; {_FOR_MEDIANS}"
+        # With no covariate, a Gamma model would give the same mean and as skewed an estimate.
+        is_new = values is Values.POSITIVE and concern.names not in ([THE_MEAN], ["intercept"])
+        return advice + _FOR_RATIOS * is_new
     if concern.names == [THE_MEAN]:
         return "If the median answers your question, use stats.sign_test"
     ranks = "If a comparison of ranks answers your question, use stats.ranksums or an ordinal model"
+    if not evidence.errors.of_events and not evidence.has_level_weights:  # no pile of zeros
+        return f"{ranks}; {_FOR_MEDIANS}"
     return ranks + _TO_KEEP_LEVEL_WEIGHTS * evidence.has_level_weights
 
 

@@ -125,6 +125,7 @@ class Evidence:
             if model.occasions is None
             else [*itertools.compress(names, model.occasions)],
             is_ratio=is_ratio,
+            df=np.full(len(used), model.hessian_df),
             resampling_gaps=gaps,
             is_penalised=model.is_penalised,
         )

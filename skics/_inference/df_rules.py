@@ -5,7 +5,7 @@ A rule gives the df of `each` of some (q, n) combinations of n estimates, and th
 """
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from skics._core.storage import storable
 from skics._inference.rubin import pooled_df
 from skics._inference.satterthwaite import Regression
 from skics._inference.shares import WeightedMeans
+
+
+def with_noisy_hessian(df: Any, hessian_df: float) -> Any:
+    """Add the noise of an estimated Hessian to that of the rest of a variance."""
+    if np.isinf(hessian_df):
+        return df
+    with np.errstate(divide="ignore"):
+        return 1 / (np.divide(1, df) + 1 / hessian_df)
 
 
 @storable("fixed df")
@@ -61,11 +69,13 @@ class Satterthwaite:
     """Match two moments of the estimated variance under a working model; Hotelling's if joint.
 
     An estimate with several sources of variance takes the least of their df, and at `most` that.
+    `hessian_df` is as in `Objective`.
     """
 
     most: Fixed
     fits: list[Regression] = field(default_factory=list)
     means: WeightedMeans | None = None
+    hessian_df: float = np.inf
 
     def own(self, n_estimates: int) -> Array:
         return self.each(np.eye(n_estimates))
@@ -77,13 +87,14 @@ class Satterthwaite:
         is_of_one_fit = ~self.most.is_across_fits(weights)
         for fit in self.fits:
             df[is_of_one_fit] = np.fmin(df[is_of_one_fit], fit.each(weights[is_of_one_fit]))
-        return df
+        return with_noisy_hessian(df, self.hessian_df)
 
     def joint(self, weights: Array) -> float:
         if len(weights) == 1:
             return float(self.each(weights)[0])
         df = [self.most.joint(weights), *(fit.joint(weights) for fit in self.fits)]
-        return min(df) if self.means is None else min(*df, self.means.joint(weights))
+        least = min(df) if self.means is None else min(*df, self.means.joint(weights))
+        return with_noisy_hessian(least, self.hessian_df)
 
 
 @storable("barnard-rubin df")

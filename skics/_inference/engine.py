@@ -11,7 +11,7 @@ from skics._core.distributions import effective_count, joint_test, quadratic_for
 from skics._core.results import wald_table
 from skics._core.skewness import Coskewness
 from skics._core.storage import storable
-from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite
+from skics._inference.df_rules import BarnardRubin, DfRule, Fixed, Satterthwaite, with_noisy_hessian
 from skics._inference.influences import InfluenceCovariance, Source, inflation, shares_of
 from skics._inference.rubin import d1_test, missing_information
 from skics._inference.satterthwaite import Regression
@@ -120,7 +120,7 @@ class Inference(Generic[Covariance]):
 def inference_on_theta(model: ModelCovariance) -> Inference[ModelCovariance]:
     """Return the inference on a model's orthogonalised parameters."""
     fits = [] if model.geometry is None else [Regression(model.geometry)]
-    rule = Satterthwaite(Fixed(np.inf), fits) if fits else _of_model(model)
+    rule = _df_rule(Fixed(np.inf) if fits else _of_model(model), fits, model.hessian_df)
     return Inference(model.cov_type, model, rule, np.full(len(model.covariance), np.inf))
 
 
@@ -141,7 +141,7 @@ def inference_from_models(
         fixed = Fixed(
             fixed.df, np.count_nonzero(sources[1].gradients, axis=1) > 0, first.n_clusters - 1.0
         )
-    rule = Satterthwaite(fixed, fits, baseline) if fits else fixed
+    rule = _df_rule(fixed, fits, min(one.model.hessian_df for one in sources), baseline)
     effective_clusters = np.broadcast_to(effective_clusters, influences.shape[1]).copy()
     return Inference(
         first.cov_type, InfluenceCovariance.of(influences, sources), rule, effective_clusters
@@ -243,6 +243,16 @@ def pooled_inference(
         np.mean([part.effective_clusters for part in parts], axis=0),
         parts,
     )
+
+
+def _df_rule(
+    fixed: Fixed, fits: list[Regression], hessian_df: float, means: WeightedMeans | None = None
+) -> DfRule:
+    """Return the rule for estimates from models, which is Satterthwaite's if there are `fits`."""
+    if fits:
+        return Satterthwaite(fixed, fits, means, hessian_df)
+    df, across = (with_noisy_hessian(one, hessian_df) for one in (fixed.df, fixed.df_across_fits))
+    return replace(fixed, df=df, df_across_fits=across)
 
 
 def _fixed(cov_type: str, n_clusters: int) -> Fixed:

@@ -54,6 +54,22 @@ def read_outcome(y: Data, n_rows: int, several: bool, roles: tuple[str, ...] = (
     return values if several else _one_outcome(values)
 
 
+def read_positive(y: Data, n_rows: int, rows: Array | None) -> Array:
+    """Return an outcome for a Gamma model, which must be above zero in some `rows`, or in all."""
+    values, positions = read_outcome(y, n_rows, several=False), np.arange(n_rows)
+    counted = positions if rows is None else rows
+    if len(wrong := counted[values[counted] <= 0]):
+        remedy = "Dropping those rows would bias the mean."
+        if (values[wrong] < 0).any():
+            remedy = "Check the negative ones for missing-value codes such as -1."
+        raise ValueError(
+            f"y is zero or negative in {len(wrong):,} row(s), first at position {wrong[0]}, but a "
+            f"Gamma model needs values above zero. {remedy} ClusterWeightedPoissonRegressor allows "
+            "zeros, and gives ratios of means too."
+        )
+    return values
+
+
 def read_labels(y: Data, n_rows: int, fractions: bool = False) -> Array:
     """Return one column of class labels, which may be `fractions` only if they were declared."""
     labels = as_array(_present(y))

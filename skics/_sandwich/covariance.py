@@ -71,8 +71,8 @@ def sandwich(
         if not is_known and _may_be_singular(covariance, rounding_error):
             single_cluster = single_cluster_directions(solution, clusters)
         others = [objective.single_cluster_outcomes(clusters)]
-        if objective.are_rows_linked and support.effective.min() < FEW_EFFECTIVE:
-            others.append(_single_cluster_if_linked(solution, posed, clusters))
+        if objective.hides_leverage and support.effective.min() < FEW_EFFECTIVE:
+            others.append(_single_cluster_if_hidden(solution, posed, clusters))
         single_cluster = np.vstack([single_cluster, *others])
         factor = COV_TYPES[cov_type].factor(m, membership.sizes.sum(), objective.rank)
         covariance = covariance[:size, :size] * factor  # without any nuisance
@@ -88,6 +88,7 @@ def sandwich(
         support=support,
         occasions=occasions_among(posed.design, membership, weighting)[columns],
         is_penalised=objective.is_penalised,
+        hessian_df=objective.hessian_df,
     )
     return uncertainty, single_cluster, kept_influences
 
@@ -120,10 +121,14 @@ def _cross_product(
     return covariance, geometry, np.vstack(found), batches if isinstance(batches, list) else []
 
 
-def _single_cluster_if_linked(solution: Solution, posed: Objective, clusters: Clusters) -> Array:
-    """Search the design, since linked rows share a cluster's Hessian and hide its leverage."""
-    objective = cast(Coupled, solution.objective)
-    informative = posed if objective is posed else objective.on_informative_rows(solution.theta)
+def _single_cluster_if_hidden(solution: Solution, posed: Objective, clusters: Clusters) -> Array:
+    """Search the design, since a cluster's Hessian and score hide its leverage.
+
+    Linked rows share that Hessian, and the rows on a fitted quantile keep its score from zero.
+    """
+    objective, informative = solution.objective, posed
+    if objective.design is not posed.design:
+        informative = cast(Coupled, objective).on_informative_rows(solution.theta)
     found = single_cluster_in_design(informative.design, informative.weights, clusters)
     return (
         informative.coordinates.lift_directions(found)

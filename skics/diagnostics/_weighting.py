@@ -14,7 +14,7 @@ from skics._core.distributions import joint_test
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import Phrase, collect_warnings, listing, warn, warn_once_each
 from skics._core.results import check_joint_size, table_from_plain, table_to_plain, wald_table
-from skics._core.skewness import imbalance
+from skics._core.skewness import Values, imbalance
 from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimates.scores import Scores
@@ -236,10 +236,12 @@ def _pooled_variance(
     """Write the test as a sum over rows, if y counts events. `maps` turn scores into influences."""
     if (parts := second.objective.row_parts(second.theta)) is None:
         gaps = first.objective.weights - second.objective.weights
-        rarity = second.objective.skewness(second.theta, rows.clusters).of_events
-        skewness = np.array([rarity * imbalance(gaps)])
-        remedy = "Merge rare classes, or test a logistic model of them"
-        warn_about(Evidence([Phrase("the test")], skewness=skewness), remedy=remedy)
+        errors = second.objective.skewness(second.theta, rows.clusters)
+        skewness = np.array([errors.of_events * imbalance(gaps)])
+        remedy: str | None = "Merge rare classes, or test a logistic model of them"
+        if errors.values in (Values.QUANTILE, Values.RELATIVE):
+            remedy = None
+        warn_about(Evidence([Phrase("the test")], skewness=skewness, errors=errors), remedy=remedy)
         return None
     (x, residuals, scales), repeats = parts, rows.clusters.members_per_row
     cluster_weights, row_weights = (one.objective.weights / repeats for one in (first, second))

@@ -228,7 +228,14 @@ def _caveats(fit: Fit, treatment: Column) -> dict[str, str]:
             "clusters count by their exposure under both estimands; for the mean of the clusters' "
             "rates, pass each cluster's total exposure as cluster_size="
         )
-    if not fit.clusters.is_constant_within(treatment.factor(fit).codes):
+    arms = treatment.factor(fit)
+    # Its scores balance y / mu, and not y - mu, so each arm's fitted means need not add up to y.
+    if fit.outcome.link == "gamma" and fit.solution.objective.rank > len(arms.labels):
+        facts["Model"] = (
+            "with covariates, a Gamma model's means are consistent only if the model is right; a "
+            "Poisson model's are so in any parallel trial"
+        )
+    if not fit.clusters.is_constant_within(arms.codes):
         facts["Design"] = (
             "the treatment varies within clusters, so the consistency that a parallel trial has "
             "under a wrong model does not apply; in a stepped wedge or a crossover, the model "

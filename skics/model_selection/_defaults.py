@@ -10,9 +10,11 @@ from sklearn.linear_model import GammaRegressor, HuberRegressor, PoissonRegresso
 from skics._core.messages import listing
 from skics._estimators.base import TakesGroups
 from skics._estimators.fine_gray import ClusterWeightedFineGrayRegression
+from skics._estimators.gamma import ClusterWeightedGammaRegressor
 from skics._estimators.hazards import ProportionalHazards
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
+from skics._estimators.quantile import ClusterWeightedQuantileRegressor
 from skics._estimators.weighted_calls import final_step, is_search, parts_of
 from skics._inputs.causes import Causes
 from skics.model_selection._candidates import Candidate
@@ -27,9 +29,11 @@ _BY_LOSS = {
 _LOSSES: dict[type, str] = {
     ClusterWeightedHuberRegressor: "huber",
     HuberRegressor: "huber",
+    ClusterWeightedQuantileRegressor: "quantile",
     QuantileRegressor: "quantile",
     ClusterWeightedPoissonRegressor: "poisson",
     PoissonRegressor: "poisson",
+    ClusterWeightedGammaRegressor: "gamma",
     GammaRegressor: "gamma",
 }
 

@@ -14,6 +14,7 @@ from sklearn.metrics import get_scorer_names
 from skics._core.arrays import EPS, Array
 from skics._core.messages import listing
 from skics._estimators.links import concordance_of
+from skics._fitting.quantile import pinball
 from skics._inference.influences import ratios
 from skics._inputs.causes import Causes
 from skics.metrics._scorer import check_scoring, weighted_score
@@ -172,8 +173,7 @@ def _absolute_error(predictions: Predictions, rows: HeldOut) -> Array:
 
 
 def _pinball(quantile: float, predictions: Predictions, rows: HeldOut) -> Array:
-    residuals = np.subtract(*_pair(predictions, rows))
-    return residuals * (quantile - (residuals < 0))
+    return pinball(np.subtract(*_pair(predictions, rows)), quantile)
 
 
 def _poisson_deviance(predictions: Predictions, rows: HeldOut) -> Array:

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from tests.helpers import (
     COV_TYPES,
     EVERY_MODEL,
+    SMOOTH_MODELS,
     Linear,
     Resampler,
     classes_named,
@@ -105,7 +106,7 @@ def test_pickles_hold_no_private_objects(kind, cov_type):
     assert not hasattr(clone(model), "coef_")
 
 
-@each_model
+@pytest.mark.parametrize("kind", SMOOTH_MODELS)
 def test_cr0_is_the_sum_of_squared_derivatives(kind):
     X, y, groups = make(kind, n_clusters=25)
     model = EVERY_MODEL[kind](cov_type=None)

@@ -18,7 +18,7 @@ import skics
 from skics import cluster_weights, diagnostics, effects
 from skics.exceptions import DegenerateDataWarning
 from tests.helpers import (
-    EVERY_MODEL,
+    SMOOTH_MODELS,
     Cox,
     Huber,
     Linear,
@@ -33,7 +33,7 @@ from tests.helpers import (
     same_fit,
 )
 
-every_model = pytest.mark.parametrize("kind", EVERY_MODEL)
+every_model = pytest.mark.parametrize("kind", SMOOTH_MODELS)
 NO_INFERENCE = "p-values and confidence limits are NaN: a ridge penalty"
 
 
@@ -58,7 +58,7 @@ def test_scikit_learn_agrees_when_given_the_weights(kind, n_more):
     X, weights, alpha = widened(X, n_more), cluster_weights(groups), 3.0 + n_more
     assert (X.shape[1] > len(X)) == (n_more > 0)
     options = {"d": 1} if kind == "huber" else {}
-    model = EVERY_MODEL[kind](alpha=alpha, **options).fit(X, y, groups)
+    model = SMOOTH_MODELS[kind](alpha=alpha, **options).fit(X, y, groups)
     other = peer(kind, alpha, weights.sum()).fit(X, y, sample_weight=weights)
     reference = other.coef_[0] if kind == "multinomial" else 0
     close(model.coef_, other.coef_ - reference, atol=1e-4 if kind == "huber" else 1e-6)
@@ -126,8 +126,8 @@ def test_the_reference_class_does_not_matter():
 def test_separated_outcomes_have_a_finite_fit_with_no_warning(kind, alpha):
     X, y, groups = make(kind, n_clusters=15)
     X["a"] = y[:, 1] if kind == "cox" else y
-    model = EVERY_MODEL[kind](alpha=alpha).fit(X, y, groups)
-    stronger = EVERY_MODEL[kind](alpha=10 * alpha).fit(X, y, groups)
+    model = SMOOTH_MODELS[kind](alpha=alpha).fit(X, y, groups)
+    stronger = SMOOTH_MODELS[kind](alpha=10 * alpha).fit(X, y, groups)
     assert np.linalg.norm(stronger.coef_) < np.linalg.norm(model.coef_) < 200
 
 
@@ -143,12 +143,12 @@ def test_hubers_scale_may_vanish_with_more_columns_than_rows():
 @every_model
 def test_zero_changes_nothing_and_a_negative_alpha_is_refused(kind):
     data = make(kind)
-    same_fit(EVERY_MODEL[kind](alpha=0).fit(*data), EVERY_MODEL[kind]().fit(*data), rtol=0)
+    same_fit(SMOOTH_MODELS[kind](alpha=0).fit(*data), SMOOTH_MODELS[kind]().fit(*data), rtol=0)
     for alpha in (-1, np.nan, None, [1, 2]):
         with pytest.raises(ValueError, match="alpha must be a finite number of at least 0"):
-            EVERY_MODEL[kind](alpha=alpha).fit(*data)
+            SMOOTH_MODELS[kind](alpha=alpha).fit(*data)
     with pytest.raises(ValueError, match=r"'CR2' cannot be used with alpha.*cov_type='CR0'"):
-        EVERY_MODEL[kind](alpha=1, cov_type="CR2").fit(*data)
+        SMOOTH_MODELS[kind](alpha=1, cov_type="CR2").fit(*data)
 
 
 @every_model
@@ -156,7 +156,7 @@ def test_the_covariance_is_that_of_the_centred_influences(kind):
     X, y, groups = make(kind, n_clusters=12)
     X, model = (
         widened(X, 0),
-        EVERY_MODEL[kind](alpha=2, tol=1e-12) if kind != "linear" else Linear(alpha=2),
+        SMOOTH_MODELS[kind](alpha=2, tol=1e-12) if kind != "linear" else Linear(alpha=2),
     )
     influences = numerical_influences(
         lambda w: clone(model).fit(X, y, groups, sample_weight=w).params_, groups
@@ -195,7 +195,7 @@ def test_sparse_columns_counts_and_exposure_give_the_same_fit():
 def test_the_resampler_of_single_rows_is_the_model_itself(kind, cov_type):
     X, y, _ = make(kind, n_clusters=25, largest=1)
     X, ids, weights = widened(X, 30), np.arange(len(y)), np.linspace(1, 3, len(y))
-    base = EVERY_MODEL[kind](alpha=200, cov_type="CR3" if cov_type == "sandwich" else "CR0")
+    base = SMOOTH_MODELS[kind](alpha=200, cov_type="CR3" if cov_type == "sandwich" else "CR0")
     resampler = Resampler(base, n_resamples=2, n_bootstrap=3, cov_type=cov_type)
     resampler.fit(X, y, ids, sample_weight=weights)
     base.fit(X, y, ids, sample_weight=weights)
@@ -230,7 +230,7 @@ def fitted(kind, shift=0.0):
     frame = X.assign(a=X["a"] + shift * X["b"], arm=np.array([*"pqr"])[groups % 3])
     frame["late"] = np.arange(len(y)) % 2 == 0
     return (
-        EVERY_MODEL[kind](formula="~ a + arm + late", alpha=2).fit(frame, y, groups),
+        SMOOTH_MODELS[kind](formula="~ a + arm + late", alpha=2).fit(frame, y, groups),
         frame,
         y,
         groups,

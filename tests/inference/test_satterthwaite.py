@@ -13,7 +13,16 @@ from skics._inference.approximate_df import approximate_df
 from skics._inference.concentrated_df import concentrated_df
 from skics.exceptions import DegenerateDataWarning
 from tests.definitions import dense_cr2, size_weights, with_ones
-from tests.helpers import EVERY_MODEL, Cox, Linear, Resampler, close, make, peak_memory
+from tests.helpers import (
+    EVERY_MODEL,
+    SMOOTH_MODELS,
+    Cox,
+    Linear,
+    Resampler,
+    close,
+    make,
+    peak_memory,
+)
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
@@ -27,7 +36,7 @@ def test_two_clusters_of_extreme_leverage():
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has a long tail")
-@pytest.mark.parametrize("kind", EVERY_MODEL)
+@pytest.mark.parametrize("kind", SMOOTH_MODELS)  # a quantile's df hide those that are approximated
 @pytest.mark.parametrize("weighting", ["cluster", "observation"])
 def test_approximations_keep_their_bound(kind, weighting, monkeypatch):
     X, y, ids = make(kind, n_clusters=1200)

@@ -80,6 +80,8 @@ def test_a_path_has_the_scores_of_separate_fits(kind):
     )
     if kind == "huber":
         grid |= {"c": [0.8, 2]}
+    if kind == "quantile":
+        grid = {"fit_intercept": [True, False], "weighting": grid["weighting"]}
     with warnings.catch_warnings(action="ignore", category=DegenerateDataWarning):
         search = ClusterSearchCV(model, grid, cv=3).fit(X, y, groups)
         expected = separately(model, grid, X, y, groups=groups, cv=3)

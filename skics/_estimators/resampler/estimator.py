@@ -361,6 +361,7 @@ class WithinClusterResampler(MetaEstimatorMixin, InferentialEstimator):
         uncertainty = None
         if plan.cov_type is not None:
             weighted = solve(objective, *model._solver_limits())
+            model._warn_of_covariance(weighted)
             uncertainty = with_resampling_gaps(
                 own_uncertainty(plan, objective, theta, covariance, weighted),
                 weighted,

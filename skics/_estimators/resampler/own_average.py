@@ -70,6 +70,7 @@ def own_uncertainty(
         support=support,
         occasions=occasions_among(design, plan.data.membership, "cluster")[columns],
         is_penalised=objective.is_penalised,
+        hessian_df=objective.hessian_df,
     )
 
 

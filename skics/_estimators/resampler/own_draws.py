@@ -12,6 +12,7 @@ from skics._estimators.degeneracy import RANK_LOST, why_unusable
 from skics._estimators.resampler.batches import Newton, classical, least_squares
 from skics._fitting.linear_predictor import LeastSquares, LinearPredictor
 from skics._fitting.objective import Objective
+from skics._fitting.quantile import Quantile
 from skics._fitting.solver import Solution, solve
 from skics._resampling.draws import Tally
 from skics._sandwich.influence import gathered
@@ -56,7 +57,7 @@ class OwnDraws:
             return None
         if isinstance(objective, LeastSquares):
             return least_squares
-        if not isinstance(objective, LinearPredictor):
+        if not isinstance(objective, LinearPredictor) or isinstance(objective, Quantile):
             return None
         whole = solve(objective, self.max_iter, self.tol)
         is_plain = whole.objective.for_covariance(whole.theta)[0] is objective
