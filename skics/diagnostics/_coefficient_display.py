@@ -12,7 +12,7 @@ from skics._display.axes import as_text, axes, legend_above, name_rows, use_rati
 from skics._display.terms import Naming
 from skics._display.text import lacks_reference
 from skics._estimators.inference import InferentialEstimator
-from skics._estimators.report import terms_of
+from skics._estimators.report import terms_of, wording_of
 from skics._estimators.weighted_calls import final_step
 
 
@@ -98,7 +98,8 @@ class CoefficientDisplay:
             name: _summary(name, model, confidence_level, exponentiate, terms is None)
             for name, model in estimators.items()
         }
-        all_terms = [t for model in estimators.values() for t in terms_of(final_step(model)[1])]
+        models = [final_step(estimator)[1] for estimator in estimators.values()]
+        all_terms = [term for model in models for term in terms_of(model)]
         shown = Naming.of(all_terms, labels, _all_terms(summaries)).of_parameters()
         if terms is not None:
             wanted = [terms] if isinstance(terms, str) else list(terms)
@@ -113,9 +114,7 @@ class CoefficientDisplay:
         ):
             raise ValueError("labels gives two terms the same text. Make them differ.")
         summaries = {name: table.rename(index=shown) for name, table in summaries.items()}
-        label = (
-            f"{'Ratio' if exponentiate else 'Estimate'}, with {100 * confidence_level:g}% interval"
-        )
+        label = f"{_heading(models, exponentiate)}, with {100 * confidence_level:g}% interval"
         return cls(summaries, xlabel=label, ratios=exponentiate).plot(ax)
 
     @shared_docs
@@ -175,6 +174,15 @@ def _summary(
     if table.index.nlevels > 1:
         table.index = [f"{outcome}: {term}" for outcome, term in table.index]
     return table
+
+
+def _heading(models: list[Any], exponentiate: bool) -> str:
+    """Return what the models call their coefficients, if they agree."""
+    wordings = [wording_of(model) for model in models]
+    headings = {str(one.ratio) if exponentiate else one.effect for one in wordings}
+    if len(headings) == 1:
+        return headings.pop()
+    return "Ratio" if exponentiate else "Estimate"
 
 
 def _all_terms(summaries: Mapping[str, pd.DataFrame]) -> list[str]:

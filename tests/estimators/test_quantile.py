@@ -176,8 +176,13 @@ def test_results_name_the_quantile():
     for text in (repr(means.report(scale="difference")), means.plot().get_xlabel()):
         assert "conditional median" in text
         assert "mean" not in text.lower()
+    median = Quantile(formula=model.formula).fit(D, groups="id")
     with pytest.raises(ValueError, match=r"its quantile: it has 0\.5"):
-        skics.pool([model, Quantile(formula=model.formula).fit(D, groups="id")])
+        skics.pool([model, median])
+    forest = skics.diagnostics.CoefficientDisplay.from_estimators
+    assert forest({"a": median}).xlabel == "Estimate for the median, with 95% interval"
+    assert forest({"a": median}, exponentiate=True).xlabel.startswith("Ratio of medians")
+    assert forest({"a": median, "b": model}).xlabel == "Estimate, with 95% interval"
 
 
 def test_its_default_score_is_its_own_pinball_loss():
