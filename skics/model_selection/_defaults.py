@@ -1,5 +1,6 @@
 """The score that suits an estimator: the loss for which its prediction is the best one."""
 
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,7 @@ from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.quantile import ClusterWeightedQuantileRegressor
 from skics._estimators.weighted_calls import final_step, is_search, parts_of
 from skics._inputs.causes import Causes
-from skics.model_selection._candidates import Candidate
+from skics.model_selection._candidates import Candidate, grid_candidates
 
 _BY_LOSS = {
     "huber": "neg_mean_absolute_error",
@@ -51,7 +52,7 @@ def default_scoring(candidates: list[Candidate], y: Any) -> str:
 
 def quantile_of(candidates: list[Candidate]) -> float:
     """Return the quantile that the candidates predict; the median if none of them says."""
-    models = (part for one in candidates for part in parts_of(final_step(one.estimator)[1]))
+    models = (model for one in candidates for model in _as_fitted(one.estimator))
     quantiles = {
         _own_quantile(model)
         for model in models
@@ -83,6 +84,16 @@ def causes_of(candidates: list[Candidate]) -> Causes | None:
             "be compared. Compare the models of one cause at a time."
         )
     return named[0] if named else None
+
+
+def _as_fitted(estimator: Any) -> Iterator[Any]:
+    """Yield the parts of an estimator's last step, under each setting of any grid."""
+    last = final_step(estimator)[1]
+    if hasattr(last, "param_grid"):
+        for one in grid_candidates(last.estimator, last.param_grid):
+            yield from _as_fitted(one.estimator)
+    else:
+        yield from parts_of(last)
 
 
 def _own_quantile(model: Any) -> float:
