@@ -17,10 +17,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from skics._core.arrays import Array, Data
+from skics._core.arrays import EPS, Array, Data
 from skics._core.description import Description
 from skics._core.directions import depends_on
 from skics._core.distributions import effective_count
+from skics._core.messages import warn
 from skics._core.skewness import Coskewness
 from skics._estimates.estimates import Estimates, check_size
 from skics._estimates.levels import Level
@@ -28,6 +29,7 @@ from skics._estimators.degeneracy import has_cluster_dummies
 from skics._estimators.members import check_rows_of_rates
 from skics._estimators.model import Fit
 from skics._estimators.report import wording_of
+from skics._estimators.wording import RELATIVE_RISK
 from skics._inference.engine import inference_from_models
 from skics._inference.influences import Source
 from skics._inference.scales import IDENTITY
@@ -39,6 +41,7 @@ from skics.effects._averager import Averager, Sums
 from skics.effects._coskewness import coskewness_of
 from skics.effects._plan import Plan
 from skics.effects._setting import Column, settings_of
+from skics.exceptions import EstimandWarning
 
 Result = TypeVar("Result", bound=Estimates)
 # Settings share a pass over the rows, up to this many slopes for each row.
@@ -75,6 +78,13 @@ class Standardised(NamedTuple):
     ) -> Result:
         """Return the means under the name that the model has for them."""
         wording = wording_of(fit.model)
+        if wording == RELATIVE_RISK and (self.means > 1 + np.sqrt(EPS)).any():
+            warn(
+                f"An adjusted risk is {np.nanmax(self.means):.3g}, which is impossible: a Poisson "
+                "model does not keep risks below one. Use ClusterWeightedLogisticRegression, whose "
+                "adjusted risks give ratios too.",
+                EstimandWarning,
+            )
         baseline = None if self.baseline_parts is None else WeightedMeans.of(self.baseline_parts)
         inference = inference_from_models(
             self.influence, self.sources, self.effective_clusters, baseline

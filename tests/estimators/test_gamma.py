@@ -2,17 +2,19 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from sklearn.linear_model import GammaRegressor, PoissonRegressor
 
 from skics import cluster_weights, stats
 from skics.effects import adjusted_means, trial_means
-from skics.exceptions import SkewnessWarning
+from skics.exceptions import EstimandWarning, SkewnessWarning
 from skics.model_selection import compare_models
 from tests.advice.by_hand import advised
 from tests.definitions import cluster_sums, with_ones
 from tests.helpers import (
     Gamma,
     Linear,
+    Logistic,
     Poisson,
     Quantile,
     Resampler,
@@ -121,6 +123,14 @@ def test_so_are_those_of_another_librarys_log_linear_model():
     options = {"cov_type": "bootstrap", "n_resamples": 2, "n_bootstrap": 3}
     model = Resampler(PoissonRegressor(), **options).fit(X, Y, GROUPS)
     assert model.report(exponentiate=True).table.columns[0] == "Ratio of means (95% CI)"
+
+
+def test_a_risk_above_one_is_warned_of():
+    formula, asked = "I(a > 0.3 * b) ~ a", {"by": "a", "values": [4], "groups": "id"}
+    with advised("Use ClusterWeightedLogisticRegression", EstimandWarning):
+        assert adjusted_means(Poisson(formula=formula), D, **asked).estimate.item() > 1
+    logistic = Logistic(formula=formula).fit(D, groups="id")
+    close(adjusted_means(logistic, D, **asked).estimate, expit(logistic.params_ @ [1, 4]))
 
 
 def test_a_long_tail_is_sent_to_the_models_that_help():
