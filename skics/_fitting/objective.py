@@ -169,6 +169,10 @@ class Objective(ABC):
         """The degrees of freedom that the noise of an estimated Hessian leaves a variance."""
         return np.inf
 
+    def hessian_df_of_terms(self, theta: Array, hessian: Array) -> Array | None:
+        """Return the same for each parameter, from the rows that inform it; None if not noisy."""
+        return None
+
     def for_covariance(self, theta: Array) -> tuple["Objective", Array]:
         """Return the objective whose scores and Hessian make the sandwich, and its theta."""
         return self, theta

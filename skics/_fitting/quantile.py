@@ -122,6 +122,26 @@ class Quantile(LinearPredictor):
         # The density rests on about 2 h n members, and a variance on its square.
         return self._bandwidth * self._effective_members
 
+    def hessian_df_of_terms(self, theta: Array, hessian: Array) -> Array:
+        """Return half the effective number of members under the kernel, for each parameter.
+
+        Along a parameter's contrast c, a row adds w k (x' A^-1 c)^2 to the Hessian A. A group that
+        is spread more widely than the others has few rows under their common kernel.
+        """
+        weights = self.weights * self.loss.terms(self.y, self.eta(theta), theta[:0, 0]).hessian
+        weights = weights / weights.sum()
+        of_members = weights if self.counts is None else weights / self.counts
+        terms = self.coordinates.terms()
+        directions = np.linalg.pinv(hessian, hermitian=True) @ terms.T
+        lengths = np.abs(directions).max(axis=0)  # which cancel, but could overflow
+        coef = self.design.block_basis @ (directions / np.where(lengths > 0, lengths, 1))
+        totals, squares = np.zeros((2, len(terms)))
+        for rows, block in self.design.blocks():
+            parts = block.times(coef) ** 2
+            totals += weights[rows] @ parts
+            squares += (weights[rows] * of_members[rows]) @ parts**2
+        return totals**2 / np.where(squares > 0, squares, np.inf) / 2
+
     def skewness(self, theta: Array, clusters: Clusters) -> Skewness:
         # The scores are those of an event: that a member lies in the quantile's own tail.
         outwards = 1 if self.loss.tau >= 0.5 else -1

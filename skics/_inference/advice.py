@@ -70,11 +70,18 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
             return _anti_conservative(evidence, f"there are only {figure:.0f} clusters", "", remedy)
         case Cause.FEW_EFFECTIVE_CLUSTERS:
             return _anti_conservative(evidence, *_of_leverage(concern, evidence), remedy)
+        case Cause.FEW_DF if evidence.errors.values is Values.QUANTILE:
+            return "Too few members lie near the fitted quantile to inform ", (
+                f": as few as {2 * figure:.0f}. Standard errors rest on their density, so "
+                "intervals and tests are unreliable. If a group is spread more widely than the "
+                "others, model the logarithm, or fit each group apart. Otherwise merge rare "
+                "levels, or choose a quantile nearer the median."
+            )
         case Cause.FEW_DF:
             return "The confidence intervals of ", (
                 f" have as few as {figure:.1f} degrees of freedom and are unreliable, as are any "
                 "tests, because too few clusters inform them. "
-                f"{remedy or _for_few_df(evidence)}."
+                f"{remedy or 'Ask for earlier times, or merge rare levels'}."
             )
         case Cause.SMALL_STRATA:
             return "The standard errors of ", (
@@ -134,11 +141,6 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
 
 # The name of a one-sample mean, whose remedies are one-sample tests.
 THE_MEAN = Phrase("the mean")
-
-
-def _for_few_df(evidence: Evidence) -> str:
-    is_quantile = evidence.errors.values is Values.QUANTILE
-    return _FOR_QUANTILES if is_quantile else "Ask for earlier times, or merge rare levels"
 
 
 def _for_rare_events(concern: Concern, evidence: Evidence) -> str:

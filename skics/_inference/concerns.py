@@ -113,6 +113,9 @@ class Evidence:
         used = np.flatnonzero(is_used & ~np.isnan(model.parameter_errors()))
         support = None if model.support is None else model.support.of_parameters(used)
         gaps = None if model.resampling_gaps is None else model.resampling_gaps[:, used]
+        df = np.full(len(used), model.hessian_df)
+        if model.hessian_df_of_terms is not None:
+            df = np.minimum(df, model.hessian_df_of_terms[used])
         return cls(
             names=[names[position] for position in used.tolist()],
             cov_type=model.cov_type,
@@ -125,7 +128,7 @@ class Evidence:
             if model.occasions is None
             else [*itertools.compress(names, model.occasions)],
             is_ratio=is_ratio,
-            df=np.full(len(used), model.hessian_df),
+            df=df,
             resampling_gaps=gaps,
             is_penalised=model.is_penalised,
         )

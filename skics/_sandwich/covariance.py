@@ -45,6 +45,13 @@ def skewness_at(solution: Solution, membership: Membership) -> Skewness:
     return skewness._replace(values=Values.RATES) if "exposure" in membership.amounts else skewness
 
 
+def hessian_df_of_terms(solution: Solution, clusters: Clusters) -> Array | None:
+    """Return the objective's method of that name, if the fit has a Hessian to speak of."""
+    if not has_sandwich(solution, clusters):
+        return None
+    return solution.objective.hessian_df_of_terms(solution.theta, solution.hessian)
+
+
 def sandwich(
     solution: Solution, posed: Objective, membership: Membership, cov_type: str, weighting: str
 ) -> tuple[ModelCovariance, Array, list[Influences]]:
@@ -89,6 +96,7 @@ def sandwich(
         occasions=occasions_among(posed.design, membership, weighting)[columns],
         is_penalised=objective.is_penalised,
         hessian_df=objective.hessian_df,
+        hessian_df_of_terms=hessian_df_of_terms(solution, clusters),
     )
     return uncertainty, single_cluster, kept_influences
 

@@ -36,7 +36,7 @@ class ModelCovariance:
     resampling_gaps : for the resampler, (2, parameters) in standard errors: how far each average is
         from the cluster-weighted estimate, and its Monte-Carlo error.
     is_penalised : whether the estimates are shrunken, with a bias that the covariance ignores.
-    hessian_df : as in `Objective`.
+    hessian_df, hessian_df_of_terms : as in `Objective`.
     """
 
     cov_type: str
@@ -53,6 +53,7 @@ class ModelCovariance:
     occasions: Array | None = None
     is_penalised: bool = False
     hessian_df: float = np.inf
+    hessian_df_of_terms: Array | None = None
 
     @property
     def n_outcomes(self) -> int:

@@ -11,7 +11,7 @@ from skics._estimators.resampler.plan import Plan
 from skics._fitting.objective import Objective
 from skics._fitting.solver import Solution
 from skics._resampling.draws import Tally
-from skics._sandwich.covariance import skewness_at
+from skics._sandwich.covariance import hessian_df_of_terms, skewness_at
 from skics._sandwich.fitted import ModelCovariance
 from skics._sandwich.influence import single_cluster_in_design
 from skics._sandwich.occasions import occasions_among
@@ -71,6 +71,7 @@ def own_uncertainty(
         occasions=occasions_among(design, plan.data.membership, "cluster")[columns],
         is_penalised=objective.is_penalised,
         hessian_df=objective.hessian_df,
+        hessian_df_of_terms=hessian_df_of_terms(weighted, plan.clusters),
     )
 
 
