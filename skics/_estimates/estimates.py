@@ -519,11 +519,14 @@ class Estimates(Stored):
         values = self._values + self._offset * (scale != "difference")
         described = self._description
         if scale != "difference" and described.log_base and not self._is_transformed.any():
+            of_logs, of_values = "means", "geometric means"
+            if described.quantile is not None:
+                of_logs = of_values = "quantiles"
             warn(
-                f"scale={scale!r} compares means of {described.outcome}, and a ratio of mean "
-                "logarithms changes with the unit of measurement. For the ratio of geometric "
-                f"means, raise the logarithm's base, {described.log_base:.4g}, to the power of "
-                "each difference and of its confidence limits.",
+                f"scale={scale!r} compares {of_logs} of {described.outcome}, and a ratio of "
+                f"logarithms changes with the unit of measurement. For the ratio of {of_values}, "
+                f"raise the logarithm's base, {described.log_base:.4g}, to the power of each "
+                "difference and of its confidence limits.",
                 UserWarning,
             )
         if (outside := matrix.any(axis=0) & ((values < low) | (values > high))).any():

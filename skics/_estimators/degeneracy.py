@@ -35,7 +35,7 @@ def warn_of_aliasing(objective: Objective, names: list[str]) -> Array:
             "inference. The other terms stand. To drop them, keep the intercept, and use "
             "OneHotEncoder(drop='first') for dummies, include_bias=False for splines or "
             "polynomials, or in a formula cr(x, df=4, constraints='center'). For prediction "
-            "alone, alpha above 0 keeps them all.",
+            "alone, alpha above 0 keeps them all, in the models that take it.",
             DegenerateDataWarning,
         )
     return aliased

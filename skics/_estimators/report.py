@@ -12,8 +12,13 @@ from skics._sandwich.types import COV_TYPES
 def wording_of(model: Any) -> Wording:
     """Return a fitted model's wording. A linear model of a logarithm has ratios too."""
     wording, base = model._layout.wording, model._description.log_base
-    if model._layout.link == "identity" and base is not None:
+    if base is None:
+        return wording
+    if wording.tau is not None:
+        return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
+    if model._layout.link == "identity":
         return wording._replace(ratio="Ratio of geometric means", log_base=base)
+    return wording._replace(ratio="Ratio of geometric means", log_base=base)
     if wording.tau is not None and base is not None:
         return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
     return wording

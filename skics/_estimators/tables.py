@@ -230,9 +230,10 @@ class Tables(ABC):
         model, facts = self._model, self._facts()
         summary = self.summary(confidence_level, exponentiate=exponentiate)
         # A coefficient with no standard error may be aliased or infinite, so it is not shown.
-        summary["estimate"] = nan_where(
-            summary["std_error"].to_numpy(), summary["estimate"].to_numpy()
-        )
+        is_shown = summary["std_error"].notna().to_numpy()
+        if model._layout.link == "quantile":  # never infinite, and ties take its errors alone
+            is_shown = is_shown | model._uncertainty.is_estimable(np.eye(len(summary)))
+        summary["estimate"] = summary["estimate"].where(is_shown)
         naming = Naming.of(terms_of(model), labels, model._term_names())
         wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects

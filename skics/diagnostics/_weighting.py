@@ -155,6 +155,8 @@ def weighting_test(
             fit_clone(estimator, X, y, arguments, weighting=weighting, cov_type=None)
             for weighting in ("cluster", "observation")
         ]
+        for fit in fits:
+            fit.model._warn_of_covariance(fit.solution)
     warn_once_each(notices)
     (first, second), models = (fit.solution for fit in fits), [fit.model for fit in fits]
     difference, clusters = models[0].params_ - models[1].params_, fits[0].clusters

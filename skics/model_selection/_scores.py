@@ -30,8 +30,8 @@ _TITLES = {
     "neg_mean_gamma_deviance": "Mean Gamma deviance",
 }
 _FOR_A_LONG_TAIL = (
-    "Absolute error has a shorter tail than squared error, and differences between models are less "
-    "affected"
+    "Differences between models are less affected. If the loss is squared error, absolute error "
+    "has a shorter tail"
 )
 
 

@@ -1,6 +1,7 @@
 """Quantile regression, against scipy's linear programs and the sandwich's definition."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -142,14 +143,19 @@ def test_the_size_of_an_outlier_and_a_shift_of_y_change_nothing():
     close(shifted.params_cov_, expected.params_cov_, rtol=1e-4)
 
 
+def kernel(residuals, tau):
+    """Return its standard deviation, and the degrees of freedom of the density."""
+    n, z = WEIGHTS.sum() ** 2 / (WEIGHTS @ WEIGHTS), norm.ppf(tau)
+    h = n ** (-1 / 3) * 1.96 ** (2 / 3) * (1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
+    return np.ptp(stats.quantile(residuals, [tau - h, tau + h], groups=GROUPS)) / 12**0.5, h * n
+
+
 @pytest.mark.parametrize("cov_type", ["CR0", "CR1", "CR2", "CR3"])
 @pytest.mark.parametrize("tau", [0.5, 0.7])
 def test_the_sandwich_and_its_degrees_of_freedom(cov_type, tau):
     model = pickle.loads(pickle.dumps(Quantile(quantile=tau, cov_type=cov_type).fit(X, Y, GROUPS)))
     Z, residuals = with_ones(X.to_numpy()), (Y - model.predict(X)).round(10)
-    n, z = WEIGHTS.sum() ** 2 / (WEIGHTS @ WEIGHTS), norm.ppf(tau)
-    h = n ** (-1 / 3) * 1.96 ** (2 / 3) * (1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
-    width = np.ptp(stats.quantile(residuals, [tau - h, tau + h], groups=GROUPS)) / 12**0.5
+    width, hessian_df = kernel(residuals, tau)
     scores = Z * (WEIGHTS * (tau - (residuals < 0)) * (residuals != 0))[:, None]
     hessians = np.einsum("n,na,nb->nab", WEIGHTS * norm.pdf(residuals, scale=width), Z, Z)
     parts = cluster_sums(scores, GROUPS), cluster_sums(hessians, GROUPS)
@@ -158,7 +164,7 @@ def test_the_sandwich_and_its_degrees_of_freedom(cov_type, tau):
 
     def df(contrasts):
         plain = {"CR0": np.inf, "CR2": own_df(contrasts) if cov_type == "CR2" else 0}
-        return 1 / (1 / plain.get(cov_type, 59) + 1 / (h * n))
+        return 1 / (1 / plain.get(cov_type, 59) + 1 / hessian_df)
 
     close(model.summary()["df"], [df(row[None]) for row in np.eye(4)], rtol=1e-6)
     close(model.wald_test(["a", "b"]).df, [2, df(np.eye(4)[1:3]) - 1], rtol=1e-6)
@@ -183,6 +189,23 @@ def test_results_name_the_quantile():
     assert forest({"a": median}).xlabel == "Estimate for the median, with 95% interval"
     assert forest({"a": median}, exponentiate=True).xlabel.startswith("Ratio of medians")
     assert forest({"a": median, "b": model}).xlabel == "Estimate, with 95% interval"
+
+
+def test_quantiles_of_a_logarithm_are_not_called_means():
+    logged, base = "np.log(y + 9) ~ arm", QuantileRegressor(quantile=0.9, alpha=0)
+    with advised("For the ratio of quantiles, raise", UserWarning):
+        adjusted_means(Quantile(formula=logged), D, by="arm", groups="id").contrast("ratio")
+    options = {"n_resamples": 1, "cov_type": "bootstrap", "n_bootstrap": 5, "random_state": 0}
+    drawn = Resampler(base, formula=logged, **options).fit(D, groups="id")
+    assert drawn.report(exponentiate=True).table.columns[0].startswith("Ratio of 0.9 quantiles")
+
+
+def test_a_nested_search_is_scored_at_the_quantile_of_its_grid():
+    search = skics.model_selection.ClusterSearchCV(Quantile(), {"quantile": [0.8]}, cv=2)
+    both = {"search": search, "plain": Quantile(quantile=0.8)}
+    close(*compare_models(both, X, Y, groups=GROUPS, cv=2).estimate)
+    with advised("different quantiles, 0.5, 0.8"):
+        compare_models(both | {"plain": Quantile()}, X, Y, groups=GROUPS)
 
 
 def test_its_default_score_is_its_own_pinball_loss():
@@ -212,6 +235,44 @@ def test_ties_are_warned_of():
             model.set_params(formula="zeros ~ arm").fit(frame, groups="id")
         close(model.params_, [1.5, 0, 0])
         assert model.summary()["pvalue"].isna().all()
+        assert model.report().table.iloc[0, 0] == "1.50 (no interval)"
+    with advised("The outcome has ties", DegenerateDataWarning):
+        skics.diagnostics.weighting_test(Quantile(formula="coarse ~ arm"), frame, groups="id")
+
+
+def test_a_report_shows_no_estimate_for_an_aliased_column():
+    with pytest.warns(DegenerateDataWarning, match="'twice'"):
+        table = Quantile().fit(X.assign(twice=2 * X["a"]), Y, GROUPS).report().table
+    assert (table.iloc[:, 0] == "not estimable").tolist() == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
+def test_a_widely_spread_group_is_warned_of(cov_type):
+    rng, ids = np.random.default_rng(0), np.arange(900) // 3
+    frame = pd.DataFrame({"id": ids, "arm": 1 * (ids < 60), "x": rng.normal(size=900)})
+    frame["y"] = 50.0 ** frame["arm"] * np.exp(0.7 * rng.normal(size=900))
+    model = Quantile(formula="y ~ arm + x", cov_type=cov_type).fit(frame, groups="id")
+    with warnings.catch_warnings(action="error"):
+        model.wald_test("x")
+        with advised("near the fitted quantile to inform 'arm'", FewClustersWarning):
+            model.wald_test("arm")
+        with advised("model the logarithm", FewClustersWarning):
+            adjusted_means(model, frame, by="arm", groups="id").contrast()
+        model.set_params(formula="np.log(y) ~ arm").fit(frame, groups="id")
+        ratio = model.summary().loc["arm"]
+    # The variance of a normal sample's median is pi / 2 times that of its mean.
+    close(ratio["std_error"], 0.7 * np.sqrt(np.pi / 2 * (1 / 180 + 1 / 720)), rtol=0.25)
+    medians = frame.groupby("arm")["y"].quantile(0.5, interpolation="lower")
+    close(np.exp(ratio["estimate"]), medians[1] / medians[0])
+
+
+def test_the_members_near_the_fit_are_counted_for_each_term():
+    model = Quantile(quantile=0.7).fit(X, Y, GROUPS)
+    Z, residuals = with_ones(X.to_numpy()), Y - model.predict(X)
+    weights = WEIGHTS * norm.pdf(residuals, scale=kernel(residuals, 0.7)[0])
+    parts = weights[:, None] * (Z @ np.linalg.inv(Z.T * weights @ Z)) ** 2
+    members = parts.sum(axis=0) ** 2 / (parts**2).sum(axis=0)
+    close(model._uncertainty.hessian_df_of_terms, members / 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2", "CR3"])
@@ -227,7 +288,7 @@ def test_a_quantile_beyond_the_data_is_warned_of():
     with pytest.warns(FewClustersWarning) as caught:
         model.summary()
     assert {notice.category for notice in caught} == {FewClustersWarning, SkewnessWarning}
-    assert all("Choose a quantile nearer the median" in str(notice.message) for notice in caught)
+    assert all("a quantile nearer the median" in str(notice.message) for notice in caught)
     assert model.set_params(quantile=0.75).fit(D, groups="id").summary()["df"].item() > 4
 
 

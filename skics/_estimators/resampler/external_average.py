@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.linear_model import QuantileRegressor
 from sklearn.utils import get_tags
 
 from skics._core.arrays import EPS, Array
@@ -25,7 +26,7 @@ from skics._estimators.resampler.plan import Plan
 from skics._estimators.resampler.voting import decision_rule
 from skics._estimators.state import Layout
 from skics._estimators.weighted_calls import final_step, part_without_weights
-from skics._estimators.wording import BY_LINK, MEAN, of_log_link
+from skics._estimators.wording import BY_LINK, MEAN, of_log_link, of_quantile
 from skics._fitting.design import Design
 from skics._inputs.containers import column_labels, own_order, take_rows
 from skics._inputs.features import Features
@@ -101,6 +102,8 @@ def average_external(plan: Plan, estimator: Any) -> ExternalAverage:
         labels = [f"y{k}" for k in range(len(values))]
     shape = np.shape(example.intercept_) if hasattr(example, "intercept_") else None
     wording = of_log_link(y, membership) if link == "log" else BY_LINK.get(link, MEAN)
+    if isinstance(example, QuantileRegressor):
+        wording = of_quantile(example.quantile)
     layout = Layout(intercept, link, wording, labels if example.coef_.ndim == 2 else None, shape)
     uncertainty = None
     if plan.cov_type is not None:
