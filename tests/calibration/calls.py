@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 import skics
 from skics import diagnostics, effects, metrics, stats
-from tests.helpers import Cox, FineGray, Huber, Linear, Logistic, Ordinal, Poisson
+from tests.helpers import Cox, FineGray, Gamma, Huber, Linear, Logistic, Ordinal, Poisson, Quantile
 
 CALLS = {}
 
@@ -43,6 +43,8 @@ MODELS = {
     "multinomial": (Logistic, lambda d: d.grade.clip(max=2)),
     "Cox": (Cox, survival),
     "Fine-Gray": (FineGray, lambda d: np.column_stack([d.time, d.cause])),
+    "Gamma": (Gamma, lambda d: np.exp(d.z / 2)),
+    "median": (Quantile, lambda d: np.exp(d.z)),
 }
 
 
@@ -234,6 +236,7 @@ CALLS |= {
     "adjusted_means, incidence": lambda d: misses(
         adjusted(d, "Fine-Gray", times=0.9).summary(), true_incidence(d)
     ),
+    "adjusted_means, median": lambda d: misses(adjusted(d, "median").summary(), 1),
     "adjusted_means, subgroups": lambda d: misses(
         adjusted(d, "logistic", within="high").summary(), d.design.risk
     ),

@@ -31,6 +31,8 @@ ADVICE = {
     "ecdf": "For a rare share, use `chisquare`",
     "resample_test": "It cannot see that its statistic is skewed; use a model",
     "proportional_hazards_test": "Read a borderline p-value with caution",
+    "weighting_test, Gamma": "Read a borderline p-value with caution",
+    "treatment_effect, Gamma": "With covariates, use the Poisson model",
     "treatment_effect": "Report the effective number of clusters, which `trial_means` shows",
     "icc": "Take the interval as too narrow; for costs, use logarithms",
     "wald_test, observation weights": "[Weight for drop-out](visits.md#drop-out)",

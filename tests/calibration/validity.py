@@ -1,5 +1,6 @@
 """How often each public function is wrong without a warning, and how often it warns."""
 
+import itertools
 import warnings
 import zlib
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skics import stats
-from tests.calibration import alarms, calls, competing, hard, selection
+from tests.calibration import alarms, calls, competing, hard, selection, skewed
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -214,6 +215,43 @@ hard_case(
     competing.slope,
     cov_type="CR2",
     censoring=(0.05, 0.8),
+)
+
+for m in (30, 100):
+    design = Design(m)
+    for kind, mean_count in {"lognormal": None, "counts near 4": 4, "counts near 40": 40}.items():
+        description, own = f"{m} clusters of informative size, {kind}", {"mean_count": mean_count}
+        for tau in (0.5, 0.9):
+            for terms in (
+                (["arm"], ["x"], ["intercept"]) if tau > 0.5 else (["intercept", "arm", "x"],)
+            ):
+                name = f"wald_test, {tau} quantile, {' and '.join(terms)}"
+                hard_case(
+                    name, description, design, skewed.quantile_terms, tau=tau, terms=terms, **own
+                )
+        if mean_count != 40:
+            name = "summary, Gamma, CR2"
+            hard_case(name, description, design, skewed.ratio_of_means, cov_type="CR2", **own)
+for ratio, cov_type in itertools.product((3, 10, 30), ("CR0", "CR2")):
+    hard_case(
+        f"wald_test, median, {cov_type}",
+        f"200 clusters, a fifth of them {ratio} times as spread",
+        Design(200),
+        skewed.a_widely_spread_group,
+        ratio=ratio,
+        cov_type=cov_type,
+    )
+hard_case(
+    "treatment_effect, Gamma",
+    "300 clusters, a wrong model",
+    Design(300),
+    skewed.trial_with_a_wrong_model,
+)
+known(
+    "WithinClusterResampler, median",
+    "100 clusters",
+    Design(100),
+    lambda d: calls.rejects(calls.slopes(calls.resampled(d, "median", 30).summary())),
 )
 
 # Errors that a warning, or a better variance, must catch.
