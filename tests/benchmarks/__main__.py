@@ -305,6 +305,7 @@ def main():
         corrections,
         models.grid_search,
         models.other_models,
+        models.skewed_outcomes,
         models.competing_events,
         models.teeth,
         models.effects,

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from sklearn import config_context
-from sklearn.linear_model import HuberRegressor
+from sklearn.linear_model import HuberRegressor, QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
 from skics.effects import treatment_effect
@@ -18,7 +19,18 @@ from skics.model_selection import ClusterKFold, ClusterSearchCV
 from skics.stats import mean_count, nelson_aalen
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import agree, faster, race, row, seconds, slower
-from tests.helpers import Cox, FineGray, Huber, Linear, Logistic, Ordinal, peak_memory
+from tests.helpers import (
+    Cox,
+    FineGray,
+    Gamma,
+    Huber,
+    Linear,
+    Logistic,
+    Ordinal,
+    Poisson,
+    Quantile,
+    peak_memory,
+)
 
 
 def other_models():
@@ -36,6 +48,41 @@ def other_models():
     times = race(runs, 3)[0]
     for name in list(fits)[1:]:
         slower(name, times, "our logistic fit", ours=name)
+
+
+def skewed_outcomes():
+    """Ten features. QuantReg takes no weights, so its rows are multiplied by them."""
+    peers = {
+        10_000: (
+            "QuantileRegressor",
+            lambda d: QuantileRegressor(alpha=0).fit(d.X, d.y, d.weights).coef_,
+        ),
+        200_000: ("statsmodels' QuantReg", _quantreg),
+    }
+    for n_rows, (name, peer) in peers.items():
+        data = workloads.large(n_rows, 10)
+        runs = {
+            "skics": partial(Quantile().fit, data.X, data.y, data.groups),
+            name: partial(peer, data),
+        }
+        times, answers = race(runs, 3)
+        agree(answers["skics"].coef_, answers[name], 1e-3)
+        faster(f"Median + CR0, {n_rows:,} rows", times, name)
+    sizes = [workloads.large(n_rows, 10) for n_rows in (1_000_000, 100_000)]
+    runs = dict(enumerate(partial(Quantile().fit, d.X, d.y, d.groups) for d in sizes))
+    (large, small), memory = race(runs, 3)[0].values(), peak_memory(runs[0]) / peak_memory(runs[1])
+    growth = f"{large / small:.1f}x the time, {memory:.1f}x the memory"
+    row("Median + CR0, 1M rows", seconds(large), f"100,000 rows, {seconds(small)}", growth)
+    data = workloads.large()
+    fits = {"skics": Gamma(), "our Poisson fit": Poisson()}
+    y = np.exp(data.y.clip(-8, 8) / 2)
+    times = race({k: partial(model.fit, data.X, y, data.groups) for k, model in fits.items()}, 3)[0]
+    slower("Gamma + CR0", times, "our Poisson fit")
+
+
+def _quantreg(data):
+    rows = sm.add_constant(data.X) * data.weights[:, None]
+    return sm.QuantReg(data.y * data.weights, rows).fit().params[1:]
 
 
 def competing_events():
