@@ -272,7 +272,7 @@ def test_the_pinball_loss_is_at_the_models_own_quantile(model):
 def test_a_long_tail_of_losses_warns_of_the_score_but_not_of_a_contrast():
     y = Y + 30 * (GROUPS == 3)
     scores = compare_models({"a": Linear(), "b": Ridge()}, X, y, groups=GROUPS)
-    with pytest.warns(SkewnessWarning, match="The loss has a long tail.*Absolute error"):
+    with pytest.warns(SkewnessWarning, match="The loss has a long tail.*absolute error"):
         scores.summary()
     with np.testing.assert_no_warnings():
         scores.contrast()
