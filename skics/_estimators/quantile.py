@@ -147,7 +147,16 @@ class ClusterWeightedQuantileRegressor(RegressorMixin, WeightedModel):
 
     def _warn_of_covariance(self, solution: Solution) -> None:
         ties = cast(Quantile, solution.objective).ties(solution.theta)
-        if solution.converged and (solution.is_exact or ties.share > ties.most):
+        if not solution.converged:
+            return
+        if solution.is_exact and not ties.share:
+            warn(
+                f"Too few members lie near the fitted {name_of_quantile(self._tau())} to give its "
+                "density. The estimates stand, but their standard errors are NaN. Choose a "
+                "quantile nearer the median, or use fewer terms.",
+                DegenerateDataWarning,
+            )
+        elif solution.is_exact or ties.share > ties.most:
             effect = "are NaN" if solution.is_exact else "cannot be trusted"
             warn(
                 f"The outcome has ties: {ties.share:.0%} of the weight lies exactly on the fitted "

@@ -283,6 +283,13 @@ def test_a_level_in_one_cluster_has_no_standard_error(cov_type):
     assert np.isnan(model.coef_se_).tolist() == [False, False, False, True]
 
 
+def test_a_kernel_with_no_width_is_not_blamed_on_ties():
+    with advised("Choose a quantile nearer the median", DegenerateDataWarning):
+        model = Quantile(formula="y ~ 1", quantile=1e-4).fit(D, groups="id")
+    close(model.intercept_, D["y"].min())
+    assert np.isnan(model.params_cov_).all()
+
+
 def test_a_quantile_beyond_the_data_is_warned_of():
     model = Quantile(formula="y ~ 1", quantile=0.99, cov_type="CR2").fit(D, groups="id")
     with pytest.warns(FewClustersWarning) as caught:
