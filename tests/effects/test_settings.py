@@ -21,7 +21,7 @@ def test_shared_passes_match_separate_ones(kind, right):
     model = EVERY_MODEL[kind](formula=f"~ {right}", cov_type="CR2")
     options = {"by": ["year", "arm"], "values": {"year": np.linspace(2000, 2004, 12)}}
     options |= {"within": "old", "groups": ids}
-    if kind == "cox":  # with so many times, the settings need several passes
+    if kind in ("cox", "fine-gray"):  # with so many times, the settings need several passes
         options["times"] = np.linspace(0.1, 1, 8)
     apart = make_pipeline(FunctionTransformer(), model)
     one, other = (adjusted_means(m, X, y, **options).summary() for m in (model, apart))

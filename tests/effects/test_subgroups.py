@@ -32,9 +32,11 @@ TIMES = [0.8, 0.2]
 def study(kind):
     X, y, ids = make(kind, n_clusters=24)
     X = np.column_stack([ids % 2, X["a"] > 0, X["b"]])
-    if kind != "cox":
+    if kind not in ("cox", "fine-gray"):
         return X, y, ids, {}
     y[:, 0] = np.ceil(y[:, 0] * 20) / 20  # ties
+    if kind == "fine-gray":
+        return X, y, ids, {"strata": np.arange(len(y)) % 2}
     entry = np.where(np.arange(len(y)) % 4, 0, np.floor(y[:, 0] * 10 - 0.1) / 20).clip(0)
     return X, y, ids, {"entry": entry, "strata": np.arange(len(y)) % 2}
 
@@ -52,7 +54,9 @@ def test_influences_are_numerical_derivatives(kind):
         )
         for arm in (0, 1):
             new = np.column_stack([np.full(len(X), arm), X[:, 1:]])
-            if rows:
+            if kind == "fine-gray":
+                values = fit.predict_incidence(new, TIMES, strata=rows["strata"])
+            elif rows:
                 values = fit.predict_survival(new, TIMES, strata=rows["strata"])
             else:
                 values = fit.predict_proba(new) if hasattr(fit, "classes_") else fit.predict(new)

@@ -339,6 +339,7 @@ def test_estimator_checks():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Censoring is estimated from too few rows")
 def test_no_row_is_repeated_however_many_levels_of_censoring():
     d = make_causes(10_000).assign(
         time=lambda d: d["time"] + d["a"] / 9, arm=lambda d: d["id"] % 999

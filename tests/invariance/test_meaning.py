@@ -69,7 +69,9 @@ def pvalues(estimates):
 def test_the_names_and_order_of_levels_change_nothing(name, frame):
     """What is left out reports coefficients or differences, whose reference does change."""
     one = as_estimates(baseline(name))
-    other = as_estimates(quietly(CALLS[name], frame))
+    # Gray's test and the Fine-Gray model name their cause of interest, which stays 1.
+    kept = {"cause": {NAMES["cause"][1]: 1}} if "gray" in name.lower() else {}
+    other = as_estimates(quietly(CALLS[name], frame.replace(kept)))
     if isinstance(one, Estimates):
         table = quietly(one.summary)
         for level, column in enumerate({"class": "grade"}.get(k, k) for k in table.index.names):
