@@ -13,6 +13,7 @@ from skics.exceptions import DegenerateDataWarning
 from tests.helpers import (
     COV_TYPES,
     EVERY_MODEL,
+    SMOOTH_MODELS,
     Cox,
     Linear,
     Ordinal,
@@ -42,7 +43,7 @@ def study(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*EVERY_MODEL, "breslow"])
+@pytest.mark.parametrize("kind", [*SMOOTH_MODELS, "breslow"])
 def test_influences_are_numerical_derivatives(kind):
     model = Cox(ties="breslow") if kind == "breslow" else EVERY_MODEL[kind]()
     X, y, ids, rows = study("cox" if kind == "breslow" else kind)

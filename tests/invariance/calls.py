@@ -172,9 +172,10 @@ CALLS = STATISTICS | MODELS | ANALYSES | SCORES
 
 
 def quietly(call, *arguments, **keywords):
-    """Make a call without the warnings of a small sample, which are beside the point here."""
+    """Make a call without the warnings of a small, rounded sample, which are beside the point."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skics.exceptions.FewClustersWarning)
+        warnings.filterwarnings("ignore", "The outcome has ties.*cannot be trusted")
         return call(*arguments, **keywords)
 
 

@@ -149,7 +149,7 @@ def warnings_of(call, *arguments, **keywords):
 def test_a_refit_names_the_row_arguments_that_it_lacks(name):
     function, make_model = REFITS[name]
     given = {argument: ARGUMENTS[argument] for argument in arguments_of(make_model)}
-    model = make_model(cov_type="CR0").fit(ROWS, groups="id", **given)
+    model = quietly(make_model(cov_type="CR0").fit, ROWS, groups="id", **given)
     assert warnings_of(analyse, function, model, ROWS, **given) == []
     found = warnings_of(analyse, function, model, ROWS)
     assert all(any(repr(argument) in message for message in found) for argument in given)
