@@ -18,9 +18,6 @@ def wording_of(model: Any) -> Wording:
         return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
     if model._layout.link == "identity":
         return wording._replace(ratio="Ratio of geometric means", log_base=base)
-    return wording._replace(ratio="Ratio of geometric means", log_base=base)
-    if wording.tau is not None and base is not None:
-        return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
     return wording
 
 

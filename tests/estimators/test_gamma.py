@@ -119,6 +119,14 @@ def test_results_are_named_for_the_outcome(model, left, rows, quantity, ratio):
     assert means.report().title == f"Adjusted {quantity} by treated"
 
 
+@ignore_long_tails
+@pytest.mark.parametrize("model", [Gamma, Poisson])
+def test_a_logarithm_on_the_left_leaves_a_log_links_ratios_alone(model):
+    model = model(formula="np.log2(y + 2) ~ treated").fit(D, groups="id")
+    close(model.summary(exponentiate=True)["estimate"], np.exp(model.params_))
+    assert model.report(exponentiate=True).table.columns[0] == "Ratio of means (95% CI)"
+
+
 def test_so_are_those_of_another_librarys_log_linear_model():
     options = {"cov_type": "bootstrap", "n_resamples": 2, "n_bootstrap": 3}
     model = Resampler(PoissonRegressor(), **options).fit(X, Y, GROUPS)
