@@ -71,7 +71,7 @@ def causes_of(candidates: list[Candidate]) -> Causes | None:
     found = [
         Causes(part.event_of_interest, part.censored)
         for one in candidates
-        for part in parts_of(one.estimator)
+        for part in _as_fitted(one.estimator)
         if isinstance(part, ClusterWeightedFineGrayRegression)
     ]
     # None is no other label than one that another candidate spells out.

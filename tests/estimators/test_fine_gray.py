@@ -346,3 +346,10 @@ def test_no_row_is_repeated_however_many_levels_of_censoring():
     )
     cox = peak_memory(lambda: Cox(formula="Surv(time, cause == 1) ~ a + b + c").fit(d, groups="id"))
     assert peak_memory(lambda: fine_gray().fit(d, groups="id", censoring_by="arm")) < 2 * cox
+
+
+def test_a_nested_search_is_scored_for_the_cause_of_its_grid():
+    search = ClusterSearchCV(fine_gray(), {"event_of_interest": [2]}, cv=2)
+    both = {"search": search, "plain": fine_gray(event_of_interest=2)}
+    scores = compare_models(both, make_causes(200), groups="id", cv=2)
+    close(*scores.estimate)
