@@ -146,9 +146,9 @@ class ClusterWeightedQuantileRegressor(RegressorMixin, WeightedModel):
         return replace(built, counts=outcome.details)
 
     def _warn_of_covariance(self, solution: Solution) -> None:
-        ties = cast(Quantile, solution.objective).ties(solution.theta)
         if not solution.converged:
             return
+        ties = cast(Quantile, solution.objective).ties(solution.theta)
         if solution.is_exact and not ties.share:
             warn(
                 f"Too few members lie near the fitted {name_of_quantile(self._tau())} to give its "
