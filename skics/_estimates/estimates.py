@@ -429,8 +429,8 @@ class Estimates(Stored):
     def _all_facts(self) -> dict[str, str]:
         return {"Clusters": f"{self.n_clusters:,}"} | self._facts | self._description.facts()
 
-    def _pooled_kind(self) -> tuple[type["Estimates"], dict[str, Any]]:
-        """Return the class that `pool` makes of results like this one, and its own fields."""
+    def _pooled_kind(self, parts: Sequence[Self]) -> tuple[type["Estimates"], dict[str, Any]]:
+        """Return the class that `pool` makes of some results like this one, and its own fields."""
         return Estimates, {}
 
     def _labelled(self, labels: Any) -> tuple[list[Level], str]:

@@ -23,7 +23,7 @@ def pool_estimates(parts: list[Estimates]) -> Estimates:
     inference = pooled_inference([part._inference for part in parts], values)
     counts = [part._n_members for part in parts if part._n_members is not None]
     scales = zip(*(part._scales for part in parts), strict=True)
-    kind, own_fields = first._pooled_kind()
+    kind, own_fields = first._pooled_kind(parts)
     return kind._of(
         first.quantity,
         values.mean(axis=0),

@@ -91,11 +91,21 @@ def _may_be_counts(outcome: Outcome) -> bool:
     return outcome.link == "multinomial" and np.asarray(outcome.classes).dtype.kind in "iuf"
 
 
-def has_cluster_dummies(uncertainty: ModelCovariance) -> bool:
+def has_cluster_dummies(inestimable: Array, n_clusters: int) -> bool:
     """Tell whether a model has as many directions without a variance as it has clusters."""
-    inestimable = uncertainty.inestimable
-    enough = max(uncertainty.n_clusters - 1, 2)  # a Cox model has no intercept
+    enough = max(n_clusters - 1, 2)  # a Cox model has no intercept
     return len(inestimable) >= enough and bool(np.linalg.matrix_rank(inestimable, 1e-6) >= enough)
+
+
+def warn_of_cluster_dummies(link: str) -> None:
+    """Warn of Neyman and Scott's incidental parameters: for pairs, a log odds ratio is doubled."""
+    if link not in _UNBIASED_BY_DUMMIES:
+        warn(
+            "The model has a term for each cluster, which biases the other coefficients "
+            "unless the clusters are large. To compare rows within clusters, leave those "
+            "terms out, and add the cluster mean of each term that varies within them.",
+            EstimandWarning,
+        )
 
 
 def warn_of_errors(
@@ -115,16 +125,10 @@ def warn_of_errors(
         return
     terms, contrasts = np.array(names, dtype=object), uncertainty.terms()
     alone = depends_on(contrasts, single_cluster) & ~explained
-    has_dummies = has_cluster_dummies(uncertainty)
+    has_dummies = has_cluster_dummies(uncertainty.inestimable, uncertainty.n_clusters)
     is_biased = has_dummies and link not in _UNBIASED_BY_DUMMIES
-    if is_biased and np.isfinite(uncertainty.parameter_errors()).any():
-        # Neyman and Scott's incidental parameters: for pairs, a log odds ratio is doubled.
-        warn(
-            "The model has a term for each cluster, which biases the other coefficients "
-            "unless the clusters are large. To compare rows within clusters, leave those "
-            "terms out, and add the cluster mean of each term that varies within them.",
-            EstimandWarning,
-        )
+    if has_dummies and np.isfinite(uncertainty.parameter_errors()).any():
+        warn_of_cluster_dummies(link)
     if alone.any():
         cause = (
             "as when a column is non-zero in one cluster only, so the inference there is NaN. The "

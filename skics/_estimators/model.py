@@ -59,6 +59,21 @@ class Fit:
     uncertainty: ModelCovariance | str
     influences: list[Influences]
 
+    @classmethod
+    def of(cls, preprocessing: Any, model: "WeightedModel", solved: "Solved") -> "Fit":
+        """Gather what a model's fit has just left."""
+        return cls(
+            preprocessing,
+            model,
+            solved.data,
+            solved.outcome,
+            solved.solution,
+            model._index(),
+            model._link,
+            model._uncertainty,
+            solved.influences,
+        )
+
     @property
     def clusters(self) -> Clusters:
         return self.data.membership.clusters
@@ -270,14 +285,4 @@ def fit_clone(estimator: Any, X: Data, y: Data, arguments: dict[str, Data], **pa
     if (given := final_step(estimator)[1]).__sklearn_is_fitted__():
         warn_of_arguments_left_out(given, arguments, params.get("weighting", model.weighting))
     solved = model.set_params(**params)._fit_whole(X, y, **arguments)
-    return Fit(
-        preprocessing,
-        model,
-        solved.data,
-        solved.outcome,
-        solved.solution,
-        model._index(),
-        model._link,
-        model._uncertainty,
-        solved.influences,
-    )
+    return Fit.of(preprocessing, model, solved)

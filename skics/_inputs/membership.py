@@ -154,6 +154,14 @@ class Membership:
                 weights *= factor
         return weights
 
+    def as_arguments(self) -> dict[str, Array]:
+        """Return the two arguments that give the rows that count the same weights as all do now."""
+        stated = self.cluster_size
+        return {
+            "sample_weight": self.weights("observation"),
+            "cluster_size": self.sizes[self.clusters.codes] if stated is None else stated,
+        }
+
     def all_weights(self, weighting: str, n_rows: int) -> Array:
         """Return the weight of every row, which is zero for absent ones."""
         weights = np.zeros(n_rows)

@@ -16,6 +16,13 @@ from skics._sandwich.support import Support
 _ROUNDING = 1e-14
 
 
+def obey_relations(rows: Array, aliases: Array) -> Array:
+    """Tell which (n, width) rows obey the relations that `Design.aliases` gives."""
+    relations, slack = aliases[:, :-1].T, aliases[:, -1]
+    rounding = 64 * EPS * np.abs(rows) @ np.abs(relations)
+    return (np.abs(rows @ relations) <= slack + rounding).all(axis=1)
+
+
 @storable("model covariance")
 @dataclass(frozen=True)
 class ModelCovariance:
@@ -63,9 +70,7 @@ class ModelCovariance:
         """Tell which (n, width) rows obey the relations between the aliased columns."""
         if self.aliases is None:
             return np.ones(len(rows), dtype=bool)
-        relations, slack = self.aliases[:, :-1].T, self.aliases[:, -1]
-        rounding = 64 * EPS * np.abs(rows) @ np.abs(relations)
-        return (np.abs(rows @ relations) <= slack + rounding).all(axis=1)
+        return obey_relations(rows, self.aliases)
 
     def in_theta(self, contrasts: Array) -> Array:
         """Map (..., width) contrasts of one outcome's parameters to contrasts of theta."""

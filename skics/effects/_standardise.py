@@ -89,6 +89,8 @@ class Standardised(NamedTuple):
         inference = inference_from_models(
             self.influence, self.sources, self.effective_clusters, baseline
         )
+        model = self.sources[0].model
+        has_dummies = has_cluster_dummies(model.inestimable, model.n_clusters)
         return kind._of(
             wording.quantity,
             self.means,
@@ -100,7 +102,7 @@ class Standardised(NamedTuple):
             offset=self.offset,
             title=f"Adjusted {wording.quantity.lower()} by {title}",
             n_members=self.n_members,
-            why_missing=_OF_DUMMIES if has_cluster_dummies(self.sources[0].model) else _WHY_MISSING,
+            why_missing=_OF_DUMMIES if has_dummies else _WHY_MISSING,
             **more,
         )
 

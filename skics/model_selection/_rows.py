@@ -134,10 +134,10 @@ class Rows:
         """Return the rows as an estimator gets them, at the start of any Pipeline."""
         if candidate.columns.has_formula:
             return self
-        return self._without(self.hidden_from(candidate))
+        return self.without(self.hidden_from(candidate))
 
     def without_hidden(self) -> Self:
-        return self._without(self.hidden)
+        return self.without(self.hidden)
 
     def with_ids_of(self, search: Any) -> Self:
         """Return the rows as a search reads them, if it has a column of ids."""
@@ -195,7 +195,8 @@ class Rows:
             ):
                 yield seen[int(column)]
 
-    def _without(self, columns: list[int]) -> Self:
+    def without(self, columns: list[int]) -> Self:
+        """Return the rows without some columns of X."""
         kept = [position for position in range(self.table.shape[1]) if position not in columns]
         rows = self.transformed(take_columns(self.table.native, kept)) if columns else self
         return replace(rows, y=self.outcome)
@@ -204,12 +205,8 @@ class Rows:
         """Turn counts into weighted rows of 0 and 1, or into rates that weigh their exposure."""
         data = read_dataset(self.table, self.y, self.arguments)
         members, rows = data.membership, data.membership.select(np.arange(data.n_rows))
-        stated = members.cluster_size
-        arguments = {
-            "sample_weight": members.weights("observation"),
-            "cluster_size": members.sizes[members.clusters.codes] if stated is None else stated,
-            "groups": _taken(self.arguments.get("groups"), data.counted_rows),
-        }
+        ids = _taken(self.arguments.get("groups"), data.counted_rows)
+        arguments = {**members.as_arguments(), "groups": ids}
         table = Table(take_rows(data.table, rows))
         return replace(self, table=table, y=data.y[rows], arguments=arguments, positions={})
 

@@ -1,5 +1,6 @@
 """Cross-validated scores as estimates, with the clusters or the folds as the independent units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -111,7 +112,7 @@ class ModelScores(Estimates):
         )
         return super()._reported(is_ratio)._replace(remedy=remedy)
 
-    def _pooled_kind(self) -> tuple[type[Estimates], dict[str, Any]]:
+    def _pooled_kind(self, parts: Sequence[Self]) -> tuple[type[Estimates], dict[str, Any]]:
         return ModelScores, {k: getattr(self, k) for k in ("_is_by_fold", "_skewness", "_signs")}
 
 

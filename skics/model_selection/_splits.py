@@ -45,7 +45,7 @@ def read_splits(cv: Any, study: Study, candidates: list[Candidate]) -> list[Spli
                 "scores would be too good for new clusters. Use an integer, or ClusterKFold."
             )
         for name, (codes, levels) in factors.items():
-            _check_levels(name, levels, codes[sides == _HELD_OUT], codes[sides == _TRAINING])
+            check_levels(name, levels, codes[sides == _HELD_OUT], codes[sides == _TRAINING])
         if is_held_out.any():  # or else none of its rows count
             splits.append(Split(train, is_held_out))
     if not splits:
@@ -75,7 +75,8 @@ def _positions(cv: Any, study: Study) -> Iterable[tuple[Array, Array]]:
     return ((train[train >= 0], test[test >= 0]) for train, test in listed)
 
 
-def _check_levels(name: str, levels: Any, held_out: Array, training: Array) -> None:
+def check_levels(name: str, levels: Any, held_out: Array, training: Array) -> None:
+    """Refuse a level whose code is among the held-out rows, but in no training row."""
     n_levels = len(levels) + 1  # the first counts missing values, which others will refuse
     is_held_out, is_fitted = (
         np.bincount(one + 1, None, n_levels)[1:] > 0 for one in (held_out, training)

@@ -207,7 +207,7 @@ def _read_all(
         if (key := candidate.keys[:-1]) not in done:
             done[key] = None
             try:
-                for data, seen in _readings(candidate.estimator, given.seen_by(candidate)):
+                for data, seen in readings(candidate.estimator, given.seen_by(candidate)):
                     found.add(data, seen, given.table)
             except Exception as error:  # a Pipeline's steps may raise anything
                 done[key] = error
@@ -216,7 +216,7 @@ def _read_all(
     return failures
 
 
-def _readings(estimator: Any, rows: Rows) -> Iterator[tuple[Dataset, Table]]:
+def readings(estimator: Any, rows: Rows) -> Iterator[tuple[Dataset, Table]]:
     """Yield what each model of ours that ends an estimator makes of all rows, and what it saw."""
     places, last = stages_of(clone(estimator))
     is_bare = not places and isinstance(last, WeightedModel)
@@ -234,10 +234,10 @@ def _readings(estimator: Any, rows: Rows) -> Iterator[tuple[Dataset, Table]]:
         distinct = {c.keys[:-1]: c for c in grid_candidates(last.estimator, last.param_grid)}
         rows = rows.with_ids_of(last)
         for candidate in distinct.values():
-            yield from _readings(candidate.estimator, rows.seen_by(candidate))
+            yield from readings(candidate.estimator, rows.seen_by(candidate))
     else:
         for member in _members(last):
-            yield from _readings(member, rows)
+            yield from readings(member, rows)
 
 
 def _members(estimator: Any) -> list[Any]:

@@ -8,7 +8,6 @@ import pandas as pd
 from skics._core.arrays import Array
 from skics._core.names import level_text
 from skics._core.quantiles import quantile_of
-from skics._core.ties import is_constant
 from skics._display.text import decimals
 from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
 from skics._inputs.formula.operands import as_operand
@@ -16,8 +15,7 @@ from skics._inputs.ids import is_missing
 from skics._inputs.numeric import float_column
 from skics._inputs.sample import Sample
 from skics.stats._moments import centred
-
-_YES_AND_NO = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n")]
+from skics.stats._standardised_difference import Arm, of_categories, of_numbers, yes_among
 
 
 class Variable(NamedTuple):
@@ -69,20 +67,7 @@ def describe_column(
     counts = np.array(
         [np.bincount(codes, (members * part)[~missing]) for part in parts], np.int64
     ).T
-    folded = {text.casefold(): text for text in names}
-    yes = next(
-        (folded.get(pair[0], pair[0]) for pair in _YES_AND_NO if set(folded) <= set(pair)), None
-    )
-    yes = yes if len(folded) == len(names) else None
-    # As for a column of 0 and 1, the difference of two categories is in the share of the second.
-    signed = names.index(yes) if yes in names else 1 if len(names) == 2 else None
-    return Variable(
-        cells,
-        _gap_in_shares(chances[-2:], signed),
-        counts,
-        yes,
-        gaps,
-    )
+    return Variable(cells, of_categories(chances[-2:], names), counts, yes_among(names), gaps)
 
 
 def describe_numbers(
@@ -93,34 +78,15 @@ def describe_numbers(
     # Two digits of the spread must show, and outliers have no say about quartiles.
     deviation = np.sqrt(np.cov(x, ddof=0, aweights=members))
     form = f"z.{max(decimals(min(high - low or abs(high) or np.inf, deviation)), 1)}f"
-    cells, moments = [], []
+    cells = []
     for weights in shares:
-        mean, deviations = centred(x, weights) if weights.any() else (np.nan, x)
-        moments.append((mean, weights @ deviations**2))
         if not weights.any():
             cells.append("")
         elif by_median:
             low, middle, high = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
             cells.append(f"{middle:{form}} ({low:{form}} to {high:{form}})")
         else:
-            cells.append(f"{mean:{form}} ({moments[-1][1] ** 0.5:{form}})")
-    means, variances = np.transpose(moments[-2:])
-    if all(is_constant(x[weights > 0]) for weights in shares[-2:] if weights.any()):
-        gap = np.nan if np.isnan(means).any() or is_constant(means) else np.inf
-    else:
-        gap = (means[-1] - means[0]) / np.sqrt(variances.mean())
+            mean, deviations = centred(x, weights)
+            cells.append(f"{mean:{form}} ({(weights @ deviations**2) ** 0.5:{form}})")
+    gap = of_numbers([Arm(x, weights) for weights in shares[-2:]])
     return Variable({"median (Q1 to Q3)" if by_median else "mean (SD)": cells}, gap)
-
-
-def _gap_in_shares(chances: Array, signed: int | None) -> float:
-    """Return the Mahalanobis distance between two arms' shares, with one category's sign."""
-    if not chances.any(axis=1).all():
-        return np.nan
-    if not chances.all(axis=0).any():  # the arms share no category
-        return np.inf
-    difference = chances[-1] - chances[0]
-    covariance = np.mean([np.diag(p) - np.outer(p, p) for p in chances], axis=0)
-    distance = np.sqrt(
-        abs(difference @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference)
-    )
-    return float(distance if signed is None else distance * np.sign(difference[signed]))
