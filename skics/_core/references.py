@@ -21,6 +21,10 @@ REFERENCES = {
     "brant_1990": """
 - Brant, R. (1990). Assessing proportionality in the proportional odds model for ordinal
   logistic regression. Biometrics, 46(4), 1171-1178. doi:10.2307/2532457""",
+    "chernozhukov_2018": """
+- Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W., & Robins,
+  J. (2018). Double/debiased machine learning for treatment and structural parameters. The
+  Econometrics Journal, 21(1), C1-C68. doi:10.1111/ectj.12097""",
     "cong_2007": """
 - Cong, X. J., Yin, G., & Shen, Y. (2007). Marginal analysis of correlated failure time data
   with informative cluster sizes. Biometrics, 63, 663-672.""",
@@ -103,6 +107,10 @@ REFERENCES = {
   multiply imputed data using moment-based statistics and an F reference distribution. Journal
   of the American Statistical Association, 86(416), 1065-1073.
   doi:10.1080/01621459.1991.10475152""",
+    "li_2018": """
+- Li, F., Morgan, K. L., & Zaslavsky, A. M. (2018). Balancing covariates via propensity score
+  weighting. Journal of the American Statistical Association, 113(521), 390-400.
+  doi:10.1080/01621459.2016.1260466""",
     "li_2025": """
 - Li, F., Tong, J., Fang, X., Cheng, C., Kahan, B. C., & Wang, B. (2025). Model-robust
   standardization in cluster-randomized trials. Statistics in Medicine. doi:10.1002/sim.70270""",
@@ -116,6 +124,10 @@ REFERENCES = {
     "lorenz_2011": """
 - Lorenz, D. J., Datta, S., & Harkema, S. J. (2011). Marginal association measures for
   clustered data. Statistics in Medicine, 30(27), 3181-3191. doi:10.1002/sim.4368""",
+    "lunceford_2004": """
+- Lunceford, J. K., & Davidian, M. (2004). Stratification and weighting via the propensity
+  score in estimation of causal treatment effects: A comparative study. Statistics in Medicine,
+  23(19), 2937-2960. doi:10.1002/sim.1903""",
     "mancl_2001": """
 - Mancl, L. A., & DeRouen, T. A. (2001). A covariance estimator for GEE with improved
   small-sample properties. Biometrics, 57(1), 126-134. doi:10.1111/j.0006-341X.2001.00126.x""",

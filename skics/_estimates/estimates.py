@@ -543,6 +543,7 @@ class Estimates(Stored):
         self, weights: Array, estimate: Array, level: float, index: pd.Index, is_ratio: bool
     ) -> pd.DataFrame:
         """Tabulate linear combinations, and say which are NaN or unsafe."""
+        self._warn_of_own(weights)
         inference = self._inference
         errors = nan_where(estimate, inference.standard_errors(weights))
         df = inference.degrees_of_freedom(weights, errors)
@@ -570,6 +571,7 @@ class Estimates(Stored):
     def _test(self, hypothesis: str, matrix: Array, scale: str) -> TestResult:
         refuse_if_penalised(self._description.alpha, f"{hypothesis}_test")
         weights, estimate = self._on_scale(matrix, scale)
+        self._warn_of_own(weights)
         options = self._description.options | {
             "quantity": self.quantity,
             "terms": [(level.name, level.values) for level in self._levels],
@@ -583,6 +585,9 @@ class Estimates(Stored):
         return joint_wald_test(
             self._inference, reported, weights, estimate, description, _WHY_NO_TEST
         )
+
+    def _warn_of_own(self, weights: Array) -> None:
+        """Judge (k, n) combinations by any evidence that only this kind of result has."""
 
     def _reported(self, is_ratio: bool) -> Reported:
         return Reported(product_index(self._levels).tolist(), self.n_clusters, is_ratio)

@@ -130,6 +130,12 @@ def _words(concern: Concern, evidence: Evidence, remedy: str | None) -> tuple[st
                 f"{evidence.n_clusters} rows, which averaging keeps. Fit the cluster-weighted "
                 "model itself, with cov_type='CR2'."
             )
+        case Cause.POOR_OVERLAP:
+            return "The arms overlap poorly: part of the target had so little chance of the arm ", (
+                " that a few clusters stand for it, or none. The mean there rests on them, or on "
+                "the outcome model alone, so intervals may miss too often. Use target='overlap', "
+                "or restrict the data to those who could have had every treatment."
+            )
         case Cause.PENALTY:
             return f"The p-values and confidence limits are NaN: {_WHY_NOT_PENALISED}", ""
         case Cause.ALL_OR_NONE:

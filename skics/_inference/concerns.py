@@ -47,6 +47,7 @@ class Cause(Enum):
     LONG_TAIL = auto()
     OCCASIONS = auto()
     RESAMPLING_BIAS = auto()
+    POOR_OVERLAP = auto()
     ALL_OR_NONE = auto()
     PENALTY = auto()
 
@@ -80,6 +81,7 @@ class Evidence:
     is_ratio : whether they are tested on a log scale.
     df : (n,) where these may be too few.
     resampling_gaps : as in `ModelCovariance`.
+    overlap_biases : (n,) in standard errors, from a part of the target that an arm may lack.
     is_all_or_none : (n,) which came out on their bound, with no variance.
     subject : what it is that has any long tail.
     is_penalised : whether they come from a model with a penalty.
@@ -99,6 +101,7 @@ class Evidence:
     is_ratio: bool = False
     df: Array | None = None
     resampling_gaps: Array | None = None
+    overlap_biases: Array | None = None
     is_all_or_none: Array | None = None
     subject: str = "The outcome"
     is_penalised: bool = False
@@ -145,6 +148,7 @@ def concerns_about(evidence: Evidence) -> list[Concern]:
     if not len(evidence.names):
         return []
     concerns = [*_occasions(evidence), *_resampling_bias(evidence), *_all_or_none(evidence)]
+    concerns += _poor_overlap(evidence)
     concerns += [*_rare_events(evidence), *_long_tail(evidence)][:1]
     # Each of these makes the next moot, or has a remedy that covers it.
     of_clusters = [
@@ -163,6 +167,11 @@ def _resampling_bias(evidence: Evidence) -> Iterator[Concern]:
     is_biased = gaps > MOST_BIAS + monte_carlo_errors
     if is_biased.any():
         yield Concern(Cause.RESAMPLING_BIAS, evidence.marked(is_biased), gaps[is_biased].max())
+
+
+def _poor_overlap(evidence: Evidence) -> Iterator[Concern]:
+    if (biases := evidence.overlap_biases) is not None and (biases > MOST_BIAS).any():
+        yield Concern(Cause.POOR_OVERLAP, evidence.marked(biases > MOST_BIAS), biases.max())
 
 
 def _rare_events(evidence: Evidence) -> Iterator[Concern]:

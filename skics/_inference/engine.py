@@ -171,6 +171,25 @@ def inference_on_means(
     return Inference(cov_type, covariance, rule, np.minimum(whole, effective_clusters))
 
 
+def inference_on_weighted_arms(
+    influences: Array, parts: Array, cov_type: str
+) -> Inference[InfluenceCovariance]:
+    """Return the inference on means with propensity weights, given corrected influences.
+
+    Both are (clusters, n), and `parts` holds the clusters' weights. Those add up alike in every
+    arm, so it is the squares of the shares that tell a mean's variance. Weights so uneven need
+    their own df under CR3 too.
+    """
+    effective = effective_count(parts)
+    is_one_cluster = np.count_nonzero(parts, axis=0) < 2
+    covariance = InfluenceCovariance.of(np.where(is_one_cluster, np.nan, influences))
+    fixed = _fixed(cov_type, len(parts))
+    rule: DfRule = fixed
+    if COV_TYPES[cov_type].power:
+        rule = Satterthwaite(fixed, means=WeightedMeans.of(parts, 1 / np.maximum(effective, 1)))
+    return Inference(cov_type, covariance, rule, effective)
+
+
 def inference_by_jackknife(
     deleted: Array, df: WeightedMeans | float | None = None
 ) -> Inference[InfluenceCovariance]:

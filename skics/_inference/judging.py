@@ -134,7 +134,9 @@ def _of_clusters(
     used = [*itertools.compress(estimates.names, is_counted)]
     has_no_variance = np.count_nonzero(inference.covariance.factor[:, is_counted], axis=0) == 0
     yield Evidence(used, is_all_or_none=has_no_variance)
-    of_asked = replace(of_asked, cov_type=inference.cov_type, n_clusters=estimates.n_clusters)
+    # Satterthwaite's df allow for few clusters, whatever the covariance.
+    if not isinstance((inference.imputations or [inference])[0].df_rule, Satterthwaite):
+        of_asked = replace(of_asked, cov_type=inference.cov_type, n_clusters=estimates.n_clusters)
     if asked.q == 1:
         yield replace(of_asked, support=Support.of_means(effective, is_used[is_judged]))
     else:  # many contrasts together rest on each estimate's own variance

@@ -23,7 +23,7 @@ from skics._inputs.ids import encode, factorize_levels
 from skics._inputs.sample import Factor
 from skics._inputs.table import Table
 
-_MOST_VALUES = 10
+MOST_VALUES = 10
 
 
 def fit_for_effects(
@@ -91,7 +91,7 @@ class Column:
 
     def has_levels(self, fit: Fit, factor: Factor) -> bool:
         """Tell whether the column holds labels, or few numbers."""
-        return len(factor.labels) <= _MOST_VALUES or self.is_categorical(fit, factor)
+        return len(factor.labels) <= MOST_VALUES or self.is_categorical(fit, factor)
 
     def is_categorical(self, fit: Fit, factor: Factor) -> bool:
         """Tell whether the column holds labels, or numbers that the model takes as labels."""

@@ -89,14 +89,11 @@ class ModelScores(Estimates):
             _levels=[models, *(level._replace(values=titles) for level in others)],
         )
 
-    def _tabulate(
-        self, weights: Array, estimate: Array, level: float, index: pd.Index, is_ratio: bool
-    ) -> pd.DataFrame:
+    def _warn_of_own(self, weights: Array) -> None:
         is_alone = weights[np.count_nonzero(weights, axis=1) == 1].any(axis=0)
         names = product_index(self._levels)[is_alone].tolist()
         evidence = Evidence(names, long_tail=self._skewness[is_alone], subject="The loss")
         warn_about(evidence, remedy=_FOR_A_LONG_TAIL)
-        return super()._tabulate(weights, estimate, level, index, is_ratio)
 
     def _test(self, hypothesis: str, matrix: Array, scale: str) -> TestResult:
         if self._is_by_fold.any() and not self._is_by_fold.all():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skics import stats
-from tests.calibration import alarms, calls, competing, hard, selection, skewed
+from tests.calibration import alarms, calls, causal, competing, hard, selection, skewed
 from tests.calibration.calls import CALLS
 from tests.calibration.designs import COMMON, Design
 
@@ -253,6 +253,23 @@ known(
     Design(100),
     lambda d: calls.rejects(calls.slopes(calls.resampled(d, "median", 30).summary())),
 )
+
+CAUSAL = {
+    "a wrong outcome model": {"wrong": "outcome"},
+    "a wrong propensity": {"wrong": "propensity"},
+    "weighting alone": {"wrong": "no outcome"},
+    "the treated": {"wrong": "outcome", "target": "treated"},
+    "poor overlap": {"wrong": "outcome", "strength": 2},
+    "poor overlap, as the target": {"wrong": "outcome", "strength": 2, "target": "overlap"},
+    "boosting": {"boosted": True},
+    "boosting, the overlap": {"boosted": True, "target": "overlap"},
+}
+for m in (30, 100):
+    description = f"{m} clusters of informative size"
+    known("causal_means, a stepped wedge", description, Design(m), causal.stepped_wedge)
+    for (variant, options), unit in itertools.product(CAUSAL.items(), ("cluster", "row")):
+        function = partial(causal.effect, by_cluster=unit == "cluster", **options)
+        known(f"causal_means, {variant}", f"{description}, treated by {unit}", Design(m), function)
 
 # Errors that a warning, or a better variance, must catch.
 for kind in ("logistic", "Cox"):

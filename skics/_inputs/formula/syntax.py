@@ -63,6 +63,12 @@ def parse(formula: object, available: Sequence[str]) -> Parsed:
     return Parsed(outcomes, [term for term in terms if term != [_ONE]], [_ONE] in terms, written)
 
 
+def right_side(formula: str) -> str:
+    """Return what follows the tilde of a formula that can be parsed."""
+    masked = TEXT_OR_BACKTICKS.sub(lambda match: "_" * len(match[0]), formula)
+    return formula[masked.index("~") + 1 :].strip()
+
+
 def _stand_in(name: str, quoted: list[str]) -> str:
     """Return a plain name for a quoted one; itself, where the quotes were not needed."""
     is_plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)

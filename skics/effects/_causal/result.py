@@ -1,0 +1,171 @@
+"""The result of `causal_means`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from skics._core.arrays import Array
+from skics._core.docstrings import public, shared_docs
+from skics._core.names import level_text
+from skics._display.balance_plot import draw_balance
+from skics._display.text import check_labels
+from skics._estimates.estimates import Estimates
+from skics._estimates.levels import Level, Role, comparisons, labelled, product_index
+from skics._inference.advice import warn_about
+from skics._inference.concerns import Evidence
+from skics._inference.judging import Reported
+from skics.effects._causal.balance import Balance
+
+_FOR_FEW_CLUSTERS = (
+    "If a few clusters have most of an arm's weight, use target='overlap'. If the arm is small, "
+    "merge it with a like one"
+)
+
+
+@shared_docs
+@public("skics.effects")
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CausalMeans(Estimates):
+    """The outcome of ``causal_means``: ``skics.Estimates`` with their weights and their balance.
+
+    Attributes
+    ----------
+    quantity : str
+        What is estimated, such as "Risk".
+    n_clusters : int
+        The number of clusters.
+
+    Examples
+    --------
+    >>> import skics
+    >>> visits = skics.datasets.load_pbc_visits().frame
+    >>> means = skics.effects.causal_means(
+    ...     None, visits, "albumin", treatment="sex", propensity="age", groups="id"
+    ... )
+    >>> means.balance().round(2)
+              before  after
+    variable
+    age         0.63   0.01
+    """
+
+    _propensity: Array | None
+    _weights: Array | None
+    _balance: Balance
+    _effective_in_arms: Array
+    _overlap_biases: Array
+    _n_at_limit: float
+
+    _is_adjusted: ClassVar[bool] = True
+
+    @property
+    def propensity(self) -> Array:
+        """Each row's probability of each treatment, of shape (n_samples, n_treatments).
+
+        The columns are in the order of the estimates. A row that does not count has NaN.
+        """
+        return self._of_rows("propensity", self._propensity)
+
+    @property
+    def weights(self) -> Array:
+        """Each row's propensity weight, of shape (n_samples,), for use as ``sample_weight``.
+
+        It does not include one over the cluster's size, or any ``sample_weight`` of this call. A
+        row that does not count has zero. One outside the target has a negligible weight instead,
+        so that it still counts in its cluster's size.
+        """
+        return self._of_rows("weights", self._weights)
+
+    @shared_docs
+    def balance(self, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
+        """Tabulate the standardised differences between the arms, before and after weighting.
+
+        They are those of ``stats.table_one``, for every column that either model reads. Each arm is
+        compared with the first, in each subgroup. After ``pool`` they are the imputations' means.
+
+        Parameters
+        ----------
+        {labels}
+
+        Returns
+        -------
+        table : DataFrame of shape (n_differences, 2)
+            The columns ``before`` and ``after``. The index is the variable, after the comparison
+            if there are more than two arms, and after any subgroup.
+        """
+        table = self._balance.differences.reshape(-1, 2)
+        index = product_index(self._balance_levels(labels))
+        return pd.DataFrame(table, index, ["before", "after"], copy=True)
+
+    @shared_docs
+    def plot_balance(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Any:
+        """Draw the sizes of the standardised differences, before and after weighting.
+
+        Parameters
+        ----------
+        {ax}
+        {labels}
+
+        Returns
+        -------
+        ax : matplotlib Axes
+            A row for each of ``balance``, and a line at 0.1, the usual limit for a small one.
+        """
+        levels = self._balance_levels({} if labels is None else labels)
+        return draw_balance(ax, self._balance.differences.reshape(-1, 2), levels)
+
+    def _balance_levels(self, labels: Mapping[Any, str] | None) -> list[Level]:
+        names, levels = self._balance.variables, self._levels
+        if labels is not None:
+            levels = labelled(levels, labels, names)
+            names = [check_labels(labels, labels).get(name, name) for name in names]
+        compared, *subgroups = comparisons(levels, None, "-")[1]
+        variables = Level("variable", names, Role.REPEAT)
+        return [*[compared] * (len(compared.values) > 1), *subgroups, variables]
+
+    def _of_rows(self, name: str, values: Array | None) -> Array:
+        if values is None:
+            raise AttributeError(
+                f"A pooled result has no {name}, as each imputation has its own. Use them in each "
+                "imputed data set, and pool those results."
+            )
+        return values.copy()
+
+    def _all_facts(self) -> dict[str, str]:
+        facts, arms = (
+            super()._all_facts(),
+            zip(self._levels[0].values, self._effective_in_arms, strict=True),
+        )
+        facts["A row weighs"] += ", times its propensity weight"
+        facts["Effective clusters"] = "; ".join(
+            f"{count:,.1f} in arm {level_text(arm)}" for arm, count in arms
+        )
+        if self._n_at_limit:
+            facts["Outside the target"] = (
+                f"{self._n_at_limit:,.0f} row(s), which have no chance of some treatment, and so "
+                "no weight"
+            )
+        return facts
+
+    def _warn_of_own(self, weights: Array) -> None:
+        is_used = weights.any(axis=0) & ~np.isnan(self._values)
+        names = product_index(self._levels)[is_used].tolist()
+        warn_about(Evidence(names, overlap_biases=self._overlap_biases[is_used]))
+
+    def _reported(self, is_ratio: bool) -> Reported:
+        reported = super()._reported(is_ratio)
+        is_corrected = self._description.cov_type in ("CR2", "CR3")
+        return reported._replace(remedy=_FOR_FEW_CLUSTERS) if is_corrected else reported
+
+    def _pooled_kind(self, parts: Sequence[Self]) -> tuple[type[Estimates], dict[str, Any]]:
+        differences = np.mean([part._balance.differences for part in parts], axis=0)
+        return CausalMeans, {
+            "_propensity": None,
+            "_weights": None,
+            "_balance": self._balance._replace(differences=differences),
+            "_effective_in_arms": np.mean([part._effective_in_arms for part in parts], axis=0),
+            "_overlap_biases": np.mean([part._overlap_biases for part in parts], axis=0),
+            "_n_at_limit": float(np.mean([part._n_at_limit for part in parts])),
+        }
