@@ -9,7 +9,8 @@ from scipy import sparse
 from sklearn.linear_model import Ridge
 
 from skics import stats
-from tests.helpers import ESTIMATORS, Linear, Resampler, close, peak_memory
+from skics.effects import causal_means
+from tests.helpers import ESTIMATORS, Linear, Logistic, Resampler, close, peak_memory
 
 pytestmark = pytest.mark.slow
 
@@ -49,6 +50,15 @@ def test_statistics_with_extreme_cluster_sizes(layout):
         stats.informative_size_test(x, 99, groups=groups)
 
     assert peak_memory(everything) < 400 * len(groups)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_causal_means_with_extreme_cluster_sizes(layout):
+    groups, rng = LAYOUTS[layout], np.random.default_rng(0)
+    X, y = rng.normal(size=(len(groups), 4)), rng.normal(size=len(groups))
+    X[:, 0] = X[:, 0] > 0
+    options = {"treatment": 0, "propensity": Logistic(), "groups": groups}
+    assert peak_memory(lambda: causal_means(Linear(), X, y, **options)) < 600 * len(groups)
 
 
 @pytest.fixture(scope="module")

@@ -309,6 +309,7 @@ def main():
         models.competing_events,
         models.teeth,
         models.effects,
+        models.causal,
         analyses.analyses,
         cr2.many_centres,
         cr2.growth,

@@ -14,7 +14,7 @@ from sklearn import config_context
 from sklearn.linear_model import HuberRegressor, QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
-from skics.effects import treatment_effect
+from skics.effects import causal_means, treatment_effect
 from skics.model_selection import ClusterKFold, ClusterSearchCV
 from skics.stats import mean_count, nelson_aalen
 from tests.benchmarks import workloads
@@ -139,6 +139,32 @@ def effects():
             "its two fits": lambda models=models, y=y: [m.fit(X, y, data.groups) for m in models],
         }
         slower(f"`treatment_effect`, {name}", race(runs, 3)[0], "its two fits")
+
+
+def causal():
+    for n_rows in (100_000, 1_000_000):
+        data = workloads.large(n_rows)
+        arm = 1 * (data.X[:, 0] + np.random.default_rng(0).logistic(size=n_rows) > 0)
+        X, name = np.column_stack([arm, data.X]), f"`causal_means`, {n_rows:,} rows"
+        ours = partial(causal_means, X=X, y=data.y, treatment=0, groups=data.groups)
+
+        def both(X=X, data=data, arm=arm, rows=slice(None), **options):
+            Linear(**options).fit(X[rows], data.y[rows], data.groups[rows])
+            Logistic(**options).fit(data.X[rows], arm[rows], data.groups[rows])
+
+        runs = {"skics": partial(ours, Linear(), propensity=Logistic()), "its two fits": both}
+        times = race(runs, 3)[0]
+        figure = f"{times['skics'] / times['its two fits']:.2f}x its time"
+        figure += f", {peak_memory(runs['skics']) / 1e6:.0f} MB"
+        row(
+            name, seconds(times["skics"]), f"its two fits, {seconds(times['its two fits'])}", figure
+        )
+    folds = [train for train, _ in ClusterKFold().split(X, groups=data.groups)]
+    runs = {
+        "skics": partial(ours, Linear(alpha=1), propensity=Logistic(alpha=1)),
+        "its ten fits": lambda: [both(rows=train, alpha=1, cov_type=None) for train in folds],
+    }
+    slower("The same, cross-fitted with a ridge", race(runs, 2)[0], "its ten fits")
 
 
 def grid_search():

@@ -20,7 +20,7 @@ ADVICE = {
     "compare_models, nested": "To ask whether a term is needed, use `wald_test`",
     "compare_models, squared": "With outliers, use absolute error",
     "compare_models": "This is [a useless predictor](choosing.md#scores); test it with `wald_test`",
-    "causal_means, boosting": "Compare with formulas for both models, which few clusters can support",
+    "causal_means, boosting": "With few clusters, use formulas for both models",
     "causal_means": 'Use `target="overlap"`',
     "gray_test, small strata": "Use fewer strata, or none",
     "logrank": "It assumes one correlation; use a Cox model with CR2",

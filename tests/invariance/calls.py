@@ -61,6 +61,7 @@ _ARGUMENTS = {
     "proportiontocut": 0.1,
     "rng": 0,
     "treatment": "treated",
+    "propensity": "site * center(a)",
 }
 _OWN_ARGUMENTS = {
     "chisquare": {"x": "arm"},
@@ -77,6 +78,14 @@ _OWN_ARGUMENTS = {
 }
 # These take a function or a scorer, which decides what the rows mean.
 _OF_ANY_FUNCTION = {"bootstrap", "resample_test", "cluster_scorer"}
+
+
+def quietly(call, *arguments, **keywords):
+    """Make a call without the warnings of a small, rounded sample, which are beside the point."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skics.exceptions.FewClustersWarning)
+        warnings.filterwarnings("ignore", "The outcome has ties.*cannot be trusted")
+        return call(*arguments, **keywords)
 
 
 def _functions(*modules):
@@ -118,12 +127,9 @@ def _fit(make_model, frame, weighting=None, **rows):
 def analyse(function, model, frame, **rows):
     """Call an analysis of a model, by treatment and in subgroups if it takes those."""
     parameters = inspect.signature(function).parameters
-    arguments = {name: _ARGUMENTS[name] for name in ("by", "treatment") if name in parameters}
-    if "within" in parameters:
-        arguments |= {
-            "within": "site",
-            "times": TIMES if isinstance(model, Cox | FineGray) else None,
-        }
+    wanted = {name: _ARGUMENTS[name] for name in ("by", "treatment", "propensity")}
+    wanted |= {"within": "site", "times": TIMES if isinstance(model, Cox | FineGray) else None}
+    arguments = {name: value for name, value in wanted.items() if name in parameters}
     return function(model, frame, **arguments, groups="id", **rows)
 
 
@@ -132,9 +138,13 @@ def _analysis(function, make_model, frame, weighting="cluster", **rows):
 
 
 def _suits(function, make_model):
-    """Tell, without a fit, whether an analysis takes this kind of model."""
+    """Tell whether an analysis takes this kind of model."""
+    if not hasattr(make_model(), "weighting") and function is effects.causal_means:
+        return False  # which takes the resampler, but its draws change with the coding
     try:
-        analyse(function, make_model(), FRAME[:0])
+        # Only a fit can tell that a logistic model is multinomial.
+        is_multinomial = make_model().formula.startswith("grade")
+        quietly(analyse, function, make_model(), FRAME if is_multinomial else FRAME[:0])
     except ValueError as error:
         return "estimator must be" not in str(error)
     return True
@@ -169,14 +179,6 @@ SCORES = {
     if kind != "WithinClusterResampler"  # whose draws change with the coding
 }
 CALLS = STATISTICS | MODELS | ANALYSES | SCORES
-
-
-def quietly(call, *arguments, **keywords):
-    """Make a call without the warnings of a small, rounded sample, which are beside the point."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", skics.exceptions.FewClustersWarning)
-        warnings.filterwarnings("ignore", "The outcome has ties.*cannot be trusted")
-        return call(*arguments, **keywords)
 
 
 @cache

@@ -148,10 +148,8 @@ def causal_means(
     ...     model, visits, treatment="hepato", propensity="age + albumin", groups="id",
     ...     nan_policy="omit",
     ... )
-    >>> means.contrast()[["estimate", "std_error"]].round(2)
-            estimate  std_error
-    hepato
-    1 - 0       0.61       0.09
+    >>> means.contrast().loc["1 - 0", ["estimate", "std_error"]].round(2).tolist()
+    [0.7, 0.1]
     """
     Target.check(target, treated)
     check_option("cov_type", cov_type, SANDWICHES)
@@ -243,9 +241,9 @@ def _warn_if_impossible(values: Array, observed: Observed) -> None:
     high = 1 if quantity == "risk" else scale.high
     if len(outside := values[(values < scale.low) | (values > high)]):
         warn(
-            f"A doubly robust {quantity} is {outside[0]:.3g}, which is impossible: rows with large "
-            "weights have corrected the outcome model too far. Use target='overlap', whose weights "
-            "are bounded, or estimator=None, whose means lie among the outcomes.",
+            f"A doubly robust {quantity} is {outside[0]:.3g}, which is impossible: the outcome "
+            "model extrapolates, or rows with large weights have corrected it too far. Use "
+            "target='overlap', or estimator=None, whose means lie among the outcomes.",
             EstimandWarning,
         )
 

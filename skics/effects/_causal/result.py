@@ -45,10 +45,8 @@ class CausalMeans(Estimates):
     >>> means = skics.effects.causal_means(
     ...     None, visits, "albumin", treatment="sex", propensity="age", groups="id"
     ... )
-    >>> means.balance().round(2)
-              before  after
-    variable
-    age         0.63   0.01
+    >>> means.balance().loc["age"].round(2).to_dict()
+    {'before': 0.65, 'after': -0.08}
     """
 
     _propensity: Array | None

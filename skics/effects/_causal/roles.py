@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from skics._core.arrays import Array, Data
 from skics._core.checks import check_indexes_of_fit, check_lengths
@@ -167,7 +168,9 @@ def _read_rows(
     table = Table(X)
     check_shape(table, None)
     check_indexes_of_fit(table.native, y, arguments)
-    y = table.column(y, "y").rename(y) if isinstance(y, str) else y
+    if isinstance(y, str):
+        y = table.column(y, "y").rename(y)
+        y = y.set_axis(X.index) if isinstance(X, pd.DataFrame) else y
     ids_column = _taken_groups_column(models.propensity)
     rows = Rows.read(X, y, arguments, ids_column if arguments["groups"] is None else None)
     for name, values in {"y": y, **rows.arguments}.items():
