@@ -16,6 +16,7 @@ from sklearn.svm import LinearSVC
 
 import skics
 from skics.exceptions import DegenerateDataWarning, EstimandWarning, FewClustersWarning
+from skics.model_selection import ClusterKFold
 from tests.advice.test_recipes import run_printed
 from tests.effects.test_causal import LOGISTIC, call, definition, predictions, same, study
 from tests.helpers import Cox, Huber, Linear, Logistic, Ordinal, Poisson, Quantile, close
@@ -55,6 +56,10 @@ def check_weighting_alone(means, frame, target="all"):
         (None, {}, "requires y"),
         (None, {"y": "t"}, "treatment='t' is the outcome"),
         (None, {"y": "y", "treatment": "b"}, "distinct numbers. Cut it into bands"),
+        (MODEL, {"within": "y"}, "within='y' is the outcome"),
+        (MODEL, {"propensity": ""}, "propensity is empty"),
+        (MODEL, {"trials": "id"}, "cannot take 'trials'. Use the logistic model"),
+        (Ridge(), {"y": "y"}, "X holds text.*Put a OneHotEncoder"),
         (MODEL, {"within": "b"}, "within='b' has .* distinct numbers"),
         (MODEL, {"target": "att"}, "target='att' is not an option"),
         (MODEL, {"treated": 1}, "Pass target='treated' too"),
@@ -109,6 +114,8 @@ def test_an_arm_in_one_cluster_or_in_one_fold():
     halves = [(frame["id"] % 2 == k, frame["id"] % 2 != k) for k in (0, 1)]
     with pytest.raises(ValueError, match="one fold holds them all"):
         call(MODEL, frame, propensity=LOGISTIC, cv=halves)
+    options = {"propensity": Logistic(alpha=1), "cv": ClusterKFold(2, stratify=True)}
+    assert call(MODEL, frame, **options).estimate.notna().all()
 
 
 def test_a_missing_value_names_its_model():
@@ -125,6 +132,41 @@ def test_a_baseline_may_be_a_covariate_of_a_change():
         call(Linear(formula="I(y - a) ~ t"), FRAME)
     change, level = (call(Linear(formula=f"{k} ~ t + a"), FRAME) for k in ("I(y - a)", "y"))
     close(change.contrast(), level.contrast(), rtol=1e-6)
+
+
+def test_a_baseline_that_is_taken_for_the_outcome():
+    baseline, expected = FEW.drop(columns="y").rename(columns={"a": "score"}), call(MODEL, FEW)
+    with pytest.warns(EstimandWarning, match="not given 'score'.*a name of its own"):
+        call(Linear(), baseline, FEW["y"].rename("score"), propensity=".")
+    same(call(Linear(), baseline, FEW["y"], propensity="."), expected)
+    with pytest.warns(EstimandWarning, match="not given 'a', 'y'"):
+        call(Linear(formula="I(y - a) ~ t"), FEW, propensity=".")
+    doubled = call(Linear(), FEW, 2 * FEW["y"], propensity=".")
+    close(doubled.estimate, 2 * expected.estimate)
+    assert doubled.report().facts["Propensity model"].endswith("~ ., on a, c")
+
+
+@pytest.mark.parametrize("y", [FEW["y"].to_numpy() > 0, -np.exp(FEW["y"].to_numpy())])
+def test_a_covariate_from_which_the_outcome_was_computed(y):
+    with pytest.warns(EstimandWarning, match="'y' rises or falls exactly with the outcome"):
+        call(None, FEW, y, propensity=".")
+    kept = FEW.assign(y=y)
+    check_weighting_alone(call(None, kept, y, propensity="."), kept)
+
+
+def test_a_covariate_that_was_computed_from_the_treatment():
+    with pytest.warns(EstimandWarning, match="'ta' has one value throughout an arm"):
+        call(Linear(formula="y ~ t + a + ta"), FEW.assign(ta=FEW["t"] * FEW["a"]))
+    w, means = skics.cluster_weights(FEW["id"]), call(Linear(formula="y ~ t * a"), FEW)
+    lines = [np.polyfit(FEW["a"], FEW["y"], 1, w=np.sqrt(w * (FEW["t"] == t))) for t in (0, 1)]
+    m = np.column_stack([np.polyval(line, FEW["a"]) for line in lines])
+    close(means.estimate, definition(FEW, w, predictions(FEW, w, None)[0], m, "all"), rtol=1e-6)
+
+
+def test_a_randomised_treatment_needs_no_other_column():
+    frame = FEW[["id", "t", "y"]]
+    expected = Linear(formula="y ~ 0 + C(t)").fit(frame, groups="id").params_
+    close(call(Linear(formula="y ~ t"), frame, propensity="1").estimate, expected)
 
 
 class Spy(BaseEstimator):
@@ -194,13 +236,16 @@ def test_weights_that_a_few_clusters_dominate():
 @pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
 def test_an_impossible_risk():
     """The treated have low values of a, beyond which a log-linear risk passes one."""
-    frame = FRAME.assign(t=1 * ((FRAME["a"] < 0) & (FRAME["b"] > 0)), y=1 * (FRAME["a"] > -0.5))
+    frame = FRAME.assign(
+        t=1 * ((FRAME["a"] < 0) & (FRAME["b"] > 0)), y=1 * (FRAME["a"] + FRAME["c"] / 9 > -0.5)
+    )
     with pytest.warns(EstimandWarning, match="risk is .*impossible.*estimator=None"):
         call(Poisson(formula="y ~ t * a"), frame, propensity="c")
     assert call(None, frame, "y", propensity="c").estimate.between(0, 1).all()
 
 
 @pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
+@pytest.mark.filterwarnings("ignore:The covariate 'site' has one value throughout an arm")
 def test_what_a_subgroup_lacks_is_nan_and_the_rest_stands():
     frame = FRAME.assign(t=FRAME["t"].where(FRAME["site"] == "north", 0))
     with pytest.warns(DegenerateDataWarning, match="a subgroup has an arm in one cluster or in no"):

@@ -1,5 +1,6 @@
 """Predict each cluster's treatment and outcomes from fits to the other clusters."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import is_classifier
 from skics._core.arrays import Array
 from skics._core.messages import listing
 from skics._inputs.containers import with_constant
+from skics._inputs.ids import factorize
 from skics.effects._causal.observed import Observed
 from skics.effects._causal.propensity import Propensity, naming_the_propensity
 from skics.model_selection._candidates import Candidate
@@ -29,7 +31,9 @@ def cross_fit(
     study: Study, outcome: Candidate, propensity: Propensity, observed: Observed, cv: Any
 ) -> CrossFitted:
     """Fit both models in each split. Under repeated folds, a row's predictions are averaged."""
-    splits, codes = read_splits(cv, study, [outcome]), observed.clusters.codes
+    arms = factorize(observed.roles.rows.table.series(observed.roles.treatment))[0]
+    by_arm = replace(study, rows=replace(study.rows, y=arms))  # for a splitter that stratifies
+    splits, codes = read_splits(cv, by_arm, []), observed.clusters.codes
     times_held_out = np.sum([split.is_held_out for split in splits], axis=0)
     if not times_held_out.all():
         raise ValueError(
@@ -51,11 +55,23 @@ def cross_fit(
             fitted = fit_whole(treatment, propensity.rows.take(train))
             found = fitted.predict_proba(copied(propensity.rows.take(test).table.native))
         probabilities[:, test] += found.T[propensity.order_in(fitted.classes_)]
-        fitted = fit_whole(outcome, study.rows.take(split.train))
+        fitted = _fit_outcome(outcome, study.rows.take(split.train), observed)
         held_out = study.rows.take(observed.rows[test])
         predictions[:, test] += _under_each_arm(fitted, held_out, observed)
     n_each = times_held_out[codes]
     return CrossFitted(probabilities / n_each, predictions / n_each, len(splits))
+
+
+def _fit_outcome(outcome: Candidate, rows: Rows, observed: Observed) -> Any:
+    try:
+        return fit_whole(outcome, rows)
+    except ValueError as error:
+        if "could not convert string" not in str(error):
+            raise
+        raise ValueError(
+            f"estimator needs numbers, but X holds text: {error}. Put a OneHotEncoder for such "
+            f"columns, {observed.arms.name!r} included, before it in a Pipeline."
+        ) from error
 
 
 def _sides(split: Split, study: Study, observed: Observed) -> tuple[Array, Array]:
@@ -70,7 +86,8 @@ def _check_arms(observed: Observed, train: Array) -> None:
     if lacking := [arms.labels[at] for at in np.flatnonzero(~observed.got[:, train].any(axis=1))]:
         raise ValueError(
             f"The arm {listing(lacking)} of treatment={arms.name!r} is in so few clusters that one "
-            "fold holds them all, and its fits would lack the arm. Pass more folds as cv."
+            "fold holds them all, and its fits would lack the arm. Pass "
+            "cv=ClusterKFold(stratify=True)."
         )
 
 

@@ -23,6 +23,7 @@ from skics._sandwich.types import COV_TYPES, SANDWICHES
 from skics.effects._causal.analysis import Analysis, Question, by_cross_fitting, through_both_fits
 from skics.effects._causal.balance import balance_of
 from skics.effects._causal.estimator import DoublyRobust
+from skics.effects._causal.leaks import warn_of_leaks
 from skics.effects._causal.models import Models, name_of
 from skics.effects._causal.observed import Observed
 from skics.effects._causal.overlap import overlap_biases
@@ -30,7 +31,6 @@ from skics.effects._causal.result import CausalMeans
 from skics.effects._causal.roles import Roles
 from skics.effects._causal.targets import Target
 from skics.exceptions import EstimandWarning
-from skics.model_selection._candidates import has_formula
 from skics.model_selection._compare import as_one_analysis
 
 # A row outside the target keeps this weight, as one of zero would not count in its cluster's size.
@@ -90,12 +90,13 @@ def causal_means(
         For ``target="treated"``. It may be left out if the treatment is 0 or 1.
     within : str or int, default=None
         The name or position of a column of ``X`` whose subgroups are averaged apart. Put its
-        interactions in the models.
+        interactions in the models. Under "omit", a row that lacks it stays in both fits.
     cov_type : {"CR0", "CR1", "CR1S", "CR2", "CR3"}, default="CR3"
         As for the models, whose own is ignored. With "CR2" and "CR3" the degrees of freedom come
         from the clusters' shares of each arm's weight.
     cv : int or splitter, default=5
-        The folds of whole clusters for any cross-fitting. An integer means ``ClusterKFold``.
+        The folds of whole clusters for any cross-fitting. An integer means ``ClusterKFold``. A
+        splitter that stratifies does so by the treatment.
     weighting : {"cluster", "observation", "first"}, default=None
         That of both models and of the means. None takes the models' own, or else "cluster".
     nan_policy : {"raise", "omit"}, default=None
@@ -161,6 +162,7 @@ def causal_means(
         roles = Roles.find(models, X, y, arguments, treatment, within).complete(models)
         analyse = by_cross_fitting if models.are_cross_fitted else through_both_fits
         analysis = analyse(models, roles, Question(target, treated, cov_type, cv))
+        warn_of_leaks(analysis.means.observed)
         return _result(analysis, models, cov_type)
 
 
@@ -251,8 +253,8 @@ def _warn_if_impossible(values: Array, observed: Observed) -> None:
 def _facts(analysis: Analysis, models: Models) -> dict[str, str]:
     roles = analysis.means.observed.roles
     propensity = name_of(models.propensity)
-    if not has_formula(models.propensity):
-        propensity += f", on {_names(roles, roles.of_propensity)}"
+    if not roles.are_confounders_named:
+        propensity += f", on {_names(roles, roles.confounders)}"
     facts = {
         "Target": analysis.target.words,
         "Outcome model": "none" if models.outcome is None else name_of(models.outcome),

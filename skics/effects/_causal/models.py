@@ -111,6 +111,8 @@ def _outcome_model(estimator: Any) -> Any:
 
 
 def _logistic_model(formula: str) -> Any:
+    if not formula.strip("~ "):
+        raise ValueError("propensity is empty. List the confounders, or for none pass '1'.")
     return ClusterWeightedLogisticRegression(formula=formula if "~" in formula else f"~ {formula}")
 
 

@@ -31,6 +31,7 @@ from skics.effects._causal.roles import Roles
 from skics.effects._setting import MOST_VALUES, Column
 
 _OMIT = "Drop those rows, or pass nan_policy='omit'."
+_IN_NO_SUBGROUP = "Drop those rows, or pass nan_policy='omit' to keep them in the fits alone."
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Observed:
         _check_arms(arms, membership.clusters)
         subgroups = Factor("", np.zeros(len(rows), dtype=np.intp), (None,))
         if roles.within is not None:
-            remedy = _OMIT if models.nan_policy == "raise" else None
+            remedy = _IN_NO_SUBGROUP if models.nan_policy == "raise" else None
             subgroups = _factor(Column(table, roles.within, "within"), rows, remedy)
         y = membership.select(outcome.values)
         return cls(

@@ -95,7 +95,8 @@ class CausalMeans(Estimates):
         """
         table = self._balance.differences.reshape(-1, 2)
         index = product_index(self._balance_levels(labels))
-        return pd.DataFrame(table, index, ["before", "after"], copy=True)
+        columns = pd.Index(["before", "after"], name="Standardised difference")
+        return pd.DataFrame(table, index, columns, copy=True)
 
     @shared_docs
     def plot_balance(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Any:

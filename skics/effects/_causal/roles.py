@@ -21,7 +21,7 @@ from skics._inputs.ids import is_missing
 from skics._inputs.membership import lack_first_rows, read_codes
 from skics._inputs.table import Table
 from skics.effects._causal.models import Models
-from skics.effects._setting import find_columns
+from skics.effects._setting import Column, find_columns
 from skics.model_selection._candidates import Candidate, formulas_of, has_formula, stages_of
 from skics.model_selection._checks import check_arguments, warn_of_shifted_positions
 from skics.model_selection._rows import Rows
@@ -31,11 +31,12 @@ _ARGUMENTS = ("groups", "sample_weight", "cluster_size", "trials", "exposure", "
 
 
 class _Read(NamedTuple):
-    """The positions of the columns that some formulas read: on each side, and inside C()."""
+    """The columns that some formulas read: on each side, inside C(), and by a dot."""
 
     left: set[int]
     right: set[int]
     factors: set[int]
+    dotted: set[int]
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,11 @@ class Roles:
     outcome : the model of the outcome, if there is one.
     unseen : those that the outcome model is not given.
     of_propensity : those that the propensity model is given.
+    confounders : those of them that it reads.
     covariates : those that either model reads.
     factors : those that a formula takes as labels.
+    doubtful : those that a model would have taken, but that may be the outcome.
+    are_confounders_named : whether the propensity's formula spells out its columns.
     """
 
     rows: Rows
@@ -60,8 +64,11 @@ class Roles:
     within: int | None
     unseen: list[int]
     of_propensity: list[int]
+    confounders: list[int]
     covariates: list[int]
     factors: set[int]
+    doubtful: list[int]
+    are_confounders_named: bool
 
     @classmethod
     def find(
@@ -80,39 +87,32 @@ class Roles:
         table = rows.table
         of_arguments = {at for values in arguments.values() for at in _named_like(values, table)}
         hidden = {*rows.hidden} | of_arguments | _equal_to(rows.arguments.get("groups"), table)
-
         of_outcome = _read_by(models.outcome, table, hidden)
         # A baseline on both sides, as in I(after - before) ~ before, is a covariate.
         outcomes = rows.outcome_columns | (of_outcome.left - of_outcome.right)
-        is_other = {arms.position} | hidden | outcomes
-        if arms.position in outcomes:
-            raise ValueError(f"treatment={arms.name!r} is the outcome. Name another column.")
-        free = {*range(table.shape[1])} - is_other
-        is_formula = has_formula(models.outcome)
-        covariates = of_outcome.right - {arms.position, *outcomes} if is_formula else free
-        if is_formula and not stages_of(models.outcome)[0]:
-            _require_treatment(of_outcome, arms.position, arms.name)
+        for column in (arms, apart):
+            if column is not None and column.position in outcomes:
+                raise ValueError(
+                    f"{column.argument}={column.name!r} is the outcome. Name another column."
+                )
+        taken = {arms.position} | hidden | outcomes
+        free = {*range(table.shape[1])} - taken
+        covariates = _covariates(models.outcome, of_outcome, arms, free, outcomes)
 
-        named = _read_by(models.propensity, table, is_other)
+        named = _read_by(models.propensity, table, taken)
         _check_propensity(named, table, arms.position, outcomes)
-        if has_formula(models.propensity):
-            _drop_left_sides(models.propensity)
-            of_propensity, read = free | named.right, named.right
+        if is_formula := has_formula(models.propensity):
+            _drop_left_sides(models.propensity, has_columns=bool(free | named.right))
+            confounders = named.right
+            given = free | named.right or {arms.position}  # a table needs some column
         else:
-            is_renamed = bool(stages_of(models.outcome)[0]) and not covariates
-            of_propensity = read = free if is_renamed else covariates - _ids(rows)
-        if not of_propensity and not has_formula(models.propensity):
-            raise ValueError(
-                "propensity is a classifier, but there is no covariate to give it. Add the "
-                "confounders to the outcome model, or for a randomised treatment pass "
-                "propensity='1'."
-            )
-        unseen = hidden - of_outcome.left - of_outcome.right - {arms.position}
-        if outcome is not None:
-            warn_of_shifted_positions(outcome, replace(rows, outcome_columns=frozenset(unseen)))
-            unseen -= _ids(rows) if outcome.columns.has_own_ids else set()
-        if is_formula and stages_of(models.outcome)[0]:  # whose steps may need any column
-            unseen &= outcomes
+            given = confounders = (free if outcome is None else covariates) - _ids(rows)
+            _require_covariates(given)
+
+        takes_the_rest = not (is_formula if outcome is None else outcome.columns.has_formula)
+        doubtful = _named_like(rows.y, table) - _equal_to(rows.y, table)
+        doubtful |= (of_outcome.left & outcomes) if len(of_outcome.left) > 1 else set()
+        unread = hidden - of_outcome.left - of_outcome.right - {arms.position}
         return cls(
             rows=rows,
             origin=np.arange(rows.n_rows),
@@ -120,10 +120,13 @@ class Roles:
             outcome=outcome,
             treatment=arms.position,
             within=None if apart is None else apart.position,
-            unseen=sorted(unseen),
-            of_propensity=sorted(of_propensity),
-            covariates=sorted(read | (set() if outcome is None else covariates)),
+            unseen=_unseen(outcome, rows, unread),
+            of_propensity=sorted(given),
+            confounders=sorted(confounders),
+            covariates=sorted(confounders | covariates),
             factors=of_outcome.factors | named.factors,
+            doubtful=sorted(doubtful) if takes_the_rest or named.dotted | of_outcome.dotted else [],
+            are_confounders_named=is_formula and not named.dotted,
         )
 
     @property
@@ -178,11 +181,51 @@ def _read_rows(
             check_lengths(X=rows.n_rows, **{name: shape[0]})
     rows = replace(rows, outcome_columns=frozenset(_named_like(y, table) | _equal_to(y, table)))
     if outcome is not None:
-        check_arguments(outcome, rows.arguments)
+        _check_arguments(outcome, rows.arguments)
         rows = rows.hiding_ids_of([outcome])
     if "groups" not in rows.arguments and not (outcome and outcome.columns.has_own_ids):
         raise ValueError("groups is required. Pass the cluster ids, or their column's name.")
     return rows
+
+
+def _check_arguments(outcome: Candidate, arguments: dict[str, Data]) -> None:
+    try:
+        check_arguments(outcome, arguments)
+    except ValueError:
+        own = [name for name in ("trials", "exposure", "members") if name in arguments]
+        raise ValueError(
+            f"estimator cannot take {listing(own or arguments)}. Use the logistic model for "
+            "trials, and the Poisson model for exposure and members."
+        ) from None
+
+
+def _covariates(
+    model: Any, read: _Read, treatment: Column, free: set[int], outcomes: frozenset[int]
+) -> set[int]:
+    """Return the columns beside the treatment that the outcome model reads."""
+    if model is None:
+        return set()
+    if not has_formula(model):
+        return free
+    named = read.right - {treatment.position, *outcomes}
+    if stages_of(model)[0]:  # whose steps may have renamed them all
+        return named or free
+    if treatment.position not in read.right:
+        raise ValueError(
+            f"The formula of estimator does not use treatment={treatment.name!r}, so it cannot be "
+            "right if the treatment has any effect. Add it to the formula, or pass estimator=None."
+        )
+    return named
+
+
+def _unseen(outcome: Candidate | None, rows: Rows, hidden: set[int]) -> list[int]:
+    """Return those of the `hidden` columns that the outcome model can do without."""
+    if outcome is None:
+        return []
+    warn_of_shifted_positions(outcome, replace(rows, outcome_columns=frozenset(hidden)))
+    if outcome.columns.has_formula and stages_of(outcome.estimator)[0]:
+        return sorted(hidden & rows.outcome_columns)  # as its steps may pass any other on by name
+    return sorted(hidden - _ids(rows) if outcome.columns.has_own_ids else hidden)
 
 
 def _ids(rows: Rows) -> set[int]:
@@ -226,7 +269,7 @@ def _taken_groups_column(model: Any) -> Any:
 
 def _read_by(model: Any, table: Table, taken: set[int]) -> _Read:
     """Parse a model's formulas, in which a dot leaves out the columns that are `taken`."""
-    read, names = _Read(set(), set(), set()), [table.label(at) for at in taken]
+    read, names = _Read(set(), set(), set(), set()), [table.label(at) for at in taken]
     is_direct = not stages_of(model)[0]  # or else the formula may name columns that a step makes
 
     def found(columns: list[str]) -> set[int]:
@@ -236,16 +279,17 @@ def _read_by(model: Any, table: Table, taken: set[int]) -> _Read:
         coding = Coding.of(formula, table, names, True)
         read.left.update(found(coding.outcome_columns()))
         read.right.update(found(coding.columns(with_outcome=False)))
+        read.dotted.update(found(coding.dotted))
         declared = (plain_name(k) for term in coding.terms for k, _ in term if k.startswith("C("))
         read.factors.update(found([name for name in declared if table.has(name)]))
     return read
 
 
-def _require_treatment(of_outcome: _Read, treatment: int, name: str) -> None:
-    if treatment not in of_outcome.right:
+def _require_covariates(given: set[int]) -> None:
+    if not given:
         raise ValueError(
-            f"The formula of estimator does not use treatment={name!r}, so it cannot be right if "
-            "the treatment has any effect. Add it to the formula, or pass estimator=None."
+            "propensity is a classifier, but there is no covariate to give it. Add the confounders "
+            "to the outcome model, or for a randomised treatment pass propensity='1'."
         )
 
 
@@ -269,10 +313,10 @@ def _check_propensity(named: _Read, table: Table, treatment: int, outcomes: froz
         )
 
 
-def _drop_left_sides(model: Any) -> None:
+def _drop_left_sides(model: Any, has_columns: bool) -> None:
     for part in parts_of(model):
         if isinstance(part, TakesGroups) and (formula := getattr(part, "formula", None)):
-            part.set_params(formula=f"~ {right_side(formula)}")
+            part.set_params(formula=f"~ {right_side(formula) if has_columns else 1}")
 
 
 def _omitted(model: Any, rows: Rows) -> Array:
