@@ -10,6 +10,8 @@ from skics._core.distributions import critical_value, pvalue_of
 from skics._core.docstrings import public
 
 ALTERNATIVES = ("two-sided", "less", "greater")
+# The key in a frame's `attrs` which says that its standard errors are those of logarithms.
+LOG_ERRORS = "skics standard errors are on the log scale"
 
 
 def plain(value: Any) -> Any:
@@ -83,7 +85,9 @@ def wald_table(
 def exponentiated(table: pd.DataFrame, base: float = np.e) -> pd.DataFrame:
     """Turn a `wald_table` of logarithms into ratios. The errors and tests stay as they are."""
     with np.errstate(over="ignore"):
-        return table.assign(**np.exp(table[["estimate", "ci_low", "ci_high"]] * np.log(base)))
+        ratios = table.assign(**np.exp(table[["estimate", "ci_low", "ci_high"]] * np.log(base)))
+    ratios.attrs[LOG_ERRORS] = True
+    return ratios
 
 
 def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:

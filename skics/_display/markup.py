@@ -1,52 +1,35 @@
-"""Render a table as HTML, LaTeX, Markdown or CSV. In each, users' text stays text."""
+"""Render a table as HTML, Markdown or CSV. In each, users' text stays text."""
 
 import csv
 import html
 import io
-import math
 import re
-import textwrap
 
-from skics._display.table import TableModel
-from skics._display.text import FIXED_SPACE, FORMULA_MARKS
+from skics._display.table import Number, TableModel
+from skics._display.text import FIXED_SPACE, FORMULA_MARKS, is_figures
 
 _RULE = "1px solid"
-_LATEX = {
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After the end of a row, these would be read as options of the line break.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-    FIXED_SPACE: "~",
-    "\N{MULTIPLICATION SIGN}": r"$\times$",
-    "\N{MINUS SIGN}": "$-$",
-    "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
-    "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
-    "\N{GREEK SMALL LETTER MU}": r"$\mu$",
-}
-# The type of a LaTeX table, by the most characters of it that fit across an ordinary page.
-_TYPE_SIZES = {70: r"\normalsize", 85: r"\footnotesize", 100: r"\scriptsize", math.inf: r"\tiny"}
-_NUMBER = r"-?[\d.]+(e[-+]\d+)?"
 
 
 def html_table(table: TableModel) -> str:
     """Return a table element, whose styles are inline so that a paste keeps them."""
+    table = table.typeset()
 
     def cell(tag: str, text: str, style: str, span: int = 1) -> str:
         spanning = f' colspan="{span}"' * (span > 1)
         return f'<{tag}{spanning} style="padding:2px 10px;{style}">{html.escape(text)}</{tag}>'
 
     def line(tag: str, cells: list[str], indent: int = 0) -> str:
-        label = cell(tag, cells[0], f"text-align:left;padding-left:{0.5 + 1.5 * indent:g}em")
-        others = "".join(cell(tag, text, "text-align:center") for text in cells[1:])
-        return f"<tr>{label}{others}</tr>"
+        styles = [f"text-align:{'right' if one else 'left'}" for one in table.is_numeric]
+        styles = [
+            f"vertical-align:{'bottom' if tag == 'th' else 'top'};"
+            + "white-space:nowrap;" * is_figures(text)
+            + style
+            for text, style in zip(cells, styles, strict=True)
+        ]
+        styles[0] += f";padding-left:{0.5 + 1.5 * indent:g}em"
+        pairs = zip(cells, styles, strict=True)
+        return f"<tr>{''.join(cell(tag, text, style) for text, style in pairs)}</tr>"
 
     lines = ['<table style="border-collapse:collapse">']
     if table.title:
@@ -54,7 +37,9 @@ def html_table(table: TableModel) -> str:
         lines.append(f'<caption style="{style}">{html.escape(table.title)}</caption>')
     lines.append(f'<thead style="border-top:{_RULE};border-bottom:{_RULE}">')
     if table.spans:
-        styles = [f"text-align:center;border-bottom:{_RULE}" * bool(s.text) for s in table.spans]
+        # A rule that stops short of its cell's sides shows which columns each span covers.
+        rule = "linear-gradient(currentColor,currentColor) bottom/calc(100% - 16px) 1px no-repeat"
+        styles = [f"text-align:center;background:{rule}" * bool(s.text) for s in table.spans]
         pairs = zip(table.spans, styles, strict=True)
         lines.append(
             f"<tr>{''.join(cell('th', s.text, style, s.width) for s, style in pairs)}</tr>"
@@ -76,54 +61,6 @@ def html_page(table: TableModel) -> bytes:
     return f"<!DOCTYPE html>\n<html><head>{head}</head>{body}</html>\n".encode()
 
 
-def latex(table: TableModel) -> bytes:
-    """Return a floating table for a document that loads booktabs."""
-
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(mark, mark) for mark in text).replace("--", "-{}-")
-
-    def line(cells: list[str]) -> str:
-        return " & ".join(cells) + r" \\"
-
-    widths = table.column_widths()
-    size = next(name for most, name in _TYPE_SIZES.items() if sum(widths) + 2 * len(widths) <= most)
-    columns = "l" + "c" * (len(widths) - 1)
-
-    def placed(position: int, text: str, base: str = "t") -> str:
-        """Escape a cell, and break it into lines if it is wider than its column."""
-        parts = textwrap.wrap(text, max(widths[position], 1), break_long_words=False)
-        if len(parts) < 2:
-            return escaped(text)
-        stacked = r"\\".join(map(escaped, parts))
-        return (
-            rf"\begin{{tabular}}[{base}]{{@{{}}{columns[position]}@{{}}}}{stacked}\end{{tabular}}"
-        )
-
-    lines = [r"% Needs \usepackage{booktabs}.", r"\begin{table}", r"\centering"]
-    if table.title:
-        lines.append(rf"\caption{{{escaped(table.title)}}}")
-    lines.append(size + r"\setlength{\tabcolsep}{4pt}")
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-    if table.spans:
-        lines.append(
-            line([rf"\multicolumn{{{s.width}}}{{c}}{{{escaped(s.text)}}}" for s in table.spans])
-        )
-        last = 0
-        for span in table.spans:
-            last += span.width
-            lines += [rf"\cmidrule(lr){{{last - span.width + 1}-{last}}}"] * bool(span.text)
-    lines += [line([placed(k, text, "b") for k, text in enumerate(table.header)]), r"\midrule"]
-    for row in table.rows:
-        cells = [placed(k, text) for k, text in enumerate(row.cells)]
-        cells[0] = r"\quad " * row.indent + cells[0]
-        lines.append(line(cells))
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    if table.notes:
-        notes = " ".join(map(escaped, table.notes))
-        lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {notes}}}")
-    return "\n".join([*lines, r"\end{table}", ""]).encode()
-
-
 def markdown(table: TableModel) -> bytes:
     """Return a pipe table, with its title above and its notes below."""
 
@@ -135,8 +72,9 @@ def markdown(table: TableModel) -> bytes:
         return "| " + "&emsp;" * indent + " | ".join(map(escaped, cells)) + " |"
 
     lines = [f"**{escaped(table.title)}**", ""] if table.title else []
-    lines += [line(table.flat_header()), "| :-- |" + " :-: |" * (len(table.header) - 1)]
-    lines += [line(row.cells, row.indent) for row in table.rows]
+    sides = " | ".join("--:" if is_numeric else ":--" for is_numeric in table.is_numeric)
+    lines += [line(table.flat_header()), f"| {sides} |"]
+    lines += [line(row.cells, row.indent) for row in table.typeset().rows]
     for note in table.notes:
         lines += ["", escaped(note)]
     return "\n".join([*lines, ""]).encode()
@@ -146,11 +84,12 @@ def comma_separated(table: TableModel) -> bytes:
     """Return the header, the rows and the notes, with the mark that Excel needs to read accents."""
 
     def guarded(text: str) -> str:
-        """Keep a spreadsheet from running the text as a formula."""
-        if not text.lstrip().startswith(FORMULA_MARKS) or re.fullmatch(_NUMBER, text):
+        """Write a number in full, and keep a spreadsheet from running any text as a formula."""
+        if isinstance(text, Number):
+            return repr(text.value)
+        if not text.lstrip().startswith(FORMULA_MARKS) or (is_figures(text) and " " not in text):
             return text
-        is_interval = re.fullmatch(rf"{_NUMBER} \({_NUMBER}( to {_NUMBER})?\)", text)
-        return (" " if is_interval else "'") + text
+        return (" " if is_figures(text) else "'") + text
 
     buffer = io.StringIO()
     writer = csv.writer(buffer)

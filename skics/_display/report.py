@@ -8,8 +8,9 @@ import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.results import table_from_plain
+from skics._display.frames import table_of_frame
 from skics._display.markup import html_table
-from skics._display.table import TableModel, table_of_frame
+from skics._display.table import TableModel
 
 
 @public("skics")

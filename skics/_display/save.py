@@ -7,14 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.messages import listing
-from skics._display.markup import comma_separated, html_page, latex, markdown
+from skics._display.frames import table_of_frame
+from skics._display.latex import latex
+from skics._display.markup import comma_separated, html_page, markdown
 from skics._display.office import excel, word
 from skics._display.report import Report
-from skics._display.table import TableModel, table_of_frame
+from skics._display.table import TableModel
 
 _RENDERERS = {
     ".docx": word,
@@ -32,15 +35,17 @@ def save_table(table: Any, path: str | os.PathLike[str], *, title: str | None = 
 
     Parameters
     ----------
-    table : Report, Estimates, fitted or pooled model, Kaplan-Meier curves, or DataFrame
+    table : Report, Estimates, fitted or pooled model, curves, or data frame
         A result is saved as its default ``report``; pass a report of your own for labels or
-        ratios. A DataFrame may be that of ``table_one``, ``compare_methods`` or any other.
+        ratios. A data frame may be that of ``table_one``, ``summary`` or any other. Its numbers
+        are written in full to ``.csv`` and ``.xlsx``, and elsewhere as pandas shows them; a table
+        of estimates is rounded by its standard errors.
     path : str or path
         Its suffix chooses the format: ``.docx``, ``.html``, ``.tex``, ``.xlsx``, ``.md`` or
         ``.csv``. Word and Excel need the ``tables`` extra. An existing file is replaced, but stays
         whole if the save fails.
     title : str, default=None
-        The caption.
+        The caption. In LaTeX, a number such as "Table 2." replaces the document's own.
 
     Examples
     --------
@@ -77,14 +82,17 @@ def save_table(table: Any, path: str | os.PathLike[str], *, title: str | None = 
 
 
 def _model_of(table: Any) -> TableModel:
-    if isinstance(table, pd.DataFrame):
-        return table_of_frame(table)
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table_of_frame(pd.DataFrame(table) if table.ndim == 1 else table)
+    if isinstance(frame := nw.from_native(table, eager_only=True, pass_through=True), nw.DataFrame):
+        columns = {name: frame[name].to_list() for name in frame.columns}
+        return table_of_frame(pd.DataFrame(columns, dtype=object).convert_dtypes(), has_index=False)
     if hasattr(table, "steps"):  # a Pipeline reports through its last step
         table = table.steps[-1][1]
     report = table.report() if callable(getattr(table, "report", None)) else table
     if not isinstance(report, Report):
         raise TypeError(
-            "table must be a Report, Estimates, a fitted or pooled model, or a pandas DataFrame; "
+            "table must be a Report, Estimates, a fitted or pooled model, or a data frame; "
             f"got {type(table).__name__}. Pass its summary()."
         )
     return report._as_model()

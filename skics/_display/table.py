@@ -1,31 +1,31 @@
 """The one model of a table, which every renderer reads."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
-import numpy as np
-import pandas as pd
+from skics._display.text import FIXED_SPACE, is_figures, typeset
 
-from skics._core.names import level_text
-from skics._display.text import FIXED_SPACE, MOST_DIGITS, decimals, pvalue_text
-
-# The key in a frame's `attrs` for the labels of those rows that are notes.
-NOTES = "skics notes"
-_HEADINGS = {
-    "estimate": "Estimate",
-    "std_error": "SE",
-    "statistic": "Statistic",
-    "pvalue": "p-value",
-    "ci_low": "Lower limit",
-    "ci_high": "Upper limit",
-    "df_denominator": "Denominator df",
-    "term": "Term",
-}
-# These columns of one table are in the same units, and so share their decimals.
-_IN_UNITS = ("estimate", "std_error", "ci_low", "ci_high")
+# Keys in a frame's `attrs`: the labels of those rows that are notes, and the decimals to show.
+NOTES, PLACES = "skics notes", "skics decimals"
+# A heading must not break between a count and what it counts.
+_BOUND_SPACE = re.compile(r"(?<=\d) (?=rows|members|clusters)|(?<=\d%) (?=CI\b)")
 # In characters.
 _WIDEST_COLUMN = 30
 _PADDING = 5
+
+
+class Number(str):
+    """The text of a number, with the full `value` for the formats that hold numbers."""
+
+    value: float
+
+    @classmethod
+    def of(cls, text: str, value: float) -> Self:
+        number = cls(text)
+        number.value = value
+        return number
 
 
 class Row(NamedTuple):
@@ -44,13 +44,33 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class TableModel:
-    """A table of text. The first column holds the rows' labels."""
+    """A table of text. The first column holds the rows' labels, if it `has_labels`."""
 
     header: list[str]
     rows: list[Row]
     spans: list[Span] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     title: str | None = None
+    has_labels: bool = True
+
+    @cached_property
+    def is_numeric(self) -> list[bool]:
+        """Which columns hold figures, and so are set flush right."""
+        return [
+            position >= self.has_labels
+            and any(is_figures(row.cells[position]) for row in self.rows)
+            for position in range(len(self.header))
+        ]
+
+    def typeset(self) -> Self:
+        """Return the table for print: with true minus signs, and headings that break well."""
+        first = int(self.has_labels)
+        rows = [
+            Row(cells[:first] + [typeset(text) for text in cells[first:]], indent)
+            for cells, indent in self.rows
+        ]
+        header = [_BOUND_SPACE.sub(FIXED_SPACE, text) for text in self.header]
+        return replace(self, header=header, rows=rows)
 
     def column_widths(self) -> list[int]:
         """Return each column's width in characters, if headings and long labels may wrap."""
@@ -59,7 +79,7 @@ class TableModel:
             cells = [
                 len(row.cells[position]) + 2 * row.indent * (not position) for row in self.rows
             ]
-            longest_word = max(map(len, heading.split()), default=0)
+            longest_word = max(map(len, heading.split(" ")), default=0)
             widths.append(min(max([longest_word, *cells]), _WIDEST_COLUMN))
         return widths
 
@@ -68,96 +88,12 @@ class TableModel:
         widths = [width + _PADDING for width in self.column_widths()]
         return [width / sum(widths) for width in widths]
 
+    def span_of_each(self) -> list[int]:
+        """Return, for each column, the position of the span that stands over it."""
+        return [at for at, span in enumerate(self.spans) for _ in range(span.width)]
+
     def flat_header(self) -> list[str]:
         """Return each column's heading after its span's, for formats that cannot merge cells."""
-        over = [span.text for span in self.spans for _ in range(span.width)]
+        over = [self.spans[at].text for at in self.span_of_each()]
         pairs = zip(over or [""] * len(self.header), self.header, strict=True)
         return [": ".join(filter(None, pair)) for pair in pairs]
-
-
-def table_of_frame(frame: pd.DataFrame) -> TableModel:
-    """Lay out a frame. Outer levels of its index become headings, and of its columns, spans."""
-    notes = [text for text in frame.attrs.get(NOTES, []) if text in frame.index]
-    if notes:
-        frame = frame[~frame.index.isin(notes)]
-    keys = [key if isinstance(key, tuple) else (key,) for key in frame.columns]
-    columns = _as_text(frame, [key[-1] for key in keys])
-    rows, previous = [], None
-    for position, key in enumerate(frame.index):
-        parts = key if frame.index.nlevels > 1 else (key,)
-        names = [_row_name(frame.index, depth, part) for depth, part in enumerate(parts)]
-        while len(names) > 1 and not names[-1]:
-            names.pop()
-        for depth, name in enumerate(names[:-1]):
-            if previous is None or previous[: depth + 1] != parts[: depth + 1]:
-                rows.append(Row([name] + [""] * len(columns), depth))
-        label = names[-1].lstrip(FIXED_SPACE)
-        indent = len(names) - 1 + (len(names[-1]) - len(label)) // 2
-        rows.append(Row([label, *(column[position] for column in columns)], indent))
-        previous = parts
-    stub = frame.index.names[0] if frame.index.nlevels == 1 else None
-    header = [_heading(name) for name in (stub, *(key[-1] for key in keys))]
-    return TableModel(header, rows, _spans([key[:-1] for key in keys]), notes)
-
-
-def _heading(name: Any) -> str:
-    return "" if name is None else _HEADINGS.get(name, level_text(name)).lstrip(FIXED_SPACE)
-
-
-def _row_name(index: pd.Index, depth: int, value: Any) -> str:
-    """Name a row. Under a heading, a bare number needs the name of its level."""
-    name = index.names[depth]
-    if index.nlevels == 1 or isinstance(value, str) or name is None:
-        return level_text(value)
-    return f"{name} = {level_text(value)}"
-
-
-def _spans(outer: list[tuple[Any, ...]]) -> list[Span]:
-    if not any(outer):
-        return []
-    spans = [Span("", 1)]
-    for position, key in enumerate(outer):
-        if position and key == outer[position - 1]:
-            spans[-1] = spans[-1]._replace(width=spans[-1].width + 1)
-        else:
-            spans.append(Span(", ".join(map(level_text, key)), 1))
-    return spans
-
-
-def _as_text(frame: pd.DataFrame, names: list[Any]) -> list[list[str]]:
-    """Return each column as text. Figures of one kind share their decimals."""
-    columns = [frame.iloc[:, position] for position in range(len(names))]
-    is_float = [pd.api.types.is_float_dtype(column) for column in columns]
-    errors = [
-        column
-        for name, column, is_number in zip(names, columns, is_float, strict=True)
-        if name == "std_error" and is_number
-    ]
-    found = []
-    for name, column, is_number in zip(names, columns, is_float, strict=True):
-        if not is_number:
-            found.append(
-                ["" if value is None or value is pd.NA else _cell(value) for value in column]
-            )
-            continue
-        values = column.to_numpy(float, na_value=np.nan)
-        if name == "pvalue":
-            found.append([pvalue_text(value) for value in values])
-            continue
-        form = _format(pd.concat(errors) if errors and name in _IN_UNITS else column)
-        found.append(["" if np.isnan(value) else format(value, form) for value in values])
-    return found
-
-
-def _cell(value: Any) -> str:
-    return "" if isinstance(value, float) and np.isnan(value) else level_text(value)
-
-
-def _format(column: pd.Series) -> str:
-    """Return the format that shows two digits of the smallest number."""
-    sizes = np.abs(column.to_numpy(float, na_value=np.nan))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if (sizes % 1 == 0).all():
-        return "z.0f"
-    places = max(decimals(sizes.min()), 1)
-    return f"z.{places}f" if places <= MOST_DIGITS else ".3g"

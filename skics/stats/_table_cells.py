@@ -8,7 +8,7 @@ import pandas as pd
 from skics._core.arrays import Array
 from skics._core.names import level_text
 from skics._core.quantiles import quantile_of
-from skics._display.text import decimals
+from skics._display.text import decimals, number_text, percent_text, quartiles_text
 from skics._inputs.formula.factors import is_factor, read_factor, refuse_numbers_as_text
 from skics._inputs.formula.operands import as_operand
 from skics._inputs.ids import is_missing
@@ -63,7 +63,9 @@ def describe_column(
     refuse_numbers_as_text(values, name, " If they are labels, make it a Categorical.")
     codes, levels = read_factor(values, name)
     chances, names = np.array([np.bincount(codes, w) for w in shares]), [*map(level_text, levels)]
-    cells = {k: [f"{p[at]:.1%}" if p.any() else "" for p in chances] for at, k in enumerate(names)}
+    cells = {
+        k: [percent_text(p[at]) if p.any() else "" for p in chances] for at, k in enumerate(names)
+    }
     counts = np.array(
         [np.bincount(codes, (members * part)[~missing]) for part in parts], np.int64
     ).T
@@ -77,16 +79,18 @@ def describe_numbers(
     low, high = quantile_of(x, shares[0], np.array([0.25, 0.75])) if by_median else (0, 0)
     # Two digits of the spread must show, and outliers have no say about quartiles.
     deviation = np.sqrt(np.cov(x, ddof=0, aweights=members))
-    form = f"z.{max(decimals(min(high - low or abs(high) or np.inf, deviation)), 1)}f"
+    places = max(decimals(min(high - low or abs(high) or np.inf, deviation)), 1)
     cells = []
     for weights in shares:
         if not weights.any():
             cells.append("")
         elif by_median:
-            low, middle, high = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
-            cells.append(f"{middle:{form}} ({low:{form}} to {high:{form}})")
+            quartiles = quantile_of(x, weights, np.array([0.25, 0.5, 0.75]))
+            cells.append(quartiles_text(quartiles, places))
         else:
             mean, deviations = centred(x, weights)
-            cells.append(f"{mean:{form}} ({(weights @ deviations**2) ** 0.5:{form}})")
+            spread = np.sqrt(weights @ deviations**2)
+            texts = (number_text(value, places, 2, deviation) for value in (mean, spread))
+            cells.append("{} ({})".format(*texts))
     gap = of_numbers([Arm(x, weights) for weights in shares[-2:]])
     return Variable({"median (Q1 to Q3)" if by_median else "mean (SD)": cells}, gap)

@@ -12,7 +12,14 @@ from skics._core.checks import check_option
 from skics._core.messages import listing
 from skics._core.names import level_text
 from skics._display.table import NOTES
-from skics._display.text import LAYOUTS, NOT_ESTIMABLE, check_labels, indented, journal_table
+from skics._display.text import (
+    LAYOUTS,
+    NOT_ESTIMABLE,
+    check_labels,
+    indented,
+    journal_table,
+    number_text,
+)
 from skics._inputs.keywords import Common, looked_up, statistic
 from skics._inputs.numeric import column_name
 from skics._inputs.sample import Sample, read_sample
@@ -22,6 +29,8 @@ from skics.stats._levels import by_level
 from skics.stats._table_cells import Variable, describe_column, describe_numbers
 
 Variables = list[tuple[str, Variable]]
+# Weights from a fitted model leave differences of about a billionth of this where there are none.
+_GAP_UNIT = 100
 
 
 @statistic()
@@ -204,7 +213,13 @@ def _journal(
 
 
 def _gap_text(gap: float) -> str:
-    return NOT_ESTIMABLE if np.isinf(gap) else "" if np.isnan(gap) else f"{gap:z.2f}"
+    return (
+        NOT_ESTIMABLE
+        if np.isinf(gap)
+        else ""
+        if np.isnan(gap)
+        else number_text(gap, 2, spread=_GAP_UNIT)
+    )
 
 
 def _clusters_in(sample: Sample, part: Array) -> Array:

@@ -71,7 +71,7 @@ def test_markup(saved):
 
 def test_a_frame_of_numbers_gets_spans_and_shared_decimals(saved):
     columns = pd.MultiIndex.from_product([["pooled", "weighted"], ["estimate", "std_error"]])
-    frame = pd.DataFrame([[3.3449, 0.12, 3.1, 0.051]], ["age"], columns)
+    frame = pd.DataFrame([[3.3449, 0.12, 3.1, 0.051]], ["age"], columns) + 1e-8
     rows = [
         [c.text for c in row.cells] for row in docx.Document(saved(".docx", frame)).tables[0].rows
     ]

@@ -11,6 +11,7 @@ from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
 from skics._core.names import level_text
 from skics._display.balance_plot import draw_balance
+from skics._display.table import PLACES
 from skics._display.text import check_labels
 from skics._estimates.estimates import Estimates
 from skics._estimates.levels import Level, Role, comparisons, labelled, product_index
@@ -93,10 +94,11 @@ class CausalMeans(Estimates):
             The columns ``before`` and ``after``. The index is the variable, after the comparison
             if there are more than two arms, and after any subgroup.
         """
-        table = self._balance.differences.reshape(-1, 2)
         index = product_index(self._balance_levels(labels))
         columns = pd.Index(["before", "after"], name="Standardised difference")
-        return pd.DataFrame(table, index, columns, copy=True)
+        table = pd.DataFrame(self._balance.differences.reshape(-1, 2), index, columns, copy=True)
+        table.attrs[PLACES] = 2
+        return table
 
     @shared_docs
     def plot_balance(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Any:
