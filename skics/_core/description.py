@@ -1,10 +1,12 @@
 """What a fit or a set of estimates means. Reports, axis labels and `pool` read only this."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from skics._core.messages import listing
-from skics._core.names import level_text, plain_name
+from skics._core.names import level_text, plain_name, relabelled
 from skics._core.storage import storable
 
 # By estimand. The first three are the weightings, where the sizes are counted.
@@ -44,6 +46,7 @@ class Description:
     n_events : for times to an event, the number of each cause; the key is None if there is but one.
     censored : the label that meant censoring.
     event_of_interest : the one cause whose incidence is meant.
+    time_column : the name of the column of times to an event.
     """
 
     method: str | None
@@ -68,6 +71,7 @@ class Description:
     n_events: dict[Any, float] | None = None
     censored: Any = None
     event_of_interest: Any = None
+    time_column: str | None = None
     n_imputations: int | None = None
 
     @property
@@ -110,15 +114,21 @@ class Description:
     def subject(self, labels: Any = None) -> str | None:
         """Name what a mean or a risk is of, as in "weight" or "sex = m"."""
         labels = labels or {}
-        name = None if self.outcome is None else labels.get(self.outcome, plain_name(self.outcome))
+        name = None if self.outcome is None else self._name_under(labels)
         if not (self.has_event and self.classes) or (name and self.classes[1] is True):
             return name
         event = self.classes[1]
         return f"{name or 'y'} = {labels.get((self.outcome, event), level_text(event))}"
 
-    def about_outcome(self) -> str:
-        """Return the outcome's name, with its event or its order."""
-        name, labels = self.outcome or "y", [level_text(label) for label in self.classes or ()]
+    def _name_under(self, labels: Any) -> str:
+        outcome = self.outcome or "y"
+        return labels.get(outcome, relabelled(plain_name(outcome), labels))
+
+    def about_outcome(self, shown: Any = None) -> str:
+        """Return the outcome's name, with its event or its order, under any labels."""
+        shown = shown or {}
+        name = relabelled(self.outcome or "y", shown)
+        labels = [shown.get((self.outcome, one), level_text(one)) for one in self.classes or ()]
         if "trials" in (self.arguments or ()):
             return f"{name}, as events among the trials"
         if self.event_of_interest is not None:
@@ -127,11 +137,30 @@ class Description:
             return f"{name}; the event is {labels[1]}, against {labels[0]}"
         return f"{name}; in the order {' < '.join(labels)}" if self.is_ordered else name
 
-    def facts(self) -> dict[str, str]:
+    def counts(self) -> dict[str, int]:
+        """Return the numbers of rows, of any members that those count, and of clusters."""
+        n_members = None if self.n_members == self.n_rows else self.n_members
+        counts = {"Rows": self.n_rows, "Members": n_members, "Clusters": self.n_clusters}
+        return {name: int(count) for name, count in counts.items() if count is not None}
+
+    def with_time_label(self, labels: Any) -> Any:
+        """Let the label of the column of times stand for "time" too."""
+        if self.time_column is None or not isinstance(labels, Mapping):
+            return labels
+        return (
+            {"time": labels[self.time_column], **labels} if self.time_column in labels else labels
+        )
+
+    def outcome_keys(self) -> list[Any]:
+        """Return the keys of labels that would reach the outcome."""
+        names = [self.outcome, *re.findall(r"[\w.]+", self.outcome)] if self.outcome else []
+        return [*names, *((self.outcome, label) for label in self.classes or ())]
+
+    def facts(self, labels: Any = None) -> dict[str, str]:
         """Return the lines above a table of estimates."""
         facts = {}
         if self.outcome or self.classes:
-            facts["Outcome"] = self.about_outcome()
+            facts["Outcome"] = self.about_outcome(labels)
         if self.n_events and self.n_members is not None:
             facts["Events"] = "; ".join(
                 f"{count:,.0f}" + ("" if cause is None else f" of cause {level_text(cause)}")

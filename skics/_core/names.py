@@ -1,6 +1,8 @@
 """What to call a level, or a factor of a formula."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 _PLAIN_C = re.compile(r"C\(([\w.]+|`[^`]+`)[,)]")
 
@@ -17,3 +19,21 @@ def plain_name(text: str) -> str:
     if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
         text = match[1]
     return text.replace("`", "")
+
+
+def relabelled(text: str, labels: Mapping[Any, str]) -> str:
+    """Put labels in the place of the columns and expressions that a formula names."""
+    names = sorted((key for key in labels if isinstance(key, str) and key), key=len, reverse=True)
+    if not names:
+        return text
+    name = "|".join(map(re.escape, names))
+    declared = rf"(?<![\w.])C\(`?({name})`?(?:, ?[\w.]+(?:\([^()]*\))?)?\)"
+    bare = rf"(?<![\w.])`?({name})`?(?![\w(])"
+
+    def label(found: re.Match[str]) -> str:
+        key = found[1] or found[2]
+        return labels[key] if key else "" if found[0] == "np." else found[0]
+
+    if not re.search(bare, text):
+        return text
+    return re.sub(rf"""{declared}|{bare}|'[^']*'|"[^"]*"|\bnp\.""", label, text)

@@ -1,88 +1,115 @@
 """A model's table as a journal prints it: a heading for each factor, and its levels below."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from skics._core.names import level_text
-from skics._display.terms import TIMES, Naming, Term, TermFactor
-from skics._display.text import indented, journal_table, pvalue_text
+from skics._display.rows import KeyedRow
+from skics._display.terms import TIMES, Block, Coded, Naming, Part
+from skics._display.text import pvalue_text
 
 REFERENCE = "Reference"
 
 
-def journal_layout(
-    cells: pd.DataFrame, naming: Naming, joint_pvalue: Callable[[str, Any], float]
-) -> pd.DataFrame:
-    """Lay out the `text_table` of a model's slopes; several outcomes stand side by side.
+def journal_rows(
+    cells: pd.DataFrame,
+    blocks: list[Block],
+    naming: Naming,
+    joint_pvalue: Callable[[Block, Any], float],
+    of_levels: str | None,
+) -> tuple[list[KeyedRow], list[str]]:
+    """Lay out the `text_table` of a model's slopes, and name its columns.
 
-    `joint_pvalue` takes the name of a term, and an outcome or None.
+    Several outcomes stand side by side; `joint_pvalue` takes one of them, or None. `of_levels` is
+    what to call coefficients that compare nothing, if they stand among others.
     """
     outcomes = [None] if cells.index.nlevels == 1 else cells.index.unique(0).tolist()
 
-    def cells_of(column: str) -> list[str]:
+    def cells_of(column: str, is_tested: bool) -> list[str]:
         keys = (column if outcome is None else (outcome, column) for outcome in outcomes)
-        return [text for key in keys for text in cells.loc[key]]
+        pairs = (cells.loc[key].tolist() for key in keys)
+        return [text for estimate, pvalue in pairs for text in (estimate, pvalue * is_tested)]
 
     rows = []
-    for term in naming.terms:
-        is_single = term.columns == [":".join(factor.text for factor in term.factors)]
-        heading = naming.within_term(term, term.columns[0]) if is_single else _heading(term, naming)
-        heading = naming.labels.get(term.name, heading) if len(term.factors) > 1 else heading
-        heading += _conditions(term, naming)
-        if is_single:
-            rows.append((heading, cells_of(term.columns[0])))
+    for block in blocks:
+        key, heading = _key(block), _heading(block, naming, of_levels)
+        # A mean or an odds has no null value, so its test is that the levels are alike.
+        own = {name: cells_of(name, not block.compares_nothing) for name in block.columns}
+        if block.is_single or (block.conditions is None and len(own) == 1):
+            rows.append(KeyedRow(key, None, heading, own[block.columns[0]]))
             continue
-        pvalues = [pvalue_text(joint_pvalue(term.name, outcome)) for outcome in outcomes]
-        rows.append((heading, [text for pvalue in pvalues for text in ("", pvalue)]))
-        if term.is_curve:
-            continue
-        under = [
-            (naming.labels.get(column, naming.within_term(term, column)), cells_of(column))
-            for column in term.columns
-        ]
-        first, *others = term.factors
-        levels = first.levels or []
-        if not others and first.reference is not None and len(term.columns) < len(levels):
-            name = naming.level(first, levels[first.reference])
-            under.insert(first.reference, (name, [REFERENCE, ""] * len(outcomes)))
-        rows += [(indented(label), values) for label, values in under]
+        is_joint = block.is_whole and len(own) > 1
+        pvalues = [pvalue_text(joint_pvalue(block, one)) if is_joint else "" for one in outcomes]
+        rows.append(KeyedRow(key, None, heading, [text for p in pvalues for text in ("", p)]))
+        if not block.is_curve:
+            reference = [REFERENCE, ""] * len(outcomes)
+            for level, label, column in _levels(block, naming):
+                rows.append(
+                    KeyedRow(key, level, label, reference if column is None else own[column])
+                )
     heads = [head if k is None else f"{level_text(k)}: {head}" for k in outcomes for head in cells]
-    return journal_table(rows, heads)
+    return rows, heads
 
 
-def _texts(term: Term) -> frozenset[str]:
-    return frozenset(factor.text for factor in term.factors)
+def _levels(block: Block, naming: Naming) -> Iterator[tuple[Any, str, str | None]]:
+    """Yield the key, the label and the column of each row under a heading; a reference has none."""
+    if block.conditions is None:
+        yield from ((name, naming.labels.get(name, name), name) for name in block.columns)
+        return
+    rows: list[tuple[list[Part], str | None]] = [(block.term.columns[k], k) for k in block.columns]
+    first, *others = block.parts
+    if not others and first.coded is Coded.COMPARED and first.factor.text in block.references:
+        rows.append(([first._replace(which=block.references[first.factor.text])], None))
+        rows.sort(key=lambda row: row[0][0].which)
+    for parts, column in rows:
+        key = tuple(one.level if one.is_dummy else one.which for one in _in_order(parts))
+        yield key, naming.labels.get(column) or naming.column(parts), column
 
 
-def _heading(term: Term, naming: Naming) -> str:
-    """Name a term. Where a main effect is absent, it is an effect within each level."""
-    margins = {_texts(other) for other in naming.terms}
-    inner: list[str] = []
-    outer: list[str] = []
-    for factor in term.factors:
-        lacks_margin = len(term.factors) > 1 and _texts(term) - {factor.text} not in margins
-        is_outer = lacks_margin and factor.levels is not None
-        (outer if is_outer else inner).append(naming.title(factor, term.is_curve))
-    if not inner:
-        return "Combinations of " + " and ".join(outer)
-    return TIMES.join(inner) + (f" within {' and '.join(outer)}" if outer else "")
+def _heading(block: Block, naming: Naming, of_levels: str | None) -> str:
+    """Name what some coefficients estimate, or else give them their own name."""
+    if block.conditions is None:
+        is_one = len(block.columns) == 1 and bool(block.parts)
+        name = block.columns[0] if is_one else block.term.name
+        # A bare name, as of a slope, would itself be read as a claim.
+        return naming.labels.get(name, name) + " (as coded)" * ("[" not in name)
+    titles = [(one.coded, naming.title(one.factor, one.is_of_curve)) for one in block.parts]
+    within = " and ".join(title for coded, title in titles if coded is Coded.LEVEL)
+    heading = TIMES.join(title for coded, title in titles if coded is not Coded.LEVEL)
+    if block.is_single:
+        heading = naming.column(block.parts)
+    elif not heading:
+        heading = f"Combinations of {within}" if len(titles) > 1 else within
+    elif within:
+        heading += f" within {within}"
+    if len(titles) == len(block.term.factors) > 1:
+        heading = naming.labels.get(block.term.name, heading)
+    remark = ", ".join(map(naming.condition, block.conditions))
+    if block.compares_nothing and of_levels is not None:
+        remark = f"{of_levels} {remark}".strip()
+    return f"{heading} ({remark})" if remark else heading
 
 
-def _conditions(term: Term, naming: Naming) -> str:
-    """Say where a term that is also part of an interaction holds."""
-    others: dict[str, TermFactor] = {}
-    for wider in naming.terms:
-        if _texts(term) < _texts(wider):
-            others |= {one.text: one for one in wider.factors if one.text not in _texts(term)}
-    parts = []
-    for factor in others.values():
-        title = naming.title(factor)
-        if factor.levels is None:
-            parts.append(f"at {title} = {naming.level(factor, 0)}")
-        elif factor.reference is None:  # contrasts that add up to zero
-            parts.append(f"averaged over {title}")
-        else:
-            parts.append(f"at {title} = {naming.level(factor, factor.levels[factor.reference])}")
-    return f" ({', '.join(parts)})" if parts else ""
+def _key(block: Block) -> tuple[Any, ...]:
+    """Return what rows of other models must share with these to stand beside them."""
+    if block.conditions is None:
+        return ("own name", block.term.name, *block.columns)
+    factors = []
+    for factor, coded, *_ in _in_order(block.parts):
+        # A single factor shows its own reference in each column, but a product cannot.
+        has_reference = coded is Coded.COMPARED and len(block.parts) > 1
+        reference = block.references.get(factor.text) if has_reference else None
+        level = None if reference is None else (factor.levels or [])[reference]
+        factors.append((factor.text if coded is Coded.PIECE else factor.name, coded.name, level))
+    held = [
+        (one.factor.name, None if one.level is None else (one.factor.levels or [])[one.level])
+        for one in sorted(block.conditions, key=lambda one: one.factor.name)
+    ]
+    return block.is_single, tuple(factors), tuple(held)
+
+
+def _in_order(parts: list[Part]) -> list[Part]:
+    """Sort the parts, as a:b and b:a are one term."""
+    return sorted(parts, key=lambda one: one.factor.name)

@@ -37,6 +37,7 @@ class Report:
     title: str
     facts: dict[str, str]
     _table: dict[str, Any]
+    _keyed: dict[str, Any] | None = None  # as from `Keyed.to_plain`, if it can be merged
 
     @property
     def table(self) -> pd.DataFrame:

@@ -1,46 +1,115 @@
-"""What a reader calls a model's terms and their columns, under the user's labels."""
+"""What a model's coefficients estimate, as data; and what a reader calls that, under any labels."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from skics._core.names import level_text, plain_name
+from skics._core.names import level_text, plain_name, relabelled
 from skics._display.text import check_labels
 
 TIMES = " \N{MULTIPLICATION SIGN} "
+_BANDS = re.compile(r"(?:C\()?pd\.q?cut\(([\w.]+|`[^`]+`),")
 
 
 class TermFactor(NamedTuple):
-    """One factor of a term: its text, the table's columns that it reads, and any levels.
-
-    `reference` is the position of the level that the others are compared with.
-    """
+    """One factor of a term: its text, the table's columns that it reads, and any levels."""
 
     text: str
     variables: tuple[str, ...]
     levels: list[Any] | None = None
-    reference: int | None = None
+
+    @property
+    def name(self) -> str:
+        """What it is, whatever its coding: stage for C(stage)."""
+        return self.text if self.variables == (self.text,) else plain_name(self.text)
+
+
+class Coded(Enum):
+    """How a factor enters a column of the design."""
+
+    COMPARED = auto()  # a level's dummy, where the reference has none
+    LEVEL = auto()  # a level's dummy, where every level has one
+    SLOPE = auto()  # a number
+    PIECE = auto()  # one column of a spline, or of contrasts other than dummies
+
+
+class Part(NamedTuple):
+    """A factor's part in a column. `which` is a level's position, or a piece's name."""
+
+    factor: TermFactor
+    coded: Coded
+    which: Any = None
+    has_brackets: bool = True
+
+    @property
+    def is_dummy(self) -> bool:
+        return self.coded in (Coded.COMPARED, Coded.LEVEL)
+
+    @property
+    def is_of_curve(self) -> bool:
+        return self.coded is Coded.PIECE and not self.factor.levels
+
+    @property
+    def level(self) -> Any:
+        return (self.factor.levels or [])[self.which]
 
 
 class Term(NamedTuple):
-    """A product of factors, and the names of its columns in the design."""
+    """A product of factors, and by the name of each of its columns in the design, their parts.
+
+    A column may lack some of the factors, where the formula leaves out a margin.
+    """
 
     name: str
     factors: list[TermFactor]
-    columns: list[str]
+    columns: dict[str, list[Part]]
 
-    def parts(self, column: str) -> list[str | None]:
-        """Return what stands in brackets after each factor in a column's name."""
-        pattern = ":".join(rf"{re.escape(one.text)}(?:\[(.*)\])?" for one in self.factors)
-        match = re.fullmatch(pattern, column, re.DOTALL)
-        return list(match.groups()) if match else [None] * len(self.factors)
+
+class Condition(NamedTuple):
+    """Where another factor is held: at a level's position, at zero, or averaged over its levels."""
+
+    factor: TermFactor
+    level: int | None = None
+
+
+class Block(NamedTuple):
+    """Some columns of a term in which the same factors are coded alike.
+
+    Attributes
+    ----------
+    conditions : under which each coefficient is the contrast that its parts name. They are None
+        if no such contrast is what the coefficient estimates.
+    references : by the text of a factor, the position of the level that others are compared with.
+    is_whole : whether these are all such columns of the term.
+    """
+
+    term: Term
+    columns: list[str]
+    conditions: list[Condition] | None
+    references: dict[str, int]
+    is_whole: bool = True
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those of the first column."""
+        return self.term.columns[self.columns[0]]
 
     @property
     def is_curve(self) -> bool:
         """Whether it holds a spline or a polynomial, whose single columns mean little."""
-        pairs = zip(self.factors, self.parts(self.columns[0]), strict=True)
-        return len(self.columns) > 1 and any(part and not one.levels for one, part in pairs)
+        return len(self.columns) > 1 and any(one.is_of_curve for one in self.parts)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one column whose name shows no level."""
+        return len(self.columns) == 1 and not any(one.has_brackets for one in self.parts)
+
+    @property
+    def compares_nothing(self) -> bool:
+        """Whether its coefficients stand in for the intercept, as in y ~ 0 + arm."""
+        return bool(self.parts) and all(one.coded is Coded.LEVEL for one in self.parts)
 
 
 @dataclass(frozen=True)
@@ -51,51 +120,60 @@ class Naming:
     labels: Mapping[Any, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, terms: list[Term], labels: Any, others: list[str]) -> "Naming":
-        """`others` holds the names of further parameters, such as the intercept."""
+    def of(cls, terms: list[Term], labels: Any, others: list[Any]) -> "Naming":
+        """`others` holds further keys, such as the intercept and the outcome."""
         return cls(terms, check_labels(labels, [*keys_of(terms), *others]))
 
     def title(self, factor: TermFactor, is_curve: bool = False) -> str:
-        """Name a factor. A transformation of one number stays in view, as it sets the unit."""
-        text = plain_name(factor.text) if factor.variables != (factor.text,) else factor.text
-        for key in (factor.text, text):
+        """Name a factor. An expression stays in view, as it decides the levels or the unit."""
+        for key in (factor.text, factor.name):
             if key in self.labels:
                 return self.labels[key]
-        known = {name: self.labels[name] for name in factor.variables if name in self.labels}
-        if not known:
-            return text
-        if len(factor.variables) == 1 and (factor.levels or is_curve):
-            return known[factor.variables[0]]
-        names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
-        text = re.sub(r"\bnp\.", "", text)
-        return re.sub(rf"(?<![\w.])(?:{names})(?![\w(])", lambda found: known[found[0]], text)
+        if not any(name in self.labels for name in factor.variables):
+            return factor.name
+        # A spline has no unit, and bands show their own limits.
+        if len(factor.variables) == 1 and (is_curve or _BANDS.match(factor.text)):
+            return self.labels[factor.variables[0]]
+        declared = re.fullmatch(r"C\(([^,]*)\)", factor.name)
+        return relabelled(declared[1] if declared else factor.name, self.labels)
 
     def level(self, factor: TermFactor, level: Any) -> str:
-        """Name one of a factor's levels."""
-        names = (factor.text, plain_name(factor.text), *factor.variables)
-        known = (self.labels[name, level] for name in names if (name, level) in self.labels)
-        return next(known, level_text(level))
+        """Name one of a factor's levels. Those of a column are not those of an expression of it."""
+        keys = ((name, level) for name in (factor.text, factor.name))
+        return next((self.labels[key] for key in keys if key in self.labels), level_text(level))
 
-    def within_term(self, term: Term, column: str, with_titles: bool = False) -> str:
+    def column(self, parts: list[Part], with_titles: bool = False) -> str:
         """Name one column of a term by the levels in it."""
         names = []
-        for factor, part in zip(term.factors, term.parts(column), strict=True):
-            title = self.title(factor, term.is_curve)
-            levels = {f"{mark}{v}": v for mark in ("", "T.") for v in factor.levels or []}
-            if part is None:
-                names.append(title + self._comparison(factor))
-            elif part in levels:
-                names.append(f"{title}: " * with_titles + self.level(factor, levels[part]))
+        for part in parts:
+            title = self.title(part.factor, part.is_of_curve)
+            if not part.has_brackets:
+                names.append(title + self._comparison(part.factor))
+            elif part.is_dummy:
+                names.append(f"{title}: " * with_titles + self.level(part.factor, part.level))
             else:
-                names.append(f"{title}, column {part}")
+                names.append(f"{title}, column {part.which}")
         return TIMES.join(names)
+
+    def condition(self, condition: Condition) -> str:
+        """Say where a factor is held."""
+        factor, title = condition.factor, self.title(condition.factor)
+        if factor.levels is None:
+            return f"at {title} = {self.level(factor, 0)}"
+        if condition.level is None:
+            return f"averaged over {title}"
+        return f"at {title} = {self.level(factor, factor.levels[condition.level])}"
 
     def of_parameters(self) -> dict[str, str]:
         """Return the text for each parameter that some label reaches."""
         found: dict[str, str] = {}
         for term in self.terms:
-            if any(key in self.labels for key in keys_of([term._replace(columns=[])])):
-                found |= {name: self.within_term(term, name, True) for name in term.columns}
+            if any(key in self.labels for key in keys_of([term._replace(columns={})])):
+                found |= {
+                    name: self.column(parts, with_titles=True)
+                    for name, parts in term.columns.items()
+                    if parts
+                }
         return found | {key: text for key, text in self.labels.items() if isinstance(key, str)}
 
     def _comparison(self, factor: TermFactor) -> str:
@@ -106,11 +184,11 @@ class Naming:
 
 
 def keys_of(terms: list[Term]) -> list[Any]:
-    """Return all keys of labels that would reach these terms."""
+    """Return all keys of labels that are accepted for these terms."""
     keys: list[Any] = []
     for term in terms:
         for factor in term.factors:
-            names = [plain_name(factor.text), factor.text, *factor.variables]
+            names = [factor.name, factor.text, *factor.variables]
             keys += [*names, *((name, v) for name in names for v in factor.levels or [0, 1])]
         keys += [term.name, *term.columns]
     return keys

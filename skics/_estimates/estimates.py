@@ -15,12 +15,13 @@ from skics._core.description import Description
 from skics._core.distributions import pvalue_of
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import Finding, collect_warnings, listing, warn, warn_once_each
-from skics._core.names import level_text
+from skics._core.names import level_text, relabelled
 from skics._core.results import exponentiated, table_to_plain, wald_table
 from skics._core.storage import Stored
 from skics._display.estimate_plots import draw_forest, draw_lines
-from skics._display.estimate_table import Compared, comparison_table
+from skics._display.estimate_table import Compared, comparison_rows, with_arms_named
 from skics._display.report import Report
+from skics._display.rows import Keyed, table_of_rows
 from skics._display.text import text_table
 from skics._estimates.levels import (
     Level,
@@ -378,7 +379,7 @@ class Estimates(Stored):
         if scale is None and (reference is not None or adjust is not None):
             raise ValueError("reference and adjust concern contrasts. Pass scale='difference' too.")
         levels, quantity = self._labelled(labels)
-        facts = self._all_facts()
+        facts, compared, interaction = self._all_facts(labels), None, None
         with collect_warnings() as notices:
             summary = self.summary().set_axis(product_index(levels))
             table = text_table(summary, quantity, 0.95, is_ratio=False).iloc[:, :1]
@@ -389,11 +390,25 @@ class Estimates(Stored):
                 )
                 is_tested = has_subgroups and not self._description.alpha
                 interaction = self.interaction_test(scale).pvalue if is_tested else None
-                table = comparison_table(levels, self._n_members, table, compared, interaction)
         warn_once_each(notices)
         if adjust is not None:
             facts["Multiplicity"] = _ADJUSTMENTS[adjust]
-        return Report(self._title, facts, table_to_plain(table))
+        rows, columns = comparison_rows(
+            levels,
+            self._levels,
+            None if scale is None else self._n_members,
+            table,
+            compared,
+            interaction,
+        )
+        if scale is not None:
+            table = table_of_rows(rows, columns)
+        keyed = Keyed(
+            "estimates", with_arms_named(rows, levels), columns, self._description.counts()
+        )
+        what, by, names = self._title.partition(" by ")
+        title = what + by + relabelled(names, labels or {})
+        return Report(title, facts, table_to_plain(table), keyed.to_plain())
 
     def _plot(
         self,
@@ -426,8 +441,8 @@ class Estimates(Stored):
         table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
         return draw_lines(ax, table, levels, along, np.array(points, float), label, scale, style)
 
-    def _all_facts(self) -> dict[str, str]:
-        return {"Clusters": f"{self.n_clusters:,}"} | self._facts | self._description.facts()
+    def _all_facts(self, labels: Mapping[Any, str] | None = None) -> dict[str, str]:
+        return {"Clusters": f"{self.n_clusters:,}"} | self._facts | self._description.facts(labels)
 
     def _pooled_kind(self, parts: Sequence[Self]) -> tuple[type["Estimates"], dict[str, Any]]:
         """Return the class that `pool` makes of some results like this one, and its own fields."""
@@ -435,8 +450,8 @@ class Estimates(Stored):
 
     def _labelled(self, labels: Any) -> tuple[list[Level], str]:
         """Return the levels as text, and the name of the quantity."""
-        outcome = self._description.outcome
-        levels = labelled(self._levels, labels, [self.quantity, *[outcome] * bool(outcome)])
+        described, labels = self._description, self._description.with_time_label(labels)
+        levels = labelled(self._levels, labels, [self.quantity, *described.outcome_keys()])
         return levels, (labels or {}).get(self.quantity, self.quantity)
 
     def _numeric_level(self, kind: str) -> int | None:

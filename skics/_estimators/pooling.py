@@ -17,6 +17,7 @@ from skics._core.description import (
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing, warn
 from skics._core.storage import Stored
+from skics._display.terms import Naming
 from skics._estimates.estimates import Estimates
 from skics._estimates.pooling import can_be_pooled, pool_estimates, pool_tests
 from skics._estimates.quantities import Estimate
@@ -85,9 +86,9 @@ class PooledModel(Stored, Tables):
         errors = self._inference.standard_errors(matrix)
         return Contrasts(self._inference, matrix, matrix @ self._params, errors)
 
-    def _facts(self) -> dict[str, str]:
+    def _facts(self, naming: Naming) -> dict[str, str]:
         covariance = covariance_facts(self._first, "t")
-        return super()._facts() | covariance | imputation_facts(self.n_imputations)
+        return super()._facts(naming) | covariance | imputation_facts(self.n_imputations)
 
     def _described(self) -> Description:
         return replace(super()._described(), n_imputations=self.n_imputations)

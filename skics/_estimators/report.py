@@ -1,10 +1,12 @@
 """A fit, described for a reader."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from skics._display.terms import Term, TermFactor
+from skics._core.names import relabelled
+from skics._display.terms import Naming
 from skics._estimators.wording import Wording, name_of_quantile
 from skics._sandwich.types import COV_TYPES
 
@@ -14,21 +16,23 @@ def wording_of(model: Any) -> Wording:
     wording, base = model._layout.wording, model._description.log_base
     if base is None:
         return wording
+    of_sum = " of 1 + y" * bool(re.match(r"(I\()?(np\.)?log1p\(", model._description.outcome or ""))
     if wording.tau is not None:
-        return wording._replace(ratio=f"Ratio of {name_of_quantile(wording.tau)}s", log_base=base)
+        ratio = f"Ratio of {name_of_quantile(wording.tau)}s{of_sum}"
+        return wording._replace(ratio=ratio, log_base=base)
     if model._layout.link == "identity":
-        return wording._replace(ratio="Ratio of geometric means", log_base=base)
+        return wording._replace(ratio=f"Ratio of geometric means{of_sum}", log_base=base)
     return wording
 
 
-def facts_of(model: Any) -> dict[str, str]:
+def facts_of(model: Any, naming: Naming) -> dict[str, str]:
     """Say what a fitted estimator was fitted to, and how."""
     described, coding, cov_type = model._description, model._coding, model._uncertainty.cov_type
-    facts = {} if coding is None else {"Formula": coding.formula}
+    facts = {} if coding is None else {"Formula": relabelled(coding.formula, naming.labels)}
     if model._layout.link == "logit":
-        facts["Outcome"] = described.about_outcome()
+        facts["Outcome"] = described.about_outcome(naming.labels)
     else:
-        facts["Outcome"] = (described.outcome or "y") + model._layout.note
+        facts["Outcome"] = relabelled(described.outcome or "y", naming.labels) + model._layout.note
     facts["Rows"] = f"{described.n_rows:,} used, {model.n_omitted_:,} omitted for missing values"
     if described.weighting == "first":
         which = "rows of first members" if described.estimand == "first member" else "first rows"
@@ -48,9 +52,11 @@ def facts_of(model: Any) -> dict[str, str]:
     facts |= described.weight_facts()
     if described.arguments:
         facts["Also given"] = ", ".join(described.arguments)
+    factors = {one.text: one for term in naming.terms for one in term.factors}
     if coding is not None and (references := coding.references()):
         facts["Compared with"] = "; ".join(
-            f"{name} = {level}" for name, level in references.items()
+            f"{naming.title(factors[text])} = {naming.level(factors[text], level)}"
+            for text, level in references.items()
         )
     if hasattr(model, "n_failed_"):
         base = "least squares" if model.estimator is None else type(model.estimator).__name__
@@ -67,25 +73,3 @@ def covariance_facts(model: Any, reference: str) -> dict[str, str]:
     if not model._description.alpha:
         text += f"; tests and intervals are {reference}"
     return {"Covariance": text}
-
-
-def terms_of(model: Any) -> list[Term]:
-    """Describe a fitted model's terms for display. Without a formula, each column is a term."""
-    coding, names = model._coding, model._feature_names()
-    if coding is None:
-        return [Term(name, [TermFactor(name, (name,))], [name]) for name in names]
-    terms = []
-    for factors, (name, positions) in zip(coding.terms, coding.term_columns.items(), strict=True):
-        described = [
-            TermFactor(
-                text,
-                coding.variables((text, kind)),
-                coding.levels.get(text),
-                coding.reference(text),
-            )
-            for text, kind in factors
-            if kind != "literal"
-        ]
-        if positions:
-            terms.append(Term(name, described, [names[position] for position in positions]))
-    return terms

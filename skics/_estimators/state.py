@@ -1,5 +1,6 @@
 """The private state of a fitted estimator."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -93,4 +94,6 @@ def about_model(coding: Coding | None, attributes: Mapping[str, Any]) -> dict[st
     if coding is not None:
         known |= {"terms": tuple(sorted(coding.term_columns)), "learned": coding.learned()}
         known |= {"log_base": coding.log_base()}
+        if times := re.match(r"\s*Surv\(([\w.]+|`[^`]+`) *,", coding.formula):
+            known["time_column"] = times[1].strip("`")
     return known

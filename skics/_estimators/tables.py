@@ -13,17 +13,21 @@ from skics._core.arrays import Array, Data, TooLargeError, nan_where
 from skics._core.checks import check_confidence_level, check_flag, check_option
 from skics._core.description import Description
 from skics._core.docstrings import shared_docs
-from skics._core.messages import collect_warnings, warn, warn_once_each
+from skics._core.messages import collect_warnings, listing, warn, warn_once_each
+from skics._core.names import relabelled
 from skics._core.results import check_joint_size, exponentiated, table_to_plain
-from skics._display.journal import journal_layout
+from skics._display.journal import journal_rows
 from skics._display.report import Report
-from skics._display.terms import Naming
+from skics._display.rows import Keyed, table_of_rows
+from skics._display.terms import Block, Naming
 from skics._display.text import LAYOUTS, text_table
 from skics._estimates.quantities import Estimate
 from skics._estimates.results import TestResult
 from skics._estimates.wald import departure_of, joint_result
 from skics._estimators.contrasts import read_contrasts, read_hypothesis
-from skics._estimators.report import facts_of, terms_of, wording_of
+from skics._estimators.meaning import blocks_of, terms_of
+from skics._estimators.report import facts_of, wording_of
+from skics._estimators.wording import name_of_quantile
 from skics._inference.advice import refuse_if_penalised
 from skics._inference.engine import NO_TEST, Inference, WaldTest, inference_from_errors
 from skics.exceptions import DegenerateDataWarning
@@ -71,8 +75,8 @@ class Tables(ABC):
     def _described(self) -> Description:
         return self._model._description
 
-    def _facts(self) -> dict[str, str]:
-        return facts_of(self._model)
+    def _facts(self, naming: Naming) -> dict[str, str]:
+        return facts_of(self._model, naming)
 
     def _refuse_if_penalised(self, what: str) -> None:
         refuse_if_penalised(self._model._description.alpha, what)
@@ -207,7 +211,8 @@ class Tables(ABC):
         {labels}
         layout : {"long", "journal"}, default="long"
             A row for each parameter; or a heading for each factor with its joint p-value, then its
-            levels with the reference among them, one row for a spline, and no intercept.
+            levels with the reference among them, one row for a spline, and no intercept. A heading
+            says which contrast its rows are. A coefficient that is no plain one keeps its own name.
 
         Returns
         -------
@@ -227,14 +232,16 @@ class Tables(ABC):
         labels: Mapping[Any, str] | None,
         layout: str,
     ) -> Report:
-        model, facts = self._model, self._facts()
+        model = self._model
         summary = self.summary(confidence_level, exponentiate=exponentiate)
         # A coefficient with no standard error may be aliased or infinite, so it is not shown.
         is_shown = summary["std_error"].notna().to_numpy()
         if model._layout.link == "quantile":  # never infinite, and ties take its errors alone
             is_shown = is_shown | model._uncertainty.is_estimable(np.eye(len(summary)))
         summary["estimate"] = summary["estimate"].where(is_shown)
-        naming = Naming.of(terms_of(model), labels, model._term_names())
+        others = [*model._term_names(), *model._description.outcome_keys()]
+        naming = Naming.of(terms_of(model), labels, others)
+        facts, blocks = self._facts(naming), blocks_of(model, naming.terms)
         wording, k = wording_of(model), len(model._layout.thresholds)
         if k and (exponentiate or layout == "journal"):  # these are no effects
             cuts = text_table(summary.iloc[:k], "", confidence_level, exponentiate, range(k))
@@ -242,34 +249,58 @@ class Tables(ABC):
             odds = "odds" if exponentiate else "log odds"
             facts["Thresholds"] = f"the {odds} of the lower side where all terms are zero: {shown}"
             summary = summary.iloc[k:]
-        heading = str(wording.ratio) if exponentiate else wording.effect
+        are_levels = [block.compares_nothing for block in blocks] or [True]
+        heading = wording.of_coefficients(exponentiate, are_levels)
+        of_levels = wording.of_levels(exponentiate).lower()
         whole = {column: term.name for term in naming.terms for column in term.columns}
         kinds = [whole.get(name, name) for name in summary.index.get_level_values("term")]
         table = text_table(summary, heading, confidence_level, exponentiate, kinds)
+        if own_names := [k for block in blocks if block.conditions is None for k in block.columns]:
+            facts["No plain contrast"] = (
+                f"{listing(own_names)}, whose meaning depends on the coding, or on which "
+                "combinations of levels the data lack"
+            )
         if layout == "long":
+            if exponentiate and blocks and (model._layout.intercept or any(are_levels)):
+                names = [k for block in blocks if block.compares_nothing for k in block.columns]
+                facts["No ratio"] = f"{listing(names or ['intercept'])}, the baseline {of_levels}"
             table = table.rename(index=naming.of_parameters(), level="term")
-        else:
-            untested: list[str] = []
-            table = journal_layout(table, naming, partial(self._joint_pvalue, untested))
-            if untested:
-                facts["No joint test"] = (
-                    f"for {', '.join(dict.fromkeys(untested))}: too many levels for the clusters "
-                    "or the memory, or one has no standard error"
-                )
-        return Report(type(model).__name__, facts, table_to_plain(table))
+            return Report(type(model).__name__, facts, table_to_plain(table))
+        untested: list[str] = []
+        if wording.ratio is None or (not exponentiate and model._layout.link == "identity"):
+            of_levels = "mean" if wording.tau is None else name_of_quantile(wording.tau)
+        tested = partial(self._joint_pvalue, naming, untested)
+        rows, columns = journal_rows(
+            table, blocks, naming, tested, None if all(are_levels) else of_levels
+        )
+        if untested:
+            facts["No joint test"] = (
+                f"for {', '.join(dict.fromkeys(untested))}: too many levels for the clusters "
+                "or the memory, or one has no standard error"
+            )
+        keyed = Keyed("coefficients", rows, columns, self._described().counts()).to_plain()
+        return Report(
+            type(model).__name__, facts, table_to_plain(table_of_rows(rows, columns)), keyed
+        )
 
-    def _joint_pvalue(self, untested: list[str], term: str, outcome: Any) -> float:
-        """Test a whole term, and add it to `untested` if that fails."""
-        if self._described().alpha:
+    def _joint_pvalue(
+        self, naming: Naming, untested: list[str], block: Block, outcome: Any
+    ) -> float:
+        """Test that some coefficients are zero, or are alike. Add any failure to `untested`."""
+        model = self._model
+        kept = {*model._whole_terms()[block.term.name]}
+        names = [name for name in block.columns if name in kept] or block.columns
+        if self._described().alpha or len(names) == 1:
             return np.nan
-        names = self._model._whole_terms()[term]
         keys = names if outcome is None else [(outcome, name) for name in names]
-        if np.isnan(pvalue := next(self._tests_of([keys]))[-1]):
-            untested.append(term)
+        matrix = read_contrasts(keys, model._index(), {})
+        matrix = matrix[1:] - matrix[0] if block.compares_nothing else matrix
+        if np.isnan(pvalue := next(self._tests_of([matrix]))[-1]):
+            untested.append(relabelled(block.term.name, naming.labels))
         return pvalue
 
-    def _tests_of(self, sets: Iterable[list[Any]]) -> Iterator[list[float]]:
-        """Yield a row of `term_tests` for each set of parameters."""
+    def _tests_of(self, sets: Iterable[Data]) -> Iterator[list[float]]:
+        """Yield a row of `term_tests` for each set of parameters, or matrix of contrasts."""
         index, n_clusters = self._model._index(), self._model.n_clusters_
         matrices = [read_contrasts(names, index, {}) for names in sets]
         # Degrees of freedom cost a pass over the data, which all the single contrasts can share.

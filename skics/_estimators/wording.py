@@ -1,6 +1,7 @@
 """What a model calls its predictions and its coefficients."""
 
 import math
+import re
 from typing import NamedTuple
 
 from skics._core.arrays import Array
@@ -28,6 +29,20 @@ class Wording(NamedTuple):
     scale: Scale = IDENTITY
     log_base: float = math.e
     tau: float | None = None
+
+    def of_coefficients(self, exponentiate: bool, compare_nothing: list[bool]) -> str:
+        """Name some coefficients, of which those that stand in for an intercept are no ratios."""
+        contrast = str(self.ratio) if exponentiate else self.effect
+        level = self.of_levels(exponentiate)
+        if level == contrast or not any(compare_nothing):
+            return contrast
+        return level if all(compare_nothing) else f"{level} or {contrast.lower()}"
+
+    def of_levels(self, exponentiate: bool) -> str:
+        """Name what the ratios are of: "Odds" for "Odds ratio", and "Mean" for "Ratio of means"."""
+        contrast = str(self.ratio) if exponentiate else self.effect
+        name = re.sub(r"(?i)ratio of (.*?)s\b| ratio$", lambda found: found[1] or "", contrast)
+        return name[:1].upper() + name[1:]
 
 
 MEAN = Wording("Mean")

@@ -12,7 +12,8 @@ from skics._display.axes import as_text, axes, legend_above, name_rows, use_rati
 from skics._display.terms import Naming
 from skics._display.text import lacks_reference
 from skics._estimators.inference import InferentialEstimator
-from skics._estimators.report import terms_of, wording_of
+from skics._estimators.meaning import blocks_of, terms_of
+from skics._estimators.report import wording_of
 from skics._estimators.weighted_calls import final_step
 
 
@@ -80,7 +81,7 @@ class CoefficientDisplay:
         estimators : dict of str to fitted estimator
             Our estimators, or Pipelines that end in one, by the names to show.
         terms : list of str, default=None
-            The terms to show, in order. None shows all.
+            The terms to show, in order. None shows all, but among ratios no intercept.
         {confidence_level}
         exponentiate : bool, default=False
             Show odds, rate or hazard ratios.
@@ -167,8 +168,10 @@ def _summary(
     if not isinstance(model, InferentialEstimator):
         raise ValueError(f"estimators[{name!r}] must be a fitted skics estimator; got {model!r}.")
     table = model.summary(level, exponentiate=exponentiate)
-    if exponentiate and is_all:  # an ordinal model's thresholds are no ratios
-        table = table.iloc[len(getattr(model, "thresholds_", ())) :]
+    if exponentiate and is_all and (slopes := model._feature_names()):
+        # An intercept or a threshold is no ratio.
+        is_slope = np.arange(len(model._term_names())) >= len(model._term_names()) - len(slopes)
+        table = table[np.resize(is_slope, len(table))]
     if table.index.has_duplicates:
         raise ValueError(f"estimators[{name!r}] has two terms of one name. Rename a column of X.")
     if table.index.nlevels > 1:
@@ -178,8 +181,10 @@ def _summary(
 
 def _heading(models: list[Any], exponentiate: bool) -> str:
     """Return what the models call their coefficients, if they agree."""
-    wordings = [wording_of(model) for model in models]
-    headings = {str(one.ratio) if exponentiate else one.effect for one in wordings}
+    headings = set()
+    for model in models:
+        are_levels = [block.compares_nothing for block in blocks_of(model, terms_of(model))]
+        headings.add(wording_of(model).of_coefficients(exponentiate, are_levels or [True]))
     if len(headings) == 1:
         return headings.pop()
     return "Ratio" if exponentiate else "Estimate"

@@ -251,7 +251,7 @@ class CurveResult(Stored):
         censor_marks : bool, default=False
             Mark the times of censoring on each curve.
         {labels}
-            The keys "time" and the quantity, such as "Survival", name the axes.
+            The time's column or "time", and the quantity, such as "Survival", name the axes.
         {step_options}
         """
         if isinstance(risk_table, str):
@@ -259,7 +259,7 @@ class CurveResult(Stored):
         else:
             check_flag("risk_table", risk_table)
         check_flag("censor_marks", censor_marks)
-        kind, drawn = KINDS[self._kind], []
+        kind, drawn, labels = KINDS[self._kind], [], self._description.with_time_label(labels)
         levels = labelled(self._index_levels(), labels, ["time", kind.quantity])
         names = levels[0].values if self._by else [""]
         causes = _cause_names(levels[-1]) if self._causes else []
@@ -306,6 +306,7 @@ class CurveResult(Stored):
             It prints, shows in a notebook, and goes to ``save_table``.
         """
         quantity, curves = KINDS[self._kind].quantity, self._curves
+        labels = self._description.with_time_label(labels)
         levels = labelled(self._index_levels(), labels, ["time", quantity])
         columns = {"n": [f"{curve.n_members:,}" for curve in curves]}
         columns["Events"] = [f"{curve.n_events.sum():,.0f}" for curve in curves]

@@ -313,6 +313,7 @@ def _describe(
         cov_type=cov_type,
         n_events=dict(zip(labels, counts.tolist(), strict=True)),
         censored=censored,
+        time_column=sample.names[0] if sample.names else None,
     )
     entry = ("entry",) if len(sample.columns) == 3 else ()
     return replace(described, arguments=(*(described.arguments or ()), *entry))

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from skics import cluster_weights, datasets, pool, stats
+from skics._display.text import pvalue_text
 from skics.effects import adjusted_means
-from tests.helpers import Linear, Logistic, Ordinal, close
+from tests.helpers import Linear, Logistic, Ordinal
 
 D = datasets.load_pbc_visits().frame
 WEIGHTS = cluster_weights(D["id"])
@@ -88,7 +89,8 @@ def test_a_report_names_levels_plainly():
     ]
     assert table.iloc[[1, 6], 0].tolist() == ["Reference"] * 2
     assert table.iloc[[2, 3, 5, 7, 8, 9, 11]].to_numpy().tolist() == long[1:].to_numpy().tolist()
-    close(float(table.iloc[0, 1]), model.term_tests().loc["sex", "pvalue"], atol=0.005)
+    assert table.iloc[0, 1] == ""  # as that of its one comparison would only repeat it
+    assert table.iloc[4, 1] == pvalue_text(model.term_tests()["pvalue"].iloc[2])
 
 
 def test_reports_of_other_shapes():

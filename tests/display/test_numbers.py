@@ -145,7 +145,7 @@ def test_spreadsheets_hold_full_numbers(saved):
     rows = read_back(saved(table, ".csv"))[1:]
     assert [[*map(float, row[1:])] for row in rows] == table.to_numpy().tolist()
     sheet = openpyxl.load_workbook(saved(table, ".xlsx")).active
-    assert (sheet["B4"].data_type, sheet["B4"].number_format) == ("n", "0.0000")
+    assert (sheet["B4"].data_type, sheet["B4"].number_format) == ("n", "0.000")
     assert sheet["B4"].value == pytest.approx(table["estimate"].iloc[2], rel=1e-15)
     assert (sheet["F4"].number_format, sheet["E4"].value) == ('[<0.001]"<0.001";0.000', "inf")
 

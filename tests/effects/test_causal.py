@@ -352,7 +352,7 @@ def test_the_weights_serve_elsewhere_and_the_balance_is_table_ones(target):
             sample_weight=weights,
         )
         shown = table["Standardised difference"][1:]
-        assert [f"{gap:z.2f}" for gap in means.balance()[column]] == [*shown[shown != ""]]
+        close(means.balance()[column], shown[shown != ""].astype(float), atol=0.005)
     assert (means.balance()["after"] == 0).all() == (target == "overlap")
 
 

@@ -254,7 +254,7 @@ class Coding:
         bases = {log_base(factor) for factor in self.outcomes}
         return bases.pop() if len(bases) == 1 else None
 
-    def reference(self, text: str) -> int | None:
+    def _reference(self, text: str) -> int | None:
         """Return the position of the level that a factor's dummies are compared with, if any."""
         names = ":{}:".format(":".join(self.names or []))
         levels = self.levels.get(text, [])
@@ -266,9 +266,9 @@ class Coding:
         return tuple(dict.fromkeys(self._compiled(factor).columns))
 
     def references(self) -> dict[str, Any]:
-        """Return those levels, by the factors' plain names."""
-        found = {text: self.reference(text) for text in self.levels}
-        return {plain_name(k): self.levels[k][at] for k, at in found.items() if at is not None}
+        """Return those levels, by the factors' texts."""
+        found = {text: self._reference(text) for text in self.levels}
+        return {k: self.levels[k][at] for k, at in found.items() if at is not None}
 
     def _factors(self) -> list[Factor]:
         factors = (tuple(f) for term in self.terms for f in term if f[1] != "literal")

@@ -273,7 +273,8 @@ def _names(roles: Roles, positions: list[int], most: int = 12) -> str:
 
 def _description(analysis: Analysis, models: Models, cov_type: str) -> Description:
     observed, coding = analysis.means.observed, analysis.coding
-    roles, options = observed.roles, {"target": analysis.target.words}
+    roles, target = observed.roles, analysis.target
+    options: dict[str, Any] = {"target": target.name, "treated": target.treated}
     if "exposure" in observed.membership.amounts:
         options["average"] = "exposure"
     return observed.membership.describe(

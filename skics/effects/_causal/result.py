@@ -9,7 +9,7 @@ import pandas as pd
 
 from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
-from skics._core.names import level_text
+from skics._core.names import relabelled
 from skics._display.balance_plot import draw_balance
 from skics._display.table import PLACES
 from skics._display.text import check_labels
@@ -134,15 +134,16 @@ class CausalMeans(Estimates):
             )
         return values.copy()
 
-    def _all_facts(self) -> dict[str, str]:
-        facts, arms = (
-            super()._all_facts(),
-            zip(self._levels[0].values, self._effective_in_arms, strict=True),
-        )
+    def _all_facts(self, labels: Mapping[Any, str] | None = None) -> dict[str, str]:
+        facts, (arms, *_) = super()._all_facts(labels), self._labelled(labels)[0]
+        for name in ("Outcome model", "Propensity model"):
+            kind, comma, terms = facts[name].partition(", ")
+            facts[name] = kind + comma + relabelled(terms, labels or {})
+        if (treated := self._description.options.get("treated")) is not None:
+            facts["Target"] += f", with {arms.name} = {arms.values[treated]}"
         facts["A row weighs"] += ", times its propensity weight"
-        facts["Effective clusters"] = "; ".join(
-            f"{count:,.1f} in arm {level_text(arm)}" for arm, count in arms
-        )
+        pairs = zip(arms.values, self._effective_in_arms, strict=True)
+        facts["Effective clusters"] = "; ".join(f"{n:,.1f} in arm {arm}" for arm, n in pairs)
         if self._n_at_limit:
             facts["Outside the target"] = (
                 f"{self._n_at_limit:,.0f} row(s), which have no chance of some treatment, and so "

@@ -13,10 +13,10 @@ import numpy as np
 from skics._core.arrays import Array
 from skics._core.checks import check_option
 from skics._core.messages import listing
-from skics._core.names import level_text
 from skics.effects._causal.observed import Observed
 
-TARGETS = ("all", "treated", "overlap")
+_WORDS = {"all": "everyone", "treated": "the treated", "overlap": "the overlap population"}
+TARGETS = tuple(_WORDS)
 # Where a model separates the arms, its solver leaves probabilities far below this in place of zero.
 _ZERO = 1e-8
 # Dividing by this in place of zero gives a ratio of probabilities its limit, to every digit.
@@ -75,10 +75,7 @@ class Target:
     @property
     def words(self) -> str:
         """Whom the means describe, for a report."""
-        if self.treated is None:
-            return "everyone" if self.name == "all" else "the overlap population"
-        arms = self.observed.arms
-        return f"the treated, with {arms.name} = {level_text(arms.labels[self.treated])}"
+        return _WORDS[self.name]
 
     def checked(self, probabilities: Array) -> Array:
         """Return the (arms, n) probabilities with their zeros exact; refuse to divide by one."""
