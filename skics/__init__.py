@@ -11,6 +11,7 @@ from skics._estimators.gamma import ClusterWeightedGammaRegressor
 from skics._estimators.huber import ClusterWeightedHuberRegressor
 from skics._estimators.linear import ClusterWeightedLinearRegression
 from skics._estimators.logistic import ClusterWeightedLogisticRegression
+from skics._estimators.merging import merge_reports
 from skics._estimators.ordinal import ClusterWeightedOrdinalRegression
 from skics._estimators.poisson import ClusterWeightedPoissonRegressor
 from skics._estimators.pooling import PooledModel, pool
@@ -41,6 +42,7 @@ __all__ = [
     "diagnostics",
     "effects",
     "exceptions",
+    "merge_reports",
     "metrics",
     "model_selection",
     "pool",

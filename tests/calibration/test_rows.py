@@ -19,7 +19,7 @@ WITHOUT_INFERENCE = """
     trim_mean var cluster_influence compare_methods fit predict predict_proba predict_log_proba
     predict_survival predict_incidence decision_function score transform fit_transform evaluate
     score_samples save_table inverse_transform set_output get_feature_names_out get_metadata_routing
-    split get_n_splits balance plot_balance
+    split get_n_splits merge_reports balance plot_balance
 """
 # These give the very numbers of a call that is simulated.
 SAME_AS = {

@@ -1,0 +1,145 @@
+"""Reports side by side keep each number beside its own variable and level."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.pipeline import make_pipeline
+
+import skics
+from skics import merge_reports, pool, save_table
+from skics.effects import adjusted_means
+from tests.display.test_numbers import SUFFIXES, read_back
+from tests.helpers import Linear, Logistic, classes_named
+
+PBC = skics.datasets.load_pbc_visits().frame.assign(
+    liver=lambda d: d["hepato"].map({0: "no", 1: "yes"}),
+    old=lambda d: np.where(d["age"] > 50, "yes", "no"),
+)
+ESTIMATE = "Estimate (95% CI)"
+
+
+def fit(right, left="albumin", kind=Linear, frame=PBC, **options):
+    model = kind(formula=f"{left} ~ {right}", cov_type="CR2", nan_policy="omit", **options)
+    return model.fit(frame, groups="id")
+
+
+def own(model, **options):
+    return model.report(layout="journal", **options).table.iloc[:, 0].tolist()
+
+
+def labels_of(report):
+    return report.table.index.str.strip().tolist()
+
+
+def test_two_factors_of_yes_and_no_keep_their_own_rows():
+    by_age, by_liver, both = fit("old"), fit("liver"), fit("liver + old + bili")
+    report = merge_reports({"Crude": [by_age, by_liver], "Adjusted": both}, labels={"old": "Old"})
+    table, adjusted = report.table, own(both)
+    assert labels_of(report) == [
+        "Old",
+        "no",
+        "yes",
+        "liver",
+        "no",
+        "yes",
+        "bili",
+        "Rows",
+        "Clusters",
+    ]
+    assert table["Crude", ESTIMATE].tolist() == [*own(by_age), *own(by_liver), "", "", ""]
+    assert table["Adjusted", ESTIMATE].tolist()[:7] == adjusted[3:6] + adjusted[:3] + adjusted[6:]
+    complete = f"{PBC['liver'].count():,}"
+    assert table["Crude", "Rows"].tolist()[:4] == ["1,945", "", "", complete]
+    assert table["Adjusted", ESTIMATE].tolist()[7:] == [complete, "312"]
+    assert report.facts["Formula (Crude)"] == "albumin ~ Old; albumin ~ liver"
+    assert report.facts["Outcome"] == "albumin"
+
+
+def test_rows_go_by_variable_and_level_and_not_by_text():
+    early = PBC[PBC["stage"] != 2]
+    first, second = fit("C(stage)", frame=early), fit("C(stage, contr.treatment(4))")
+    report = merge_reports({"A": first, "B": second})
+    assert labels_of(report)[:5] == ["stage", "1", "2", "3", "4"]
+    assert report.table["A", ESTIMATE].tolist()[:5] == [*own(first)[:2], "", *own(first)[2:]]
+    assert report.table["B", ESTIMATE].tolist()[:5] == own(second)
+    alike = merge_reports({"A": fit("age"), "B": fit("bili")}, labels={"age": "X", "bili": "X"})
+    assert (alike.table.iloc[:2, [0, 2]] != "").to_numpy().tolist() == [[1, 0], [0, 1]]
+
+
+def test_a_term_beside_an_interaction_has_rows_of_its_own():
+    report = merge_reports({"A": fit("age + sex"), "B": fit("age * sex"), "C": fit("sex * age")})
+    assert labels_of(report)[:5] == ["age", "sex", "f", "m", "age (at sex = f)"]
+    assert report.table["B"].equals(report.table["C"])
+
+
+def test_several_outcomes_pipelines_and_pooled_models():
+    odds = fit("sex", "I(bili > 3)", Logistic)
+    pooled = pool([fit("sex", frame=PBC.assign(albumin=PBC["albumin"] + k)) for k in (0, 0.1)])
+    given = {"Jaundice": odds.report(layout="journal", exponentiate=True), "Albumin": pooled}
+    report = merge_reports(given | {"Again": make_pipeline(fit("sex"))})
+    assert report.table["Jaundice", "Odds ratio (95% CI)"].tolist()[:3] == own(
+        odds, exponentiate=True
+    )
+    assert report.table["Albumin", ESTIMATE].tolist()[:3] == own(pooled)
+    assert report.facts["Imputations (Albumin)"].startswith("2, ")
+
+
+def test_estimates_and_their_contrasts():
+    def means(right, by):
+        model = Linear(formula=f"albumin ~ {right}", cov_type="CR2", nan_policy="omit")
+        return adjusted_means(model, PBC, by=by, groups="id")
+
+    crude, adjusted = (
+        [means(name, name) for name in ("old", "liver")],
+        means("old + liver", "liver"),
+    )
+    table = merge_reports({"Crude": crude, "Adjusted": adjusted}).table
+    assert table["Adjusted", "Mean (95% CI)"].tolist()[:6] == [
+        "",
+        "",
+        "",
+        "",
+        *adjusted.report().table.iloc[:, 0],
+    ]
+    contrasts = [one.report(scale="difference") for one in (crude[1], adjusted)]
+    table = merge_reports(dict(zip("AB", contrasts, strict=True))).table
+    assert table["B"][:3].equals(contrasts[1].table)
+
+
+@pytest.mark.parametrize(
+    ("reports", "options", "message"),
+    [
+        (lambda: [fit("age")], {}, "must be a dict"),
+        (lambda: {"A": []}, {}, "is empty"),
+        (lambda: {"A": [fit("age"), fit("age + sex")]}, {}, "has 'age' twice.*column of its own"),
+        (lambda: {"A": [fit("age"), fit("sex", "bili")]}, {}, "differs in its outcome"),
+        (lambda: {"A": [fit("age"), fit("sex", weighting="first")]}, {}, "all clusters|first row"),
+        (lambda: {"A": [fit("age", "female"), fit("trt", "female", Logistic)]}, {}, "its columns"),
+        (lambda: {"A": fit("age").report()}, {}, r"report\(layout='journal'\)"),
+        (lambda: {"A": fit("age")}, {"exponentiate": True}, r"reports\['A'\] has none"),
+        (lambda: {"A": fit("age")}, {"labels": {"agee": "Age"}}, "labels must be a dict"),
+        (
+            lambda: {"A": (m := fit("sex")), "B": adjusted_means(m, PBC, by="sex", groups="id")},
+            {},
+            "no rows in common",
+        ),
+    ],
+)
+def test_refusals(reports, options, message):
+    with pytest.raises(ValueError, match=message):
+        merge_reports(reports(), **options)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_merged_table_is_saved_with_its_spans(suffix, tmp_path):
+    report = merge_reports({"<Crude> & 5%": fit("age"), "Adjusted": fit("age + bili")})
+    again = pickle.loads(pickle.dumps(report))
+    assert (repr(again), classes_named(report)) == (repr(report), {"skics.Report"})
+    save_table(report, path := tmp_path / f"table{suffix}")
+    if suffix == ".tex":
+        assert r"\multicolumn{2}{c}{\textless{}Crude\textgreater{} \& 5\%}" in path.read_text()
+        return
+    rows = read_back(path)
+    assert "<Crude> & 5%" in rows[0][1]
+    assert [row[1:] for row in rows if row[0] == "age"] == [report.table.iloc[0].tolist()]
