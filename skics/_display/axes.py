@@ -1,14 +1,18 @@
 """Late access to matplotlib, which is optional."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from skics._core.arrays import Array
 
 # These tell curves apart in greyscale.
 DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _LINE_LENGTH = 32
+_ROWS = "_skics_rows"
+# Marks the axis that holds a forest's figures, so that a later call can add to it.
+_FIGURES = "forest figures"
 # In characters. A legend that is wider than the axes would squeeze them.
 _LEGEND_WIDTH, _HANDLE_WIDTH = 85, 8
 
@@ -32,11 +36,32 @@ def as_text(*texts: Any) -> None:
         text.set_parse_math(False)
 
 
-def name_rows(ax: Any, names: Sequence[object]) -> None:
-    """Label the rows of a forest plot from the top, wrapped to leave the plot its room."""
-    ax.set_yticks(range(len(names)), [wrapped(name) for name in names])
-    as_text(*ax.get_yticklabels())
+class RowName(NamedTuple):
+    """What a row of a forest is about, and its name: `short`, or `full` if that is ambiguous."""
+
+    key: Any
+    short: str
+    full: str
+
+
+def place_rows(ax: Any, rows: Sequence[RowName]) -> list[int]:
+    """Label the rows of a forest from the top, and return their places.
+
+    A row that is on these axes already, or on any that share their y axis, keeps its place.
+    """
+    siblings = ax.get_shared_y_axes().get_siblings(ax)
+    # The formatter holds them, as it is shared too, and goes when the axes are cleared.
+    known: dict[Any, RowName] = dict(getattr(ax.yaxis.get_major_formatter(), _ROWS, {}))
+    for row in rows:
+        known.setdefault(row.key, row)
+    n_named = Counter(row.short for row in known.values())
+    names = [wrapped(row.full if n_named[row.short] > 1 else row.short) for row in known.values()]
+    ax.set_yticks(range(len(names)), names)
+    setattr(ax.yaxis.get_major_formatter(), _ROWS, known)
+    as_text(*(tick.label1 for one in siblings for tick in one.yaxis.get_major_ticks()))
     ax.set_ylim(len(names) - 0.5, -0.5)
+    places = {key: place for place, key in enumerate(known)}
+    return [places[row.key] for row in rows]
 
 
 def wrapped(name: object, length: float = 1) -> str:
@@ -64,6 +89,7 @@ def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int, title: str
         bbox_to_anchor=(0.5, 1),
         ncols=max(min(n_columns, _LEGEND_WIDTH // (longest + _HANDLE_WIDTH)), 1),
         frameon=False,
+        handlelength=3,
         fontsize="small",
     )
     for text, name in zip(legend.get_texts(), handles, strict=True):
@@ -83,12 +109,33 @@ def steps_with_band(
     return list(lines)
 
 
-def use_ratio_scale(ax: Any) -> None:
-    """Make the x axis logarithmic, with plain numbers."""
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high / low < 1000:  # whole powers of ten would be too few
-        steps = [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] if high / low < 5 else [1, 2, 5]
-        ax.xaxis.get_major_locator().set_params(subs=steps)
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
+def scale_forest(ax: Any, is_ratio: bool) -> None:
+    """Give the x axis ticks that keep apart, and for ratios make it logarithmic."""
+    from skics._display.ticks import SpacedTicks
+
+    if is_ratio:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
+    ax.xaxis.set_major_locator(SpacedTicks())
+
+
+def write_beside(ax: Any, heading: str, places: Sequence[int], texts: Sequence[str]) -> list[int]:
+    """Write figures in a column to the right of a forest's rows, under any that are there.
+
+    Return how many texts each of those rows had before.
+    """
+    earlier = [child for child in ax.child_axes if child.get_gid() == _FIGURES]
+    beside = earlier[0] if earlier else ax.secondary_yaxis("right", gid=_FIGURES)
+    rows: dict[int, list[str]] = vars(beside).setdefault(_ROWS, {})
+    n_before = [len(rows.get(place, [])) for place in places]
+    for place, text in zip(places, texts, strict=True):
+        rows.setdefault(place, []).append(text)
+    beside.set_ticks([*rows], ["\n".join(own) for own in rows.values()])
+    beside.tick_params(length=0)
+    if not earlier:
+        look = {"fontweight": "bold", "fontsize": "small", "annotation_clip": False}
+        ax.annotate(
+            heading, (1, 1), (3.5, 3), "axes fraction", "offset points", va="bottom", **look
+        )
+    return n_before

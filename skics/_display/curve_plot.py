@@ -10,6 +10,8 @@ from skics._core.arrays import Array
 from skics._display.axes import DASHES, as_text, axes, legend_above, steps_with_band, styled
 
 _INCHES_PER_ROW = 13 / 72
+_MARKERS = "o^sDvP"
+_MARKER_LOOK = {"markersize": 5, "markerfacecolor": "white"}
 
 
 class Drawn(NamedTuple):
@@ -50,7 +52,7 @@ def draw_curves(
     censor_marks: bool,
     style: Any,
 ) -> list[Any]:
-    """Draw each level in a colour of its own. Dashes tell the causes apart, or else the levels."""
+    """Draw each level in its own colour. For greyscale, levels have dashes and causes markers."""
     n_tables = 2 if risk_table == "events" else int(risk_table)
     ax = axes(ax, (6.4, 4.4 + n_tables * (len(curves) + 1) * _INCHES_PER_ROW))
     earlier_top = ax.get_ylim()[1] if ax.has_data() else 0
@@ -60,8 +62,11 @@ def draw_curves(
         own: dict[str, Any] = {}
         for cause, cause_name in enumerate(curve.causes or [""]):
             name = ", ".join(filter(None, [curve.name, cause_name]))
-            dashes = DASHES[(cause if len(curve.causes) > 1 else number) % len(DASHES)]
+            dashes = DASHES[(number if len(curves) > 1 else cause) % len(DASHES)]
             own |= {"linestyle": dashes, "label": name or about.y}
+            if len(curves) > 1 and len(curve.causes) > 1:
+                marker = _MARKERS[cause % len(_MARKERS)]
+                own |= {"marker": marker, "markevery": (0.04 * number, 0.15), **_MARKER_LOOK}
             x, y = np.append(origin, curve.times), np.append(about.start, curve.values[cause])
             band = None if curve.band is None else curve.band[:, cause]
             (lines[name],) = steps_with_band(ax, x, y, curve.times, band, styled(own, style))
@@ -72,7 +77,9 @@ def draw_curves(
             if len(curves) > 1:
                 own["color"] = color
         colors.append(color)
-    top = 1.02 if about.is_share else 1.05 * ax.dataLim.y1 or 1
+    # Incidences are often far below one, where a full axis would press them together.
+    top = 1.02 if about.start else 1.05 * ax.dataLim.y1 or 1
+    top = min(top, 1.02) if about.is_share else top
     ax.set_ylim(0, max(top, earlier_top))
     as_text(ax.set_xlabel(about.x), ax.set_ylabel(about.y))
     if len(lines) > 1:

@@ -1,6 +1,7 @@
 """Draw a table of estimates with their confidence intervals."""
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
@@ -9,76 +10,83 @@ import pandas as pd
 from skics._core.arrays import Array
 from skics._display.axes import (
     DASHES,
+    RowName,
     as_text,
     axes,
     legend_above,
-    name_rows,
+    place_rows,
+    scale_forest,
     styled,
-    use_ratio_scale,
     wrapped,
+    write_beside,
 )
 from skics._display.estimate_table import value_in_level
-from skics._display.text import estimate_texts
+from skics._display.text import estimate_texts, is_bare, lacks_reference, typeset
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
-# Marks the axis that holds a forest's figures, so that a later call can add to it.
-_FIGURES = "forest figures"
 # In rows: how far below the last a further estimate of the same thing is drawn.
 _DODGE = 0.18
+_MARKERS = "soD^v"
 
 
 def names_of(levels: list[Any], has_compared: bool = True) -> list[str]:
-    """Name each combination of levels that hold text. The compared level's values stand bare."""
+    """Name each combination of levels that hold text. The compared level's words stand bare."""
     parts = []
     for position, level in enumerate(levels):
-        is_bare = has_compared and not position and not any(map(_is_number, level.values))
-        parts.append([v if is_bare else value_in_level(level.name, v) for v in level.values])
-    varying = [names for names in parts if len(names) > 1] or parts
-    return [", ".join(names) for names in itertools.product(*varying)]
+        is_plain = has_compared and not position and not any(map(_needs_name, level.values))
+        parts.append([v if is_plain else value_in_level(level.name, v) for v in level.values])
+    shown = _telling(levels)
+    return [", ".join(names) for names in itertools.product(*(parts[at] for at in shown))]
 
 
-def _is_number(text: str) -> bool:
-    return text.replace(".", "").lstrip("-").isdigit()
+def rows_of(levels: list[Any], unlabelled: list[Any]) -> list[RowName]:
+    """Name the rows of a forest, and know each by its variables and their `unlabelled` values."""
+    own = [unlabelled[at] for at in _telling(levels)]
+    keys = itertools.product(*([(one.name, value) for value in one.values] for one in own))
+    names = zip(keys, names_of(levels), names_of(levels, has_compared=False), strict=True)
+    return [RowName(*row) for row in names]
+
+
+def _telling(levels: list[Any]) -> list[int]:
+    """Return the positions of the levels that tell rows apart. A subgroup always does."""
+    found = [at for at, one in enumerate(levels) if len(one.values) > 1 or one.role == "subgroup"]
+    return found or [*range(len(levels))]
+
+
+def _needs_name(text: str) -> bool:
+    """Tell a value such as "1" or "yes", or a contrast of two such, from one such as "Placebo"."""
+    return all(map(is_bare, re.split(" [-/] ", text)))
 
 
 def draw_forest(
-    ax: Any, table: pd.DataFrame, levels: list[Any], label: str, scale: str | None, style: Any
+    ax: Any,
+    table: pd.DataFrame,
+    rows: list[RowName],
+    title: str,
+    label: str,
+    level: float,
+    scale: str | None,
+    style: Any,
 ) -> Any:
     """Draw a row for each estimate or, on a `scale`, each contrast, with its figures beside it."""
-    limits, names = table[_LIMITS].to_numpy(), [wrapped(name) for name in names_of(levels)]
-    n_lines = max(name.count("\n") for name in names) + 1
-    ax = axes(ax, (7.5, min(1.2 + max(0.32, 0.19 * n_lines) * len(names), 20)))
+    n_lines = max(wrapped(row.short).count("\n") for row in rows) + 1
+    ax = axes(ax, (7.5, min(1.3 + max(0.32, 0.19 * n_lines) * len(rows), 20)))
     is_ratio = scale not in (None, "difference")
     if scale is not None:
         ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
-        if len(levels[0].values) == 1 and len(names) > 1:
-            as_text(ax.set_title(f"{levels[0].name}: {levels[0].values[0]}", fontsize="medium"))
-
-    # Rows that an earlier call drew keep their places and their figures.
-    earlier = [child for child in ax.child_axes if child.get_gid() == _FIGURES]
-    beside = earlier[0] if earlier else ax.secondary_yaxis("right")
-    beside.set_gid(_FIGURES)
-    rows = [text.get_text() for text in ax.get_yticklabels()] if earlier else []
-    figures = [text.get_text().split("\n") for text in beside.get_yticklabels()] if earlier else []
-    known, places = {name: row for row, name in enumerate(rows)}, []
-    for name, text in zip(names, estimate_texts(table, is_ratio), strict=True):
-        row = known.get(name, len(rows))
-        if row == len(rows):
-            rows.append(name)
-            figures.append([])
-        places.append(row + _DODGE * len(figures[row]))
-        figures[row].append(text)
-
-    estimate, low, high = limits.T
+    if title:
+        as_text(ax.set_title(wrapped(title, 1.4), fontsize="medium"))
+    places = place_rows(ax, rows)
+    heading = "Estimate" + f" ({100 * level:g}% CI)" * (not lacks_reference(table).any())
+    n_before = write_beside(ax, heading, places, [*map(typeset, estimate_texts(table, is_ratio))])
+    estimate, low, high = table[_LIMITS].to_numpy().T
     # Older releases of matplotlib misread arrays of one error.
     margins = [list(estimate - low), list(high - estimate)]
-    ax.errorbar(estimate, places, xerr=margins, **styled({"fmt": "s"}, style))
-    if is_ratio:
-        use_ratio_scale(ax)
-    name_rows(ax, rows)
-    beside.set_ticks(range(len(rows)), ["\n".join(texts) for texts in figures])
-    beside.tick_params(length=0)
-    as_text(ax.set_xlabel(wrapped(label, 2)))
+    heights = np.add(places, _DODGE * np.array(n_before))
+    marker = _MARKERS[len(ax.containers) % len(_MARKERS)] if any(n_before) else _MARKERS[0]
+    ax.errorbar(estimate, heights, xerr=margins, **styled({"fmt": marker}, style))
+    scale_forest(ax, is_ratio)
+    as_text(ax.set_xlabel(wrapped(label, 1.6)))
     return ax
 
 

@@ -8,7 +8,15 @@ import pandas as pd
 
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
-from skics._display.axes import as_text, axes, legend_above, name_rows, use_ratio_scale, wrapped
+from skics._display.axes import (
+    RowName,
+    as_text,
+    axes,
+    legend_above,
+    place_rows,
+    scale_forest,
+    wrapped,
+)
 from skics._display.terms import Naming
 from skics._display.text import lacks_reference
 from skics._estimators.inference import InferentialEstimator
@@ -137,6 +145,7 @@ class CoefficientDisplay:
         ax = axes(ax, (6.4 if n_lines == 1 else 8, min(1.5 + len(terms) * row_height, 20)))
         if self.ratios or ax.get_xscale() != "log":
             ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
+        rows = place_rows(ax, [RowName(term, str(term), str(term)) for term in terms])
         self.errorbars_ = {}
         for number, (name, table) in enumerate(self.summaries.items()):
             table = table.reindex(terms)
@@ -146,15 +155,13 @@ class CoefficientDisplay:
             estimate, low, high = shown.where(is_drawn, axis=0).to_numpy().T
             self.errorbars_[name] = ax.errorbar(
                 estimate,
-                np.arange(len(terms)) + 0.7 * (number - (n_fits - 1) / 2) / n_fits,
+                np.add(rows, 0.7 * (number - (n_fits - 1) / 2) / n_fits),
                 xerr=[list(estimate - low), list(high - estimate)],
                 fmt="osD^v"[number % 5],
                 markersize=4,
                 label=name,
             )
-        if self.ratios:
-            use_ratio_scale(ax)
-        name_rows(ax, terms)
+        scale_forest(ax, self.ratios)
         as_text(ax.set_xlabel(self.xlabel))
         legend_above(ax, self.errorbars_, min(n_fits, 3))
         self.ax_, self.figure_ = ax, ax.figure

@@ -11,9 +11,19 @@ from skics._core.checks import check_confidence_level
 from skics._core.distributions import critical_value
 from skics._core.messages import collect_warnings, warn_once_each
 from skics._core.results import table_to_plain
-from skics._display.axes import as_text, axes, legend_above, name_rows, styled, wrapped
+from skics._display.axes import (
+    RowName,
+    as_text,
+    axes,
+    legend_above,
+    place_rows,
+    scale_forest,
+    styled,
+    wrapped,
+    write_beside,
+)
 from skics._display.report import Report
-from skics._display.text import interval_texts
+from skics._display.text import interval_texts, typeset
 from skics._estimates.levels import labelled
 from skics._inference.influences import NEGLIGIBLE
 from skics.model_selection._results import Ranking
@@ -76,7 +86,11 @@ class Standings(NamedTuple):
         """Draw both intervals on one axis, where a difference is read against the best's line."""
         n_lines = max(2, *(wrapped(name).count("\n") + 1 for name in self.names))
         ax = axes(ax, (7.5, min(1.6 + 0.22 * n_lines * len(self.names), 20)))
-        rows, best = np.arange(len(self.names)), self.scores[self.best, 0]
+        marks = ["\n(chosen)" * (row == chosen != self.best) for row in range(len(self.names))]
+        named = (
+            RowName(name, name + mark, name) for name, mark in zip(self.names, marks, strict=True)
+        )
+        rows, best = np.array(place_rows(ax, [*named])), self.scores[self.best, 0]
         ax.axvline(best, color="0.6", linewidth=0.8)
         paired = np.where(self.is_tied[:, None], np.nan, best + self.differences)
         parts = {
@@ -94,11 +108,9 @@ class Standings(NamedTuple):
             handles[name] = ax.errorbar(
                 estimate, places, xerr=margins, **styled(styled({}, look), style)
             )
-        marks = ["\n(chosen)" * (row == chosen != self.best) for row in range(len(rows))]
-        name_rows(ax, [name + mark for name, mark in zip(self.names, marks, strict=True)])
-        beside = ax.secondary_yaxis("right")
-        beside.set_ticks(rows, ["\n".join(pair) for pair in zip(*self._texts(), strict=True)])
-        beside.tick_params(length=0)
+        texts = ["\n".join(map(typeset, pair)) for pair in zip(*self._texts(), strict=True)]
+        write_beside(ax, "Score\nDifference", rows.tolist(), texts)
+        scale_forest(ax, is_ratio=False)
         as_text(ax.set_xlabel(wrapped(f"{self.quantity}, with {100 * self.level:g}% intervals", 2)))
         legend_above(ax, handles, 2)
         return ax

@@ -1,5 +1,6 @@
 """The weighted empirical distribution function."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -13,7 +14,8 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.messages import Phrase, undefined
 from skics._core.results import ConfidenceInterval, plain
 from skics._core.ties import Ties
-from skics._display.axes import axes, steps_with_band
+from skics._display.axes import DASHES, as_text, axes, steps_with_band, styled
+from skics._display.text import check_labels
 from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inputs.keywords import Common, statistic
@@ -49,6 +51,7 @@ class ECDFResult:
     _codes: Array  # of the sorted rows, as are the next two
     _weights: Array
     _ends: Array
+    _name: str | None = None
 
     def evaluate(self, t: Data) -> Any:
         """Return the share of weight at or below some points.
@@ -92,12 +95,18 @@ class ECDFResult:
 
     @shared_docs
     def plot(
-        self, ax: Any = None, *, confidence_level: float | None = 0.95, **line_style: Any
+        self,
+        ax: Any = None,
+        *,
+        confidence_level: float | None = 0.95,
+        labels: Mapping[Any, str] | None = None,
+        **line_style: Any,
     ) -> list[Any]:
         """Draw the function as steps, over its pointwise confidence band.
 
         Parameters
         ----------
+        {labels}
         {step_options}
         """
         remedy = "Pass confidence_level=None, to draw the function without its band"
@@ -106,10 +115,13 @@ class ECDFResult:
         pad = 0.03 * (np.ptp(points) or 1)
         start = points[0] / 1.1 if ax.get_xscale() == "log" and points[0] > 0 else points[0] - pad
         x = np.concatenate([[start], points, [points[-1] + pad]])
+        name = self._name or "Value"
+        shown = check_labels(labels, [name])
+        if shown or not ax.get_xlabel():
+            as_text(ax.set_xlabel(shown.get(name, name)))
         ax.set_ylabel("Share at or below")
-        return steps_with_band(
-            ax, x, self.evaluate(x), points, band, {"label": "ECDF"} | line_style
-        )
+        look = {"label": "ECDF", "linestyle": DASHES[len(ax.lines) % len(DASHES)]}
+        return steps_with_band(ax, x, self.evaluate(x), points, band, styled(look, line_style))
 
     def _standard_errors(self) -> Array:
         """Sweep over the rows, each of which changes one cluster's part of the variance."""
@@ -176,4 +188,5 @@ def ecdf(x: Data, **common: Unpack[Common]) -> ECDFResult:
         sample.clusters.codes[rows],
         weights[rows],
         ties.ends,
+        sample.names[0],
     )

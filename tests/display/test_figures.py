@@ -1,12 +1,16 @@
 """Figures hold the right numbers, in view, whatever is done to their axes afterwards."""
 
+import itertools
+import warnings
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import skics
 from skics import effects, metrics, stats
-from tests.helpers import Linear, close
+from skics.diagnostics import CoefficientDisplay
+from tests.helpers import Linear, Logistic, close
 
 PBC = skics.datasets.load_pbc_visits().frame
 FIRST = PBC.drop_duplicates("id").assign(
@@ -66,6 +70,74 @@ def test_two_forests_on_one_axes_keep_their_own_rows():
     assert [text.get_text() for text in ax.get_yticklabels()] == ["f", "m", "trt: 0", "trt: 1"]
     with pytest.raises(ValueError, match="needs a numeric by"):
         effects.adjusted_means(model, PBC, by="sex", groups="id").plot(kind="line")
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.get_yticklabels()]
+
+
+def test_forests_that_share_an_axis_share_their_rows():
+    model, (left, right) = (
+        Linear(formula="albumin ~ sex * C(stage)"),
+        pyplot.subplots(1, 2, sharey=True)[1],
+    )
+    options = {"by": "sex", "within": "stage", "groups": "id"}
+    for ax, stages, scale in ((left, [3, 4], "difference"), (right, [2, 4], "ratio")):
+        model.set_params(cov_type="CR2")
+        means = effects.adjusted_means(model, PBC[PBC["stage"].isin(stages)], **options)
+        means.plot(ax, scale=scale)
+        estimates, rows = ax.containers[0].lines[0].get_data()
+        assert [texts(left)[int(row)] for row in rows] == [f"stage: {k}" for k in stages]
+        close(np.array(estimates, float), means.contrast(scale)["estimate"])
+        assert ax.child_axes[0].get_yticks().tolist() == [*rows]
+    assert texts(left) == ["stage: 3", "stage: 4", "stage: 2"]
+
+
+@pytest.mark.parametrize("words", [("no", "yes"), ("absent", "present")])
+def test_factors_with_the_same_levels_keep_their_own_rows(words):
+    frame = PBC.assign(old=np.take(words, PBC["age"] > 50), low=np.take(words, PBC["bili"] < 1))
+    ax = None
+    for by in ("old", "low"):
+        means = effects.adjusted_means(
+            Linear(formula="albumin ~ old + low"), frame, by=by, groups="id"
+        )
+        ax = means.plot(ax, scale="ratio")
+    assert texts(ax) == [f"{name}: {words[1]} / {words[0]}" for name in ("old", "low")]
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio", "odds_ratio"])
+@pytest.mark.parametrize("width", [7.5, 4.5])
+def test_a_forests_ticks_keep_apart_under_a_headed_column(scale, width):
+    model = Logistic(formula="I(bili > 10) ~ sex * C(edema)", cov_type="CR2")
+    ax = effects.adjusted_means(model, PBC, by="sex", within="edema", groups="id")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skics.exceptions.FewClustersWarning)
+        ax = ax.plot(scale=scale)
+    ax.figure.set_figwidth(width)
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.get_xticklabels()]
+    assert len(boxes) > (width > 5)
+    assert all(one.x1 < other.x0 for one, other in itertools.pairwise(boxes))
+    (heading,) = ax.texts
+    assert heading.get_text() == "Estimate (95% CI)"
+    assert ax.figure.bbox.contains(*heading.get_window_extent().max)
+
+
+def test_no_intercept_stands_among_ratios():
+    fits = {"": Logistic(formula="I(bili > 3) ~ age").fit(PBC, groups="id")}
+    assert texts(CoefficientDisplay.from_estimators(fits, exponentiate=True).ax_) == ["age"]
+    assert texts(CoefficientDisplay.from_estimators(fits).ax_) == ["intercept", "age"]
+
+
+def test_curves_are_labelled_and_legible_in_grey():
+    labels = {"t": "Years", "bili": "Bilirubin"}
+    lines = stats.cumulative_incidence("t", "status", by="trt", **OPTIONS).plot(labels=labels)
+    assert len({(line.get_linestyle(), line.get_marker()) for line in lines}) == 4
+    assert lines[0].axes.get_xlabel() == "Years"
+    assert CURVES.at(range(1, 8)).plot(labels=labels).get_xlabel() == "Years"
+    function = stats.ecdf("bili", **OPTIONS)
+    assert function.plot()[0].axes.get_xlabel() == "bili"
+    assert function.plot(labels=labels)[0].axes.get_xlabel() == "Bilirubin"
 
 
 def test_aliases_work_and_limits_only_widen():

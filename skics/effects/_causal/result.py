@@ -115,7 +115,8 @@ class CausalMeans(Estimates):
             A row for each of ``balance``, and a line at 0.1, the usual limit for a small one.
         """
         levels = self._balance_levels({} if labels is None else labels)
-        return draw_balance(ax, self._balance.differences.reshape(-1, 2), levels)
+        keys = product_index(self._balance_levels(None)).tolist()
+        return draw_balance(ax, self._balance.differences.reshape(-1, 2), levels, keys)
 
     def _balance_levels(self, labels: Mapping[Any, str] | None) -> list[Level]:
         names, levels = self._balance.variables, self._levels
