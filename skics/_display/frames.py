@@ -182,8 +182,7 @@ def _float_text(places: int, value: float, more: int = 0) -> str:
         return ""
     if abs(value) >= 10.0**ALL_DIGITS:
         return f"{value:.{_SHOWN_PLACES + more}e}"
-    is_exact = round(value, places) == value
-    return number_text(value, places + more, 1 if is_exact else 2 + more)
+    return number_text(value, places + more, 2 + more)
 
 
 def _keep_apart(

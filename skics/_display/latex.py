@@ -109,11 +109,13 @@ def _head(part: Part) -> list[str]:
 
 
 def _body(part: Part) -> list[str]:
-    """A star keeps a heading on one page with the first row under it."""
-    rows = part.table.rows
-    below = [row.indent for row in rows[1:]] + [0] * bool(rows)
-    pairs = zip(rows, below, strict=True)
-    return [_line(part, row, "t") + "*" * (indent > row.indent) for row, indent in pairs]
+    """A star keeps a heading on one page with the next row. A space follows a tall row."""
+    rows, lines = part.table.rows, []
+    for row, below in zip(rows, [*rows[1:], None], strict=False):
+        is_heading = below is not None and below.indent > row.indent
+        lines.append(_line(part, row, "t") + "*" * is_heading)
+        lines += [r"\addlinespace[0.3em]"] * (part.height(row) > 1 and not is_heading)
+    return lines
 
 
 def _line(part: Part, row: Row, base: str) -> str:

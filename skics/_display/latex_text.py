@@ -1,5 +1,6 @@
 """Write any text for pdflatex, with no package: each character that is not plain as a command."""
 
+import re
 import unicodedata
 
 from skics._core.messages import listing, warn
@@ -62,7 +63,8 @@ def escaped(text: str) -> str:
         else:
             parts.append(_command(mark) or _stand_in(mark))
     # Ligatures would turn two hyphens into a dash, and two apostrophes into a quotation mark.
-    return "".join(parts).replace("--", "-{}-").replace("--", "-{}-").replace("''", "'{}'")
+    text = re.sub(r"([-'])(?=\1)", r"\1{}", "".join(parts))
+    return text.replace(f" {_COMMANDS['~']} ", r" $\sim$ ")  # as in a formula
 
 
 def warn_of_unknown(texts: list[str]) -> None:

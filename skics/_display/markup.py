@@ -23,7 +23,7 @@ def html_table(table: TableModel) -> str:
         styles = [f"text-align:{'right' if one else 'left'}" for one in table.is_numeric]
         styles = [
             f"vertical-align:{'bottom' if tag == 'th' else 'top'};"
-            + "white-space:nowrap;" * is_figures(text)
+            + "white-space:nowrap;" * (is_figures(text) or text == "p-value")
             + style
             for text, style in zip(cells, styles, strict=True)
         ]

@@ -14,7 +14,7 @@ _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 # In characters. A wider table goes on a landscape page.
 _PORTRAIT_WIDTH = 92
 _POINTS, _NOTE_POINTS, _INDENT_POINTS = 9, 8, 12
-_LONGEST_PROPERTY = 255
+_FONT, _LONGEST_PROPERTY = "Times New Roman", 255
 
 
 def _library(module: str, package: str, suffix: str) -> Any:
@@ -41,7 +41,7 @@ def word(table: TableModel) -> bytes:
 
     def write(paragraph: Any, text: str, is_bold: bool = False, points: int = _POINTS) -> None:
         run = paragraph.add_run(_printable(text))
-        run.bold, run.font.size = is_bold, Pt(points)
+        run.bold, run.font.size, run.font.name = is_bold, Pt(points), _FONT
         paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(2)
 
     table, about = table.typeset(), document.core_properties

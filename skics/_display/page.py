@@ -10,14 +10,16 @@ from skics._display.text import FIXED_SPACE, MINUS, is_figures
 
 # The space between two columns, that of an indent, that below which labels do not
 # wrap, and that above which a word is cut.
-GAP, _INDENT, _NARROWEST_LABEL, _WIDEST_WORD = 0.9, 1.0, 7.5, 15
+GAP, _INDENT, _NARROWEST_LABEL, _WIDEST_WORD = 0.7, 1.0, 6.5, 15
 # The widths of Computer Modern's characters, in ems. Any other is taken to be as wide as a capital.
 _WIDTHS = {
-    **dict.fromkeys("0123456789acegosvxyzk/$*", 0.5),
+    **dict.fromkeys("0123456789ago/$*", 0.5),
     **dict.fromkeys("bdhnpqu", 0.56),
-    **dict.fromkeys(f" {FIXED_SPACE}.,:;!'[]|fijl-", 0.33),
-    **dict.fromkeys(".,:;il", 0.28),
-    **dict.fromkeys("()rtI", 0.39),
+    **dict.fromkeys("kvxy", 0.53),
+    **dict.fromkeys("cez", 0.45),
+    **dict.fromkeys(f" {FIXED_SPACE}fj-", 0.34),
+    **dict.fromkeys(".,:;!'[]|il", 0.28),
+    **dict.fromkeys("()rstI", 0.4),
     **dict.fromkeys(f"%mw{MINUS}", 0.83),
     **dict.fromkeys("MW", 1.0),
 }
@@ -35,21 +37,24 @@ class Part:
         """Break a cell into lines that fit its column."""
         return wrapped(text, self.widths[position] - _INDENT * indent)
 
+    def height(self, row: Row) -> int:
+        """Return a row's number of lines."""
+        cells = enumerate(row.cells)
+        return max(len(self.lines(at, text, row.indent * (not at))) for at, text in cells)
+
     @property
-    def n_lines(self) -> int:
-        rows = [Row(self.table.header), *self.table.rows]
-        heights = (
-            max(len(self.lines(at, text, indent * (not at))) for at, text in enumerate(cells))
-            for cells, indent in rows
-        )
-        return sum(heights) + 2 * bool(self.table.spans) + 1
+    def n_lines(self) -> float:
+        """The height of it all, with the rules and the spaces after tall rows."""
+        heights = [self.height(row) for row in (Row(self.table.header), *self.table.rows)]
+        return sum(one + (one > 1) / 4 for one in heights) + 2 * bool(self.table.spans) + 1
 
 
 def parts_of(table: TableModel, room: float) -> list[Part]:
     """Narrow the labels first, and then the figures; failing that, set the columns in parts."""
     natural, least = _widths(table, wraps=False), _widths(table, wraps=True)
     unbroken = np.where(table.is_numeric, natural, least).tolist()
-    for widths in (natural, unbroken, least):
+    bracketed = np.maximum(least, [_widest_bracket(table, at) for at in range(len(least))]).tolist()
+    for widths in (natural, unbroken, bracketed, least):
         if total(widths) <= room:
             return [Part(table, _widened(table, widths, room))]
     if len(table.header) <= 2:
@@ -60,6 +65,11 @@ def parts_of(table: TableModel, room: float) -> list[Part]:
     cut = min(cuts, key=lambda at: abs(2 * at - len(table.header) - 1))
     halves = [[*range(cut)], [0, *range(cut, len(table.header))]]
     return [part for half in halves for part in parts_of(_with_columns(table, half), room)]
+
+
+def _widest_bracket(table: TableModel, position: int) -> float:
+    texts = (row.cells[position] for row in table.rows if is_figures(row.cells[position]))
+    return max((width_of(text[text.find("(") :]) for text in texts), default=0)
 
 
 def _widened(table: TableModel, widths: list[float], room: float) -> list[float]:
@@ -103,12 +113,16 @@ def _with_columns(table: TableModel, positions: list[int]) -> TableModel:
 
 
 def _pieces(text: str) -> list[str]:
-    """Split text where a line may end. Figures break only before their bracket."""
-    return re.split(r" (?=\()" if is_figures(text) else r"[ \n]+", text)
+    """Split text where a line may end. In figures, that is before a bracket or after "to"."""
+    return re.split(r" (?=\()|(?<=to) " if is_figures(text) else r"[ \n]+", text)
 
 
 def wrapped(text: str, room: float) -> list[str]:
+    """Break text into lines, but not inside its last bracket if that fits on one."""
     room, lines = max(room, 1) + 1e-9, list[str]()
+    before, bracket, inside = text.rpartition(" (")
+    if bracket and width_of(f"({inside}") <= room < width_of(text) and inside.endswith(")"):
+        return [*wrapped(before, room), f"({inside}"]
     for piece in _pieces(text):
         if lines and width_of(f"{lines[-1]} {piece}") <= room:
             lines[-1] += f" {piece}"

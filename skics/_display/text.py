@@ -57,7 +57,8 @@ def number_text(value: float, places: int, digits: int = 1, spread: float = 0.0)
     """
     if not abs(value) > _ROUNDING * spread or math.isinf(value):
         return f"{0.0 if abs(value) < math.inf else value:.{places}f}"
-    if len(f"{abs(value):.{places}f}".replace(".", "").lstrip("0")) < digits:
+    text = f"{value:.{places}f}"
+    if len(text.replace(".", "").lstrip("-0")) < digits and float(text) != value:
         places = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
         if places > MOST_DIGITS:
             return f"{value:.{digits - 1}e}"
