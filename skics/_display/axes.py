@@ -133,9 +133,8 @@ def write_beside(ax: Any, heading: str, places: Sequence[int], texts: Sequence[s
         rows.setdefault(place, []).append(text)
     beside.set_ticks([*rows], ["\n".join(own) for own in rows.values()])
     beside.tick_params(length=0)
-    if not earlier:
-        look = {"fontweight": "bold", "fontsize": "small", "annotation_clip": False}
-        ax.annotate(
-            heading, (1, 1), (3.5, 3), "axes fraction", "offset points", va="bottom", **look
-        )
+    for text in [text for text in ax.texts if text.get_gid() == _FIGURES]:
+        text.remove()
+    look = {"fontweight": "bold", "fontsize": "small", "annotation_clip": False, "gid": _FIGURES}
+    ax.annotate(heading, (1, 1), (3.5, 3), "axes fraction", "offset points", va="bottom", **look)
     return n_before

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,24 @@ _LIMITS = ["estimate", "ci_low", "ci_high"]
 # In rows: how far below the last a further estimate of the same thing is drawn.
 _DODGE = 0.18
 _MARKERS = "soD^v"
+# The attribute under which a forest's error bars keep their `Series`.
+_SERIES = "_skics_series"
+
+
+class Series(NamedTuple):
+    """What all of a forest's rows share: a contrast or a time as its `title`, and a quantity.
+
+    `scale` is None for estimates, and else that of their contrasts.
+    """
+
+    title: str
+    quantity: str
+    level: float
+    scale: str | None
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.scale not in (None, "difference")
 
 
 def names_of(levels: list[Any], has_compared: bool = True) -> list[str]:
@@ -47,6 +65,12 @@ def rows_of(levels: list[Any], unlabelled: list[Any]) -> list[RowName]:
     return [RowName(*row) for row in names]
 
 
+def title_of(levels: list[Any]) -> str:
+    """Name the levels that the rows' names leave out, as they have a single value."""
+    shared = (one for at, one in enumerate(levels) if at not in _telling(levels))
+    return "; ".join(value_in_level(one.name, one.values[0]) for one in shared)
+
+
 def _telling(levels: list[Any]) -> list[int]:
     """Return the positions of the levels that tell rows apart. A subgroup always does."""
     found = [at for at, one in enumerate(levels) if len(one.values) > 1 or one.role == "subgroup"]
@@ -59,35 +83,63 @@ def _needs_name(text: str) -> bool:
 
 
 def draw_forest(
-    ax: Any,
-    table: pd.DataFrame,
-    rows: list[RowName],
-    title: str,
-    label: str,
-    level: float,
-    scale: str | None,
-    style: Any,
+    ax: Any, table: pd.DataFrame, rows: list[RowName], series: Series, style: Any
 ) -> Any:
-    """Draw a row for each estimate or, on a `scale`, each contrast, with its figures beside it."""
+    """Draw a row for each estimate or contrast, with its figures beside it."""
     n_lines = max(wrapped(row.short).count("\n") for row in rows) + 1
     ax = axes(ax, (7.5, min(1.3 + max(0.32, 0.19 * n_lines) * len(rows), 20)))
-    is_ratio = scale not in (None, "difference")
-    if scale is not None:
-        ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
-    if title:
-        as_text(ax.set_title(wrapped(title, 1.4), fontsize="medium"))
+    earlier = [getattr(bars, _SERIES) for bars in _forests_on(ax)]
+    if any(one.is_ratio != series.is_ratio for one in earlier):
+        raise ValueError(
+            "ax holds a forest on another scale, and only ratios can share a logarithmic axis. "
+            "Give each its own axes, as from pyplot.subplots(1, 2)."
+        )
+    if series.scale is not None:
+        ax.axvline(float(series.is_ratio), color="0.6", linewidth=0.8)
     places = place_rows(ax, rows)
-    heading = "Estimate" + f" ({100 * level:g}% CI)" * (not lacks_reference(table).any())
-    n_before = write_beside(ax, heading, places, [*map(typeset, estimate_texts(table, is_ratio))])
+    interval = "CI"
+    if all(one.level == series.level for one in earlier):
+        interval = f"{100 * series.level:g}% CI"
+    heading = "Estimate" + f" ({interval})" * (not lacks_reference(table).any())
+    texts = [*map(typeset, estimate_texts(table, series.is_ratio))]
+    n_before = write_beside(ax, heading, places, texts)
     estimate, low, high = table[_LIMITS].to_numpy().T
     # Older releases of matplotlib misread arrays of one error.
     margins = [list(estimate - low), list(high - estimate)]
     heights = np.add(places, _DODGE * np.array(n_before))
-    marker = _MARKERS[len(ax.containers) % len(_MARKERS)] if any(n_before) else _MARKERS[0]
-    ax.errorbar(estimate, heights, xerr=margins, **styled({"fmt": marker}, style))
-    scale_forest(ax, is_ratio)
-    as_text(ax.set_xlabel(wrapped(label, 1.6)))
+    stands_apart = any(n_before) or any(one != series for one in earlier)
+    marker = _MARKERS[len(earlier) % len(_MARKERS) * stands_apart]
+    bars = ax.errorbar(estimate, heights, xerr=margins, **styled({"fmt": marker}, style))
+    setattr(bars, _SERIES, series)
+    scale_forest(ax, series.is_ratio)
+    _name_forests(ax)
     return ax
+
+
+def _forests_on(ax: Any) -> list[Any]:
+    return [bars for bars in ax.containers if hasattr(bars, _SERIES)]
+
+
+def _name_forests(ax: Any) -> None:
+    """Put what the forests on some axes share in its title and label, and the rest in a legend."""
+    forests = _forests_on(ax)
+    series = [getattr(bars, _SERIES) for bars in forests]
+    first, names = series[0], {}
+    if len({*series}) == 1:
+        if first.title:
+            as_text(ax.set_title(wrapped(first.title, 1.4), fontsize="medium"))
+        as_text(ax.set_xlabel(wrapped(first.quantity, 1.6)))
+        return
+    if any(ax.get_title() == wrapped(one.title, 1.4) for one in series):
+        ax.set_title("")
+    has_one_quantity = len({one.quantity for one in series}) == 1
+    for number, (bars, one) in enumerate(zip(forests, series, strict=True), 1):
+        own = "" if bars.get_label().startswith("_") else bars.get_label()
+        parts = (own, one.title, "" if has_one_quantity else one.quantity)
+        names[f"({number}) {'; '.join(filter(None, parts))}"] = bars
+    neutral = "Ratio" if first.is_ratio else "Estimate"
+    as_text(ax.set_xlabel(wrapped(first.quantity if has_one_quantity else neutral, 1.6)))
+    legend_above(ax, names, len(names))
 
 
 def draw_lines(
@@ -115,6 +167,6 @@ def draw_lines(
         ax.axhline(float(scale != "difference"), color="0.6", linewidth=0.8)
     name = levels[along].name
     as_text(ax.set_xlabel("Time" if name == "time" else name), ax.set_ylabel(wrapped(label, 1.4)))
-    if len(lines) > 1:
+    if any(lines):  # a single line may be a contrast, whose direction needs saying
         legend_above(ax, lines, min(len(lines), 3))
     return ax

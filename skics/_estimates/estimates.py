@@ -18,7 +18,7 @@ from skics._core.messages import Finding, collect_warnings, listing, warn, warn_
 from skics._core.names import level_text, relabelled
 from skics._core.results import exponentiated, table_to_plain, wald_table
 from skics._core.storage import Stored
-from skics._display.estimate_plots import draw_forest, draw_lines, rows_of
+from skics._display.estimate_plots import Series, draw_forest, draw_lines, rows_of, title_of
 from skics._display.estimate_table import Compared, comparison_rows, with_arms_named
 from skics._display.report import Report
 from skics._display.rows import Keyed, table_of_rows
@@ -421,7 +421,7 @@ class Estimates(Stored):
     ) -> Any:
         check_option("kind", kind, ("auto", "forest", "line"))
         (levels, quantity), along = self._labelled(labels), self._numeric_level(kind)
-        unlabelled, title = self._levels, ""
+        unlabelled = self._levels
         points = None if along is None else self._levels[along].values
         if scale is None:
             table = self.summary(confidence_level)
@@ -432,8 +432,6 @@ class Estimates(Stored):
             table, name = self.contrast(scale, None, confidence_level), _effect(quantity, scale)
             levels = comparisons(levels, None, COMPARISONS[scale][1])[1]
             unlabelled = comparisons(unlabelled, None, "-")[1]
-            if len(levels[0].values) == 1 and len(levels) > 1:
-                title = f"{levels[0].name}: {levels[0].values[0]}"
             if along == 0 and points is not None:
                 name, points = f"{name}, against {level_text(points[0])}", points[1:]
         name = self._named(name, labels)
@@ -441,9 +439,8 @@ class Estimates(Stored):
         if not self._description.alpha:
             label += f", with {100 * confidence_level:g}% interval"
         if along is None or points is None:
-            rows = rows_of(levels, unlabelled)
-            title = title if len(rows[0].key) < len(levels) else ""
-            return draw_forest(ax, table, rows, title, label, confidence_level, scale, style)
+            series = Series(title_of(levels), label, confidence_level, scale)
+            return draw_forest(ax, table, rows_of(levels, unlabelled), series, style)
         table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
         return draw_lines(ax, table, levels, along, np.array(points, float), label, scale, style)
 

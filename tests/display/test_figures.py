@@ -4,6 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -152,3 +153,45 @@ def test_aliases_work_and_limits_only_widen():
     for scale in (1, 0.1):
         ax = metrics.calibration(FIRST["dead"], scale * risks, groups=FIRST["id"]).plot(ax, ms=2)
     assert ax.get_xlim()[1] > 0.9
+
+
+def legend_of(ax):
+    return [text.get_text().replace("\n", " ") for text in ax.get_legend().get_texts()]
+
+
+def risks(outcome, arms):
+    frame = PBC.assign(
+        arm=pd.Categorical.from_codes(PBC["trt"], ["P", "D"]).reorder_categories(arms)
+    )
+    model = Logistic(formula=f"{outcome} ~ arm * sex", cov_type="CR2", nan_policy="omit")
+    return effects.adjusted_means(model, frame, by="arm", within="sex", groups="id")
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
+def test_forests_on_one_axes_that_differ_are_each_named():
+    ax = risks("hepato", ["P", "D"]).plot(scale="ratio")
+    assert ax.get_title() == "arm: D / P"
+    risks("hepato", ["D", "P"]).plot(ax, scale="ratio")
+    assert (ax.get_title(), legend_of(ax)) == ("", ["(1) arm: D / P", "(2) arm: P / D"])
+    risks("spiders", ["P", "D"]).plot(ax, scale="odds_ratio", confidence_level=0.9, label="Skin")
+    assert legend_of(ax)[2] == "(3) Skin; arm: D / P; Odds ratio of spiders = 1, with 90% interval"
+    assert ax.get_xlabel() == "Ratio"
+    assert [text.get_text() for text in ax.texts] == ["Estimate (CI)"]
+    assert len({bars.lines[0].get_marker() for bars in ax.containers}) == 3
+
+
+def test_a_forest_at_one_time_states_it():
+    ax = CURVES.at(2).plot()
+    assert ax.get_title() == "time: 2"
+    assert legend_of(CURVES.at(5).plot(ax)) == ["(1) time: 2", "(2) time: 5"]
+
+
+def test_differences_and_ratios_need_their_own_axes():
+    left, right = pyplot.subplots(1, 2)[1]
+    survival = CURVES.at(5)
+    survival.plot(left, scale="difference")
+    with pytest.raises(ValueError, match="its own axes"):
+        survival.plot(left, scale="ratio")
+    (drawn,) = survival.plot(right, scale="ratio").containers
+    close(drawn.lines[0].get_xdata().astype(float), survival.contrast("ratio")["estimate"])
+    assert left.get_xscale() == "linear"
