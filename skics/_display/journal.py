@@ -7,7 +7,7 @@ import pandas as pd
 
 from skics._core.names import level_text
 from skics._display.rows import KeyedRow
-from skics._display.terms import TIMES, Block, Coded, Naming, Part
+from skics._display.terms import TIMES, Block, Coded, Naming, Part, TermFactor
 from skics._display.text import pvalue_text
 
 REFERENCE = "Reference"
@@ -95,19 +95,27 @@ def _heading(block: Block, naming: Naming, of_levels: str | None) -> str:
 def _key(block: Block) -> tuple[Any, ...]:
     """Return what rows of other models must share with these to stand beside them."""
     if block.conditions is None:
-        return ("own name", block.term.name, *block.columns)
+        return ("own name", block.term.name, *block.columns, *map(_coding, block.term.factors))
     factors = []
     for factor, coded, *_ in _in_order(block.parts):
         # A single factor shows its own reference in each column, but a product cannot.
         has_reference = coded is Coded.COMPARED and len(block.parts) > 1
         reference = block.references.get(factor.text) if has_reference else None
         level = None if reference is None else (factor.levels or [])[reference]
-        factors.append((factor.text if coded is Coded.PIECE else factor.name, coded.name, level))
+        name = factor.text if coded is Coded.PIECE else factor.name
+        # A dummy says which level it is, and a curve shows only its test.
+        is_plain = block.is_curve or coded in (Coded.COMPARED, Coded.LEVEL)
+        factors.append((name, coded.name, level, None if is_plain else _coding(factor)))
     held = [
-        (one.factor.name, None if one.level is None else (one.factor.levels or [])[one.level])
-        for one in sorted(block.conditions, key=lambda one: one.factor.name)
+        (factor.name, factor.learned if at is None else (factor.levels or [])[at])
+        for factor, at in sorted(block.conditions, key=lambda one: one.factor.name)
     ]
     return block.is_single, tuple(factors), tuple(held)
+
+
+def _coding(factor: TermFactor) -> tuple[Any, ...]:
+    """Return what decides the meaning of a factor's columns, beside its text."""
+    return factor.learned, *(factor.levels or [])
 
 
 def _in_order(parts: list[Part]) -> list[Part]:

@@ -1,11 +1,13 @@
 """Set reports side by side, with their rows matched by variable and level."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from skics._core.description import first_difference
+from skics._core.messages import listing
 from skics._core.results import table_to_plain
 from skics._display.report import Report
 from skics._display.rows import Keyed, KeyedRow, table_of_rows
@@ -37,6 +39,7 @@ def merged(reports: dict[str, list[Report]]) -> Report:
         )
     columns = {name: _column(name, reports[name], some) for name, some in keyed.items()}
     rows = [_joined(key, columns.values()) for key in _all_rows(columns.values())]
+    facts = _facts(reports) | _about_repeats(rows)
     for count in _in_order(column.counts for column in columns.values()):
         cells = [
             text
@@ -47,7 +50,7 @@ def merged(reports: dict[str, list[Report]]) -> Report:
     pairs = [(name, heading) for name, column in columns.items() for heading in column.headings]
     table = table_of_rows(rows, [heading for _, heading in pairs])
     table.columns = pd.MultiIndex.from_arrays([[name for name, _ in pairs], table.columns])
-    return Report(", ".join(reports), _facts(reports), table_to_plain(table))
+    return Report(", ".join(reports), facts, table_to_plain(table))
 
 
 def _keyed(name: str, report: Report) -> Keyed:
@@ -92,11 +95,12 @@ def _all_rows(columns: Iterable[_Column]) -> list[tuple[Any, Any]]:
     """Return the variables as they first occur, and under each the levels that any column has."""
     columns = list(columns)
     variables = dict.fromkeys(variable for column in columns for variable, _ in column.rows)
-    return [
-        key
-        for variable in variables
-        for key in _in_order([k for k in column.rows if k[0] == variable] for column in columns)
-    ]
+    keys = []
+    for variable in variables:
+        own = _in_order([key for key in column.rows if key[0] == variable] for column in columns)
+        # Pairs of levels, which are contrasts, follow the single levels.
+        keys += sorted(own, key=lambda key: len(key[1]) if isinstance(key[1], tuple) else 0)
+    return keys
 
 
 def _in_order(lists: Iterable[Iterable[Any]]) -> list[Any]:
@@ -132,8 +136,34 @@ def _facts(reports: dict[str, list[Report]]) -> dict[str, str]:
             continue
         for name, some in texts.items():
             if any(some):
-                facts[f"{fact} ({name})"] = "; ".join(filter(None, some))
+                facts[f"{fact} ({name})"] = _of_column(fact, reports[name])
     return facts
+
+
+def _of_column(fact: str, reports: list[Report]) -> str:
+    """State a fact of the reports in one column, and where they differ, of which rows it holds."""
+    variables: dict[str | None, list[str]] = {}
+    for report in reports:
+        rows = Keyed.from_plain(report._keyed or {}).rows
+        own = [row.label for row in rows if row.level is None]
+        variables.setdefault(_facts_of(report).get(fact), []).extend(own)
+    is_plain = len(variables) == 1 or fact == "Formula"  # which names its own variables
+    return "; ".join(
+        text if is_plain else f"{text}, for {' and '.join(names)}"
+        for text, names in variables.items()
+        if text
+    )
+
+
+def _about_repeats(rows: list[KeyedRow]) -> dict[str, str]:
+    """Say why a heading stands more than once."""
+    counts = Counter(row.label for row in rows if row.level is None)
+    if not (repeated := [label for label, count in counts.items() if count > 1]):
+        return {}
+    return {
+        "Repeated headings": f"{listing(repeated)}, whose meaning differs between the columns, as "
+        "it does with the order of the levels, or with a centre or scale taken from the data"
+    }
 
 
 def _facts_of(report: Report) -> dict[str, str]:

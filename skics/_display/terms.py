@@ -14,11 +14,15 @@ _BANDS = re.compile(r"(?:C\()?pd\.q?cut\(([\w.]+|`[^`]+`),")
 
 
 class TermFactor(NamedTuple):
-    """One factor of a term: its text, the table's columns that it reads, and any levels."""
+    """One factor of a term: its text, the table's columns that it reads, and any levels.
+
+    `learned` is a digest of any centre, scale or knots that it took from the data.
+    """
 
     text: str
     variables: tuple[str, ...]
     levels: list[Any] | None = None
+    learned: str | None = None
 
     @property
     def name(self) -> str:

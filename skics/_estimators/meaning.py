@@ -21,6 +21,8 @@ from skics._sandwich.fitted import obey_relations
 
 # The names that formulaic gives to the columns of contrasts that add up to zero.
 _ADDS_TO_ZERO = re.compile(r"[SHD]\..*|\.[LQC]|\^\d+", re.DOTALL)
+# The curves of several columns that are all zero at some value: the lower bound, or zero.
+_REACHES_ZERO = re.compile(r"bs\((?!.*include_intercept *= *True)|poly\(.*raw *= *True")
 _MOST_CONDITIONS_TRIED = 200
 
 
@@ -30,10 +32,12 @@ def terms_of(model: Any) -> list[Term]:
     if coding is None:
         factors = [TermFactor(name, (name,)) for name in names]
         return [Term(f.text, [f], {f.text: [Part(f, Coded.SLOPE, None, False)]}) for f in factors]
-    terms = []
+    terms, learned = [], coding.learned()
     for written, (name, positions) in zip(coding.terms, coding.term_columns.items(), strict=True):
         factors = [
-            TermFactor(text, coding.variables((text, kind)), coding.levels.get(text))
+            TermFactor(
+                text, coding.variables((text, kind)), coding.levels.get(text), learned.get(text)
+            )
             for text, kind in written
             if kind != "literal"
         ]
@@ -120,7 +124,10 @@ class _InColumns:
         n_levels = len(self.factor.levels or [])
         if level is not None:
             return self._spread(np.arange(n_levels) == level, np.nan, 1)
-        is_zero = [not n_levels or bool(_ADDS_TO_ZERO.fullmatch(one)) for one in self.pieces]
+        if n_levels:
+            is_zero: Any = [bool(_ADDS_TO_ZERO.fullmatch(one)) for one in self.pieces]
+        else:
+            is_zero = len(self.pieces) == 1 or bool(_REACHES_ZERO.match(self.factor.text))
         return self._spread(1 / max(n_levels, 1), np.where(is_zero, 0, np.nan), 1)
 
     def claimed(self, part: Part, reference: int | None) -> Array:

@@ -99,6 +99,10 @@ def merge_reports(
 def _report_of(item: Any, name: str, labels: Any, exponentiate: bool) -> Report:
     item = final_step(item)[1]
     if isinstance(item, Report):
+        if labels:
+            raise UnusedLabelsError(
+                "labels cannot change a finished report. Pass them to each report() instead."
+            )
         return item
     if isinstance(item, Estimates):
         if exponentiate:
@@ -115,6 +119,7 @@ def _report_of(item: Any, name: str, labels: Any, exponentiate: bool) -> Report:
     if exponentiate and wording_of(item._model).ratio is None:
         raise ValueError(
             f"exponentiate=True needs models of ratios, but reports[{name!r}] has none. For a "
-            "table of both kinds, pass each model's report(layout='journal', exponentiate=...)."
+            "table of both kinds, pass each model's report(layout='journal', exponentiate=..., "
+            "labels=...)."
         )
     return item.report(exponentiate=exponentiate, labels=labels, layout="journal")

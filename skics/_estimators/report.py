@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skics._core.messages import listing
 from skics._core.names import relabelled
 from skics._display.terms import Naming
 from skics._estimators.wording import Wording, name_of_quantile
@@ -52,6 +53,8 @@ def facts_of(model: Any, naming: Naming) -> dict[str, str]:
     facts |= described.weight_facts()
     if described.arguments:
         facts["Also given"] = ", ".join(described.arguments)
+    if strata := getattr(getattr(model, "_baseline", None), "strata", None):
+        facts["Strata"] = listing([label for label in strata if label is not None])
     factors = {one.text: one for term in naming.terms for one in term.factors}
     if coding is not None and (references := coding.references()):
         facts["Compared with"] = "; ".join(

@@ -143,3 +143,52 @@ def test_a_merged_table_is_saved_with_its_spans(suffix, tmp_path):
     rows = read_back(path)
     assert "<Crude> & 5%" in rows[0][1]
     assert [row[1:] for row in rows if row[0] == "age"] == [report.table.iloc[0].tolist()]
+
+
+def test_coded_columns_of_levels_in_another_order_have_rows_of_their_own():
+    stages = PBC["stage"].astype("category")
+    frames = [PBC.assign(s=stages), PBC.assign(s=stages.cat.reorder_categories([2, 1, 4, 3]))]
+    first, second = (fit("C(s, contr.diff)", frame=frame) for frame in frames)
+    report = merge_reports({"A": first, "B": second})
+    assert report.table["A", ESTIMATE].tolist()[:8] == own(first) + [""] * 4
+    assert report.table["B", ESTIMATE].tolist()[:8] == [""] * 4 + own(second)
+    assert "order of the levels" in report.facts["Repeated headings"]
+
+
+@pytest.mark.parametrize("right", ["scale(age)", "trt * center(age)"])
+def test_terms_that_learned_other_centres_have_rows_of_their_own(right):
+    everyone, older = fit(right), fit(right, frame=PBC[PBC["age"] > 60])
+    table = merge_reports({"A": everyone, "B": older}).table.xs(ESTIMATE, axis=1, level=1)[:-2]
+    assert not (table != "").all(axis=1).any()
+    again = merge_reports({"A": everyone, "B": fit(right, "bili")})
+    assert len(again.table) == len(own(everyone)) + 2
+
+
+def test_a_note_says_which_crude_model_has_strata_and_which_they_are():
+    patients = PBC.drop_duplicates("id").assign(dead=lambda d: d["status"] == 2)
+
+    def cox(right, **strata):
+        model = skics.ClusterWeightedCoxRegression(formula=f"Surv(futime, dead) ~ {right}")
+        return model.fit(patients, groups="id", **strata)
+
+    reports = {"Crude": [cox("trt"), cox("age", strata="sex")], "Both": cox("age", strata="old")}
+    facts = merge_reports(reports).facts
+    assert facts["Strata (Crude)"] == "'f', 'm', for age"
+    assert facts["Strata (Both)"] == "'no', 'yes'"
+
+
+def test_labels_for_finished_reports_are_refused():
+    model, labels = fit("age"), {"age": "Age"}
+    with pytest.raises(ValueError, match="Pass them to each report"):
+        merge_reports({"A": model.report(layout="journal")}, labels=labels)
+    assert (
+        labels_of(merge_reports({"A": model.report(layout="journal", labels=labels)}))[0] == "Age"
+    )
+
+
+@pytest.mark.parametrize(
+    ("curve", "heading"),
+    [("poly(age, 2)", "trt (as coded)"), ("poly(age, 1)", "trt (at poly(age, 1) = 0)")],
+)
+def test_no_heading_holds_a_curve_at_a_zero_that_it_never_reaches(curve, heading):
+    assert labels_of(fit(f"trt * {curve}").report(layout="journal"))[0] == heading
