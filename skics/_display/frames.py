@@ -57,8 +57,12 @@ def table_of_frame(frame: pd.DataFrame, has_index: bool = True) -> TableModel:
     header = [_heading(key[-1], headings) for key in keys]
     if not has_index:
         return TableModel(header, [*map(Row, cells)], has_labels=False)
-    stub = frame.index.names[0] if frame.index.nlevels == 1 else None
+    stub = frame.index.names[0] if frame.index.nlevels == 1 else _unsaid_names(frame.index)
     outer = [key[:-1] for key in keys]
+    if frame.columns.nlevels > 1:
+        named = [[_name_in(frame.columns, *pair) for pair in enumerate(key)] for key in keys]
+        header = [_heading(key[-1], headings) for key in named]
+        outer = [tuple(key[:-1]) for key in named]
     if frame.columns.nlevels == 1 and frame.columns.name is not None:
         outer = [(frame.columns.name,)] * len(keys)
     rows = _labelled_rows(frame.index, cells)
@@ -77,7 +81,7 @@ def _labelled_rows(index: pd.Index, cells: list[list[str]]) -> list[Row]:
     rows, previous = [], list[str]()
     for key, own in zip(index, cells, strict=True):
         parts = key if index.nlevels > 1 else (key,)
-        names = [_row_name(index, depth, part) for depth, part in enumerate(parts)]
+        names = [_name_in(index, depth, part) for depth, part in enumerate(parts)]
         while len(names) > 1 and not names[-1]:
             names.pop()
         for depth, name in enumerate(names[:-1]):
@@ -93,13 +97,24 @@ def _heading(name: Any, headings: dict[str, str]) -> str:
     return "" if name is None else headings.get(text := _label(name), text).lstrip(FIXED_SPACE)
 
 
-def _row_name(index: pd.Index, depth: int, value: Any) -> str:
-    """Name a row. Where no column heading does, a bare number or "yes" needs its level's name."""
+def _name_in(index: pd.Index, depth: int, value: Any) -> str:
+    """Name a row or column. Among several levels, a number or "yes" needs its level's name."""
     name, text = index.names[depth], _label(value)
     is_of_table_one = name == "statistic"  # whose variable is the heading above
     if index.nlevels == 1 or name is None or is_of_table_one or not is_bare(text):
         return text
     return f"{name} = {text}"
+
+
+def _unsaid_names(index: pd.Index) -> str:
+    """Join the names of the levels that `_name_in` does not show with every value."""
+    if "statistic" in index.names:
+        return ""
+    return ", ".join(
+        _label(name)
+        for depth, name in enumerate(index.names)
+        if name is not None and not all(is_bare(_label(one)) for one in index.unique(depth))
+    )
 
 
 def _label(value: Any) -> str:
@@ -130,12 +145,14 @@ def _as_text(frame: pd.DataFrame, keys: list[tuple[Any, ...]]) -> list[list[str]
     names = {at: _label(keys[at][-1]) for at in floats}
     places = _places(floats, names, frame.attrs)
     texts = [[] if at in floats else [*map(_cell, one)] for at, one in enumerate(columns)]
+    is_of_estimates = "std_error" in names.values() or PLACES in frame.attrs
     for at, values in floats.items():
         if names[at] == "pvalue" and _own_places(values) is None:
             texts[at] = [pvalue_text(value) for value in values]
+        elif not is_of_estimates and (abs(values[values != 0]) < 10.0**-_SHOWN_PLACES).any():
+            texts[at] = [_with_exponent(value) for value in values]  # as pandas does
         else:
             texts[at] = [_float_text(places[at], value) for value in values]
-    is_of_estimates = "std_error" in names.values() or PLACES in frame.attrs
     compared = [at for at, name in names.items() if name in _INTERVAL or not is_of_estimates]
     _keep_apart([at for at in compared if names[at] != "pvalue"], floats, places, texts)
     for at, values in floats.items():
@@ -181,8 +198,12 @@ def _float_text(places: int, value: float, more: int = 0) -> str:
     if np.isnan(value):
         return ""
     if abs(value) >= 10.0**ALL_DIGITS:
-        return f"{value:.{_SHOWN_PLACES + more}e}"
+        return _with_exponent(value, more)
     return number_text(value, places + more, 2 + more)
+
+
+def _with_exponent(value: float, more: int = 0) -> str:
+    return "" if np.isnan(value) else f"{value:.{_SHOWN_PLACES + more}e}"
 
 
 def _keep_apart(

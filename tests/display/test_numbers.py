@@ -250,3 +250,18 @@ def test_latex_compiles_and_fits_the_page(saved, name):
     text = run("pdftotext", "-layout", "page.pdf", "-")
     assert "Table S3: Patients" in text
     assert {"odd": "TNF-α", "long": "row 64"}.get(name, "") in text  # noqa: RUF001
+
+
+def test_tiny_numbers_keep_the_digits_that_pandas_shows(tmp_path):
+    frame = pd.DataFrame({"p": [0.04999999, 1.2345678e-5, 1.2345678e-9]})
+    save_table(frame, tmp_path / "t.md")
+    text = (tmp_path / "t.md").read_text("utf-8").replace("\N{MINUS SIGN}", "-")
+    assert re.findall(r"\d\.\d+e-\d+", text) == frame.to_string(index=False).split()[1:]
+
+
+def test_a_cross_table_keeps_the_names_of_its_levels(tmp_path):
+    visits = skics.datasets.load_pbc_visits().frame
+    counts = pd.crosstab([visits["sex"], visits["trt"]], [visits["stage"], visits["hepato"]])
+    save_table(counts, tmp_path / "t.md")
+    text = (tmp_path / "t.md").read_text("utf-8")
+    assert all(name in text for name in ("sex", "trt = 0", "stage = 1: hepato = 0"))
