@@ -14,7 +14,7 @@ _DIGIT, _SPACE = 0.64, 0.9
 _MOST_TICKS = 9
 _POINTS_PER_INCH = 72
 # From the finest, the first digits of the ticks on a log axis.
-_STEPS = [[1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]]
+_STEPS: list[list[float]] = [[1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]]
 # A log axis over a smaller ratio than this is nearly linear.
 _NEARLY_LINEAR = 3
 
