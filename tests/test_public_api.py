@@ -99,7 +99,13 @@ def test_docstrings_cover_every_argument_and_have_an_example():
 
 
 # These compute no statistic of their own.
-UTILITIES = {"save_table", "load_pbc_visits", "load_rat_pups", "make_informative_clusters"}
+UTILITIES = {
+    "save_table",
+    "merge_reports",
+    "load_pbc_visits",
+    "load_rat_pups",
+    "make_informative_clusters",
+}
 
 
 def test_every_method_states_its_formula_and_its_source():

@@ -13,7 +13,7 @@ from skics._display.report import Report
 from skics._display.rows import Keyed, KeyedRow, table_of_rows
 
 # Reports that share a column must agree in these facts, or its heading would be false of some.
-_OF_A_COLUMN = ("Outcome", "Describes", "Penalty", "Multiplicity")
+_OF_A_COLUMN = ("Describes", "Penalty", "Multiplicity")
 # The table itself shows these.
 _IN_THE_TABLE = ("Rows", "Clusters", "Compared with")
 _NO_IDS = "no ids were given"
@@ -65,7 +65,8 @@ def _keyed(name: str, report: Report) -> Keyed:
 def _column(name: str, reports: list[Report], keyed: list[Keyed]) -> _Column:
     """Stack some reports. Where their numbers of rows differ, each variable states its own."""
     first, *others = (
-        {"columns": one.columns} | {k.lower(): report.facts.get(k, "none") for k in _OF_A_COLUMN}
+        {"columns": one.columns, "outcome": one.outcome}
+        | {k.lower(): report.facts.get(k, "none") for k in _OF_A_COLUMN}
         for report, one in zip(reports, keyed, strict=True)
     )
     for at, traits in enumerate(others, 1):

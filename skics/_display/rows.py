@@ -29,12 +29,14 @@ class Keyed(NamedTuple):
     ----------
     kind : "coefficients" or "estimates", which have no rows in common.
     counts : the numbers of rows, members and clusters, by those names, where they are known.
+    outcome : what they are of, without the numbers of events, which vary with the rows.
     """
 
     kind: str
     rows: list[KeyedRow]
     columns: list[str]
     counts: dict[str, int]
+    outcome: str
 
     def to_plain(self) -> dict[str, Any]:
         """Return it as a pickle may hold it."""

@@ -403,9 +403,8 @@ class Estimates(Stored):
         )
         if scale is not None:
             table = table_of_rows(rows, columns)
-        keyed = Keyed(
-            "estimates", with_arms_named(rows, levels), columns, self._description.counts()
-        )
+        counts, outcome = self._description.counts(), self._description.about_outcome()
+        keyed = Keyed("estimates", with_arms_named(rows, levels), columns, counts, outcome)
         what, by, names = self._title.partition(" by ")
         title = what + by + relabelled(names, labels or {})
         return Report(title, facts, table_to_plain(table), keyed.to_plain())

@@ -278,7 +278,11 @@ class Tables(ABC):
                 f"for {', '.join(dict.fromkeys(untested))}: too many levels for the clusters "
                 "or the memory, or one has no standard error"
             )
-        keyed = Keyed("coefficients", rows, columns, self._described().counts()).to_plain()
+        described = self._described()
+        outcome = described.about_outcome()
+        if described.quantile is not None:
+            outcome += f"; its {name_of_quantile(described.quantile)}"
+        keyed = Keyed("coefficients", rows, columns, described.counts(), outcome).to_plain()
         return Report(
             type(model).__name__, facts, table_to_plain(table_of_rows(rows, columns)), keyed
         )

@@ -1,6 +1,7 @@
 """Reports side by side keep each number beside its own variable and level."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import skics
 from skics import merge_reports, pool, save_table
 from skics.effects import adjusted_means
 from tests.display.test_numbers import SUFFIXES, read_back
-from tests.helpers import Linear, Logistic, classes_named
+from tests.helpers import Cox, Linear, Logistic, classes_named
 
 PBC = skics.datasets.load_pbc_visits().frame.assign(
     liver=lambda d: d["hepato"].map({0: "no", 1: "yes"}),
@@ -192,3 +193,15 @@ def test_labels_for_finished_reports_are_refused():
 )
 def test_no_heading_holds_a_curve_at_a_zero_that_it_never_reaches(curve, heading):
     assert labels_of(fit(f"trt * {curve}").report(layout="journal"))[0] == heading
+
+
+def test_crude_models_of_one_outcome_share_a_column_whatever_their_numbers_of_events():
+    patients = PBC.drop_duplicates("id")
+    cox = partial(fit, left="Surv(futime, status == 2)", kind=Cox, frame=patients)
+    by_age, by_platelets = cox("age"), cox("platelet")
+    assert by_age.report().facts["Outcome"] != by_platelets.report().facts["Outcome"]
+    column = merge_reports({"Crude": [by_age, by_platelets]}).table["Crude"]
+    assert column.iloc[:, -2].tolist() == own(by_age) + own(by_platelets)
+    assert column["Rows"].tolist() == ["312", "308"]
+    with pytest.raises(ValueError, match="differs in its outcome"):
+        merge_reports({"Crude": [by_age, cox("sex", left="Surv(futime, status == 1)")]})
