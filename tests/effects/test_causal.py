@@ -366,7 +366,7 @@ def test_balance_covers_both_models_and_every_arm(tmp_path):
     assert "Age" in (tmp_path / "balance.md").read_text()
     ax = means.plot_balance(labels={"a": "$Age$"})
     close([line.get_xdata() for line in ax.lines[1:]], table.abs().T)
-    assert ax.get_yticklabels()[0].get_text() == "$Age$ (1 - 0)"
+    assert ax.get_yticklabels()[0].get_text() == "$Age$ (t: 1 - 0)"
 
 
 def test_overlap_takes_a_probability_of_zero_at_its_limit():
