@@ -110,6 +110,8 @@ class TestResult(Stored):
             fields["levels"] = tuple(v if isinstance(v, int) else str(v) for v in self.levels)
         if len(self.levels or ()) == 2 and isinstance(self.estimate, float):
             fields["difference"] = "{} - {}".format(*map(level_text, self.levels or ()))
+        if (event := self._description.event_of_interest) is not None:
+            fields["event_of_interest"] = event if isinstance(event, int) else level_text(event)
         if self.alternative != "two-sided":
             fields["alternative"] = self.alternative
         return describe_fields("TestResult", fields)

@@ -322,6 +322,8 @@ class CurveResult(Stored):
             columns |= {text: texts[at :: len(headings)] for at, text in enumerate(headings)}
         facts = {"Clusters": f"{self.n_clusters:,}"} | self._description.omission_facts()
         facts |= self._description.weight_facts() | {"Covariance": self._cov_type} | notes
+        if self._causes:
+            facts["Events"] = "of all causes together"
         table = pd.DataFrame(columns, product_index(levels[:1]) if self._by else ["Overall"])
         title = type(self).__name__ if self._kind == "survival" else quantity
         return Report(title, facts, table_to_plain(table))

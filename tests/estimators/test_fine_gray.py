@@ -353,3 +353,11 @@ def test_a_nested_search_is_scored_for_the_cause_of_its_grid():
     both = {"search": search, "plain": fine_gray(event_of_interest=2)}
     scores = compare_models(both, make_causes(200), groups="id", cv=2)
     close(*scores.estimate)
+
+
+def test_grays_test_prints_the_cause_that_it_tested():
+    patients = skics.datasets.load_pbc_visits().frame.drop_duplicates("id")
+    rows = {"by": "trt", "groups": "id", "data": patients}
+    assert "event_of_interest=1" in repr(stats.gray_test("futime", "status", **rows))
+    of_death = stats.gray_test("futime", "status", event_of_interest=2, **rows)
+    assert "event_of_interest=2" in repr(of_death)
