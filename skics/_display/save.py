@@ -93,6 +93,7 @@ def _model_of(table: Any) -> TableModel:
     if not isinstance(report, Report):
         raise TypeError(
             "table must be a Report, Estimates, a fitted or pooled model, or a data frame; "
-            f"got {type(table).__name__}. Pass its summary()."
+            f"got {type(table).__name__}. Pass its summary() if it has one, or else put its "
+            "numbers in a data frame."
         )
     return report._as_model()
