@@ -46,7 +46,7 @@ on_and_off = pytest.mark.parametrize("routed", [False, True])
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skics.exceptions.MissingGroupsWarning")
-@pytest.mark.parametrize("base", [Ridge(), LogisticRegression(tol=1e-10, solver="newton-cg")])
+@pytest.mark.parametrize("base", [Ridge(), LogisticRegression(tol=1e-10, solver="newton-cholesky")])
 def test_estimator_checks(base):
     assert failed_checks(ClusterWeightedEstimator(base)) == {}
 
