@@ -199,7 +199,7 @@ class Description:
             "quantile": self.quantile,
             "formula": self.terms,
             "weighting": self.weighting,
-            "row arguments": None if self.arguments is None else sorted(self.arguments),
+            "arguments of fit": None if self.arguments is None else sorted(self.arguments),
             "alpha": self.alpha,
             "cov_type": self.cov_type,
             "clusters": self.n_clusters,

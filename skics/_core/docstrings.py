@@ -60,7 +60,7 @@ weighting : {"cluster", "observation", "first"}, default="cluster"
     "formula": """
 formula : str, default=None
     Such as ``"y ~ sex * dose + bs(age, df=4)"``, in formulaic's language. ``X`` is then a data
-    frame, and each row argument of ``fit`` may be a column's name. A formula is code: never take
+    frame, and an argument such as ``groups`` may be a column's name. A formula is code: never take
     one from an untrusted source.
 {nan_policy}""",
     "common_parameters": """

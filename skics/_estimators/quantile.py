@@ -61,13 +61,18 @@ class ClusterWeightedQuantileRegressor(RegressorMixin, WeightedModel):
     :math:`\sum_{ij} r_{ij} \{\tau - 1(r_{ij} < 0)\} / N_i` over the residuals :math:`r`. Where
     several fits do so, it is the limit as :math:`\tau` is approached from below. In the Hessian, a
     row has the weight of a normal kernel at its residual, whose width follows from Hall and
-    Sheather's bandwidth :math:`h`.
+    Sheather's bandwidth :math:`h`. With :math:`Q` the residuals' quantile function, the kernel's
+    standard deviation is :math:`\{Q(\tau + h) - Q(\tau - h)\} / \sqrt{12}`. For :math:`n` effective
+    members and :math:`z = \Phi^{-1}(\tau)`,
+    :math:`h^3 = 1.5 \cdot 1.96^2 \phi(z)^2 / \{n (2 z^2 + 1)\}`, and :math:`h` is at most
+    :math:`0.99 \min(\tau, 1 - \tau)`. The fit warns of ties when the share of the weight that lies
+    on it, beyond one member for each term, exceeds :math:`\sqrt{\tau (1 - \tau) / n}`.
 
     {sandwich_note}
 
     The kernel rests on few of the :math:`n` effective members, so under every ``cov_type`` we add
     :math:`1/(hn)` to the reciprocal of the degrees of freedom. That, the width and CR2 for this
-    model are our own; see :ref:`methods` and :ref:`validation`.
+    model are our own; see :ref:`validation`.
 
     References
     ----------

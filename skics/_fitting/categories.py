@@ -123,7 +123,7 @@ class Multinomial(Categorical):
         chances, is_observed = np.exp(eta), codes == np.arange(self.n_classes)[:, None]
         totals = chances.sum(axis=0)
         chances /= totals
-        # The others' chances keep their accuracy where one less the observed class's would not.
+        # The others' chances keep their accuracy where 1 - p of the observed class would not.
         misses = chances * ~is_observed
         miss, shortfall = misses.sum(axis=0), -(eta * is_observed).sum(axis=0)
         losses = shortfall + np.log1p(np.where(shortfall > 0, totals - 1, miss * totals))

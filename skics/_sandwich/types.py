@@ -41,7 +41,7 @@ class CovType(NamedTuple):
     Attributes
     ----------
     influences : of a model's clusters; None for the resampler's types, which come from its draws.
-    power : outside a model, an influence is divided by this power of one less the cluster's share.
+    power : outside a model, an influence is divided by this power of one minus the cluster's share.
     factor : what the covariance is multiplied by, given the numbers of clusters, rows and terms.
     reference : the distribution for tests: "normal", "t" on M - 1 df, or "satterthwaite".
     """

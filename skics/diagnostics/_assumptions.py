@@ -35,7 +35,7 @@ def proportional_hazards_test(
 ) -> pd.DataFrame:
     r"""Test that a Cox or Fine-Gray model's hazard ratios do not change with time.
 
-    It is the score test for adding each column times one less the Kaplan-Meier curve, with the
+    It is the score test for adding each column times one minus the Kaplan-Meier curve, with the
     clusters' scores referred to their distribution under random signs. No row is split.
 
     Parameters

@@ -67,7 +67,7 @@ class Rows:
         """Look up the arguments that name columns."""
         if unknown := [name for name in arguments if name not in ("groups", *ROW_ARGUMENTS)]:
             raise TypeError(
-                f"{listing(unknown)} is no row argument. Use {listing(ROW_ARGUMENTS)}, with no "
+                f"{listing(unknown)} is no argument here. Use {listing(ROW_ARGUMENTS)}, with no "
                 "step's name in front."
             )
         if isinstance(y, str):

@@ -52,6 +52,17 @@ class ModelScores(Estimates):
     n_clusters : int
         The number of clusters that were scored.
 
+    Notes
+    -----
+    With :math:`L_i` the mean held-out loss of cluster :math:`i`, a score is the mean of the
+    :math:`L_i`, and a contrast is a paired :math:`t` test. A score that is no mean of losses is the
+    mean of the :math:`K` folds' scores. If those have variance :math:`s^2`, the mean has
+    :math:`s^2 / K`, on :math:`K - 1` degrees of freedom, however many the repeats.
+
+    References
+    ----------
+    {bayle_2020}
+
     Examples
     --------
     >>> import skics

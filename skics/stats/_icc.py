@@ -59,8 +59,8 @@ def icc(x: Data, *, by: Data = None, **common: Unpack[Common]) -> TestResult:
     The test and the confidence interval apply the delete-one-cluster jackknife to
     :math:`\log(\hat\sigma_b^2 / \hat\sigma_w^2 + c)`, where :math:`c` is the mean of :math:`1/N_i`.
     They use :math:`t` on :math:`M - k` degrees of freedom, for :math:`M` clusters in :math:`k`
-    levels. This method is our own; see :ref:`methods`. With a skewed outcome the interval misses
-    too often, as :ref:`validation` shows.
+    levels. This method is our own. It leaves out clusters of one row. With a skewed outcome the
+    interval misses too often, as :ref:`validation` shows.
 
     Examples
     --------

@@ -39,7 +39,7 @@ def means(formula, kind=Linear, **options):
         (
             lambda: Poisson(formula="count ~ a").fit(D, groups="id", exposure="years"),
             lambda: Poisson(formula="count ~ a").fit(D, groups="id"),
-            "row arguments: it has none, and not 'exposure'",
+            "arguments of fit: it has none, and not 'exposure'",
         ),
         (
             lambda: Logistic().fit(D[["a"]], D["y"] > 0, D["id"]),

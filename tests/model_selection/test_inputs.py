@@ -331,8 +331,8 @@ def test_all_must_predict_one_fixed_outcome(models, message):
         compare_models(dict(enumerate(models)), FRAME, groups=GROUPS)
 
 
-def test_a_keyword_that_is_no_row_argument_is_refused():
-    with pytest.raises(TypeError, match="'ridge__sample_weight' is no row argument"):
+def test_a_keyword_with_a_steps_name_is_refused():
+    with pytest.raises(TypeError, match="'ridge__sample_weight' is no argument here"):
         compare_models(make_pipeline(Ridge()), X, Y, groups=GROUPS, ridge__sample_weight=Y**2)
 
 

@@ -72,7 +72,7 @@ def causal_means(
         The outcome model, which must use the treatment; None for weighting alone. It is cloned.
         The standard errors follow our unpenalised linear, logistic, Poisson and Gamma models
         through their fits. With any other regressor or classifier, both models are cross-fitted.
-        One with no formula gets all of ``X`` but the outcome, the ids and the row arguments.
+        One with no formula gets all of ``X`` but the outcome and what other arguments name.
     X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
         The treatment and the covariates.
     y : array-like of shape (n_samples,), or str, default=None

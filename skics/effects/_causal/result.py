@@ -30,7 +30,7 @@ _FOR_FEW_CLUSTERS = (
 @public("skics.effects")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CausalMeans(Estimates):
-    """The outcome of ``causal_means``: ``skics.Estimates`` with their weights and their balance.
+    r"""The outcome of ``causal_means``: ``skics.Estimates`` with their weights and their balance.
 
     Attributes
     ----------
@@ -38,6 +38,17 @@ class CausalMeans(Estimates):
         What is estimated, such as "Risk".
     n_clusters : int
         The number of clusters.
+
+    Notes
+    -----
+    A row with the probability :math:`e` of its own treatment has the weight :math:`h / e`, where
+    :math:`h` is the tilt of ``causal_means``. A standardised difference is
+    :math:`(\bar x_1 - \bar x_0) / \sqrt{(s_0^2 + s_1^2)/2}`, from weighted moments.
+
+    References
+    ----------
+    {li_2018}
+    {austin_2009}
 
     Examples
     --------
