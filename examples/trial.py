@@ -27,6 +27,8 @@ baseline = skics.stats.table_one(["age", "band"], layout="journal", labels=label
 model = skics.ClusterWeightedLogisticRegression(formula="recovered ~ arm + age", cov_type="CR2")
 means = skics.effects.trial_means(model, trial, treatment="arm", groups="clinic")
 print(primary := means.report(labels, scale="difference"), end="\n\n")
+effect = skics.effects.treatment_effect(model, trial, treatment="arm", groups="clinic")
+print(effect.loc[["gap"], ["estimate", "ci_low", "ci_high", "pvalue"]].round(3), end="\n\n")
 print(skics.stats.icc("recovered", **options), end="\n\n")
 
 model.set_params(formula="recovered ~ arm * band + age")

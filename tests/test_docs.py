@@ -102,6 +102,27 @@ def place_of(script):
     return re.compile(f"(<!-- {script.stem} -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
+def code_of(script):
+    """Return an example without its docstring, in a fence that `blocks` does not run again."""
+    return "```py\n" + script.read_text("utf-8").split('"""\n\n', 1)[1] + "```\n"
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_a_worked_case_shows_its_own_code(script):
+    found = place_of(script).search("".join(page.read_text("utf-8") for page in PAGES))
+    assert (found is None) == (script.stem in ("informative_size", "paper_examples"))
+    assert found is None or code_of(script) in found[0]
+
+
+def test_the_first_page_leads_to_cases_that_make_its_calls():
+    index = (TOP / "docs" / "index.md").read_text("utf-8")
+    rows = re.findall(r"^\|[^|]*\|([^|]*)\| \[.*\]\((case-.*|observational.md)\)", index, re.M)
+    assert len(rows) == 6
+    for calls, page in rows:
+        code = re.search(r"```py\n.*?```", (TOP / "docs" / page).read_text("utf-8"), re.DOTALL)[0]
+        assert [call for call in re.findall(r"`(?:\w+\.)?(\w+)", calls) if call not in code] == []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example(script, tmp_path, monkeypatch):
@@ -119,14 +140,15 @@ def test_example(script, tmp_path, monkeypatch):
     elif printed:
         # A forest differs between versions of scikit-learn, so only its words are compared.
         words = r"[A-Za-z]+" if script.stem == "prediction" else r"\S+"
-        shown = place_of(script).search(manual)[0].split("```")[1].removeprefix("text")
+        shown = place_of(script).search(manual)[0].split("```")[3].removeprefix("text")
         assert re.findall(words, printed) == re.findall(words, shown)
 
 
 if __name__ == "__main__":
     os.chdir(TOP / "docs" / "images")
     for script in SCRIPTS:
-        block = f"\\1\n```text\n{run(script)}```\n\n\\2"
+        shown = f"\n{code_of(script)}\n```text\n{run(script)}```\n\n"
+        block = "\\1" + shown.replace("\\", "\\\\") + "\\2"
         for page in PAGES:
             page.write_text(place_of(script).sub(block, page.read_text("utf-8")), "utf-8")
     for table in Path().glob("*.docx"):

@@ -19,9 +19,7 @@ FAMILIES = {
 ADVICE = {
     "compare_models, nested": "To ask whether a term is needed, use `wald_test`",
     "compare_models, squared": "With outliers, use absolute error",
-    "compare_models": "This is [a useless predictor](choosing.md#scores); test it with `wald_test`",
-    "causal_means, boosting": "With few clusters, use formulas for both models",
-    "causal_means": 'Use `target="overlap"`',
+    "compare_models": "The predictor is useless; test it with `wald_test`",
     "gray_test, small strata": "Use fewer strata, or none",
     "logrank": "It assumes one correlation; use a Cox model with CR2",
     "summary, Fine-Gray, without": "Pass the arm as `censoring_by`",
@@ -97,9 +95,10 @@ def validity_tables(cells):
         figures = cells.loc[is_in, [silent, "warned"]].agg(["median", "max"]).to_numpy().T.ravel()
         rates.append([name, str(is_in.sum()), *(f"{value:.1f}" for value in figures)])
     limits = [["Call", "Design", "Error rate, %", "Advice"]]
-    for _, cell in cells[cells[silent] > MOST_WRONG].iterrows():
-        advice = next(text for start, text in ADVICE.items() if cell["call"].startswith(start))
-        limits.append([cell["call"], cell["design"], f"{cell[silent]:.1f}", advice])
+    for call, own in cells[cells[silent] > MOST_WRONG].groupby("call", sort=False):
+        advice = next(text for start, text in ADVICE.items() if call.startswith(start))
+        figures = "; ".join(f"{rate:.1f}" for rate in own[silent])
+        limits.append([call, "; ".join(own["design"]), figures, advice])
     return {"rates": markdown(rates), "limits": markdown(limits)}
 
 
