@@ -20,7 +20,7 @@ from skics._estimators.resampler import WithinClusterResampler
 from skics._estimators.weighted import ClusterWeightedEstimator
 from skics._inputs.membership import cluster_weights
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ClusterWeightedCoxRegression",

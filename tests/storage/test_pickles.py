@@ -11,18 +11,22 @@ import numpy as np
 import pytest
 from sklearn.base import clone, is_classifier
 
-from skics import ClusterWeightedEstimator, Estimates, datasets, pool, stats
+from skics import ClusterWeightedEstimator, Estimates, datasets, merge_reports, pool, stats
 from skics._core.storage import FORMAT_VERSION
 from skics.diagnostics import ClusterSizeDisplay, weighting_test
-from skics.effects import adjusted_means
+from skics.effects import CausalMeans, adjusted_means, causal_means
 from skics.metrics import calibration, cluster_scorer, diagnostic_accuracy, roc_auc
+from skics.model_selection import ClusterSearchCV, compare_models
 from tests.helpers import (
     Cox,
+    FineGray,
+    Gamma,
     Huber,
     Linear,
     Logistic,
     Ordinal,
     Poisson,
+    Quantile,
     Resampler,
     WeightedMean,
     classes_named,
@@ -31,7 +35,7 @@ from tests.helpers import (
 from tests.test_public_api import public_objects
 
 FOLDER = Path(__file__).parents[1] / "data"
-RELEASED_FORMATS = [1, 2, 3, 4]
+RELEASED_FORMATS = [1, 2, 3, 4, 5]
 PUPS = datasets.load_rat_pups()
 X, Y, IDS = PUPS.data, PUPS.target, {"groups": PUPS.groups}
 TABLE = X.assign(litter=PUPS.groups)
@@ -93,17 +97,41 @@ def build():
         Linear(formula="weight ~ sex + treatment", cov_type="CR2")
         .fit(PUPS.frame, **rows)
         .report(layout="journal"),
+        Gamma(cov_type="CR2").fit(X, Y, **IDS),
+        Quantile(cov_type="CR2").fit(X, Y + np.sin(X.index) / 100, **IDS),
+        FineGray(formula="Surv(weight, cause) ~ sex + low + high", cov_type="CR2").fit(
+            times.assign(cause=times.index % 3), **rows
+        ),
+        stats.mean_count(Y, times["event"], **IDS),
+        compare_models(
+            {"plain": Linear(), "robust": Huber()}, X, Y, scoring="neg_mean_absolute_error", **IDS
+        ),
+        ClusterSearchCV(Huber(cov_type="CR2"), {"c": [1.0, 2.0]}).fit(X, Y, **IDS),
+        causal_means(
+            Linear(formula="weight ~ sex + low + high"),
+            PUPS.frame,
+            treatment="sex",
+            propensity="low + high",
+            **rows,
+        ),
+        merge_reports({"Mean": Linear(cov_type="CR2").fit(X, Y, **IDS)}),
     ]
 
 
 def answers(item):
     if isinstance(item, ClusterWeightedEstimator):
         return item.predict(X)
+    if isinstance(item, ClusterSearchCV):
+        return np.append(item.cv_results_["mean_test_score"], item.predict(X))
+    if isinstance(item, CausalMeans):
+        return np.concatenate([*map(np.ravel, (item.contrast(), item.balance(), item.weights))])
     if hasattr(item, "predict"):
         new = X if item.formula is None else PUPS.frame
         parts = [item.summary(), item.predict(new)]
         if isinstance(item, Cox):
             parts.append(item.predict_survival(new[:3], [5, 6]))
+        elif isinstance(item, FineGray):
+            parts.append(item.predict_incidence(new[:3], [5, 6]))
         elif len(getattr(item, "classes_", [])) > 2:
             parts.append(item.predict_proba(new[:3]))
         else:
@@ -157,6 +185,8 @@ def test_new_pickles_name_only_public_modules():
     others = [stats.ttest_1samp(Y, **IDS).confidence_interval(), ClusterSizeDisplay([1], [1])]
     items, public = build() + others, {name for name, _ in public_objects()}
     allowed = {"skics.metrics._ClusterScorer", "tests.helpers.WeightedMean"}
+    # A search's cv_results_ holds numpy's masked arrays, as that of GridSearchCV does.
+    allowed |= {"numpy.ma.MaskedArray", "numpy.ma.core._mareconstruct"}
     assert classes_named(items) - public == allowed
     assert list(map(repr, pickle.loads(pickle.dumps(items))[:-1])) == list(map(repr, items[:-1]))
 
