@@ -134,7 +134,7 @@ def _name_forests(ax: Any) -> None:
         ax.set_title("")
     has_one_quantity = len({one.quantity for one in series}) == 1
     for number, (bars, one) in enumerate(zip(forests, series, strict=True), 1):
-        own = "" if bars.get_label().startswith("_") else bars.get_label()
+        own = "" if (bars.get_label() or "_").startswith("_") else bars.get_label()
         parts = (own, one.title, "" if has_one_quantity else one.quantity)
         names[f"({number}) {'; '.join(filter(None, parts))}"] = bars
     neutral = "Ratio" if first.is_ratio else "Estimate"
