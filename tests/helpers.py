@@ -25,6 +25,8 @@ NUMPYS_OWN = {"numpy.dtype", "numpy.ndarray"} | {
     for core in ("core", "_core")
     for name in ("multiarray._reconstruct", "multiarray.scalar", "numeric._frombuffer")
 }
+# A search's cv_results_ holds masked arrays, as that of GridSearchCV does.
+NUMPYS_OWN |= {"numpy.ma.MaskedArray", "numpy.ma.core.MaskedArray", "numpy.ma.core._mareconstruct"}
 
 Linear = skics.ClusterWeightedLinearRegression
 Huber = skics.ClusterWeightedHuberRegressor

@@ -185,8 +185,6 @@ def test_new_pickles_name_only_public_modules():
     others = [stats.ttest_1samp(Y, **IDS).confidence_interval(), ClusterSizeDisplay([1], [1])]
     items, public = build() + others, {name for name, _ in public_objects()}
     allowed = {"skics.metrics._ClusterScorer", "tests.helpers.WeightedMean"}
-    # A search's cv_results_ holds numpy's masked arrays, as that of GridSearchCV does.
-    allowed |= {"numpy.ma.MaskedArray", "numpy.ma.core._mareconstruct"}
     assert classes_named(items) - public == allowed
     assert list(map(repr, pickle.loads(pickle.dumps(items))[:-1])) == list(map(repr, items[:-1]))
 
