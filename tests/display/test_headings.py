@@ -87,6 +87,7 @@ def claims(table):
         yield cell, weights
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(designs(), st.integers(0, 99))
 def test_each_row_is_the_contrast_that_its_heading_claims(design, seed):

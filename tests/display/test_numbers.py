@@ -109,6 +109,7 @@ def summary_of(rows, is_ratio):
     return exponentiated(table) if is_ratio else table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @settings(max_examples=8)
 @given(rows=ROWS, is_ratio=st.booleans())

@@ -105,6 +105,7 @@ def same(one, other, rtol=1e-6):
     close(one.cov, other.cov, rtol=rtol, atol=rtol * other.cov.max(axis=None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "n_arms", "target"),
     [
@@ -199,6 +200,7 @@ def test_cross_fitting_predicts_each_cluster_from_the_other_folds(target):
     assert means.report().facts["Cross-fitting"] == "3 folds of whole clusters"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "logistic", "poisson"])
 def test_another_librarys_models_are_cross_fitted_as_ours_are(kind):
     frame, (own, theirs) = study(kind)[["a", "c", "t", "y", "id"]], MODELS[kind]

@@ -50,6 +50,7 @@ def test_least_squares_without_interaction_gives_the_coefficient(cov_type, colum
         close(adjusted_means(model, D, by=column, groups="id").contrast().iloc[0], expected)
 
 
+@pytest.mark.slow
 @each_model
 def test_errors_are_those_of_the_infinitesimal_jackknife(kind):
     frame = make_frame(kind, n_clusters=40)

@@ -106,6 +106,7 @@ def test_pickles_hold_no_private_objects(kind, cov_type):
     assert not hasattr(clone(model), "coef_")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SMOOTH_MODELS)
 def test_cr0_is_the_sum_of_squared_derivatives(kind):
     X, y, groups = make(kind, n_clusters=25)

@@ -79,6 +79,7 @@ def check_optimal(seed, n_rows, tau, unit):
     close(model.fit(x[::-1], y[::-1], groups[::-1]).predict(x), fitted, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Aliased")
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.integers(2, 40), levels, st.sampled_from([1, 1e-9, 1e9]))
@@ -115,6 +116,7 @@ def test_it_is_scikit_learns_with_the_weights(tau, intercept):
     close(model.score(X[:-1], Y[:-1], alone[:-1] + len(Y)), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @given(tied_samples(), levels)
 def test_each_levels_fit_is_its_own_quantile(sample, tau):
     frame = pd.DataFrame({"y": sample[0], "id": sample[1]})

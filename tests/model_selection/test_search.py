@@ -71,6 +71,7 @@ def separately(estimator, grid, *data, **options):
     return [compare_models(model, *data, **options).estimate.iloc[0] for model in models]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EVERY_MODEL)
 def test_a_path_has_the_scores_of_separate_fits(kind):
     X, y, groups = make(kind, n_clusters=30)
