@@ -195,6 +195,8 @@ def take_columns(table: Data, positions: list[int]) -> Data:
     """Return some columns, in a container of the same kind."""
     if isinstance(table, pd.DataFrame):
         return table.iloc[:, positions]
+    if isinstance(table, np.ndarray) and table.flags.c_contiguous:
+        return table.take(positions, axis=1)  # indexing would transpose it, and scatter its rows
     if isinstance(table, np.ndarray) or sparse.issparse(table):
         return table[:, positions]
     return _wrapped(table)[:, positions].to_native()

@@ -39,7 +39,7 @@ def balance_of(observed: Observed, propensity_weights: Array) -> Balance:
         cells = [np.flatnonzero(got & (subgroups.codes == subgroup)) for got in observed.got]
         arms = [(observed.rows[cell], weights.take(cell, axis=1)) for cell in cells]
         for at, position in enumerate(positions):
-            column = table.series(position)
+            column = table.series(position).copy()  # in an array its values lie far apart
             differences[:, subgroup, at] = _differences(column, position in roles.factors, arms)
     differences[np.abs(differences) < _EXACT] = 0
     return Balance([table.label(at).lstrip("\ufeff") for at in positions], differences)
