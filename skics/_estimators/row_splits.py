@@ -39,8 +39,8 @@ def _remedies(part: Any, n_rows: int, has_validation_set: bool) -> Iterator[str]
     is_frozen = isinstance(settings.get("estimator"), FrozenEstimator)
     if "cv" in settings and _is_by_rows(settings["cv"]) and not is_frozen:
         yield (
-            "needs cv=skics.model_selection.ClusterKFold(); or, if it cannot take ids, "
-            "cv=list(ClusterKFold().split(X, y, groups))"
+            "needs cv=skics.model_selection.ClusterKFold(); or, if it cannot take ids and is "
+            "fitted once, to all rows, cv=list(ClusterKFold().split(X, y, groups))"
         )
     stopping = settings.get("early_stopping", settings.get("n_iter_no_change") is not None)
     stops_early = n_rows > _AUTOMATIC_STOPPING if stopping == "auto" else stopping
