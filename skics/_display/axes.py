@@ -11,6 +11,7 @@ from skics._core.arrays import Array
 DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _LINE_LENGTH = 32
 _ROWS = "_skics_rows"
+_MEANING = "_skics_meaning"
 # Marks the axis that holds a forest's figures, so that a later call can add to it.
 _FIGURES = "forest figures"
 # In characters. A legend that is wider than the axes would squeeze them.
@@ -96,6 +97,35 @@ def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int, title: str
         text.set(text=wrapped(name), parse_math=False)
     legend.set_title(wrapped(title))
     as_text(legend.get_title())
+
+
+class LineMeaning(NamedTuple):
+    """The `quantity` that a line shows, and its `name` under the `title` of its own legend."""
+
+    quantity: str
+    title: str
+    name: str
+
+
+def name_lines(ax: Any, lines: Mapping[str, Any], quantity: str, title: str = "") -> bool:
+    """Label the y axis of some new lines, and tell whether all lines there show this quantity.
+
+    If they do not, a legend names each one.
+    """
+    for name, line in lines.items():
+        setattr(line, _MEANING, LineMeaning(quantity, title, name))
+    meanings = {line: getattr(line, _MEANING) for line in ax.lines if hasattr(line, _MEANING)}
+    if all(one.quantity == quantity for one in meanings.values()):
+        as_text(ax.set_ylabel(wrapped(quantity, 1.4)))
+        return True
+    names = {}
+    for number, (line, one) in enumerate(meanings.items(), 1):
+        own = "" if line.get_label() in (one.name, one.quantity) else line.get_label()
+        parts = (own, ": ".join(filter(None, [one.title, one.name])), one.quantity)
+        names[f"({number}) {'; '.join(filter(None, parts))}"] = line
+    ax.set_ylabel("Estimate")
+    legend_above(ax, names, len(names))
+    return False
 
 
 def steps_with_band(

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._display.axes import DASHES, as_text, axes, legend_above, steps_with_band, styled
+from skics._display.axes import (
+    DASHES,
+    as_text,
+    axes,
+    legend_above,
+    name_lines,
+    steps_with_band,
+    styled,
+)
 
 _INCHES_PER_ROW = 13 / 72
 _MARKERS = "o^sDvP"
@@ -81,8 +89,9 @@ def draw_curves(
     top = 1.02 if about.start else 1.05 * ax.dataLim.y1 or 1
     top = min(top, 1.02) if about.is_share else top
     ax.set_ylim(0, max(top, earlier_top))
-    as_text(ax.set_xlabel(about.x), ax.set_ylabel(about.y))
-    if len(lines) > 1:
+    as_text(ax.set_xlabel(about.x))
+    are_alike = name_lines(ax, lines, about.y, about.legend)
+    if are_alike and len(lines) > 1:
         legend_above(ax, lines, len(curves) if len(curves) > 1 else len(lines), about.legend)
     if risk_table:
         _write_risk_table(ax, curves, colors, with_events=risk_table == "events")

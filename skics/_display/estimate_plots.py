@@ -14,6 +14,7 @@ from skics._display.axes import (
     as_text,
     axes,
     legend_above,
+    name_lines,
     place_rows,
     scale_forest,
     styled,
@@ -166,7 +167,8 @@ def draw_lines(
     if scale is not None:
         ax.axhline(float(scale != "difference"), color="0.6", linewidth=0.8)
     name = levels[along].name
-    as_text(ax.set_xlabel("Time" if name == "time" else name), ax.set_ylabel(wrapped(label, 1.4)))
-    if any(lines):  # a single line may be a contrast, whose direction needs saying
+    as_text(ax.set_xlabel("Time" if name == "time" else name))
+    are_alike = name_lines(ax, lines, label)
+    if are_alike and any(lines):  # a single line may be a contrast, whose direction needs saying
         legend_above(ax, lines, min(len(lines), 3))
     return ax

@@ -195,3 +195,31 @@ def test_differences_and_ratios_need_their_own_axes():
     (drawn,) = survival.plot(right, scale="ratio").containers
     close(drawn.lines[0].get_xdata().astype(float), survival.contrast("ratio")["estimate"])
     assert left.get_xscale() == "linear"
+
+
+def test_lines_of_different_outcomes_are_each_named():
+    ax = pyplot.subplots()[1]
+    for outcome in ("albumin", "bili"):
+        model = Linear(formula=f"{outcome} ~ age")
+        means = effects.adjusted_means(model, FIRST, by="age", values=[40, 60], groups="id")
+        means.plot(ax=ax, kind="line")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "Estimate")
+    first, second = legend_of(ax)
+    assert "albumin" in first
+    assert "bili" in second
+
+
+def test_curves_of_different_kinds_are_each_named():
+    ax = CURVES.plot()[0].axes
+    survival = ax.get_ylabel()
+    CURVES.plot(ax)
+    assert ax.get_ylabel() == survival
+    ax.clear()
+    CURVES.plot(ax)
+    stats.nelson_aalen("t", "dead", **OPTIONS).plot(ax, label="All")
+    assert ax.get_ylabel() == "Estimate"
+    assert legend_of(ax) == [
+        f"(1) trt: 0; {survival}",
+        f"(2) trt: 1; {survival}",
+        "(3) All; Cumulative hazard",
+    ]
