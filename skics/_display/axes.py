@@ -12,6 +12,8 @@ DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _LINE_LENGTH = 32
 _ROWS = "_skics_rows"
 _MEANING = "_skics_meaning"
+_IS_OURS = "_skics_made_it"
+_MOST_INCHES = 20
 # Marks the axis that holds a forest's figures, so that a later call can add to it.
 _FIGURES = "forest figures"
 # In characters. A legend that is wider than the axes would squeeze them.
@@ -28,7 +30,15 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
         raise ImportError(
             "Plots need matplotlib. Install it with `pip install matplotlib`, or the `plot` extra."
         ) from error
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    figure, ax = pyplot.subplots(figsize=size, layout="constrained")
+    setattr(figure, _IS_OURS, True)
+    return ax
+
+
+def make_room(ax: Any, inches: float) -> None:
+    """Make a figure at least so high, unless the user made it."""
+    if hasattr(ax.figure, _IS_OURS):
+        ax.figure.set_figheight(max(ax.figure.get_figheight(), min(inches, _MOST_INCHES)))
 
 
 def as_text(*texts: Any) -> None:
@@ -99,33 +109,48 @@ def legend_above(ax: Any, handles: Mapping[str, Any], n_columns: int, title: str
     as_text(legend.get_title())
 
 
+def names_by_differences(labels: list[str], traits: Sequence[tuple[str, ...]]) -> list[str]:
+    """Name each entry of a legend by its label, and by those traits in which the entries differ."""
+    differing = [column for column in zip(*traits, strict=True) if len({*column}) > 1]
+    names = ["; ".join(filter(None, parts)) for parts in zip(labels, *differing, strict=True)]
+    if len({*names}) == len(names) and (all(names) or len(names) == 1):
+        return names
+    return [f"({number}) {name}".strip() for number, name in enumerate(names, 1)]
+
+
 class LineMeaning(NamedTuple):
-    """The `quantity` that a line shows, and its `name` under the `title` of its own legend."""
+    """What the lines of one plot show. `along` is None for time, whatever that is called."""
 
     quantity: str
-    title: str
-    name: str
+    outcome: str
+    along: str | None = None
+    legend_title: str = ""
 
 
-def name_lines(ax: Any, lines: Mapping[str, Any], quantity: str, title: str = "") -> bool:
-    """Label the y axis of some new lines, and tell whether all lines there show this quantity.
-
-    If they do not, a legend names each one.
-    """
+def name_lines(ax: Any, lines: Mapping[str, Any], meaning: LineMeaning, n_columns: int) -> None:
+    """Label the y axis, and name all the lines on it: these new ones, and any earlier ones."""
     for name, line in lines.items():
-        setattr(line, _MEANING, LineMeaning(quantity, title, name))
-    meanings = {line: getattr(line, _MEANING) for line in ax.lines if hasattr(line, _MEANING)}
-    if all(one.quantity == quantity for one in meanings.values()):
-        as_text(ax.set_ylabel(wrapped(quantity, 1.4)))
-        return True
-    names = {}
-    for number, (line, one) in enumerate(meanings.items(), 1):
-        own = "" if line.get_label() in (one.name, one.quantity) else line.get_label()
-        parts = (own, ": ".join(filter(None, [one.title, one.name])), one.quantity)
-        names[f"({number}) {'; '.join(filter(None, parts))}"] = line
-    ax.set_ylabel("Estimate")
-    legend_above(ax, names, len(names))
-    return False
+        setattr(line, _MEANING, (name, meaning))
+    drawn = {line: getattr(line, _MEANING) for line in ax.lines if hasattr(line, _MEANING)}
+    meanings = [one for _, one in drawn.values()]
+    has_one_quantity = all(one.quantity == meaning.quantity for one in meanings)
+    as_text(ax.set_ylabel(wrapped(meaning.quantity, 1.4) if has_one_quantity else "Estimate"))
+    if any(one.along != meaning.along for one in meanings):
+        ax.set_xlabel("Value")
+    if len(drawn) == len(lines):
+        if any(lines):
+            legend_above(ax, lines, n_columns, meaning.legend_title)
+    elif len({*meanings}) > 1 or any(name for name, _ in drawn.values()):
+        labels = [_name_of_line(line, *about) for line, about in drawn.items()]
+        traits = [(one.outcome, one.quantity, f"by {one.along or 'time'}") for one in meanings]
+        names = names_by_differences(labels, traits)
+        legend_above(ax, dict(zip(names, drawn, strict=True)), len(names))
+
+
+def _name_of_line(line: Any, name: str, meaning: LineMeaning) -> str:
+    own = "" if line.get_label() in (name, meaning.quantity) else line.get_label()
+    level = f"{meaning.legend_title}: {name}" if meaning.legend_title else name
+    return "; ".join(filter(None, [own, level]))
 
 
 def steps_with_band(
@@ -150,21 +175,15 @@ def scale_forest(ax: Any, is_ratio: bool) -> None:
     ax.xaxis.set_major_locator(SpacedTicks())
 
 
-def write_beside(ax: Any, heading: str, places: Sequence[int], texts: Sequence[str]) -> list[int]:
-    """Write figures in a column to the right of a forest's rows, under any that are there.
-
-    Return how many texts each of those rows had before.
-    """
+def write_beside(ax: Any, heading: str, heights: Sequence[float], texts: Sequence[str]) -> None:
+    """Write figures in a column to the right of a forest, in place of any that are there."""
     earlier = [child for child in ax.child_axes if child.get_gid() == _FIGURES]
     beside = earlier[0] if earlier else ax.secondary_yaxis("right", gid=_FIGURES)
-    rows: dict[int, list[str]] = vars(beside).setdefault(_ROWS, {})
-    n_before = [len(rows.get(place, [])) for place in places]
-    for place, text in zip(places, texts, strict=True):
-        rows.setdefault(place, []).append(text)
-    beside.set_ticks([*rows], ["\n".join(own) for own in rows.values()])
+    beside.set_ticks(heights, texts)
     beside.tick_params(length=0)
+    if len({*map(round, heights)}) < len(heights):  # several share a row
+        beside.tick_params(labelsize="small")
     for text in [text for text in ax.texts if text.get_gid() == _FIGURES]:
         text.remove()
     look = {"fontweight": "bold", "fontsize": "small", "annotation_clip": False, "gid": _FIGURES}
     ax.annotate(heading, (1, 1), (3.5, 3), "axes fraction", "offset points", va="bottom", **look)
-    return n_before

@@ -9,9 +9,9 @@ import numpy as np
 from skics._core.arrays import Array
 from skics._display.axes import (
     DASHES,
+    LineMeaning,
     as_text,
     axes,
-    legend_above,
     name_lines,
     steps_with_band,
     styled,
@@ -43,11 +43,12 @@ class Drawn(NamedTuple):
 
 
 class CurveAxes(NamedTuple):
-    """The titles of the legend and axes, the value before any event, and whether 1 bounds it."""
+    """The titles of the legend and axes, the outcome, the first value, and if 1 bounds it."""
 
     legend: str
     x: str
     y: str
+    outcome: str
     start: float
     is_share: bool
 
@@ -90,9 +91,8 @@ def draw_curves(
     top = min(top, 1.02) if about.is_share else top
     ax.set_ylim(0, max(top, earlier_top))
     as_text(ax.set_xlabel(about.x))
-    are_alike = name_lines(ax, lines, about.y, about.legend)
-    if are_alike and len(lines) > 1:
-        legend_above(ax, lines, len(curves) if len(curves) > 1 else len(lines), about.legend)
+    meaning = LineMeaning(about.y, about.outcome, legend_title=about.legend)
+    name_lines(ax, lines, meaning, len(curves) if len(curves) > 1 else len(lines))
     if risk_table:
         _write_risk_table(ax, curves, colors, with_events=risk_table == "events")
     return list(lines.values())

@@ -10,36 +10,27 @@ import pandas as pd
 from skics._core.arrays import Array
 from skics._display.axes import (
     DASHES,
+    LineMeaning,
     RowName,
     as_text,
     axes,
-    legend_above,
     name_lines,
     place_rows,
-    scale_forest,
     styled,
     wrapped,
-    write_beside,
 )
 from skics._display.estimate_table import value_in_level
+from skics._display.forest import Forest, add_forest, check_scale
 from skics._display.text import estimate_texts, is_bare, lacks_reference, typeset
 
 _LIMITS = ["estimate", "ci_low", "ci_high"]
-# In rows: how far below the last a further estimate of the same thing is drawn.
-_DODGE = 0.18
-_MARKERS = "soD^v"
-# The attribute under which a forest's error bars keep their `Series`.
-_SERIES = "_skics_series"
 
 
 class Series(NamedTuple):
-    """What all of a forest's rows share: a contrast or a time as its `title`, and a quantity.
+    """What all the estimates of one plot share. `scale` is that of any contrasts."""
 
-    `scale` is None for estimates, and else that of their contrasts.
-    """
-
-    title: str
     quantity: str
+    outcome: str
     level: float
     scale: str | None
 
@@ -84,63 +75,27 @@ def _needs_name(text: str) -> bool:
 
 
 def draw_forest(
-    ax: Any, table: pd.DataFrame, rows: list[RowName], series: Series, style: Any
+    ax: Any, table: pd.DataFrame, rows: list[RowName], title: str, series: Series, style: Any
 ) -> Any:
     """Draw a row for each estimate or contrast, with its figures beside it."""
     n_lines = max(wrapped(row.short).count("\n") for row in rows) + 1
     ax = axes(ax, (7.5, min(1.3 + max(0.32, 0.19 * n_lines) * len(rows), 20)))
-    earlier = [getattr(bars, _SERIES) for bars in _forests_on(ax)]
-    if any(one.is_ratio != series.is_ratio for one in earlier):
-        raise ValueError(
-            "ax holds a forest on another scale, and only ratios can share a logarithmic axis. "
-            "Give each its own axes, as from pyplot.subplots(1, 2)."
-        )
+    check_scale(ax, series.is_ratio)
     if series.scale is not None:
         ax.axvline(float(series.is_ratio), color="0.6", linewidth=0.8)
-    places = place_rows(ax, rows)
-    interval = "CI"
-    if all(one.level == series.level for one in earlier):
-        interval = f"{100 * series.level:g}% CI"
-    heading = "Estimate" + f" ({interval})" * (not lacks_reference(table).any())
-    texts = [*map(typeset, estimate_texts(table, series.is_ratio))]
-    n_before = write_beside(ax, heading, places, texts)
-    estimate, low, high = table[_LIMITS].to_numpy().T
-    # Older releases of matplotlib misread arrays of one error.
-    margins = [list(estimate - low), list(high - estimate)]
-    heights = np.add(places, _DODGE * np.array(n_before))
-    stands_apart = any(n_before) or any(one != series for one in earlier)
-    marker = _MARKERS[len(earlier) % len(_MARKERS) * stands_apart]
-    bars = ax.errorbar(estimate, heights, xerr=margins, **styled({"fmt": marker}, style))
-    setattr(bars, _SERIES, series)
-    scale_forest(ax, series.is_ratio)
-    _name_forests(ax)
+    has_intervals = not lacks_reference(table).any()
+    forest = Forest(
+        place_rows(ax, rows),
+        table[_LIMITS].to_numpy(),
+        series.is_ratio,
+        series.quantity,
+        series.outcome,
+        title,
+        texts=[*map(typeset, estimate_texts(table, series.is_ratio))],
+        heading="Estimate" + f" ({100 * series.level:g}% CI)" * has_intervals,
+    )
+    add_forest(ax, forest, style)
     return ax
-
-
-def _forests_on(ax: Any) -> list[Any]:
-    return [bars for bars in ax.containers if hasattr(bars, _SERIES)]
-
-
-def _name_forests(ax: Any) -> None:
-    """Put what the forests on some axes share in its title and label, and the rest in a legend."""
-    forests = _forests_on(ax)
-    series = [getattr(bars, _SERIES) for bars in forests]
-    first, names = series[0], {}
-    if len({*series}) == 1:
-        if first.title:
-            as_text(ax.set_title(wrapped(first.title, 1.4), fontsize="medium"))
-        as_text(ax.set_xlabel(wrapped(first.quantity, 1.6)))
-        return
-    if any(ax.get_title() == wrapped(one.title, 1.4) for one in series):
-        ax.set_title("")
-    has_one_quantity = len({one.quantity for one in series}) == 1
-    for number, (bars, one) in enumerate(zip(forests, series, strict=True), 1):
-        own = "" if (bars.get_label() or "_").startswith("_") else bars.get_label()
-        parts = (own, one.title, "" if has_one_quantity else one.quantity)
-        names[f"({number}) {'; '.join(filter(None, parts))}"] = bars
-    neutral = "Ratio" if first.is_ratio else "Estimate"
-    as_text(ax.set_xlabel(wrapped(first.quantity if has_one_quantity else neutral, 1.6)))
-    legend_above(ax, names, len(names))
 
 
 def draw_lines(
@@ -149,8 +104,7 @@ def draw_lines(
     levels: list[Any],
     along: int,
     points: Array,
-    label: str,
-    scale: str | None,
+    series: Series,
     style: Any,
 ) -> Any:
     """Draw a curve `along` one level, with its band, for each combination of the other levels."""
@@ -160,15 +114,14 @@ def draw_lines(
     others = levels[:along] + levels[along + 1 :]
     names = names_of(others, has_compared=along > 0)
     for name, curve, dashes in zip(names, curves, itertools.cycle(DASHES)):
-        own = styled({"linestyle": dashes, "label": name or label}, style)
+        own = styled({"linestyle": dashes, "label": name or series.quantity}, style)
         (lines[name],) = ax.plot(points[order], curve[:, 0], **own)
         color = lines[name].get_color()
         ax.fill_between(points[order], *curve[:, 1:].T, color=color, alpha=0.2, linewidth=0)
-    if scale is not None:
-        ax.axhline(float(scale != "difference"), color="0.6", linewidth=0.8)
+    if series.scale is not None:
+        ax.axhline(float(series.is_ratio), color="0.6", linewidth=0.8)
     name = levels[along].name
     as_text(ax.set_xlabel("Time" if name == "time" else name))
-    are_alike = name_lines(ax, lines, label)
-    if are_alike and any(lines):  # a single line may be a contrast, whose direction needs saying
-        legend_above(ax, lines, min(len(lines), 3))
+    meaning = LineMeaning(series.quantity, series.outcome, None if levels[along].is_time else name)
+    name_lines(ax, lines, meaning, min(len(lines), 3))
     return ax

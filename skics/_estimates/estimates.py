@@ -433,15 +433,15 @@ class Estimates(Stored):
             unlabelled = comparisons(unlabelled, None, "-")[1]
             if along == 0 and points is not None:
                 name, points = f"{name}, against {level_text(points[0])}", points[1:]
-        name = self._named(name, labels)
-        label = name
+        label, outcome = self._named(name, labels)
         if not self._description.alpha:
             label += f", with {100 * confidence_level:g}% interval"
+        series = Series(label, outcome, confidence_level, scale)
         if along is None or points is None:
-            series = Series(title_of(levels), label, confidence_level, scale)
-            return draw_forest(ax, table, rows_of(levels, unlabelled), series, style)
+            rows = rows_of(levels, unlabelled)
+            return draw_forest(ax, table, rows, title_of(levels), series, style)
         table.loc[table["df"] < LEAST_DF, ["ci_low", "ci_high"]] = np.nan
-        return draw_lines(ax, table, levels, along, np.array(points, float), label, scale, style)
+        return draw_lines(ax, table, levels, along, np.array(points, float), series, style)
 
     def _all_facts(self, labels: Mapping[Any, str] | None = None) -> dict[str, str]:
         return {"Clusters": f"{self.n_clusters:,}"} | self._facts | self._description.facts(labels)
@@ -517,12 +517,13 @@ class Estimates(Stored):
         lows, highs = np.swapaxes(own_limits, 0, 1)
         return np.where(is_at_bound, [lows.min(axis=0), highs.max(axis=0)], found)
 
-    def _named(self, quantity: str, labels: Mapping[Any, str] | None) -> str:
-        """Add the outcome and its event to the name of a quantity, for an axis."""
+    def _named(self, quantity: str, labels: Mapping[Any, str] | None) -> tuple[str, str]:
+        """Return an axis's label, and the outcome if that is a time, which the label leaves out."""
         described = self._description
-        is_of_time = described.n_events is not None or self._levels[-1].is_time
-        subject = None if is_of_time else described.subject(labels)
-        return quantity if subject is None else f"{quantity} of {subject}"
+        if described.n_events is not None or self._levels[-1].is_time:
+            return quantity, described.about_outcome(labels)
+        subject = described.subject(labels)
+        return quantity if subject is None else f"{quantity} of {subject}", ""
 
     def _pairs(self, scale: str, reference: Any) -> tuple[Array, list[Level]]:
         """Return the matrix of the comparisons, and the levels of their index."""

@@ -10,13 +10,11 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._display.axes import (
     RowName,
-    as_text,
     axes,
-    legend_above,
     place_rows,
-    scale_forest,
     wrapped,
 )
+from skics._display.forest import Forest, add_forest, check_scale
 from skics._display.terms import Naming
 from skics._display.text import lacks_reference
 from skics._estimators.inference import InferentialEstimator
@@ -143,27 +141,20 @@ class CoefficientDisplay:
         n_lines = max(len(wrapped(term).splitlines()) for term in terms)
         row_height = max(0.2 + 0.13 * n_fits, 0.19 * n_lines)
         ax = axes(ax, (6.4 if n_lines == 1 else 8, min(1.5 + len(terms) * row_height, 20)))
+        check_scale(ax, self.ratios)
         if self.ratios or ax.get_xscale() != "log":
             ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)
         rows = place_rows(ax, [RowName(term, str(term), str(term)) for term in terms])
         self.errorbars_ = {}
-        for number, (name, table) in enumerate(self.summaries.items()):
+        for name, table in self.summaries.items():
             table = table.reindex(terms)
             shown = table[["estimate", "ci_low", "ci_high"]]
             # An estimate with no interval may be arbitrary, and would flatten all the others.
             is_drawn = np.isfinite(shown).all(axis=1) | lacks_reference(table)
-            estimate, low, high = shown.where(is_drawn, axis=0).to_numpy().T
-            self.errorbars_[name] = ax.errorbar(
-                estimate,
-                np.add(rows, 0.7 * (number - (n_fits - 1) / 2) / n_fits),
-                xerr=[list(estimate - low), list(high - estimate)],
-                fmt="osD^v"[number % 5],
-                markersize=4,
-                label=name,
-            )
-        scale_forest(ax, self.ratios)
-        as_text(ax.set_xlabel(self.xlabel))
-        legend_above(ax, self.errorbars_, min(n_fits, 3))
+            limits = shown.where(is_drawn, axis=0).to_numpy()
+            forest = Forest(rows, limits, self.ratios, self.xlabel)
+            style = {"markersize": 4, "label": str(name)}
+            self.errorbars_[name] = add_forest(ax, forest, style, is_named=True)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

@@ -284,6 +284,7 @@ class CurveResult(Stored):
             legend=levels[0].name if self._by and levels[0].name != "by" else "",
             x=shown.get("time", "Time"),
             y=shown.get(kind.quantity, kind.quantity),
+            outcome=self._description.about_outcome(shown),
             start=kind.start,
             is_share=kind.scale.high == 1,
         )

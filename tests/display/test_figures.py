@@ -11,7 +11,7 @@ from matplotlib import pyplot
 import skics
 from skics import effects, metrics, stats
 from skics.diagnostics import CoefficientDisplay
-from tests.helpers import Linear, Logistic, close
+from tests.helpers import Cox, Linear, Logistic, close
 
 PBC = skics.datasets.load_pbc_visits().frame
 FIRST = PBC.drop_duplicates("id").assign(
@@ -172,9 +172,9 @@ def test_forests_on_one_axes_that_differ_are_each_named():
     ax = risks("hepato", ["P", "D"]).plot(scale="ratio")
     assert ax.get_title() == "arm: D / P"
     risks("hepato", ["D", "P"]).plot(ax, scale="ratio")
-    assert (ax.get_title(), legend_of(ax)) == ("", ["(1) arm: D / P", "(2) arm: P / D"])
+    assert (ax.get_title(), legend_of(ax)) == ("", ["arm: D / P", "arm: P / D"])
     risks("spiders", ["P", "D"]).plot(ax, scale="odds_ratio", confidence_level=0.9, label="Skin")
-    assert legend_of(ax)[2] == "(3) Skin; arm: D / P; Odds ratio of spiders = 1, with 90% interval"
+    assert legend_of(ax)[2] == "Skin; arm: D / P; Odds ratio of spiders = 1, with 90% interval"
     assert ax.get_xlabel() == "Ratio"
     assert [text.get_text() for text in ax.texts] == ["Estimate (CI)"]
     assert len({bars.lines[0].get_marker() for bars in ax.containers}) == 3
@@ -183,7 +183,7 @@ def test_forests_on_one_axes_that_differ_are_each_named():
 def test_a_forest_at_one_time_states_it():
     ax = CURVES.at(2).plot()
     assert ax.get_title() == "time: 2"
-    assert legend_of(CURVES.at(5).plot(ax)) == ["(1) time: 2", "(2) time: 5"]
+    assert legend_of(CURVES.at(5).plot(ax)) == ["time: 2", "time: 5"]
 
 
 def test_differences_and_ratios_need_their_own_axes():
@@ -218,8 +218,66 @@ def test_curves_of_different_kinds_are_each_named():
     CURVES.plot(ax)
     stats.nelson_aalen("t", "dead", **OPTIONS).plot(ax, label="All")
     assert ax.get_ylabel() == "Estimate"
-    assert legend_of(ax) == [
-        f"(1) trt: 0; {survival}",
-        f"(2) trt: 1; {survival}",
-        "(3) All; Cumulative hazard",
+    assert legend_of(ax) == [f"trt: 0; {survival}", f"trt: 1; {survival}", "All; Cumulative hazard"]
+
+
+def test_earlier_curves_stay_in_the_legend():
+    (overall,) = stats.kaplan_meier("t", "dead", **OPTIONS).plot(label="All")
+    assert overall.axes.get_legend() is None
+    CURVES.plot(overall.axes)
+    assert legend_of(overall.axes) == ["All", "trt: 0", "trt: 1"]
+
+
+def test_lines_along_different_columns_are_each_named():
+    model, ax = Linear(formula="albumin ~ age + bili"), None
+    for by in ("age", "bili"):
+        means = effects.adjusted_means(model, FIRST, by=by, values=[1, 20], groups="id")
+        ax = means.plot(ax, kind="line")
+    assert (ax.get_xlabel(), legend_of(ax)) == ("Value", ["by age", "by bili"])
+
+
+def test_forests_of_different_events_are_each_named():
+    ax = None
+    for cause in (1, 2):
+        model = skics.ClusterWeightedFineGrayRegression(
+            formula="Surv(t, status) ~ trt", event_of_interest=cause
+        )
+        ax = effects.adjusted_means(model, FIRST, by="trt", times=5, groups="id").plot(ax)
+    assert [text.split("; ")[1] for text in legend_of(ax)] == [
+        f"the event of interest is {cause}" for cause in (1, 2)
     ]
+    assert ax.get_legend().get_title().get_text() == "time: 5"
+
+
+def test_each_figure_is_level_with_its_own_point():
+    ax = None
+    for time in range(2, 7):
+        ax = CURVES.at(time).plot(ax, capsize=2)
+    figures = dict(zip(ax.child_axes[0].get_yticks(), texts(ax.child_axes[0]), strict=True))
+    assert len(figures) == 10
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.child_axes[0].get_yticklabels()]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    for time, (points, caps, (bars,)) in enumerate((one.lines for one in ax.containers), 2):
+        table, heights = CURVES.at(time).summary(), points.get_ydata()
+        assert (np.abs(heights - [0, 1]) < 0.5).all()
+        printed = [float(figures[height].split()[0]) for height in heights]
+        np.testing.assert_allclose(printed, table["estimate"], atol=0.005)
+        ends = np.array(bars.get_segments())
+        close(ends[:, :, 0], table[["ci_low", "ci_high"]])
+        close([*ends[:, :, 1].T, *(cap.get_ydata() for cap in caps)], [heights] * 4)
+
+
+def test_coefficient_displays_on_one_axes_are_each_named():
+    draw = CoefficientDisplay.from_estimators
+    odds = Logistic(formula="dead ~ age").fit(FIRST, groups="id")
+    hazards = Cox(formula="Surv(t, dead) ~ age").fit(FIRST, groups="id")
+    ax = draw({"A": odds}, exponentiate=True).ax_
+    draw({"B": hazards}, exponentiate=True, confidence_level=0.8, ax=ax)
+    assert ax.get_xlabel() == "Ratio"
+    assert legend_of(ax) == [
+        "A; Odds ratio, with 95% interval",
+        "B; Hazard ratio, with 80% interval",
+    ]
+    with pytest.raises(ValueError, match="its own axes"):
+        draw({"C": odds}, ax=ax)
