@@ -229,8 +229,14 @@ def _caveats(fit: Fit, treatment: Column) -> dict[str, str]:
             "rates, pass each cluster's total exposure as cluster_size="
         )
     arms = treatment.factor(fit)
+    has_covariates = fit.solution.objective.rank > len(arms.labels)
+    if "exposure" in amounts and has_covariates:
+        facts["Exposure"] = (
+            "both arms are averaged over all that was observed; if the treatment changes it, as "
+            "where follow-up ends at the event, only a model without covariates gives their rates"
+        )
     # Its scores balance y / mu, and not y - mu, so each arm's fitted means need not add up to y.
-    if fit.outcome.link == "gamma" and fit.solution.objective.rank > len(arms.labels):
+    if fit.outcome.link == "gamma" and has_covariates:
         facts["Model"] = (
             "with covariates, a Gamma model's means are consistent only if the model is right; a "
             "Poisson model's are so in any parallel trial"

@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, PredefinedSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
@@ -218,12 +218,61 @@ def test_poor_overlap():
     rng = np.random.default_rng(0)
     frame = FRAME.assign(t=1 * (rng.random(100)[FRAME["id"]] < expit(2.5 * FRAME["c"])))
     means = call(None, frame, "y")
-    for judged in (means.summary, means.contrast, means.equality_test):
+    for judged in (means.summary, means.contrast, means.equality_test, lambda: means.weights):
         with pytest.warns(FewClustersWarning, match="overlap poorly.*target='overlap'"):
             judged()
     overlap = call(None, frame, "y", target="overlap")
     overlap.contrast()
     check_weighting_alone(overlap, frame, "overlap")
+
+
+def followed_to_the_event():
+    """The arm t is a fair coin, but it prolongs the follow-up of the frail."""
+    rng, n = np.random.default_rng(0), 4000
+    frail, arm = rng.integers(0, 2, (2, n))
+    time = rng.exponential(size=n) / np.where(frail, 2, 0.1) / np.where(arm, 0.25, 1)
+    frame = pd.DataFrame({"id": np.arange(n) // 5, "frail": frail, "t": arm})
+    return frame.assign(time=np.minimum(time, 3), event=1 * (time < 3))
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.SkewnessWarning")
+def test_a_trial_whose_treatment_changes_the_exposure():
+    adjusted, crude = (
+        skics.effects.trial_means(
+            Poisson(formula=formula),
+            followed_to_the_event(),
+            treatment="t",
+            groups="id",
+            exposure="time",
+        )
+        for formula in ("event ~ t + frail", "event ~ t")
+    )
+    assert "only a model without covariates" in adjusted.report().facts["Exposure"]
+    assert "Exposure" not in crude.report().facts
+    totals = followed_to_the_event().groupby("t").sum()
+    close(crude.estimate, np.repeat(totals["event"] / totals["time"], 2), rtol=1e-6)
+
+
+def test_weights_of_exposure_are_not_for_curves():
+    frame = followed_to_the_event()
+    rates = call(None, frame, "event", propensity="frail", exposure="time")
+    with pytest.warns(EstimandWarning, match="a call without exposure="):
+        assert np.ptp(rates.weights) > 2
+    assert "the treatment must not change" in rates._all_facts()["Averaged over"]
+    curves = recipe("weighted_curves")(frame, "t", "frail")
+    truth = np.exp(-np.outer([1, 0.25], [2, 0.1])).mean(axis=1)
+    np.testing.assert_allclose(curves.evaluate(1), truth, atol=0.025)
+
+
+def test_listed_folds_follow_the_rows_that_are_kept():
+    gaps = FEW.assign(a=FEW["a"].mask(np.arange(len(FEW)) % 10 == 0))
+    whole = gaps.dropna()
+    options = {"propensity": "a + c", "nan_policy": "omit"}
+    found, expected = (
+        call(Ridge(), frame, "y", cv=PredefinedSplit(frame["id"] % 4), **options)
+        for frame in (gaps, whole)
+    )
+    same(found, expected)
 
 
 def test_weights_that_a_few_clusters_dominate():

@@ -303,7 +303,8 @@ def test_a_rate_is_averaged_over_exposure_however_that_is_split(model):
     frame["who"] = frame.index
     pieces = pd.concat([frame.assign(time=1.0), frame.assign(y=0, time=frame["time"] - 1)])
     same(call(model, pieces, "y", exposure="time", members="who", cv=by_ids(pieces)), means)
-    assert (means.quantity, means.report().facts["Averaged over"]) == ("Rate", "exposure")
+    assert means.quantity == "Rate"
+    assert means.report().facts["Averaged over"].startswith("the observed exposure")
 
 
 @pytest.mark.parametrize("model", [None, Linear(formula="y ~ t + a"), Linear(alpha=0.1)])

@@ -31,8 +31,11 @@ def cross_fit(
     study: Study, outcome: Candidate, propensity: Propensity, observed: Observed, cv: Any
 ) -> CrossFitted:
     """Fit both models in each split. Under repeated folds, a row's predictions are averaged."""
-    arms = factorize(observed.roles.rows.table.series(observed.roles.treatment))[0]
-    by_arm = replace(study, rows=replace(study.rows, y=arms))  # for a splitter that stratifies
+    roles = observed.roles
+    arms = factorize(roles.rows.table.series(roles.treatment))[0]
+    # A splitter stratifies by the arms, and listed splits were written for all the given rows.
+    is_used = np.bincount(roles.origin[study.is_used], minlength=roles.n_given) > 0
+    by_arm = replace(study, rows=replace(study.rows, y=arms), is_used=is_used)
     splits, codes = read_splits(cv, by_arm, []), observed.clusters.codes
     times_held_out = np.sum([split.is_held_out for split in splits], axis=0)
     if not times_held_out.all():

@@ -31,6 +31,7 @@ from skics.effects._causal.result import CausalMeans
 from skics.effects._causal.roles import Roles
 from skics.effects._causal.targets import Target
 from skics.exceptions import EstimandWarning
+from skics.model_selection._candidates import stages_of
 from skics.model_selection._compare import as_one_analysis
 
 # A row outside the target keeps this weight, as one of zero would not count in its cluster's size.
@@ -254,7 +255,8 @@ def _facts(analysis: Analysis, models: Models) -> dict[str, str]:
     roles = analysis.means.observed.roles
     propensity = name_of(models.propensity)
     if not roles.are_confounders_named:
-        propensity += f", on {_names(roles, roles.confounders)}"
+        link = "whose first step gets" if stages_of(models.propensity)[0] else "on"
+        propensity += f", {link} {_names(roles, roles.confounders)}"
     facts = {
         "Target": analysis.target.words,
         "Outcome model": "none" if models.outcome is None else name_of(models.outcome),

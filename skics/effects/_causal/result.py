@@ -9,6 +9,7 @@ import pandas as pd
 
 from skics._core.arrays import Array
 from skics._core.docstrings import public, shared_docs
+from skics._core.messages import warn
 from skics._core.names import relabelled
 from skics._display.balance_plot import draw_balance
 from skics._display.table import PLACES
@@ -19,10 +20,15 @@ from skics._inference.advice import warn_about
 from skics._inference.concerns import Evidence
 from skics._inference.judging import Reported
 from skics.effects._causal.balance import Balance
+from skics.exceptions import EstimandWarning
 
 _FOR_FEW_CLUSTERS = (
     "If a few clusters have most of an arm's weight, use target='overlap'. If the arm is small, "
     "merge it with a like one"
+)
+_OF_EXPOSURE = (
+    "These weights balance the arms' exposure, and so suit only rates over that same exposure. For "
+    "a survival curve, a Cox model or a mean, take them from a call without exposure=."
 )
 
 
@@ -84,9 +90,15 @@ class CausalMeans(Estimates):
 
         It does not include one over the cluster's size, or any ``sample_weight`` of this call. A
         row that does not count has zero. One outside the target has a negligible weight instead,
-        so that it still counts in its cluster's size.
+        so that it still counts in its cluster's size. With ``exposure`` they balance the exposure,
+        and not the members.
         """
-        return self._of_rows("weights", self._weights)
+        weights = self._of_rows("weights", self._weights)
+        if "exposure" in (self._description.arguments or ()):
+            warn(_OF_EXPOSURE, EstimandWarning)
+        # The call that takes them cannot see the members that an arm failed to sample.
+        self._warn_of_own(self._each)
+        return weights
 
     @shared_docs
     def balance(self, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
@@ -156,6 +168,8 @@ class CausalMeans(Estimates):
         facts["A row weighs"] += ", times its propensity weight"
         pairs = zip(arms.values, self._effective_in_arms, strict=True)
         facts["Effective clusters"] = "; ".join(f"{n:,.1f} in arm {arm}" for arm, n in pairs)
+        if "Averaged over" in facts:
+            facts["Averaged over"] = "the observed exposure, which the treatment must not change"
         if self._n_at_limit:
             facts["Outside the target"] = (
                 f"{self._n_at_limit:,.0f} row(s), which have no chance of some treatment, and so "
