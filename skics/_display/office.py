@@ -58,7 +58,8 @@ def word(table: TableModel) -> bytes:
     grid = document.add_table(0, len(table.header))
     grid.autofit = False
     room = page.page_width - page.left_margin - page.right_margin
-    for column, share in zip(grid.columns, table.column_shares(), strict=True):
+    shares = table.column_shares(room / Pt(_POINTS / 2))  # a digit is half as wide as it is high
+    for column, share in zip(grid.columns, shares, strict=True):
         column.width = int(room * share)
 
     if table.spans:

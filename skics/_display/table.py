@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from skics._display.text import FIXED_SPACE, is_figures, typeset
 
 # Keys in a frame's `attrs`: the labels of those rows that are notes, and the decimals to show.
@@ -13,7 +15,7 @@ NOTES, PLACES = "skics notes", "skics decimals"
 _BOUND_SPACE = re.compile(r"(?<=\d) (?=rows|members|clusters)|(?<=\d%) (?=CI\b)")
 # In characters.
 _WIDEST_COLUMN = 30
-_PADDING = 5
+_PADDING, _CELL_MARGINS = 5, 3.5
 
 
 class Number(str):
@@ -83,10 +85,18 @@ class TableModel:
             widths.append(min(max([longest_word, *cells]), _WIDEST_COLUMN))
         return widths
 
-    def column_shares(self) -> list[float]:
-        """Return each column's share of the page."""
-        widths = [width + _PADDING for width in self.column_widths()]
-        return [width / sum(widths) for width in widths]
+    def column_shares(self, room: float) -> list[float]:
+        """Return each column's share of a page that holds `room` characters across.
+
+        Where that is too little, the columns give up only what they can by wrapping.
+        """
+        widths = np.add(self.column_widths(), _PADDING)
+        columns = zip(self.header, *(row.cells for row in self.rows), strict=True)
+        longest = [max(len(word) for text in one for word in text.split(" ")) for one in columns]
+        least = np.minimum(np.add(longest, _CELL_MARGINS), widths)
+        kept = np.clip((room - least.sum()) / ((widths - least).sum() or 1), 0, 1)
+        widths = least + kept * (widths - least)
+        return (widths / widths.sum()).tolist()
 
     def span_of_each(self) -> list[int]:
         """Return, for each column, the position of the span that stands over it."""
