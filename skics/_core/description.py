@@ -143,13 +143,16 @@ class Description:
         counts = {"Rows": self.n_rows, "Members": n_members, "Clusters": self.n_clusters}
         return {name: int(count) for name, count in counts.items() if count is not None}
 
-    def with_time_label(self, labels: Any) -> Any:
-        """Let the label of the column of times stand for "time" too."""
-        if self.time_column is None or not isinstance(labels, Mapping):
+    def with_index_labels(self, labels: Any) -> Any:
+        """Let the labels of the outcome's columns stand for "time", and each "class" or "cause"."""
+        if not isinstance(labels, Mapping):
             return labels
-        return (
-            {"time": labels[self.time_column], **labels} if self.time_column in labels else labels
-        )
+        keys: dict[Any, Any] = {"time": self.time_column}
+        keys |= {("class", one): (self.outcome, one) for one in self.classes or ()}
+        column = (self.outcome or "").removeprefix(f"{self.time_column}, ")
+        keys |= {("cause", one): (column, one) for one in self.n_events or () if one is not None}
+        found = {key: labels[own] for key, own in keys.items() if own and own in labels}
+        return found | dict(labels)
 
     def outcome_keys(self) -> list[Any]:
         """Return the keys of labels that would reach the outcome."""

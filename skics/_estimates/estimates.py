@@ -452,7 +452,7 @@ class Estimates(Stored):
 
     def _labelled(self, labels: Any) -> tuple[list[Level], str]:
         """Return the levels as text, and the name of the quantity."""
-        described, labels = self._description, self._description.with_time_label(labels)
+        described, labels = self._description, self._description.with_index_labels(labels)
         levels = labelled(self._levels, labels, [self.quantity, *described.outcome_keys()])
         return levels, (labels or {}).get(self.quantity, self.quantity)
 

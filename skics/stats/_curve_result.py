@@ -259,7 +259,7 @@ class CurveResult(Stored):
         else:
             check_flag("risk_table", risk_table)
         check_flag("censor_marks", censor_marks)
-        kind, drawn, labels = KINDS[self._kind], [], self._description.with_time_label(labels)
+        kind, drawn, labels = KINDS[self._kind], [], self._description.with_index_labels(labels)
         levels = labelled(self._index_levels(), labels, ["time", kind.quantity])
         names = levels[0].values if self._by else [""]
         causes = _cause_names(levels[-1]) if self._causes else []
@@ -307,7 +307,7 @@ class CurveResult(Stored):
             It prints, shows in a notebook, and goes to ``save_table``.
         """
         quantity, curves = KINDS[self._kind].quantity, self._curves
-        labels = self._description.with_time_label(labels)
+        labels = self._description.with_index_labels(labels)
         levels = labelled(self._index_levels(), labels, ["time", quantity])
         columns = {"n": [f"{curve.n_members:,}" for curve in curves]}
         columns["Events"] = [f"{curve.n_events.sum():,.0f}" for curve in curves]
