@@ -1,4 +1,4 @@
-"""What to call a level, or a factor of a formula."""
+"""What to call a level, a factor of a formula, or the steps of a Pipeline."""
 
 import re
 from collections.abc import Mapping
@@ -19,6 +19,15 @@ def plain_name(text: str) -> str:
     if match := _PLAIN_C.match(text) or re.fullmatch(r"I\((.*)\)", text):
         text = match[1]
     return text.replace("`", "")
+
+
+def steps_before(estimator: Any) -> str:
+    """Name the steps of a Pipeline that make its last step's columns; "" if there are none."""
+    steps = []
+    while hasattr(estimator, "steps"):
+        *earlier, estimator = (step for _, step in estimator.steps)
+        steps += earlier
+    return " + ".join(type(step).__name__ for step in steps if hasattr(step, "fit"))
 
 
 def relabelled(text: str, labels: Mapping[Any, str]) -> str:

@@ -75,7 +75,9 @@ def _heading(block: Block, naming: Naming, of_levels: str | None) -> str:
         name = block.columns[0] if is_one else block.term.name
         # A bare name, as of a slope, would itself be read as a claim.
         return naming.labels.get(name, name) + " (as coded)" * ("[" not in name)
-    titles = [(one.coded, naming.title(one.factor, one.is_of_curve)) for one in block.parts]
+    is_product = sum(one.coded is not Coded.LEVEL for one in block.parts) > 1
+    name_of = naming.operand if is_product else naming.title
+    titles = [(one.coded, name_of(one.factor, one.is_of_curve)) for one in block.parts]
     within = " and ".join(title for coded, title in titles if coded is Coded.LEVEL)
     heading = TIMES.join(title for coded, title in titles if coded is not Coded.LEVEL)
     if block.is_single:

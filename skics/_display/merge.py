@@ -163,7 +163,8 @@ def _about_repeats(rows: list[KeyedRow]) -> dict[str, str]:
         return {}
     return {
         "Repeated headings": f"{listing(repeated)}, whose meaning differs between the columns, as "
-        "it does with the order of the levels, or with a centre or scale taken from the data"
+        "it does with the order of the levels, a centre or scale taken from the data, or the "
+        "steps of a Pipeline"
     }
 
 

@@ -10,6 +10,7 @@ from skics._core.docstrings import public
 from skics._core.results import table_from_plain
 from skics._display.frames import table_of_frame
 from skics._display.markup import html_table
+from skics._display.rows import Keyed
 from skics._display.table import TableModel
 
 
@@ -43,6 +44,18 @@ class Report:
     def table(self) -> pd.DataFrame:
         """The estimates as text: a DataFrame of shape (n_params, 2)."""
         return table_from_plain(self._table)
+
+    def _after(self, steps: str) -> "Report":
+        """Say that some `steps` made the terms, which then share no row with raw columns."""
+        if not steps:
+            return self
+        keyed = self._keyed
+        if keyed is not None:
+            own = Keyed.from_plain(keyed)
+            rows = [row._replace(variable=(steps, row.variable)) for row in own.rows]
+            keyed = own._replace(rows=rows).to_plain()
+        facts = self.facts | {"Terms": f"the columns that come out of {steps}"}
+        return replace(self, facts=facts, _keyed=keyed)
 
     def _as_model(self) -> TableModel:
         notes = [f"{name}: {text}." for name, text in self.facts.items()]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from skics._core.docstrings import public
 from skics._core.messages import listing
+from skics._core.names import steps_before
 from skics._display.frames import table_of_frame
 from skics._display.latex import latex
 from skics._display.markup import comma_separated, html_page, markdown
@@ -87,7 +88,8 @@ def _model_of(table: Any) -> TableModel:
     if isinstance(frame := nw.from_native(table, eager_only=True, pass_through=True), nw.DataFrame):
         columns = {name: frame[name].to_list() for name in frame.columns}
         return table_of_frame(pd.DataFrame(columns, dtype=object).convert_dtypes(), has_index=False)
-    if hasattr(table, "steps"):  # a Pipeline reports through its last step
+    steps = steps_before(table)
+    while hasattr(table, "steps"):  # a Pipeline reports through its last step
         table = table.steps[-1][1]
     report = table.report() if callable(getattr(table, "report", None)) else table
     if not isinstance(report, Report):
@@ -96,4 +98,4 @@ def _model_of(table: Any) -> TableModel:
             f"got {type(table).__name__}. Pass its summary() if it has one, or else put its "
             "numbers in a data frame."
         )
-    return report._as_model()
+    return report._after(steps)._as_model()

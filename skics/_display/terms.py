@@ -10,6 +10,8 @@ from skics._core.names import level_text, plain_name, relabelled
 from skics._display.text import check_labels
 
 TIMES = " \N{MULTIPLICATION SIGN} "
+# Beside a product, these would seem to take in its other factor.
+_LOOSE_OPERATOR = re.compile(r"[-+<>=&|%]")
 _BANDS = re.compile(r"(?:C\()?pd\.q?cut\(([\w.]+|`[^`]+`),")
 
 
@@ -141,6 +143,13 @@ class Naming:
         declared = re.fullmatch(r"C\(([^,]*)\)", factor.name)
         return relabelled(declared[1] if declared else factor.name, self.labels)
 
+    def operand(self, factor: TermFactor, is_curve: bool = False) -> str:
+        """Name a factor of a product, with brackets around a sum or a comparison."""
+        title = self.title(factor, is_curve)
+        is_named = any(key in self.labels for key in (factor.text, factor.name))
+        is_expression = factor.variables != (factor.name,) and not is_named
+        return f"({title})" if is_expression and _has_loose_operator(factor.name) else title
+
     def level(self, factor: TermFactor, level: Any) -> str:
         """Name one of a factor's levels. Those of a column are not those of an expression of it."""
         keys = ((name, level) for name in (factor.text, factor.name))
@@ -150,7 +159,8 @@ class Naming:
         """Name one column of a term by the levels in it."""
         names = []
         for part in parts:
-            title = self.title(part.factor, part.is_of_curve)
+            name_of = self.operand if len(parts) > 1 else self.title
+            title = name_of(part.factor, part.is_of_curve)
             if not part.has_brackets:
                 names.append(title + self._comparison(part.factor))
             elif part.is_dummy:
@@ -168,15 +178,28 @@ class Naming:
             return f"averaged over {title}"
         return f"at {title} = {self.level(factor, factor.levels[condition.level])}"
 
-    def of_parameters(self) -> dict[str, str]:
-        """Return the text for each parameter that some label reaches."""
+    def remarks(self, block: Block) -> list[str]:
+        """Say what the names of some coefficients leave out: references, and where they hold."""
+        if block.conditions is None:
+            return ["as coded"]
+        compared = (one.factor for one in block.parts if one.coded is Coded.COMPARED)
+        references = [
+            f"against {self.level(factor, (factor.levels or [])[block.references[factor.text]])}"
+            for factor in compared
+            if factor.text in block.references
+        ]
+        return references + [*map(self.condition, block.conditions)]
+
+    def of_parameters(self, blocks: list[Block]) -> dict[str, str]:
+        """Return the text for each parameter that some label reaches, and is what its parts say."""
+        as_coded = {name for block in blocks if block.conditions is None for name in block.columns}
         found: dict[str, str] = {}
         for term in self.terms:
             if any(key in self.labels for key in keys_of([term._replace(columns={})])):
                 found |= {
                     name: self.column(parts, with_titles=True)
                     for name, parts in term.columns.items()
-                    if parts
+                    if parts and name not in as_coded
                 }
         return found | {key: text for key, text in self.labels.items() if isinstance(key, str)}
 
@@ -185,6 +208,13 @@ class Naming:
         if (factor.text, 0) in self.labels and (factor.text, 1) in self.labels:
             return f": {self.level(factor, 1)} vs {self.level(factor, 0)}"
         return ""
+
+
+def _has_loose_operator(expression: str) -> bool:
+    """Tell whether one stands outside all brackets."""
+    while (outer := re.sub(r"\([^()]*\)", "", expression)) != expression:
+        expression = outer
+    return bool(_LOOSE_OPERATOR.search(expression))
 
 
 def keys_of(terms: list[Term]) -> list[Any]:

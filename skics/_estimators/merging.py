@@ -6,6 +6,7 @@ from typing import Any
 from skics._core.checks import check_flag
 from skics._core.docstrings import shared_docs
 from skics._core.messages import collect_warnings, warn_once_each
+from skics._core.names import steps_before
 from skics._display.merge import merged
 from skics._display.report import Report
 from skics._display.text import UnusedLabelsError
@@ -97,7 +98,7 @@ def merge_reports(
 
 
 def _report_of(item: Any, name: str, labels: Any, exponentiate: bool) -> Report:
-    item = final_step(item)[1]
+    steps, item = steps_before(item), final_step(item)[1]
     if isinstance(item, Report):
         if labels:
             raise UnusedLabelsError(
@@ -122,4 +123,4 @@ def _report_of(item: Any, name: str, labels: Any, exponentiate: bool) -> Report:
             "table of both kinds, pass each model's report(layout='journal', exponentiate=..., "
             "labels=...)."
         )
-    return item.report(exponentiate=exponentiate, labels=labels, layout="journal")
+    return item.report(exponentiate=exponentiate, labels=labels, layout="journal")._after(steps)

@@ -17,13 +17,26 @@ def wording_of(model: Any) -> Wording:
     wording, base = model._layout.wording, model._description.log_base
     if base is None:
         return wording
-    of_sum = " of 1 + y" * bool(re.match(r"(I\()?(np\.)?log1p\(", model._description.outcome or ""))
+    of_sum = _of_sum(model._description.outcome or "")
     if wording.tau is not None:
         ratio = f"Ratio of {name_of_quantile(wording.tau)}s{of_sum}"
         return wording._replace(ratio=ratio, log_base=base)
     if model._layout.link == "identity":
         return wording._replace(ratio=f"Ratio of geometric means{of_sum}", log_base=base)
     return wording
+
+
+def _of_sum(outcome: str) -> str:
+    """Name any number that is added before the logarithm is taken."""
+    found = re.fullmatch(r"(?:I\()?(?:np\.)?log(1p|\d*)\((.*?)\)+", outcome)
+    if found is None:
+        return ""
+    if found[1] == "1p":
+        return " of 1 + y"
+    terms = [term.strip() for term in found[2].split("+")]
+    numbers = [term for term in terms if re.fullmatch(r"[\d.]+(e-?\d+)?", term)]
+    is_plain_sum = len(terms) == 2 and len(numbers) == 1 and "(" not in found[2]
+    return f" of {numbers[0]} + y" if is_plain_sum else ""
 
 
 def facts_of(model: Any, naming: Naming) -> dict[str, str]:

@@ -260,11 +260,18 @@ class Tables(ABC):
                 f"{listing(own_names)}, whose meaning depends on the coding, or on which "
                 "combinations of levels the data lack"
             )
+        lacks_intercept = not model._layout.intercept and model._has_intercept() is not None
+        if exponentiate and lacks_intercept and not any(are_levels):
+            facts["No intercept"] = (
+                f"where columns of 0 and 1 add up to one, each gives its {of_levels}, not a ratio"
+            )
         if layout == "long":
             if exponentiate and blocks and (model._layout.intercept or any(are_levels)):
                 names = [k for block in blocks if block.compares_nothing for k in block.columns]
                 facts["No ratio"] = f"{listing(names or ['intercept'])}, the baseline {of_levels}"
-            table = table.rename(index=naming.of_parameters(), level="term")
+            texts = naming.of_parameters(blocks)
+            facts |= _about_conditions(blocks, naming, texts)
+            table = table.rename(index=texts, level="term")
             return Report(type(model).__name__, facts, table_to_plain(table))
         untested: list[str] = []
         if wording.ratio is None or (not exponentiate and model._layout.link == "identity"):
@@ -324,3 +331,14 @@ class Tables(ABC):
                 yield [np.nan, q, np.nan, np.nan]
             else:
                 yield [test.statistic, q, np.append(test.df, np.inf)[1], test.pvalue]
+
+
+def _about_conditions(blocks: list[Block], naming: Naming, shown: dict[str, str]) -> dict[str, str]:
+    """Say where the coefficients of a term that is part of a product hold."""
+    held = [
+        f"{listing([shown.get(name, name) for name in block.columns])} "
+        + ", ".join(map(naming.condition, block.conditions))
+        for block in blocks
+        if block.conditions
+    ]
+    return {"Conditions": "; ".join(held)} if held else {}

@@ -1,13 +1,14 @@
 """A forest plot of coefficients across fits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
+from skics._core.names import level_text, steps_before
 from skics._display.axes import (
     RowName,
     axes,
@@ -27,7 +28,8 @@ from skics._estimators.weighted_calls import final_step
 class CoefficientDisplay:
     """Estimates and confidence intervals of several fits, term by term.
 
-    Make one with ``from_estimators``. A term with no interval is left blank.
+    Make one with ``from_estimators``. A term with no interval is left blank. Where the fits give
+    one name to different contrasts, as with another reference level, each gets a row of its own.
 
     Parameters
     ----------
@@ -107,20 +109,20 @@ class CoefficientDisplay:
         }
         models = [final_step(estimator)[1] for estimator in estimators.values()]
         all_terms = [term for model in models for term in terms_of(model)]
-        shown = Naming.of(all_terms, labels, _all_terms(summaries)).of_parameters()
+        known = _all_terms(summaries)
+        naming = Naming.of(all_terms, labels, known)
+        wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        if not wanted or not set(wanted) <= set(known):
+            raise ValueError(f"terms must be among {listing(known, 30)}; got {listing(wanted)}.")
+        meanings = {name: _meanings(estimator, naming) for name, estimator in estimators.items()}
+        texts = _texts_of_rows(meanings, wanted)
+        summaries = {
+            name: table[table.index.isin(wanted)].rename(index=texts[name])
+            for name, table in summaries.items()
+        }
         if terms is not None:
-            wanted = [terms] if isinstance(terms, str) else list(terms)
-            known = _all_terms(summaries)
-            if not wanted or not set(wanted) <= set(known):
-                raise ValueError(
-                    f"terms must be among {listing(known, 30)}; got {listing(wanted)}."
-                )
-            summaries = {name: table.reindex(wanted) for name, table in summaries.items()}
-        if len({shown.get(term, term) for term in _all_terms(summaries)}) < len(
-            _all_terms(summaries)
-        ):
-            raise ValueError("labels gives two terms the same text. Make them differ.")
-        summaries = {name: table.rename(index=shown) for name, table in summaries.items()}
+            rows = dict.fromkeys(own[k] for k in wanted for own in texts.values() if k in own)
+            summaries = {name: table.reindex([*rows]) for name, table in summaries.items()}
         label = f"{_heading(models, exponentiate)}, with {100 * confidence_level:g}% interval"
         return cls(summaries, xlabel=label, ratios=exponentiate).plot(ax)
 
@@ -173,8 +175,52 @@ def _summary(
     if table.index.has_duplicates:
         raise ValueError(f"estimators[{name!r}] has two terms of one name. Rename a column of X.")
     if table.index.nlevels > 1:
-        table.index = [f"{outcome}: {term}" for outcome, term in table.index]
+        table.index = [*map(_row_name, table.index)]
     return table
+
+
+def _row_name(key: Any) -> str:
+    return f"{key[0]}: {key[1]}" if isinstance(key, tuple) else key
+
+
+class _Meaning(NamedTuple):
+    """A coefficient's label, and what that leaves out."""
+
+    label: str
+    remarks: list[str]
+
+
+def _meanings(estimator: Any, naming: Naming) -> dict[str, _Meaning]:
+    """Describe each of a fit's coefficients, by the name of its row."""
+    model, steps = final_step(estimator)[1], steps_before(estimator)
+    blocks = blocks_of(model, terms_of(model))
+    shown = naming.of_parameters(blocks)
+    remarks = {name: naming.remarks(block) for block in blocks for name in block.columns}
+    shared = [f"after {steps}"] * bool(steps)
+    if model._layout.link == "multinomial":
+        shared.append(f"against class {level_text(model._description.classes[0])}")
+    meanings = {}
+    for key in model._index():
+        name, term = _row_name(key), key[1] if isinstance(key, tuple) else key
+        meanings[name] = _Meaning(shown.get(name, name), remarks.get(term, []) + shared)
+    return meanings
+
+
+def _texts_of_rows(
+    meanings: dict[str, dict[str, _Meaning]], rows: list[str]
+) -> dict[str, dict[str, str]]:
+    """Label each fit's rows. Coefficients of one name share a row only if they mean the same."""
+    texts: dict[str, dict[str, str]] = {fit: {} for fit in meanings}
+    for row in rows:
+        found = {fit: own[row] for fit, own in meanings.items() if row in own}
+        common = set.intersection(*({*one.remarks} for one in found.values()))
+        for fit, (label, remarks) in found.items():
+            remark = ", ".join(text for text in remarks if text not in common)
+            texts[fit][row] = f"{label} ({remark})" if remark else label
+    pairs = {pair for own in texts.values() for pair in own.items()}
+    if len({text for _, text in pairs}) < len(pairs):
+        raise ValueError("labels gives two terms the same text. Make them differ.")
+    return texts
 
 
 def _heading(models: list[Any], exponentiate: bool) -> str:

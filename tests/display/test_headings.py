@@ -226,3 +226,48 @@ def test_a_ratio_says_what_it_is_of():
     assert (
         shown(model, exponentiate=True).columns[0] == "Ratio of geometric means of 1 + y (95% CI)"
     )
+
+
+@pytest.mark.parametrize(
+    ("left", "ending"),
+    [("bili + 1", " of 1 + y"), ("0.5 + bili", " of 0.5 + y"), ("bili / (age + 1)", "")],
+)
+def test_a_number_that_is_added_before_the_logarithm_is_named(left, ending):
+    model = Linear(formula=f"np.log({left}) ~ age").fit(PBC, groups="id")
+    assert (
+        shown(model, exponentiate=True).columns[0] == f"Ratio of geometric means{ending} (95% CI)"
+    )
+
+
+def test_a_sum_in_a_product_keeps_its_brackets():
+    model = Linear(formula="albumin ~ I(age - 50) * np.log(bili + 1)").fit(PBC, groups="id")
+    assert shown(model).index[-1] == f"(age - 50){TIMES}np.log(bili + 1)"
+    assert model.report(labels={"age": "Age"}).table.index[-1].startswith("(Age - 50)")
+
+
+def test_dummies_made_by_hand_are_said_to_give_no_ratios():
+    frame = PBC.assign(placebo=1 - PBC["trt"])
+    for right, has_note in (("0 + trt + placebo", True), ("trt", False), ("0 + C(trt)", False)):
+        model = Logistic(formula=f"I(bili > 3) ~ {right}").fit(frame, groups="id")
+        assert ("No intercept" in model.report(exponentiate=True).facts) == has_note
+
+
+@pytest.mark.filterwarnings("ignore::skics.exceptions.FewClustersWarning")
+@pytest.mark.filterwarnings("ignore::skics.exceptions.DegenerateDataWarning")
+def test_the_long_layout_says_where_a_term_holds(pups):
+    frame = pups.frame.query("sex == 'Male' or treatment != 'Control'")
+    model = Linear(formula="weight ~ sex * treatment").fit(frame, groups="litter")
+    report = model.report(labels={"sex": "Sex", "treatment": "Dose"})
+    assert report.facts["Conditions"] == "'Sex: Male' at Dose = Low; 'Dose: Low' at Sex = Male"
+    assert "treatment[T.High]" in report.table.index
+    assert "treatment[T.High]" in report.facts["No plain contrast"]
+
+
+def test_the_labels_of_an_outcomes_levels_reach_its_classes_and_causes():
+    labels = {("stage", k): f"F{k - 1}" for k in (1, 2, 3, 4)} | {("status", 2): "Death"}
+    means = skics.effects.adjusted_means(Ordinal(formula="stage ~ trt"), PBC, by="trt", groups="id")
+    assert means.report(labels).table.index.unique("class").tolist() == ["F0", "F1", "F2", "F3"]
+    curves = skics.stats.cumulative_incidence(
+        "futime", "status", by="trt", groups="id", data=PBC.drop_duplicates("id")
+    )
+    assert curves.at(2000).report(labels).table.index.unique("cause").tolist() == ["1", "Death"]

@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 import pytest
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skics
 from skics import merge_reports, pool, save_table
+from skics.diagnostics import CoefficientDisplay
 from skics.effects import adjusted_means
 from tests.display.test_numbers import SUFFIXES, read_back
 from tests.helpers import Cox, Linear, Logistic, classes_named
@@ -205,3 +207,41 @@ def test_crude_models_of_one_outcome_share_a_column_whatever_their_numbers_of_ev
     assert column["Rows"].tolist() == ["312", "308"]
     with pytest.raises(ValueError, match="differs in its outcome"):
         merge_reports({"Crude": [by_age, cox("sex", left="Surv(futime, status == 1)")]})
+
+
+def test_a_pipelines_columns_are_not_the_raw_ones(tmp_path):
+    scaled = make_pipeline(StandardScaler(), Linear(cov_type="CR2")).set_output(transform="pandas")
+    scaled.fit(PBC[["age"]], PBC["albumin"], clusterweightedlinearregression__groups=PBC["id"])
+    report = merge_reports({"Raw": fit("age"), "Scaled": scaled})
+    assert labels_of(report)[:2] == ["age", "age"]
+    assert report.table["Raw", ESTIMATE].tolist()[:2] == [*own(fit("age")), ""]
+    assert "StandardScaler" in report.facts["Terms (Scaled)"]
+    save_table(scaled, tmp_path / "table.md")
+    assert "StandardScaler" in (tmp_path / "table.md").read_text()
+    display = CoefficientDisplay.from_estimators({"Raw": fit("age"), "Scaled": scaled}, terms="age")
+    assert display.summaries["Raw"].index.tolist() == ["age", "age (after StandardScaler)"]
+
+
+def test_a_forest_keeps_different_contrasts_apart():
+    fits = {
+        "all": fit("C(stage) + sex * age"),
+        "late": fit("C(stage) + sex", frame=PBC.query("stage > 1")),
+    }
+    labels = {"stage": "Stage", "sex": "Sex"}
+    terms = ["C(stage)[T.3]", "sex[T.m]"]
+    tables = CoefficientDisplay.from_estimators(fits, labels=labels, terms=terms).summaries
+    assert tables["all"].dropna().index.tolist() == ["Stage: 3 (against 1)", "Sex: m (at age = 0)"]
+    assert tables["late"].dropna().index.tolist() == ["Stage: 3 (against 2)", "Sex: m"]
+    for name, model in fits.items():
+        assert [*tables[name]["estimate"].dropna()] == [*model.summary()["estimate"][terms]]
+
+
+def test_word_leaves_room_for_each_number_of_a_wide_table(tmp_path):
+    import docx
+
+    report = merge_reports({f"Model {k}": fit("sex + bili") for k in range(6)})
+    save_table(report, tmp_path / "wide.docx")
+    (grid,) = docx.Document(tmp_path / "wide.docx").tables
+    digit, margins = 4.5, 10.8  # in points
+    assert "<0.001" in [cell.text for cell in grid.columns[2].cells]
+    assert grid.columns[2].width.pt > len("<0.001") * digit + margins

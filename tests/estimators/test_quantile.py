@@ -179,7 +179,10 @@ def test_results_name_the_quantile():
     report = model.report()
     assert report.table.columns[0] == "Estimate for the 0.75 quantile (95% CI)"
     assert "are t, on df" in report.facts["Covariance"]
-    assert model.report(exponentiate=True).table.columns[0] == "Ratio of 0.75 quantiles (95% CI)"
+    assert (
+        model.report(exponentiate=True).table.columns[0]
+        == "Ratio of 0.75 quantiles of 9 + y (95% CI)"
+    )
     means = adjusted_means(Quantile(formula="y ~ arm + a"), D, by="arm", groups="id")
     for text in (repr(means.report(scale="difference")), means.plot().get_xlabel()):
         assert "conditional median" in text
