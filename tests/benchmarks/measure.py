@@ -32,7 +32,7 @@ def row(work, ours, against="", figure=""):
 
 
 def seconds(value):
-    return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
+    return f"{value:.2f} s" if round(value, 3) >= 1 else f"{value * 1000:.3g} ms"
 
 
 def faster(work, times, peer):

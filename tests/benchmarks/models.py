@@ -153,8 +153,10 @@ def causal():
             Logistic(**options).fit(data.X[rows], arm[rows], data.groups[rows])
 
         runs = {"skics": partial(ours, Linear(), propensity=Logistic()), "its two fits": both}
+        runs["with CR3"] = partial(both, cov_type="CR3")
         times = race(runs, 3)[0]
         figure = f"{times['skics'] / times['its two fits']:.2f}x its time"
+        figure += f" ({times['skics'] / times['with CR3']:.2f}x with CR3)"
         figure += f", {peak_memory(runs['skics']) / 1e6:.0f} MB"
         row(
             name, seconds(times["skics"]), f"its two fits, {seconds(times['its two fits'])}", figure
