@@ -13,7 +13,8 @@ _LINE_LENGTH = 32
 _ROWS = "_skics_rows"
 _MEANING = "_skics_meaning"
 _IS_OURS = "_skics_made_it"
-_MOST_INCHES = 20
+# The greatest height of a figure of rows.
+MOST_INCHES = 20
 # Marks the axis that holds a forest's figures, so that a later call can add to it.
 _FIGURES = "forest figures"
 # In characters. A legend that is wider than the axes would squeeze them.
@@ -38,7 +39,7 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
 def make_room(ax: Any, inches: float) -> None:
     """Make a figure at least so high, unless the user made it."""
     if hasattr(ax.figure, _IS_OURS):
-        ax.figure.set_figheight(max(ax.figure.get_figheight(), min(inches, _MOST_INCHES)))
+        ax.figure.set_figheight(max(ax.figure.get_figheight(), min(inches, MOST_INCHES)))
 
 
 def as_text(*texts: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skics._core.arrays import Array
-from skics._display.axes import RowName, axes, legend_above, place_rows
+from skics._display.axes import MOST_INCHES, RowName, axes, legend_above, place_rows
 from skics._display.estimate_plots import names_of
 
 # A standardised difference below this is usually taken to be small.
@@ -31,7 +31,7 @@ def draw_balance(ax: Any, differences: Array, levels: list[Any], keys: list[Any]
     remarks = np.where(np.isinf(sizes).any(axis=1), " [no overlap]", "")
     remarks = np.where(np.isnan(sizes).all(axis=1), " [not estimable]", remarks)
     sizes = np.where(np.isinf(sizes), np.nan, sizes)
-    ax = axes(ax, (6.4, min(1.4 + 0.34 * len(names), 20)))
+    ax = axes(ax, (6.4, min(1.4 + 0.34 * len(names), MOST_INCHES)))
     names = [name + remark for name, remark in zip(names, remarks, strict=True)]
     rows = place_rows(ax, [RowName(*row) for row in zip(keys, names, names, strict=True)])
     ax.axvline(_SMALL, color="0.6", linewidth=0.8, linestyle="--")

@@ -10,6 +10,7 @@ import pandas as pd
 from skics._core.arrays import Array
 from skics._display.axes import (
     DASHES,
+    MOST_INCHES,
     LineMeaning,
     RowName,
     as_text,
@@ -79,7 +80,7 @@ def draw_forest(
 ) -> Any:
     """Draw a row for each estimate or contrast, with its figures beside it."""
     n_lines = max(wrapped(row.short).count("\n") for row in rows) + 1
-    ax = axes(ax, (7.5, min(1.3 + max(0.32, 0.19 * n_lines) * len(rows), 20)))
+    ax = axes(ax, (7.5, min(1.3 + max(0.32, 0.19 * n_lines) * len(rows), MOST_INCHES)))
     check_scale(ax, series.is_ratio)
     if series.scale is not None:
         ax.axvline(float(series.is_ratio), color="0.6", linewidth=0.8)

@@ -10,6 +10,7 @@ from skics._core.docstrings import public, shared_docs
 from skics._core.messages import listing
 from skics._core.names import level_text, steps_before
 from skics._display.axes import (
+    MOST_INCHES,
     RowName,
     axes,
     place_rows,
@@ -142,7 +143,7 @@ class CoefficientDisplay:
         terms, n_fits = _all_terms(self.summaries), len(self.summaries)
         n_lines = max(len(wrapped(term).splitlines()) for term in terms)
         row_height = max(0.2 + 0.13 * n_fits, 0.19 * n_lines)
-        ax = axes(ax, (6.4 if n_lines == 1 else 8, min(1.5 + len(terms) * row_height, 20)))
+        ax = axes(ax, (6.4 if n_lines == 1 else 8, min(1.5 + len(terms) * row_height, MOST_INCHES)))
         check_scale(ax, self.ratios)
         if self.ratios or ax.get_xscale() != "log":
             ax.axvline(float(self.ratios), color="0.6", linewidth=0.8)

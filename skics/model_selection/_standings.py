@@ -12,6 +12,7 @@ from skics._core.distributions import critical_value
 from skics._core.messages import collect_warnings, warn_once_each
 from skics._core.results import table_to_plain
 from skics._display.axes import (
+    MOST_INCHES,
     RowName,
     as_text,
     axes,
@@ -85,7 +86,7 @@ class Standings(NamedTuple):
     def plot(self, ax: Any, chosen: int | None, style: dict[str, Any]) -> Any:
         """Draw both intervals on one axis, where a difference is read against the best's line."""
         n_lines = max(2, *(wrapped(name).count("\n") + 1 for name in self.names))
-        ax = axes(ax, (7.5, min(1.6 + 0.22 * n_lines * len(self.names), 20)))
+        ax = axes(ax, (7.5, min(1.6 + 0.22 * n_lines * len(self.names), MOST_INCHES)))
         marks = ["\n(chosen)" * (row == chosen != self.best) for row in range(len(self.names))]
         named = (
             RowName(name, name + mark, name) for name, mark in zip(self.names, marks, strict=True)
